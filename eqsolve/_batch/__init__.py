@@ -1,0 +1,1 @@
+"""Bootstraps and simulations: many fits under `vmap`."""

@@ -1,0 +1,1 @@
+"""From the caller's data to the numeric columns that compiled code reads."""

@@ -1,0 +1,1 @@
+"""From a per-subject function to compiled sums over subjects."""

@@ -1,0 +1,1 @@
+"""Solvers, and the explanations given when they fail."""

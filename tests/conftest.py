@@ -1,0 +1,32 @@
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parent.parent
+SHARED_DATA = ROOT.parent / "shared" / "data"
+
+# Set before JAX is imported; subprocesses inherit the compilation cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def r_reference():
+    """Results from R's osDesign, survey, sandwich and MASS; the file names the versions."""
+    return json.loads((ROOT / "tests" / "r_reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def shared_csv():
+    """Reads a data set that the project may not redistribute, or skips the test."""
+
+    def read(name):
+        if not (SHARED_DATA / name).exists():
+            pytest.skip(f"{name} is not redistributed with the project and was not found")
+        return pd.read_csv(SHARED_DATA / name)
+
+    return read
