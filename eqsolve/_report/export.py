@@ -1,0 +1,209 @@
+"""Tables as text for papers, web pages, spreadsheets and other programs."""
+
+import csv
+import html
+import io
+import json
+import math
+import re
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._errors import DataError
+
+_FORMATS = ("csv", "markdown", "latex", "html", "json", "text")
+_LATEX_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "|": r"\textbar{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        # At the start of a row, these would be read as options of the line break or rule before it.
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+    }
+)
+# An underscore inside a word is not emphasis, so `std_error` stays readable.
+_MARKDOWN_MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
+_SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+class _Grid(NamedTuple):
+    """A table as rows of raw values: the header, then the body, with the row labels in the first columns."""
+
+    header: list[str]
+    rows: list[list[object]]
+    label_columns: int
+    numeric: list[bool]
+
+
+def export_table(frame: pd.DataFrame, format: str, *, digits: int = 3, index: bool = True) -> str:
+    """Write a table as "csv", "markdown", "latex" (booktabs), "html", "json" or "text".
+
+    Labels and text are escaped for the format; in CSV, text that a spreadsheet would run as a formula
+    gets a leading apostrophe. CSV and JSON keep full precision. The others round to `digits` decimals,
+    and use an exponent for a number that is too small to show in them.
+    JSON is a list of one object a row, with null for a missing value and "inf" or "-inf" for infinity.
+    `index=False` leaves out the row labels.
+    """
+    if format not in _FORMATS:
+        raise DataError(f"Unknown table format {format!r}. Choose one of: {', '.join(_FORMATS)}.")
+    if not isinstance(digits, Integral) or digits < 0:
+        raise DataError(f"digits must be a whole number of at least 0, not {digits!r}.")
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"export_table takes a data frame, not {type(frame).__name__}. For a fit, pass fit.tidy()."
+        )
+    grid = _grid(frame, index)
+    if format == "csv":
+        return _csv(grid)
+    if format == "json":
+        return _json(grid)
+    return {"markdown": _markdown, "latex": _latex, "html": _html, "text": _text}[format](grid, digits)
+
+
+def _grid(frame: pd.DataFrame, index: bool) -> _Grid:
+    levels = range(frame.index.nlevels if index else 0)
+    labels = [frame.index.get_level_values(level) for level in levels]
+    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    header = ["" if label.name is None else str(label.name) for label in labels]
+    for name in frame.columns:
+        header.append(" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name))
+    rows = [[_plain(value) for value in row] for row in zip(*labels, *columns, strict=True)]
+    numeric = [False] * len(labels) + [pd.api.types.is_numeric_dtype(column) for column in columns]
+    return _Grid(header, rows, len(labels), numeric)
+
+
+def _plain(value: object) -> object:
+    """The value as None, a bool, an int, a float or a str."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    return float(value) if isinstance(value, Real) else str(value)
+
+
+def _csv(grid: _Grid) -> str:
+    def guarded(value: object) -> object:
+        if not isinstance(value, str) or _SIGNED_NUMBER.fullmatch(value):
+            return value
+        risky = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + value if risky else value
+
+    lines = []
+    for row in (grid.header, *grid.rows):
+        # The writer quotes a carriage return only when it is part of the line ending.
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\r\n").writerow(map(guarded, row))
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
+def _json(grid: _Grid) -> str:
+    keys = list(grid.header)
+    for level in range(grid.label_columns):
+        keys[level] = keys[level] or ("index" if grid.label_columns == 1 else f"level_{level}")
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise DataError(f"JSON needs distinct column names, but {repeated[0]!r} is repeated. Rename one.")
+    records = [
+        {
+            key: str(value) if isinstance(value, float) and math.isinf(value) else value
+            for key, value in zip(keys, row, strict=True)
+        }
+        for row in grid.rows
+    ]
+    return json.dumps(records, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _rounded(value: object, digits: int) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    # Printing 0.000 for a small coefficient or p-value would state something false.
+    if math.isfinite(value) and value != 0 and (abs(value) < 10.0**-digits or abs(value) >= 1e12):
+        return f"{value:.{max(digits - 2, 1)}e}"
+    return f"{value + 0.0:.{digits}f}"
+
+
+def _cells(grid: _Grid, digits: int, escape: Callable[[str], str]) -> list[list[str]]:
+    """The header and the body as escaped one-line strings. Row labels are never rounded."""
+
+    def shown(value: object, column: int) -> str:
+        exact = column < grid.label_columns and isinstance(value, float)
+        return escape(" ".join((f"{value:.12g}" if exact else _rounded(value, digits)).splitlines()))
+
+    return [[shown(value, column) for column, value in enumerate(row)] for row in (grid.header, *grid.rows)]
+
+
+def _padded(cells: list[list[str]], numeric: list[bool], least: int = 0) -> list[list[str]]:
+    widths = [max(least, *map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        [
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ]
+        for row in cells
+    ]
+
+
+def _without_repeated_groups(cells: list[list[str]], label_columns: int) -> list[list[str]]:
+    """Blank the outer labels of a MultiIndex where they repeat the row above."""
+    sparse = [list(row) for row in cells]
+    for position in range(2, len(cells)):
+        for level in range(label_columns - 1):
+            if cells[position][level] != cells[position - 1][level]:
+                break
+            sparse[position][level] = ""
+    return sparse
+
+
+def _text(grid: _Grid, digits: int) -> str:
+    cells = _without_repeated_groups(_cells(grid, digits, str), grid.label_columns)
+    return "".join("  ".join(row).rstrip() + "\n" for row in _padded(cells, grid.numeric))
+
+
+def _markdown(grid: _Grid, digits: int) -> str:
+    cells = _cells(grid, digits, lambda text: _MARKDOWN_MARKUP.sub(r"\\\g<0>", text))
+    header, *body = _padded(cells, grid.numeric, least=3)
+    rule = [
+        "-" * (len(cell) - 1) + (":" if right else "-")
+        for cell, right in zip(header, grid.numeric, strict=True)
+    ]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
+
+
+def _latex(grid: _Grid, digits: int) -> str:
+    def escape(text: str) -> str:
+        negative = text.startswith("-") and _SIGNED_NUMBER.fullmatch(text)
+        return "$-$" + text[1:] if negative else text.translate(_LATEX_ESCAPES)
+
+    cells = _without_repeated_groups(_cells(grid, digits, escape), grid.label_columns)
+    header, *body = [" & ".join(row) + r" \\" for row in _padded(cells, grid.numeric)]
+    alignment = "".join("r" if right else "l" for right in grid.numeric)
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _html(grid: _Grid, digits: int) -> str:
+    def tag(name: str, cell: str, column: int) -> str:
+        return f'<{name} style="text-align: {"right" if grid.numeric[column] else "left"}">{cell}</{name}>'
+
+    def line(row: list[str], headings: int) -> str:
+        tags = (tag("th" if column < headings else "td", cell, column) for column, cell in enumerate(row))
+        return f"<tr>{''.join(tags)}</tr>"
+
+    header, *body = _without_repeated_groups(_cells(grid, digits, html.escape), grid.label_columns)
+    rows = [line(row, grid.label_columns) for row in body]
+    lines = ["<table>", "<thead>", line(header, len(header)), "</thead>", "<tbody>", *rows, "</tbody>"]
+    return "\n".join([*lines, "</table>", ""])
