@@ -44,6 +44,10 @@ class _Grid(NamedTuple):
     label_columns: int
     numeric: list[bool]
 
+    @property
+    def all_rows(self) -> list[list[object]]:
+        return [[*self.header], *self.rows]
+
 
 def export_table(frame: pd.DataFrame, format: str, *, digits: int = 3, index: bool = True) -> str:
     """Write a table as "csv", "markdown", "latex" (booktabs), "html", "json" or "text".
@@ -103,7 +107,7 @@ def _csv(grid: _Grid) -> str:
         return "'" + value if risky else value
 
     lines = []
-    for row in (grid.header, *grid.rows):
+    for row in grid.all_rows:
         # The writer quotes a carriage return only when it is part of the line ending.
         line = io.StringIO()
         csv.writer(line, lineterminator="\r\n").writerow(map(guarded, row))
@@ -143,7 +147,7 @@ def _cells(grid: _Grid, digits: int, escape: Callable[[str], str]) -> list[list[
         exact = column < grid.label_columns and isinstance(value, float)
         return escape(" ".join((f"{value:.12g}" if exact else _rounded(value, digits)).splitlines()))
 
-    return [[shown(value, column) for column, value in enumerate(row)] for row in (grid.header, *grid.rows)]
+    return [[shown(value, column) for column, value in enumerate(row)] for row in grid.all_rows]
 
 
 def _padded(cells: list[list[str]], numeric: list[bool], least: int = 0) -> list[list[str]]:
