@@ -1,0 +1,68 @@
+"""How estimators performed in a simulation, with the Monte Carlo error of each figure."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from eqsolve._errors import DataError
+from eqsolve.plots._canvas import (
+    REFERENCE_LINE,
+    Axes,
+    axes,
+    checked_table,
+    chosen,
+    grouped_intervals,
+    percent,
+)
+
+_STANDARD_ERRORS = 1.96
+
+
+def bias(simulation: Any, parameters: str | Iterable[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each estimator's bias, ± 1.96 Monte Carlo standard errors."""
+    ax = _measure(simulation, "bias", parameters, ax)
+    ax.axvline(0, **REFERENCE_LINE)
+    ax.set_xlabel(f"Bias ± {_STANDARD_ERRORS} Monte Carlo SE")
+    return ax
+
+
+def coverage(
+    simulation: Any, parameters: str | Iterable[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each estimator's coverage, ± 1.96 Monte Carlo standard errors, against the nominal level."""
+    ax = _measure(simulation, "coverage", parameters, ax)
+    nominal = 1 - simulation.alpha
+    ax.axvline(nominal, **REFERENCE_LINE)
+    ax.set_xlabel(f"Coverage of {percent(nominal)} intervals ± {_STANDARD_ERRORS} Monte Carlo SE")
+    return ax
+
+
+def _measure(simulation: Any, measure: str, parameters: str | Iterable[str] | None, ax: Axes | None) -> Axes:
+    if not hasattr(simulation, "summary"):
+        raise DataError(f"Expected the result of eq.simulate(...), not {type(simulation).__name__}.")
+    summary = checked_table(
+        simulation.summary(), [measure, f"{measure}_mcse"], "the result of eq.simulate(...)"
+    )
+    names = chosen(parameters, summary.index.get_level_values(-1))
+    rows: dict[str, None] = {}
+    series: dict[str, dict[str, list[float]]] = {}
+    failed: dict[str, int] = {}
+    for name in names:
+        for (*scenario, estimator, _), cell in summary[summary.index.get_level_values(-1) == name].iterrows():
+            row = ", ".join(map(str, [name, *scenario]))
+            rows[row] = None
+            margin = _STANDARD_ERRORS * cell[f"{measure}_mcse"]
+            limits = [cell[measure], cell[measure] - margin, cell[measure] + margin]
+            series.setdefault(estimator, {})[row] = limits
+            failed[estimator] = max(failed.get(estimator, 0), int(cell["failed"]))
+    # A figure that leaves out failed replicates can flatter an estimator, so the legend counts them.
+    tables = {
+        f"{estimator} (up to {failed[estimator]:,} failed)" if failed[estimator] else estimator: (
+            pd.DataFrame.from_dict(cells, orient="index", columns=["estimate", "lower", "upper"])
+        )
+        for estimator, cells in series.items()
+    }
+    ax = axes(ax, rows=len(rows) * len(tables))
+    grouped_intervals(ax, tables, list(rows), legend=True)
+    return ax
