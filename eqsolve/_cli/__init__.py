@@ -1,0 +1,46 @@
+"""The `eqsolve` command. Nothing here imports JAX or pandas until a command runs."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from eqsolve._cli.arguments import parse_arguments, with_flags
+from eqsolve._errors import EqsolveError, EqsolveWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. The status is 0 on success, 1 for an error in the data or fit, 2 for bad usage."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = parse_arguments(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", EqsolveWarning)
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            getattr(import_module("eqsolve._cli.commands"), arguments.command)(arguments)
+            sys.stdout.flush()
+    except EqsolveError as error:
+        _report("error", error)
+        return 1
+    except KeyboardInterrupt:
+        print("\neqsolve: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has left. Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        _report("error", error)
+        return 1
+    return 0
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"eqsolve: {kind}: {with_flags(str(message))}", file=sys.stderr)

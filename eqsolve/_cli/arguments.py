@@ -1,0 +1,190 @@
+"""The grammar of the command line."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from eqsolve import __version__
+from eqsolve._cli.catalog import MODELS, OPTIONS, STUDIES
+
+FILE_OPTIONS = (
+    *("missing_codes", "text", "verbatim", "decimal", "separator", "encoding"),
+    *("header_row", "skip_rows", "sheet", "value_labels"),
+)
+FIT_COLUMNS = ("weights", "freq_weights", "cluster")
+
+_FORMATS = ("table", "csv", "json", "markdown", "latex", "html")
+_KEYWORDS = "|".join([*FILE_OPTIONS, *FIT_COLUMNS, *OPTIONS, "columns", "method", "missing"])
+_KEYWORD_ADVICE = re.compile(rf"""(?<![\w'"(-])({_KEYWORDS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|\d+|(?![\w{{]))""")
+
+
+def flag(keyword: str) -> str:
+    """The flag for a keyword of the library."""
+    return "--" + keyword.replace("_", "-")
+
+
+def with_flags(message: str) -> str:
+    """Reword the library's advice for the shell: `text=["id"]` becomes `--text "id"`."""
+
+    def reworded(match: re.Match[str]) -> str:
+        # Inside `missing_patterns(...)` or any other call, the advice is Python and stays so.
+        if re.search(r"\w\([^()]*$", message[: match.start()]):
+            return match[0]
+        values = re.findall(r""""[^"]*"|'[^']*'|[^\s,\[\]]+""", match[2])
+        return " ".join([flag(match[1]), *values])
+
+    return _KEYWORD_ADVICE.sub(reworded, message)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break a script when an option is added.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"eqsolve: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse and cross-check the arguments. Bad usage and --help raise SystemExit."""
+    parser = _Parser(prog="eqsolve", description="Regression and means from data with missing values.")
+    parser.add_argument("--version", action="version", version=f"eqsolve {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, **options: Any) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary.capitalize() + ".", **options)
+
+    fit = command("fit", "fit a built-in model to a file", epilog=_model_list())
+    _add_model_options(fit)
+    _add_inference_options(fit)
+    _add_output_options(fit, "forest plot")
+    _add_file_options(fit)
+
+    describe = command("describe", "show a file's columns and missingness patterns")
+    describe.add_argument("--columns", **_several("COLUMN"), help="describe only these")
+    _add_output_options(describe, "plot of the patterns")
+    _add_file_options(describe)
+
+    demo = command("demo", "compare the methods on the Wilms tumour study")
+    demo.add_argument("--replicates", type=_at_least(2), default=10_000, help="of the bootstrap (10000)")
+    demo.add_argument("--seed", type=_at_least(0), default=0, help="of the bootstrap (0)")
+
+    reproduce = command("reproduce", "rerun a paper's simulations beside its published tables")
+    reproduce.add_argument("study", choices=STUDIES)
+    reproduce.add_argument("--table", help="one table, such as 1 or figure1 (default: all)")
+    reproduce.add_argument("--replicates", type=_at_least(2), help="(default: as in the paper)")
+    reproduce.add_argument("--seed", type=_at_least(0), help="for another set of simulated data")
+    reproduce.add_argument("--format", choices=_FORMATS[:4], default="table", help="(default: table)")
+
+    arguments = parser.parse_args(argv)
+    if arguments.command == "fit":
+        _check_fit(fit, arguments)
+    return arguments
+
+
+def _several(metavar: str) -> dict[str, Any]:
+    return {"nargs": "+", "action": "extend", "metavar": metavar}
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"expected a whole number of at least {least}, not {text!r}")
+        return int(text)
+
+    return whole_number
+
+
+def _alpha(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, such as 0.05, not {text!r}")
+
+
+def _model_list() -> str:
+    lines = ["models:"]
+    for name, model in MODELS.items():
+        lines.append(f"  {name}: {model.help}")
+        lines += [f"      methods: {' '.join(model.methods)}"] if model.methods else []
+        lines += [f"      options: {' '.join(map(flag, model.options))}"] if model.options else []
+    return "\n".join([*lines, "", "A formula is Python code: run only formulas that you trust."])
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--model", required=True, choices=MODELS, metavar="NAME", help="one of the models below")
+    add("--formula", required=True, help="such as 'y ~ x + C(stage) + `body mass`'")
+    add("--method", **_several("NAME"), help="estimator; give several to compare them")
+    for name, option in OPTIONS.items():
+        count = {"metavar": option.metavar} if option.takes == "one" else _several(option.metavar)
+        add(flag(name), **count, type=option.type, help=option.help)
+
+
+def _add_inference_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sample and inference").add_argument
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--freq-weights", metavar="COLUMN", help="number of subjects that each row stands for")
+    add("--cluster", metavar="COLUMN", help="groups of dependent rows")
+    add("--missing", choices=["drop"], help="leave out rows with gaps that the model cannot handle")
+    add("--alpha", type=_alpha, default=0.05, help="0.05, the default, gives 95%% intervals")
+    add("--odds-ratios", action="store_true", help="add odds ratios, for logistic and ordinal models")
+    add("--bootstrap", type=_at_least(2), metavar="N", help="add a bootstrap of N replicates")
+    add("--seed", type=_at_least(0), help="of the bootstrap (default: 0)")
+    intervals = ["percentile", "normal", "basic", "bca", "studentized"]
+    add("--interval", choices=intervals, help="bootstrap interval (default: percentile)")
+    schemes = ["ordinary", "stratified", "cluster", "bayesian"]
+    add("--scheme", choices=schemes, help="of the bootstrap (default: cluster with --cluster, else ordinary)")
+    add("--bootstrap-strata", **_several("COLUMN"), help="resample within the cells of these columns")
+
+
+def _add_output_options(parser: argparse.ArgumentParser, plot: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--format", choices=_FORMATS, default="table", help="(default: table)")
+    add("--plot", metavar="FILE", help=f"save a {plot} as .png, .pdf or .svg")
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS")
+    add = parser.add_argument_group("reading the file").add_argument
+    add(
+        "--missing-codes", **_several("CODE"), help="values that mean missing: -99, or age=999 for one column"
+    )
+    add("--text", **_several("COLUMN"), help="columns of labels, even if some look like numbers")
+    add("--verbatim", **_several("COLUMN"), help="like --text, but case matters and NA is a label")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark: . or ,")
+    add("--separator", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="a character, or tab")
+    add("--encoding", help="such as cp1250")
+    add("--header-row", type=_at_least(1), metavar="ROW", help="row of the column names, counted from 1")
+    add(
+        "--skip-rows", **_several("ROW"), type=_at_least(1), help="rows to leave out, such as units or totals"
+    )
+    add("--sheet", help="sheet of a workbook: its name, or its position from 1")
+    add("--value-labels", action="store_true", help="replace Stata and SPSS codes by their labels")
+
+
+def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    """Refuse an option that would have no effect: the user would believe it had one."""
+    name, model = arguments.model, MODELS[arguments.model]
+    for option in OPTIONS:
+        given = getattr(arguments, option) is not None
+        if given and option not in model.options:
+            takers = ", ".join(other for other in MODELS if option in MODELS[other].options)
+            parser.error(f"{flag(option)} does not apply to {name}. It belongs to: {takers}.")
+        if not given and option in model.required:
+            parser.error(f"{name} needs {flag(option)}: {OPTIONS[option].help}.")
+    for method in arguments.method or ():
+        if method not in model.methods:
+            choices = f"Choose from: {', '.join(model.methods)}." if model.methods else "Leave --method out."
+            parser.error(f"{name} has no method {method!r}. {choices}")
+    for option in ("seed", "interval", "scheme", "bootstrap_strata"):
+        if getattr(arguments, option) is not None and not arguments.bootstrap:
+            parser.error(f"{flag(option)} applies to the bootstrap. Add --bootstrap N.")
+    if arguments.scheme == "stratified" and not arguments.bootstrap_strata:
+        parser.error("--scheme stratified needs --bootstrap-strata.")
+    logistic = arguments.family == "binomial" and arguments.link in (None, "logit")
+    if arguments.odds_ratios and not (logistic if model.log_odds is None else model.log_odds):
+        parser.error("--odds-ratios needs a logistic or ordinal model, such as glm with --family binomial.")

@@ -1,0 +1,99 @@
+"""The built-in models and their options, as the command line offers them.
+
+To offer a new constructor option, describe it in `OPTIONS` and list it under its models in `MODELS`. Only
+options that the user gives are passed on, so defaults live in the models alone.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+
+class Option(NamedTuple):
+    """A keyword of a model's constructor; `outcome_surrogate` is `--outcome-surrogate`."""
+
+    help: str
+    metavar: str
+    # What the value says about the file, so that only the columns in use are read.
+    refers_to: Literal["column", "formula", "column or formula", "nothing"] = "nothing"
+    # "one or more" passes a lone value as itself and several as a list.
+    takes: Literal["one", "one or more", "list"] = "one"
+    type: Callable[[str], object] = str
+
+
+class Model(NamedTuple):
+    """A class in `eqsolve.models`, looked up only when it is fitted."""
+
+    class_name: str
+    help: str
+    options: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+    methods: tuple[str, ...] = ()
+    # Whether coefficients are log odds ratios; None if that depends on the family and link.
+    log_odds: bool | None = True
+
+
+OPTIONS = {
+    "family": Option("outcome distribution: gaussian, binomial, poisson or gamma", "NAME"),
+    "link": Option("link function, if not the family's usual one", "NAME"),
+    "offset": Option("column added to the linear predictor", "COLUMN", "column"),
+    "event": Option("the value of a binary outcome that counts as the event", "LABEL"),
+    "surrogates": Option(
+        "always observed stand-ins for the incomplete covariates", "COLUMN", "column", "list"
+    ),
+    "outcome_surrogate": Option("always observed stand-in for the outcome", "COLUMN", "column"),
+    "strata": Option("columns whose cells determine who is complete", "COLUMN", "column", "list"),
+    "selection": Option(
+        'logistic model for being complete, such as "~ y + w", or a column of known probabilities',
+        "FORMULA|COLUMN",
+        "column or formula",
+    ),
+    "instrument": Option(
+        "predicts the incomplete covariate, but not whether it is missing", "COLUMN", "column", "one or more"
+    ),
+    "covariate_model": Option(
+        'model for the incomplete covariate, such as "u ~ z"', "FORMULA", "formula", "one or more"
+    ),
+    "missingness": Option('covariates of the model for not responding, such as "~ u"', "FORMULA", "formula"),
+    "variance": Option('model for the respondents\' log variance, such as "~ 1"', "FORMULA", "formula"),
+}
+
+MODELS = {
+    "glm": Model("GLM", "generalised linear model", ("family", "link", "offset", "event"), log_odds=None),
+    "ordinal": Model("Ordinal", "proportional odds"),
+    "missing-covariate-logit": Model(
+        "MissingCovariateLogit",
+        "logistic regression, covariates missing at random",
+        ("surrogates", "strata", "selection", "event"),
+        methods=("jcl", "vl", "npml", "ipw", "jul", "cc"),
+    ),
+    "missing-outcome-logit": Model(
+        "MissingOutcomeLogit",
+        "logistic regression, outcome missing at random",
+        ("outcome_surrogate", "surrogates", "strata", "selection", "event"),
+        required=("outcome_surrogate",),
+        methods=("jcl", "vl", "ipw", "cc"),
+    ),
+    "missing-covariate-ordinal": Model(
+        "MissingCovariateOrdinal",
+        "proportional odds, covariates missing at random",
+        ("surrogates", "strata", "selection"),
+        methods=("conditional", "cumulative", "ipw", "cc"),
+    ),
+    "nonignorable-covariate-glm": Model(
+        "NonignorableCovariateGLM",
+        "GLM, a covariate missing not at random",
+        ("family", "instrument", "covariate_model", "event"),
+        required=("instrument",),
+        methods=("adjusted", "pseudo", "mar", "cc"),
+        log_odds=None,
+    ),
+    "nonignorable-mean": Model(
+        "NonignorableMean",
+        "mean of a response missing not at random",
+        ("missingness", "variance"),
+        methods=("el", "adaptive", "adaptive_kernel", "cc"),
+        log_odds=False,
+    ),
+}
+
+STUDIES = ("wang2002", "lee2012", "hsieh2011", "fang2018", "liu2022")

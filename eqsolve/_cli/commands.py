@@ -1,0 +1,73 @@
+"""What each command does, given its parsed arguments."""
+
+from argparse import Namespace
+from importlib import import_module
+
+import pandas as pd
+
+from eqsolve import plots
+from eqsolve._cli.cache import use_compilation_cache
+from eqsolve._cli.fitting import fit
+from eqsolve._cli.output import check_plot_file, print_table, save_plot
+from eqsolve._cli.reading import read_for_description
+from eqsolve._report.export import export_table
+from eqsolve._report.patterns import missing_patterns
+
+__all__ = ["demo", "describe", "fit", "reproduce"]
+
+_PATTERNS_SHOWN = 20
+_LEVELS_SHOWN = 6
+
+
+def describe(arguments: Namespace) -> None:
+    if arguments.plot:
+        check_plot_file(arguments.plot)
+    frame = read_for_description(arguments)
+    patterns = missing_patterns(frame)
+    if arguments.format == "table":
+        columns = pd.DataFrame([_column_facts(column) for _, column in frame.items()])
+        print(export_table(columns, "text", index=False))
+        print(export_table(patterns.head(_PATTERNS_SHOWN), "text"), end="")
+        if len(patterns) > _PATTERNS_SHOWN:
+            print(f"and {len(patterns) - _PATTERNS_SHOWN:,} rarer patterns; --format csv lists them all.")
+    else:
+        print_table(patterns, arguments.format)
+    if arguments.plot:
+        rows = 6 + min(len(patterns), _PATTERNS_SHOWN)
+        save_plot(arguments.plot, lambda ax: plots.missingness(frame, ax=ax), rows=rows)
+
+
+def _column_facts(column: pd.Series) -> dict[str, object]:
+    """Enough to spot a misread: an undeclared code shows in the range, a typo among the labels."""
+    present = column.dropna()
+    numeric = column.dtype.kind in "iuf"
+    levels = (present if numeric else present.astype(str)).drop_duplicates().sort_values()
+    if numeric and len(levels) > _LEVELS_SHOWN:
+        values = f"{levels.iloc[0]:.7g} to {levels.iloc[-1]:.7g}"
+    else:
+        shown = [f"{level:.7g}" if numeric else repr(level[:30]) for level in levels.head(_LEVELS_SHOWN)]
+        values = ", ".join(shown + ["..."] * (len(levels) > _LEVELS_SHOWN))
+    return {
+        "column": column.name,
+        "type": "number" if numeric else {"b": "boolean", "M": "date"}.get(column.dtype.kind, "label"),
+        "missing": len(column) - len(present),
+        "distinct": len(levels),
+        "values": values,
+    }
+
+
+def demo(arguments: Namespace) -> None:
+    use_compilation_cache()
+    import_module("eqsolve._cli.demo").run(replicates=arguments.replicates, seed=arguments.seed)
+
+
+def reproduce(arguments: Namespace) -> None:
+    use_compilation_cache()
+    seed = {} if arguments.seed is None else {"seed": arguments.seed}
+    result = import_module("eqsolve.models").reproduce(
+        arguments.study, table=arguments.table, replicates=arguments.replicates, progress=True, **seed
+    )
+    if arguments.format in ("table", "markdown"):
+        print(result if arguments.format == "table" else result.to_markdown())
+    else:
+        print_table(result.cells, arguments.format, index=any(result.cells.index.names))

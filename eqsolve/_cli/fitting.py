@@ -1,0 +1,141 @@
+"""`eqsolve fit`: from a file to a fitted model's table."""
+
+from argparse import Namespace
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve import plots
+from eqsolve._cli.arguments import FIT_COLUMNS
+from eqsolve._cli.cache import use_compilation_cache
+from eqsolve._cli.catalog import MODELS, OPTIONS
+from eqsolve._cli.output import check_plot_file, print_table, save_plot
+from eqsolve._cli.reading import names_in, read_for_fit
+from eqsolve._errors import EqsolveError
+from eqsolve._report.export import export_table
+
+
+class _Result(NamedTuple):
+    fit: Any
+    bootstrap: Any
+
+
+def fit(arguments: Namespace) -> None:
+    if arguments.plot:
+        check_plot_file(arguments.plot)
+    frame = read_for_fit(arguments, *_references(arguments))
+    use_compilation_cache()
+    methods = list(dict.fromkeys(arguments.method or [""]))
+    results = {}
+    for method in methods:
+        try:
+            results[method] = _fit_one(arguments, frame, method)
+        except EqsolveError as error:
+            if len(methods) == 1:
+                raise
+            raise EqsolveError(f"Method {method}: {error}") from error
+
+    if arguments.format == "table":
+        print("\n\n".join(_summary(arguments, result) for result in results.values()))
+    else:
+        tables = {method: _table(arguments, result) for method, result in results.items()}
+        table = pd.concat(tables, names=["method"]) if len(methods) > 1 else tables[methods[0]]
+        print_table(table, arguments.format)
+    if arguments.plot:
+        _plot(arguments, results)
+
+
+def _references(arguments: Namespace) -> tuple[set[str], list[str]]:
+    """The columns that the arguments name outright, and their formulas."""
+    columns = {getattr(arguments, name) for name in FIT_COLUMNS} - {None}
+    columns.update(arguments.bootstrap_strata or ())
+    formulas = [arguments.formula]
+    for name, option in OPTIONS.items():
+        given = getattr(arguments, name)
+        if given is None or option.refers_to == "nothing":
+            continue
+        for value in [given] if option.takes == "one" else given:
+            if option.refers_to == "formula" or (option.refers_to == "column or formula" and "~" in value):
+                formulas.append(str(value))
+            else:
+                columns.add(value)
+    return columns, formulas
+
+
+def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
+    model = MODELS[arguments.model]
+    options: dict[str, Any] = {"method": method} if method else {}
+    for name in model.options:
+        if (value := getattr(arguments, name)) is not None:
+            options[name] = value[0] if OPTIONS[name].takes == "one or more" and len(value) == 1 else value
+    if "event" in options:
+        options["event"] = _outcome_value(options["event"], arguments.formula, frame)
+    estimator = getattr(import_module("eqsolve.models"), model.class_name)(arguments.formula, **options)
+    sample = {name: getattr(arguments, name) for name in (*FIT_COLUMNS, "missing")}
+    fitted = estimator.fit(frame, **{name: value for name, value in sample.items() if value is not None})
+    if not arguments.bootstrap:
+        return _Result(fitted, None)
+    design: dict[str, Any] = {}
+    if arguments.bootstrap_strata:
+        design = {"scheme": "stratified", "strata": arguments.bootstrap_strata}
+    if arguments.scheme:
+        design["scheme"] = arguments.scheme
+    return _Result(fitted, fitted.bootstrap(arguments.bootstrap, seed=arguments.seed or 0, **design))
+
+
+def _outcome_value(typed: str, formula: str, frame: pd.DataFrame) -> object:
+    """The shell gives only text: find the outcome's own value, which may be a number or a boolean."""
+    for name in sorted(names_in(formula.partition("~")[0]) & set(frame.columns)):
+        values = frame[name].dropna().drop_duplicates().tolist()
+        if typed in values:
+            return typed
+        for value in values:
+            if str(value).casefold().removesuffix(".0") == typed.casefold().removesuffix(".0"):
+                return value
+    return typed
+
+
+def _bootstrap_table(arguments: Namespace, result: _Result) -> pd.DataFrame:
+    return result.bootstrap.tidy(alpha=arguments.alpha, method=arguments.interval or "percentile")
+
+
+def _summary(arguments: Namespace, result: _Result) -> str:
+    parts = [result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios)]
+    if result.bootstrap is not None:
+        parts.append(
+            result.bootstrap.summary(alpha=arguments.alpha, method=arguments.interval or "percentile")
+        )
+        if arguments.odds_ratios:
+            ratios = np.exp(_bootstrap_table(arguments, result)[["estimate", "lower", "upper"]])
+            table = export_table(ratios.rename(columns={"estimate": "odds_ratio"}), "text")
+            parts.append(f"Odds ratios with bootstrap intervals\n{table}")
+    return "\n\n".join(part.rstrip() for part in parts)
+
+
+def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
+    table = result.fit.tidy(alpha=arguments.alpha).rename_axis("parameter")
+    if result.bootstrap is not None:
+        resampled = _bootstrap_table(arguments, result)[["std_error", "lower", "upper"]]
+        table = table.join(resampled.add_prefix("bootstrap_")).assign(
+            bootstrap_failed=result.bootstrap.failed
+        )
+    if arguments.odds_ratios:
+        table["odds_ratio"] = np.exp(table["estimate"])
+        for limit in [name for name in table.columns if name.endswith(("lower", "upper"))]:
+            table[f"odds_ratio_{limit}"] = np.exp(table[limit])
+    return table
+
+
+def _plot(arguments: Namespace, results: dict[str, _Result]) -> None:
+    tables = {}
+    for method, result in results.items():
+        tables[method or "sandwich"] = result.fit.tidy(alpha=arguments.alpha)
+        if result.bootstrap is not None:
+            tables[f"{method}, bootstrap".lstrip(", ")] = _bootstrap_table(arguments, result)
+    save_plot(
+        arguments.plot,
+        lambda ax: plots.forest(tables, alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ax=ax),
+        rows=sum(map(len, tables.values())),
+    )

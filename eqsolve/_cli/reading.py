@@ -1,0 +1,98 @@
+"""Reading the user's file, and telling them what was read."""
+
+import re
+import sys
+import unicodedata
+from argparse import Namespace
+from collections.abc import Callable
+from difflib import get_close_matches
+
+import pandas as pd
+
+from eqsolve._cli.arguments import FILE_OPTIONS
+from eqsolve._errors import DataError
+from eqsolve._files import read_table
+
+# A quoted name, or a whole word that is not being called.
+_FORMULA_NAME = re.compile(r"""`([^`]*)`|"([^"]*)"|'([^']*)'|([\w.]++)(\s*\()?""")
+
+
+def names_in(formula: str) -> set[str]:
+    """Every word of a formula that could be a column. "." stands for all of them."""
+    names = set()
+    for *quoted, word, called in _FORMULA_NAME.findall(formula):
+        owners = word.split(".")[:-1]
+        names |= {*quoted, *owners, *([] if called else [word])}
+    return names - {""}
+
+
+def _plain_terms(formula: str) -> set[str]:
+    """The names that must be columns: those outside any call, where a word could be Python."""
+    names, calls = set(), []
+    for match in re.finditer(rf"{_FORMULA_NAME.pattern}|([(){{}}\[\]])", formula):
+        backticked, _, _, word, called, bracket = match.groups()
+        if called or bracket in ("(", "{", "["):
+            calls.append(bracket != "(")
+        elif bracket:
+            calls = calls[:-1]
+        elif not any(calls) and (backticked or (word and word.isidentifier())):
+            names.add(backticked or word)
+    return names
+
+
+def read_for_fit(arguments: Namespace, columns: set[str], formulas: list[str]) -> pd.DataFrame:
+    """Read only the columns in use, so that a fault elsewhere in the file does not stop the fit."""
+    mentioned = columns.union(*map(names_in, formulas))
+    spellings = {_folded(name) for name in mentioned}
+    in_file: list[str] = []
+
+    def is_used(name: str) -> bool:
+        in_file.append(name)
+        return "." in mentioned or _folded(name) in spellings
+
+    frame = _read(arguments, is_used)
+    for name in sorted(mentioned - set(frame.columns)):
+        alike = [column for column in frame.columns if _folded(column) == _folded(name)]
+        if len(alike) == 1 and alike[0] not in mentioned:
+            print(f"Using the column {alike[0]!r} for {name!r}.", file=sys.stderr)
+            frame = frame.rename(columns={alike[0]: name})
+    if absent := sorted(columns.union(*map(_plain_terms, formulas)) - set(frame.columns)):
+        close = get_close_matches(absent[0], in_file, n=1)
+        raise DataError(
+            f"The file has no column {absent[0]!r}. {f'Did you mean {close[0]!r}? ' if close else ''}"
+            f"Its columns are: {', '.join(in_file)}."
+        )
+    _report(arguments.file, frame, len(in_file))
+    return frame
+
+
+def read_for_description(arguments: Namespace) -> pd.DataFrame:
+    """Read the whole file, or the columns that --columns names."""
+    frame = _read(arguments, arguments.columns)
+    _report(arguments.file, frame, frame.shape[1])
+    return frame
+
+
+def _folded(name: str) -> str:
+    """The same for `local_unfavorable` and `Local Unfavorable`."""
+    return unicodedata.normalize("NFC", name).casefold().replace("_", " ")
+
+
+def _read(arguments: Namespace, columns: Callable[[str], bool] | list[str] | None) -> pd.DataFrame:
+    options = {
+        name: getattr(arguments, name) for name in FILE_OPTIONS if getattr(arguments, name) is not None
+    }
+    by_column: dict[str | None, list[str]] = {}
+    for entry in options.pop("missing_codes", ()):
+        name, _, code = entry.rpartition("=")
+        by_column.setdefault(name or None, []).append(code)
+    return read_table(arguments.file, columns=columns, missing_codes=by_column, **options)
+
+
+def _report(file: str, frame: pd.DataFrame, columns_in_file: int) -> None:
+    used = f"{frame.shape[1]} of {columns_in_file}" if frame.shape[1] < columns_in_file else frame.shape[1]
+    print(f"Read {len(frame):,} rows and {used} columns from {file}.", file=sys.stderr)
+    gaps = [
+        f"{name} {count:,} ({count / len(frame):.1%})" for name, count in frame.isna().sum().items() if count
+    ]
+    print(f"Missing: {', '.join(gaps) or 'nothing'}.", file=sys.stderr)

@@ -1,0 +1,218 @@
+"""The command line gives the library's numbers, and one clear message for a mistake."""
+
+import inspect
+import io
+import json
+import os
+import shlex
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import eqsolve as eq
+from eqsolve import models
+from eqsolve._cli import main
+from eqsolve._cli.arguments import FILE_OPTIONS, with_flags
+from eqsolve._cli.catalog import MODELS
+
+TWO_PHASE = (
+    "fit wilms.csv --model missing-covariate-logit --formula 'relapse ~ unfavorable + C(stage)' "
+    "--surrogates local_unfavorable"
+)
+GLM = "fit wilms.csv --model glm --family binomial"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    eq.datasets.wilms().to_csv("wilms.csv", index=False)
+
+    def run(command, status=0):
+        returned = main(shlex.split(command))
+        captured = capsys.readouterr()
+        assert returned == status, captured.err
+        return captured
+
+    return run
+
+
+def two_phase_fit(method):
+    formula = "relapse ~ unfavorable + C(stage)"
+    model = models.MissingCovariateLogit(formula, surrogates=["local_unfavorable"], method=method)
+    return model.fit(eq.datasets.wilms())
+
+
+def python(code, **environment):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=inherited | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_help_imports_neither_jax_nor_pandas():
+    done = python(
+        "import sys; from eqsolve._cli import main; assert main(['fit', '--help']) == 0\n"
+        "assert not {'jax', 'pandas'} & set(sys.modules)"
+    )
+    assert all(name in done.stdout for name in MODELS)
+
+
+def test_summary_goes_to_stdout_and_what_was_read_to_stderr(run):
+    out, err = run(f"{TWO_PHASE} --method ipw --odds-ratios")
+    assert out.strip() == two_phase_fit("ipw").summary(odds_ratios=True).strip()
+    assert "4,028 rows" in err
+    assert f"unfavorable {eq.datasets.wilms()['unfavorable'].isna().sum():,}" in err
+
+
+def test_csv_has_the_librarys_numbers_and_the_plot_is_saved(run, tmp_path):
+    out, _ = run(
+        f"{TWO_PHASE} --method ipw cc --bootstrap 100 --seed 3 --interval basic --alpha 0.1 --odds-ratios "
+        "--format csv --plot forest.png"
+    )
+    table = pd.read_csv(io.StringIO(out), index_col=["method", "parameter"])
+    for method in ("ipw", "cc"):
+        fit, shown = two_phase_fit(method), table.loc[method]
+        expected = fit.tidy(alpha=0.1)
+        np.testing.assert_allclose(shown[expected.columns], expected, rtol=1e-10)
+        limits = fit.bootstrap(100, seed=3).conf_int(alpha=0.1, method="basic")
+        np.testing.assert_allclose(shown[["bootstrap_lower", "bootstrap_upper"]], limits, rtol=1e-10)
+        np.testing.assert_allclose(shown["odds_ratio_bootstrap_upper"], np.exp(limits["upper"]), rtol=1e-10)
+    assert (tmp_path / "forest.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_stratified_bootstrap_is_printed_with_its_odds_ratios(run):
+    out, _ = run(f"{TWO_PHASE} --method ipw --bootstrap 100 --bootstrap-strata relapse --odds-ratios")
+    resampled = two_phase_fit("ipw").bootstrap(100, seed=0, scheme="stratified", strata=["relapse"])
+    assert resampled.summary().strip() in out
+    assert f"{np.exp(resampled.conf_int().loc['unfavorable', 'upper']):.3f}" in out
+
+
+def test_untidy_file_with_weights_clusters_and_an_event(run):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"y": rng.integers(1, 3, 80), "body mass": rng.normal(size=80), "âge": rng.random(80)}
+    )
+    data = data.assign(w=rng.random(80) + 0.5, site=np.arange(80) // 2, notes=["?", *range(79)])
+    saved = data.assign(âge=[999, *data["âge"][1:]]).rename(columns={"site": "Site"})
+    saved.to_csv("saved.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    formula = "y ~ `body mass` + np.sqrt(âge)"
+    out, err = run(
+        f"fit saved.csv --model glm --family binomial --formula '{formula}' --event 1 --weights w "
+        "--cluster site --missing-codes -99 âge=999 --missing drop --format json"
+    )
+    expected = models.GLM(formula, family="binomial", event=1).fit(data[1:], weights="w", cluster="site")
+    table = pd.DataFrame(json.loads(out)).set_index("parameter")
+    np.testing.assert_allclose(table["estimate"], expected.params, rtol=1e-8)
+    np.testing.assert_allclose(table["std_error"], expected.bse, rtol=1e-8)
+    assert "5 of 6 columns" in err
+    assert "'Site' for 'site'" in err
+
+
+def test_text_in_a_file_stays_text(run, tmp_path):
+    label = "<b>{open('ran','w')}"
+    pd.DataFrame({"y": [1, 2, 3, 5], "g": ["0a", "0a", label, label]}).to_csv("text.csv", index=False)
+    out, _ = run("fit text.csv --model glm --family gaussian --formula 'y ~ g' --format html")
+    assert "&lt;b&gt;" in out
+    assert not (tmp_path / "ran").exists()
+
+
+def test_describe(run, tmp_path):
+    gaps = eq.datasets.wilms()["unfavorable"].isna().sum()
+    lines = [line.split() for line in run("describe wilms.csv --plot gaps.svg").out.splitlines()]
+    assert ["unfavorable", "number", str(gaps), "2", "0,", "1"] in lines
+    assert "<svg" in (tmp_path / "gaps.svg").read_text()
+    patterns = json.loads(run("describe wilms.csv --format json").out)
+    assert {row["missing"]: row["count"] for row in patterns} == {"unfavorable": gaps, "(none)": 4028 - gaps}
+
+
+def test_advice_names_flags_and_following_it_works(run, tmp_path):
+    (tmp_path / "a.csv").write_text("x,g\n1,a\nnot done,A\n3,a\n")
+    assert '--missing-codes "not done"' in run("describe a.csv", status=1).err
+    assert "eqsolve: warning: In column 'g'" in run("describe a.csv --missing-codes 'not done'").err
+
+
+def test_only_advice_is_reworded():
+    assert (
+        with_flags('Pass strata=["a", "b c"] or header_row=.') == 'Pass --strata "a" "b c" or --header-row.'
+    )
+    for message in ['Call fit(data, missing="drop").', "The cell (strata=1) is empty."]:
+        assert with_flags(message) == message
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("describe absent.csv", 1, "absent.csv"),
+        ("describe wilms.csv --plot absent/a.png", 1, "no folder absent"),
+        ("describe wilms.csv --plot a.docx", 1, ".png"),
+        (f"{GLM} --formula 'relapse ~ stag'", 1, "Did you mean 'stage'?"),
+        (f"{GLM} --formula 'relapse ~ C(stag)'", 1, "stag"),
+        (f"{GLM} --formula 'relapse ~ (stage'", 1, "formula"),
+        (f"{GLM} --formula 'relapse ~ stage' --cluster site", 1, "no column 'site'"),
+        (f"{GLM} --formula 'relapse ~ unfavorable'", 1, "unfavorable"),
+        (f"{GLM} --formula 'relapse ~ stage' --surrogates stage", 2, "does not apply to glm"),
+        (f"{GLM} --formula 'relapse ~ stage' --link probit --odds-ratios", 2, "logistic"),
+        (f"{TWO_PHASE} --method el", 2, "jcl, vl"),
+        (f"{TWO_PHASE} --interval bca", 2, "Add --bootstrap"),
+        (f"{TWO_PHASE} --alpha 95", 2, "between 0 and 1"),
+        ("fit wilms.csv --model missing-outcome-logit --formula 'y ~ x'", 2, "needs --outcome-surrogate"),
+        ("reproduce wang2003", 2, "wang2002"),
+    ],
+)
+def test_a_mistake_gets_one_message(run, command, status, message):
+    out, err = run(command, status)
+    assert out == ""
+    assert err.count("eqsolve: error:") == 1
+    assert message in err.partition("eqsolve: error:")[2]
+
+
+def test_demo_and_reproduce_pass_their_options_on(run, monkeypatch):
+    calls = []
+
+    def record(*study, **options):
+        calls.append((*study, options))
+        return SimpleNamespace(cells=pd.DataFrame({"bias": [0.25]}), to_markdown=lambda: "| bias |")
+
+    monkeypatch.setitem(sys.modules, "eqsolve._cli.demo", SimpleNamespace(run=record))
+    monkeypatch.setitem(sys.modules, "eqsolve.models", SimpleNamespace(reproduce=record))
+    run("demo --replicates 50")
+    assert run("reproduce wang2002 --table figure1 --seed 0 --format csv").out == "bias\n0.25\n"
+    assert run("reproduce liu2022 --replicates 20 --format markdown").out == "| bias |\n"
+    assert calls == [
+        ({"replicates": 50, "seed": 0},),
+        ("wang2002", {"table": "figure1", "replicates": None, "progress": True, "seed": 0}),
+        ("liu2022", {"table": None, "replicates": 20, "progress": True}),
+    ]
+
+
+def test_every_file_option_has_a_flag():
+    assert set(inspect.signature(eq.read_table).parameters) == {"path", "columns", *FILE_OPTIONS}
+
+
+def test_the_catalog_matches_the_models():
+    exported = {name: value for name, value in vars(models).items() if isinstance(value, type)}
+    estimators = {name for name, value in exported.items() if hasattr(value, "fit")}
+    offered = {model.class_name: model for model in MODELS.values()}
+    assert estimators
+    assert estimators <= set(offered)
+    for name in estimators:
+        assert set(offered[name].options) <= set(inspect.signature(exported[name]).parameters)
+
+
+def test_compilation_cache_is_used_and_may_be_unwritable(tmp_path):
+    (tmp_path / "file").touch()
+    code = (
+        "import os, jax; from eqsolve._cli.cache import use_compilation_cache as use\n"
+        f"os.environ['JAX_COMPILATION_CACHE_DIR'] = {str(tmp_path / 'file' / 'cache')!r}\n"
+        "use(); assert jax.config.jax_compilation_cache_dir is None\n"
+        "del os.environ['JAX_COMPILATION_CACHE_DIR']\n"
+        "use(); jax.jit(lambda x: x + 1)(1.0)"
+    )
+    python(code, XDG_CACHE_HOME=str(tmp_path), LOCALAPPDATA=str(tmp_path))
+    assert any((tmp_path / "eqsolve" / "jax").iterdir())
