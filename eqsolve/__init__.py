@@ -13,7 +13,22 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
+    "_batch.bootstrap": ["Bootstrap"],
+    "_batch.generators": ["mask"],
+    "_batch.simulation": ["full_data", "simulate"],
+    "_batch.simulation_results": ["Simulation"],
+    "_data.columns": ["Categories", "Cells", "Column"],
+    "_data.design": ["Design", "Numeric"],
+    "_equations.parameters": ["ordered", "positive", "unit_interval"],
+    "_equations.subject": ["Row", "Sample"],
+    "_estimators.base": ["Estimator", "Model"],
+    "_estimators.functions": ["Equations", "Likelihood", "coefficients"],
+    "_estimators.gmm": ["GMM", "GMMFit"],
+    "_estimators.stack": ["stack"],
     "_files": ["read_table"],
+    "_inference.compare": ["Comparison", "compare"],
+    "_inference.fit": ["Fit"],
+    "_inference.hypotheses": ["HypothesisTest"],
     "_report.export": ["export_table"],
     "_report.patterns": ["missing_patterns"],
 }

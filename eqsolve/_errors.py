@@ -1,6 +1,9 @@
 """The errors and the warning that the library raises."""
 
 import warnings
+from collections.abc import Collection, Iterable, Sequence
+from difflib import get_close_matches
+from numbers import Integral
 from sys import _getframe
 
 
@@ -38,3 +41,36 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("eqsolve", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EqsolveWarning, stacklevel=level)
+
+
+def listing(items: Sequence[object], limit: int = 5) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> DataError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    names = [str(item) for item in known]
+    near = get_close_matches(str(name), names, n=1)
+    guess = f" Did you mean {near[0]!r}?" if near else ""
+    return DataError(f"Unknown {kind} {name!r}.{guess} Choose from: {listing(names, 20)}.")
+
+
+def check_choice(kind: str, value: object, choices: Collection[object]) -> None:
+    """Raise `DataError` unless `value` is one of `choices`."""
+    if value not in list(choices):
+        raise unknown(kind, value, choices)
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_alpha(alpha: float) -> None:
+    """Raise `DataError` unless `alpha` is a significance level."""
+    if not 0 < alpha < 1:
+        raise DataError(f"`alpha` must lie between 0 and 1, not {alpha!r}. Use 0.05 for a 95% interval.")

@@ -1,0 +1,210 @@
+"""Derived columns: outcomes coded as numbers, and strata coded as cells."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.frame import column_of, describe_rows, gaps_in, numbers_in, refuse_gaps
+from eqsolve._errors import DataError, listing
+
+# A numeric variable with more values than this may be a measurement rather than a set of groups.
+_FEW_LEVELS = 20
+
+
+class Column(ABC):
+    """A column computed from the data, which a per-subject function reads under a name given in `columns=`.
+
+    `variables` names the data columns that it is computed from. `stateful` is true if a row's value
+    depends on the other rows of the data that the column was built on, as `scale(x)` does.
+    """
+
+    variables: tuple[str, ...]
+    stateful: bool = False
+
+    @abstractmethod
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        """One entry for each row of `data`, NaN where it is missing."""
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        """The same values in `jax.numpy`, infinite for an unseen level, so simulations stay on the device.
+
+        Without it, simulations call `values` on the host.
+        """
+        raise NotImplementedError
+
+
+class Cells(Column):
+    """The cell, numbered from 0, of each row in the cross-classification by `variables`.
+
+    `labels` names the cells. A gap is an error, unless `allow_gaps` makes "missing" one more level.
+    A variable that looks continuous is an error that ends with `remedy`; `strict` counts any numeric
+    variable with over 20 values as continuous, for strata that the user did not name outright.
+    """
+
+    def __init__(
+        self,
+        variables: Sequence[str],
+        data: pd.DataFrame,
+        *,
+        allow_gaps: bool = False,
+        strict: bool = False,
+        remedy: str = "Group it into a few categories, for example with pandas.qcut.",
+    ) -> None:
+        self.variables = tuple(dict.fromkeys(variables))
+        self._allow_gaps = allow_gaps
+        for name in self.variables:
+            if _looks_continuous(column_of(data, name), strict):
+                raise DataError(
+                    f"Column {name!r} looks continuous ({data[name].nunique():,} distinct values in "
+                    f"{len(data):,} rows), so it cannot define strata. {remedy} If its values really are "
+                    'groups, convert it with .astype("category").'
+                )
+        self._levels = [_levels_of(data[name]) for name in self.variables]
+        self._sizes = [len(levels) + 1 for levels in self._levels]
+        if np.prod(self._sizes, dtype=float) > 2**62:
+            raise DataError(f"The columns {listing(self.variables)} have too many combinations. {remedy}")
+        self._occupied, first = np.unique(self._combined(data), return_index=True)
+        self.labels = tuple(describe_cell(data, self.variables, row) for row in first)
+
+    def _combined(self, data: pd.DataFrame) -> np.ndarray:
+        if not self._allow_gaps:
+            refuse_gaps(data, self.variables, "a stratum")
+        combined = np.zeros(len(data), dtype=np.int64)
+        for name, levels, size in zip(self.variables, self._levels, self._sizes, strict=True):
+            combined = combined * size + np.nan_to_num(level_codes(data, name, levels), nan=size - 1).astype(
+                int
+            )
+        return combined
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        codes = pd.Index(self._occupied).get_indexer(self._combined(data))
+        if (codes < 0).any():
+            cell = describe_cell(data, self.variables, int(np.argmin(codes)))
+            raise DataError(f"The cell {cell} was not in the fitted data. Leave those rows out, or refit.")
+        return codes.astype(np.int64)
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        combined = jnp.zeros(len(next(iter(data.values()))))
+        for name, levels, size in zip(self.variables, self._levels, self._sizes, strict=True):
+            codes = traced_codes(data[name], levels)
+            combined = combined * size + jnp.where(jnp.isnan(codes), size - 1, codes)
+        return traced_codes(combined, self._occupied)
+
+
+class Categories(Column):
+    """The position of each value of `variable` among `levels`, NaN where it is missing.
+
+    By default the levels are those present: a categorical's in its own order, others sorted.
+    With `role` (such as "the outcome") a gap is an error.
+    """
+
+    def __init__(
+        self,
+        variable: str,
+        data: pd.DataFrame,
+        *,
+        levels: Sequence[Any] | None = None,
+        role: str | None = None,
+    ) -> None:
+        self.variables = (variable,)
+        self.levels = tuple(_levels_of(column_of(data, variable)) if levels is None else levels)
+        self._role = role
+
+    @classmethod
+    def binary(
+        cls, variable: str, data: pd.DataFrame, *, event: Any = None, role: str | None = None
+    ) -> Categories:
+        """A two-valued column coded 1 for the event: `event` if given, else 1, True or the later level."""
+        numbers_in(column_of(data, variable), variable, data.index)
+        levels = _levels_of(data[variable])
+        if len(levels) != 2:
+            raise DataError(
+                f"Column {variable!r} must take exactly two values, but it takes {len(levels)}: "
+                f"{listing(levels)}. Recode it as 0/1, booleans or two labels, with NaN for unknown values."
+            )
+        if set(levels) == {0, 1}:
+            levels.sort()
+        if event is not None:
+            matches = [level for level in levels if level == event or show_level(level) == str(event)]
+            if not matches:
+                raise DataError(
+                    f"event={event!r} is not a value of {variable!r}. Choose from: {listing(levels)}."
+                )
+            levels.sort(key=lambda level: bool(level == matches[0]))
+        return cls(variable, data, levels=levels, role=role)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(show_level(level) for level in self.levels)
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        if self._role:
+            refuse_gaps(data, self.variables, self._role)
+        return level_codes(data, self.variables[0], self.levels)
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        return traced_codes(data[self.variables[0]], self.levels)
+
+
+def _levels_of(values: pd.Series) -> list[Any]:
+    present = values[~gaps_in(values)]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(present.cat.remove_unused_categories().cat.categories)
+    return sorted(present.unique().tolist(), key=lambda level: (isinstance(level, str), level))
+
+
+def _looks_continuous(values: pd.Series, strict: bool) -> bool:
+    numbers = None if values.dtype == "category" else numbers_in(values, values.name, values.index)
+    if numbers is None:
+        return False
+    levels, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+    thinly_spread = len(levels) > _FEW_LEVELS and (strict or np.mean(counts <= 2) > 0.05)
+    return bool(thinly_spread or is_measurement(numbers))
+
+
+def is_measurement(numbers: np.ndarray) -> bool:
+    """Whether the values are fractional and too varied to be group codes."""
+    levels = pd.unique(numbers[~np.isnan(numbers)])
+    return bool((levels % 1 != 0).any() and len(levels) > min(_FEW_LEVELS, max(5, len(numbers) // 2)))
+
+
+def level_codes(data: pd.DataFrame, name: str, levels: Sequence[Any]) -> np.ndarray:
+    """Each value's position among `levels`, NaN for a gap. An unseen value is an error."""
+    gaps = gaps_in(column_of(data, name))
+    codes, found = pd.factorize(data[name][~gaps])
+    position = {level: float(index) for index, level in enumerate(levels)}
+    result = np.full(len(data), np.nan)
+    result[~gaps] = np.array([position.get(level, -1.0) for level in found])[codes]
+    if (result < 0).any():
+        raise DataError(
+            f"Column {name!r} has the category {show_level(data[name].iloc[int(np.argmax(result < 0))])!r} in "
+            f"{describe_rows(data.index, result < 0)}, which was not in the fitted data. Recode it as one of: "
+            f"{listing(levels, 20)}."
+        )
+    return result
+
+
+def traced_codes(values: jax.Array, levels: Any) -> jax.Array:
+    """`level_codes` on the device: NaN for a gap and infinity for an unseen value."""
+    numbers = np.asarray(levels, dtype=float)
+    order = np.argsort(numbers)
+    method = "compare_all" if len(numbers) <= 32 else "scan"
+    nearest = jnp.minimum(jnp.searchsorted(numbers[order], values, method=method), len(numbers) - 1)
+    codes = jnp.where(jnp.asarray(numbers[order])[nearest] == values, jnp.asarray(order)[nearest], jnp.inf)
+    return jnp.where(jnp.isnan(values), jnp.nan, codes)
+
+
+def show_level(level: Any) -> str:
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
+
+
+def describe_cell(data: pd.DataFrame, variables: Sequence[str], row: int) -> str:
+    """A cell in the user's terms, such as `stage=2, sex=F`."""
+    return ", ".join(f"{name}={show_level(data[name].iloc[row])}" for name in variables) or "all"

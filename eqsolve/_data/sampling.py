@@ -1,0 +1,93 @@
+"""How the rows were sampled: counts, sampling weights and clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.frame import Data, describe_rows, gaps_in, group_codes, numbers_in, raise_if_gaps
+from eqsolve._errors import DataError
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Per-row counts and sampling weights, and cluster codes for none, one or two ways of clustering."""
+
+    counts: np.ndarray
+    weights: np.ndarray
+    clusters: tuple[np.ndarray, ...] = ()
+    weighted: bool = False
+
+    @classmethod
+    def read(cls, data: Data, weights: Any, freq_weights: Any, ways: list[Any]) -> Sampling:
+        counts = _read_weights(data, freq_weights, "freq_weights")
+        if freq_weights is not None and (counts % 1 != 0).any():
+            raise DataError(
+                f"freq_weights are row counts, but they are not whole numbers in "
+                f"{describe_rows(data.index, counts % 1 != 0)}. Pass sampling weights as weights= instead."
+            )
+        clusters = tuple(read_groups(data, way, "the cluster") for way in ways)
+        return cls(counts, _read_weights(data, weights, "weights"), clusters, weights is not None)
+
+
+def cluster_ways(cluster: Any, rows: int) -> list[Any]:
+    """`cluster=` as a list with one column name or array for each way of clustering."""
+    if cluster is None:
+        return []
+    ways = list(cluster) if isinstance(cluster, list | tuple) and len(cluster) != rows else [cluster]
+    if len(ways) > 2:
+        raise DataError(
+            f"cluster= has {len(ways):,} entries for {rows:,} rows. Give one column name, one array with an "
+            "entry for each row, or a list of two of those."
+        )
+    return ways
+
+
+def per_row(data: Data, argument: Any, role: str) -> Any:
+    """The gap-free column that an argument names or holds."""
+    if isinstance(argument, str):
+        values = data[argument]
+    else:
+        if isinstance(argument, pd.Series) and not argument.index.equals(data.index):
+            argument = _align(argument, data.index, role)
+        values = Data.copy_of({role: argument})[role] if np.ndim(argument) else np.asarray(argument)
+    if values.shape != (len(data),):
+        raise DataError(
+            f"{role} has shape {values.shape}, but the data has {len(data):,} rows. Give a column name, or an "
+            "array with one entry for each row."
+        )
+    raise_if_gaps(gaps_in(values), data.index, argument if isinstance(argument, str) else role, role)
+    return values
+
+
+def _align(series: pd.Series, index: pd.Index, role: str) -> pd.Series:
+    if not (series.index.is_unique and index.isin(series.index).all()):
+        raise DataError(
+            f"The index of {role} does not match the data's. Put it in the data as a column, or pass "
+            ".to_numpy() to match by position."
+        )
+    return series.loc[index]
+
+
+def read_groups(data: Data, argument: Any, role: str) -> np.ndarray:
+    """Codes from 0 for the groups that an argument names or holds."""
+    return group_codes([per_row(data, argument, role)])[0]
+
+
+def _read_weights(data: Data, argument: Any, role: str) -> np.ndarray:
+    if argument is None:
+        return np.ones(len(data))
+    numbers = numbers_in(per_row(data, argument, role), role, data.index)
+    name = f"{role}={argument!r}" if isinstance(argument, str) else role
+    if numbers is None:
+        raise DataError(f"{name} must hold numbers, not labels. Convert the column, or name another.")
+    invalid = (numbers < 0) | np.isinf(numbers)
+    if invalid.any():
+        raise DataError(
+            f"{name} is negative or infinite in {describe_rows(data.index, invalid)}. Correct those weights; "
+            "a weight of 0 leaves a row out."
+        )
+    return numbers.astype(float)

@@ -1,0 +1,162 @@
+"""The numeric arrays that compiled code reads: values, observed flags and cell codes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from eqsolve._data.columns import Column, is_measurement
+from eqsolve._data.frame import Data, first_of_each, gaps_in, group_codes, numbers_in, raise_if_gaps
+from eqsolve._errors import DataError
+
+
+class Derived(NamedTuple):
+    """Refers to a derived column by its position; anything else is the name of a data column."""
+
+    position: int
+
+
+class Read(NamedTuple):
+    """One array that a function needs.
+
+    `kind` is "value" or "observed" for one source; "cell" for the groups of `by=`; or "tie" for the
+    groups of rows that a sum over pairs cannot tell apart.
+    """
+
+    kind: str
+    sources: tuple[Any, ...]
+
+
+class Sources:
+    """Data columns and derived columns, each fetched once."""
+
+    def __init__(self, data: Data, derived: Sequence[Column]) -> None:
+        self.data, self.derived = data, derived
+        self._fetched: dict[Any, Any] = {}
+
+    def raw(self, source: Any) -> Any:
+        """Numbers with NaN for gaps, or else the column's own labels."""
+        if source not in self._fetched:
+            if isinstance(source, Derived):
+                values = np.asarray(self.derived[source.position].values(self.data.frame))
+            else:
+                values = self.data[source]
+            numbers = numbers_in(values, source, self.data.index)
+            self._fetched[source] = values if numbers is None else numbers
+        return self._fetched[source]
+
+    def numbers(self, source: Any) -> np.ndarray:
+        values = self.raw(source)
+        if not isinstance(values, np.ndarray) or values.dtype.kind not in "if":
+            raise DataError(
+                f"The function reads column {source!r}, which holds labels or dates, not numbers. Code it as "
+                f"numbers, read it through columns={{'X': '0 + {source}'}}, or use it only in by=."
+            )
+        return values
+
+    def gaps(self, source: Any) -> np.ndarray:
+        """For each row, whether any entry of the source is missing."""
+        gaps = gaps_in(self.raw(source))
+        return gaps if gaps.ndim == 1 else gaps.reshape(len(gaps), -1).any(axis=1)
+
+    def variables(self, sources: Iterable[Any]) -> tuple[Any, ...]:
+        """The data columns behind the sources."""
+        nested = (self.derived[s.position].variables if isinstance(s, Derived) else (s,) for s in sources)
+        return tuple(dict.fromkeys(name for names in nested for name in names))
+
+    def describe(self, source: Any) -> str:
+        names = [name for name in self.variables([source]) if gaps_in(self.data[name]).any()]
+        return ", ".join(repr(name) for name in names or self.variables([source]))
+
+    def groups(self, read: Read) -> tuple[np.ndarray, int]:
+        if read.kind == "cell":
+            for source in read.sources:
+                self._check_stratum(source)
+        return group_codes([self.raw(source) for source in read.sources])
+
+    def _check_stratum(self, source: Any) -> None:
+        name = ", ".join(map(str, self.variables([source])))
+        raise_if_gaps(self.gaps(source), self.data.index, name, "a stratum")
+        values = self.raw(source)
+        declared = not isinstance(source, Derived) and self.data[source].dtype == "category"
+        if values.dtype == float and not declared and is_measurement(values):
+            raise DataError(
+                f"Column {name!r} looks continuous ({len(np.unique(values)):,} distinct values), so it cannot "
+                'define the cells of by=. Group it into a few categories, or convert it with .astype("category").'
+            )
+
+
+def with_stand_ins(values: Any, choice: Any = 0, xp: Any = np) -> Any:
+    """`values` with each NaN replaced by an observed value of its column: the first, least or greatest.
+
+    An observed value keeps logarithms and indexing valid. If a result changes with `choice`, it
+    depends on the stand-in.
+    """
+    gaps = xp.isnan(values)
+    first = xp.take_along_axis(xp.where(gaps, 1.0, values), xp.argmin(gaps, axis=0)[None], axis=0)[0]
+    filled = xp.where(gaps, first, values)
+    least, greatest = filled.min(axis=0), filled.max(axis=0)
+    other = xp.where(choice == 1, least, xp.where(least == greatest, greatest + 1, greatest))
+    return xp.where(gaps, xp.where(choice == 0, first, other), values)
+
+
+@dataclass(frozen=True)
+class Table:
+    """One array for each read. `sizes` holds the number of groups of each "cell" and "tie" read."""
+
+    reads: tuple[Read, ...]
+    arrays: tuple[Any, ...]
+    sizes: dict[Read, int]
+    rows: int
+
+    @classmethod
+    def gather(cls, sources: Sources, reads: Sequence[Read]) -> Table:
+        arrays, sizes = [], {}
+        for read in reads:
+            if read.kind == "value":
+                values = sources.numbers(read.sources[0])
+                arrays.append(with_stand_ins(values) if np.isnan(values).any() else values)
+            elif read.kind == "observed":
+                arrays.append(1.0 - sources.gaps(read.sources[0]))
+            else:
+                codes, sizes[read] = sources.groups(read)
+                arrays.append(codes.astype(np.int32))
+        return cls(tuple(reads), tuple(arrays), sizes, len(sources.data))
+
+    @cached_property
+    def on_device(self) -> tuple[jax.Array, ...]:
+        return jax.device_put(self.arrays)
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        shapes = tuple((array.shape, array.dtype) for array in self.arrays)
+        return self.reads, shapes, tuple(self.sizes.values()), self.rows
+
+    def roomy(self) -> Table:
+        """With room for any number of cells, so that data of the same shape reuses compiled code."""
+        sizes = {
+            read: self.rows if read.kind == "cell" else padded(size) for read, size in self.sizes.items()
+        }
+        return Table(self.reads, self.arrays, sizes, self.rows)
+
+    def take(self, rows: np.ndarray) -> Table:
+        return Table(self.reads, tuple(array[rows] for array in self.arrays), self.sizes, len(rows))
+
+    def identical_rows(self, *also: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """A code for each row and the first row of each code, or None if too few rows repeat to pay."""
+        columns = [*self.arrays, *also]
+        probe = np.random.default_rng(0).choice(self.rows, min(self.rows, 2000), replace=False)
+        if group_codes([column[probe] for column in columns])[1] > 0.98 * len(probe):
+            return None
+        codes, count = group_codes(columns)
+        return (codes, first_of_each(codes, count)) if 2 * count <= self.rows else None
+
+
+def padded(size: int) -> int:
+    """The next power of two, at least 64: a data-dependent size that seldom changes between fits."""
+    return max(64, 1 << (size - 1).bit_length())

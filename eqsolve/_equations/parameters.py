@@ -1,0 +1,300 @@
+"""Parameters: their names, labels and constraints, and their place in the flat vector that is solved for."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eqsolve._errors import DataError, listing, unknown
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """A starting value with a constraint; see `positive`, `unit_interval` and `ordered`."""
+
+    start: Any
+    constraint: str
+
+
+def positive(start: Any) -> Constrained:
+    """For `init`: a parameter that stays above 0. It is solved on the log scale and reported as it is."""
+    return Constrained(start, "positive")
+
+
+def unit_interval(start: Any) -> Constrained:
+    """For `init`: a parameter that stays in (0, 1). It is solved on the logit scale and reported as it is."""
+    return Constrained(start, "between 0 and 1")
+
+
+def ordered(start: Any) -> Constrained:
+    """For `init`: a vector that stays strictly increasing, such as cut-points."""
+    return Constrained(start, "increasing")
+
+
+def to_natural(free: Any, constraint: str | None) -> Any:
+    if constraint == "positive":
+        return jnp.exp(free)
+    if constraint == "between 0 and 1":
+        return jax.nn.sigmoid(free)
+    if constraint == "increasing":
+        return jnp.cumsum(jnp.concatenate([free[:1], jnp.exp(free[1:])]))
+    return free
+
+
+def to_free(natural: Any, constraint: str | None, xp: Any = np) -> Any:
+    with np.errstate(all="ignore"):
+        if constraint == "positive":
+            return xp.log(natural)
+        if constraint == "between 0 and 1":
+            return xp.log(natural) - xp.log1p(-natural)
+        if constraint == "increasing":
+            return xp.concatenate([natural[:1], xp.log(xp.diff(natural))])
+    return natural
+
+
+class Theta(dict[str, Any]):
+    """Parameters by name. A single entry can also be had by its label, such as `theta["beta[0]"]`."""
+
+    def __init__(self, named: Mapping[str, Any], vector: Any, labels: Sequence[str]) -> None:
+        super().__init__(named)
+        self._vector, self._labels = vector, labels
+
+    def __missing__(self, label: str) -> Any:
+        if label not in self._labels:
+            raise unknown("parameter", label, dict.fromkeys([*self, *self._labels]))
+        return self._vector[self._labels.index(label)]
+
+
+jax.tree_util.register_pytree_node(
+    Theta,
+    lambda theta: ((list(theta.values()), theta._vector), (tuple(theta), tuple(theta._labels))),
+    lambda names, leaves: Theta(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1]),
+)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One named parameter array, and where it starts in the flat vector."""
+
+    name: str
+    shape: tuple[int, ...]
+    offset: int
+    constraint: str | None = None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.offset, self.offset + math.prod(self.shape))
+
+
+@dataclass(frozen=True)
+class View:
+    """Labelled, named values as a function of the flat vector that is solved for.
+
+    `positions` is set when the values are just entries of that vector, so that no derivative is needed.
+    `bare` marks a single unnamed array, which functions receive as an array rather than a dict.
+    """
+
+    function: Callable[[Any], Any]
+    labels: tuple[str, ...]
+    entries: tuple[Entry, ...]
+    positions: tuple[int, ...] | None = None
+    bare: bool = False
+
+    def named(self, flat: Any) -> Theta:
+        vector = self.function(flat)
+        return Theta({e.name: vector[e.span].reshape(e.shape) for e in self.entries}, vector, self.labels)
+
+    def theta(self, flat: Any) -> Any:
+        """The values as the user's function expects them."""
+        return self.function(flat).reshape(self.entries[0].shape) if self.bare else self.named(flat)
+
+    def select(self, names: Sequence[str]) -> View:
+        """Only the named entries, in that order."""
+        by_name = {entry.name: entry for entry in self.entries}
+        kept: list[int] = []
+        entries = []
+        for name in names:
+            if name not in by_name:
+                raise unknown("parameter", name, by_name)
+            entries.append(Entry(name, by_name[name].shape, len(kept), by_name[name].constraint))
+            kept += range(len(self.labels))[by_name[name].span]
+        return replace(self.keep(kept), entries=tuple(entries))
+
+    def keep(self, kept: Sequence[int]) -> View:
+        """Only the values at these positions, known by their labels."""
+        function, index = self.function, np.array(kept, dtype=int)
+        positions = None if self.positions is None else tuple(self.positions[i] for i in kept)
+        return View(lambda flat: function(flat)[index], tuple(self.labels[i] for i in kept), (), positions)
+
+    def shifted(self, offset: int, size: int) -> View:
+        """The same values when this estimator's parameters sit at `offset` in a longer vector."""
+        function = self.function
+        positions = None if self.positions is None else tuple(offset + i for i in self.positions)
+        return View(
+            lambda flat: function(flat[offset : offset + size]),
+            self.labels,
+            self.entries,
+            positions,
+            self.bare,
+        )
+
+    def under(self, name: str) -> View:
+        """As one vector called `name`, with labels such as `name[age]`."""
+        if len(self.labels) == 1 and self.entries[0].shape == () and self.bare:
+            return View(
+                self.function, (name,), (Entry(name, (), 0, self.entries[0].constraint),), self.positions
+            )
+        own = [label[6:-1] if self.bare and label.startswith("theta[") else label for label in self.labels]
+        inner = [Entry(f"{name}.{e.name}", e.shape, e.offset, e.constraint) for e in self.entries]
+        labels = tuple(f"{name}[{label}]" for label in own)
+        return View(self.function, labels, (Entry(name, (len(labels),), 0), *inner), self.positions)
+
+    def then(self, function: Callable[[Any], Any], size: int, name: str, *, as_vector: bool = False) -> View:
+        """The view of `function` of these values. It may return an array, a list or a dict of arrays."""
+        argument = self.function if as_vector else self.theta
+        shapes: dict[str, tuple[int, ...]] = {}
+        kinds = []
+
+        def values(flat: Any) -> Any:
+            result = function(argument(flat))
+            kinds.append(isinstance(result, Mapping))
+            parts = {
+                str(k): jnp.asarray(v, float) for k, v in (result if kinds[-1] else {name: result}).items()
+            }
+            shapes.update({key: part.shape for key, part in parts.items()})
+            return jnp.concatenate([part.ravel() for part in parts.values()])
+
+        jax.eval_shape(values, jax.ShapeDtypeStruct((size,), float))
+        layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()})[0]
+        return View(_Flattened(function, argument), layout.labels, layout.entries, bare=not kinds[0])
+
+    def transformed(self, function: Callable[[Any], Any], size: int, name: str) -> View:
+        """As `then`, for a function that may expect either named parameters or one vector."""
+        try:
+            view = self.then(function, size, name)
+            as_vector = self.bare
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            try:
+                view = replace(self, bare=False).then(function, size, name, as_vector=not self.bare)
+                as_vector = not self.bare
+            except (TypeError, ValueError, IndexError, AttributeError):
+                raise error from None
+        elementwise = as_vector and view.bare and view.entries[0].shape == (len(self.labels),)
+        return replace(view, labels=self.labels) if elementwise and name == "value" else view
+
+
+@dataclass(frozen=True)
+class _Flattened:
+    function: Callable[[Any], Any]
+    argument: Callable[[Any], Any]
+
+    def __call__(self, flat: Any) -> Any:
+        result = self.function(self.argument(flat))
+        parts = result.values() if isinstance(result, Mapping) else [result]
+        return jnp.concatenate([jnp.asarray(part, float).ravel() for part in parts])
+
+
+def join(views: Sequence[View]) -> View:
+    """The views side by side. A label already taken gets its parameter's name in front."""
+    entries: list[Entry] = []
+    labels: list[str] = []
+    for view in views:
+        taken = {entry.name for entry in entries}
+        if repeated := [entry.name for entry in view.entries if entry.name in taken]:
+            raise DataError(
+                f"More than one stacked estimator has a parameter named {listing(repeated)}. Rename it, or name "
+                "the parts, as in eq.stack(first=..., second=...)."
+            )
+        entries += [Entry(e.name, e.shape, e.offset + len(labels), e.constraint) for e in view.entries]
+        labels += view.labels
+    functions = tuple(view.function for view in views)
+    direct = [view.positions for view in views if view.positions is not None]
+    return View(
+        lambda flat: jnp.concatenate([function(flat) for function in functions]),
+        _distinct(labels, entries),
+        tuple(entries),
+        sum(direct, ()) if len(direct) == len(views) else None,
+    )
+
+
+def _distinct(labels: Sequence[str], entries: Sequence[Entry]) -> tuple[str, ...]:
+    """Entries whose labels clash with earlier ones are relabelled `name[label]`."""
+    result = list(labels)
+    for entry in entries:
+        if set(result[entry.span]) & set(result[: entry.offset]):
+            result[entry.span] = [f"{entry.name}[{label}]" for label in result[entry.span]]
+    if repeated := [label for label, count in Counter(result).items() if count > 1]:
+        raise DataError(
+            f"The parameter label {listing(repeated)} is used twice. Give each its own label in init."
+        )
+    return tuple(result)
+
+
+def layout_of(init: Any) -> tuple[View, np.ndarray]:
+    """The natural-scale view that `init` describes, and its starting values on the free scale."""
+    bare = not isinstance(init, Mapping)
+    entries, starts = [], [np.zeros(0)]
+    labels: list[str] = []
+    for name, value in ({"theta": init} if bare else init).items():
+        constraint = value.constraint if isinstance(value, Constrained) else None
+        value = value.start if constraint else value
+        try:
+            start = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(
+                f"init for {name!r} must be a number, an array or a Series, not {value!r}."
+            ) from None
+        starts.append(to_free(start.ravel(), constraint))
+        if not np.isfinite(starts[-1]).all():
+            raise DataError(f"init for {name!r} must be {constraint or 'finite'}, but it is {value!r}.")
+        entries.append(Entry(str(name), start.shape, len(labels), constraint))
+        if isinstance(value, pd.Series):
+            labels += map(str, value.index)
+        elif isinstance(value, pd.DataFrame):
+            labels += [f"{name}[{row}, {column}]" for row in value.index for column in value.columns]
+        else:
+            labels += [f"{name}{list(at) if at else ''}" for at in np.ndindex(start.shape)]
+    if not labels:
+        raise DataError("init holds no parameters. Give a starting value for each, as in init={'mean': 0.0}.")
+    frozen = tuple(entries)
+    plain = not any(entry.constraint for entry in frozen)
+
+    def natural(flat: Any) -> Any:
+        return flat if plain else jnp.concatenate([to_natural(flat[e.span], e.constraint) for e in frozen])
+
+    positions = tuple(range(len(labels))) if plain else None
+    return View(natural, _distinct(labels, frozen), frozen, positions, bare), np.concatenate(starts)
+
+
+def free_values(view: View, values: Mapping[Any, Any]) -> dict[int, float]:
+    """Free-scale values by position, from natural-scale values by label or by name."""
+    natural = np.full(len(view.labels), np.nan)
+    by_name = {entry.name: entry for entry in view.entries}
+    for key, value in values.items():
+        if key not in view.labels and key not in by_name:
+            raise unknown("parameter", key, view.labels)
+        span = slice(at := view.labels.index(key), at + 1) if key in view.labels else by_name[key].span
+        given = np.asarray(value, dtype=float).ravel()
+        if given.size not in (1, span.stop - span.start) or not np.isfinite(given).all():
+            raise DataError(f"{key!r} needs {span.stop - span.start} finite value(s), not {value!r}.")
+        natural[span] = given
+    free = natural.copy()
+    for entry in view.entries:
+        if entry.constraint:
+            free[entry.span] = to_free(natural[entry.span], entry.constraint)
+            if (np.isfinite(natural[entry.span]) & ~np.isfinite(free[entry.span])).any():
+                whole = " An increasing vector can be held from its first entry onwards." * (
+                    entry.constraint == "increasing"
+                )
+                raise DataError(
+                    f"{entry.name!r} must be {entry.constraint}, so it cannot take those values.{whole}"
+                )
+    return {int(at): float(free[at]) for at in np.flatnonzero(np.isfinite(natural))}

@@ -1,0 +1,147 @@
+"""An estimator bound to its data's structure: blocks of equations over one flat parameter vector."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._data.columns import Column
+from eqsolve._equations.parameters import Theta, View, free_values
+
+
+@dataclass(frozen=True)
+class Block:
+    """A per-subject function and the parameters that it determines.
+
+    `kind` is "equations", "likelihood", or "values" for a function that is only evaluated.
+    `own` views the parameters in `span`, `others` those that it can read from other blocks, and `aliases`
+    maps names in `row[...]` to derived columns. A `pilot` block only supplies starting values, to
+    the blocks that view it in `piloted_by`.
+    """
+
+    function: Callable[..., Any]
+    kind: str
+    span: slice
+    own: View
+    others: tuple[View, ...] = ()
+    aliases: Mapping[str, Any] = field(default_factory=dict)
+    start: Callable[..., Any] | None = None
+    pilot: bool = False
+    piloted_by: tuple[View, ...] = ()
+
+    @property
+    def has_start(self) -> bool:
+        return bool(self.start or self.piloted_by)
+
+    @property
+    def size(self) -> int:
+        return self.span.stop - self.span.start
+
+    def theta(self, flat: Any) -> Any:
+        """What the function receives. Its own names hide equal names from other blocks."""
+        if not self.others or self.own.bare:
+            return self.own.theta(flat)
+        views = [self.own, *reversed(self.others)]
+        named = {name: value for view in reversed(views) for name, value in view.named(flat).items()}
+        vector = jnp.concatenate([view.function(flat) for view in views])
+        return Theta(named, vector, [label for view in views for label in view.labels])
+
+
+def takes_sample(function: Callable[..., Any]) -> bool:
+    """Whether a per-subject function asks for the third argument."""
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.kind in positional]
+    # A third parameter with a default is usually a tuning constant, as in `def huber(theta, row, k=1.345)`.
+    return len(parameters) > 2 and (
+        parameters[2].default is inspect.Parameter.empty or parameters[2].name == "sample"
+    )
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything that decides the compiled code.
+
+    `natural` views every parameter, and `reported` what `params` holds. `density` is the true
+    log-likelihood that the blocks maximise, if there is one, and `predict` the mean for a row.
+    `coupled` blocks read later blocks' parameters, so they must end by being solved together.
+    """
+
+    blocks: tuple[Block, ...]
+    size: int
+    natural: View
+    reported: View
+    density: Block | None = None
+    predict: Block | None = None
+    coupled: bool = False
+
+    @property
+    def estimated(self) -> list[int]:
+        """The positions in the flat vector of the parameters in `natural`: all but the pilots'."""
+        return [
+            at for block in self.blocks if not block.pilot for at in range(block.span.start, block.span.stop)
+        ]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A structure with the values that vary from fit to fit. `fixed` maps positions to free-scale values."""
+
+    structure: Structure
+    start: np.ndarray
+    derived: tuple[Column, ...] = ()
+    fixed: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def free(self) -> np.ndarray:
+        """The positions of the parameters that are estimated."""
+        return np.array([at for at in self.structure.estimated if at not in self.fixed], dtype=int)
+
+    @property
+    def initial(self) -> np.ndarray:
+        theta = self.start.copy()
+        theta[list(self.fixed)] = list(self.fixed.values())
+        return theta
+
+    def holding(self, values: Mapping[Any, Any]) -> Plan:
+        """With parameters held at natural-scale values, given by label or name."""
+        positions = self.structure.estimated
+        held = {positions[at]: value for at, value in free_values(self.structure.natural, values).items()}
+        return replace(self, fixed={**self.fixed, **held})
+
+    def label(self, position: int) -> str:
+        return self.structure.natural.labels[self.structure.estimated.index(position)]
+
+    @property
+    def stages(self) -> list[Stage]:
+        """The order of solution: each block, then all together if they are coupled."""
+        structure, stages = self.structure, []
+        for number, block in enumerate(structure.blocks):
+            free = tuple(at for at in range(block.span.start, block.span.stop) if at not in self.fixed)
+            decisive = not (block.pilot or structure.coupled)
+            stages.append(Stage(number, free, block.span.start, block.kind == "likelihood", decisive))
+        if structure.coupled:
+            stages.append(Stage(None, tuple(self.free.tolist()), 0, False, True))
+        return stages
+
+
+class Stage(NamedTuple):
+    """One solve, of a block or (when `block` is None) of the whole system.
+
+    A stage that is not `decisive` only supplies starting values, so it may fail.
+    """
+
+    block: int | None
+    free: tuple[int, ...]
+    offset: int
+    maximises: bool
+    decisive: bool
+
+    @property
+    def local(self) -> np.ndarray:
+        """The free parameters' positions within the stage's own sums."""
+        return np.array(self.free, dtype=int) - self.offset

@@ -1,0 +1,297 @@
+"""Sums over subjects as functions of the parameters and the weights: U(θ, w) and its derivatives.
+
+These are pure JAX functions of (θ, arrays, weights). Single fits compile them as they are; bootstraps
+and simulations put them under `vmap`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._equations import jaxprs
+from eqsolve._equations.plan import Block, Structure
+from eqsolve._equations.tracing import Traced
+
+Arrays = tuple[jax.Array, ...]
+
+
+class Sums(NamedTuple):
+    """A stage's objective, residual U, Jacobian, Σψψ', and violations of each of the program's conditions."""
+
+    objective: Any
+    residual: Any
+    jacobian: Any
+    meat: Any
+    violations: Any
+
+    def restricted(self, kept: np.ndarray) -> Sums:
+        if len(kept) == len(self.residual):
+            return self
+        square = np.ix_(kept, kept)
+        return Sums(
+            self.objective, self.residual[kept], self.jacobian[square], self.meat[square], self.violations
+        )
+
+
+class Program:
+    """A structure's blocks, traced for tables of one shape."""
+
+    def __init__(
+        self, structure: Structure, traced: list[Traced], starts: list[Traced | None], rows: int
+    ) -> None:
+        self.blocks, self.size, self.coupled = structure.blocks, structure.size, structure.coupled
+        self.traced, self.starts, self.rows = traced, starts, rows
+        self.solved = [number for number, block in enumerate(self.blocks) if not block.pilot]
+        self.conditions = [(n, condition) for n in self.solved for condition in traced[n].conditions]
+        self.data_only = np.array([flag for n in self.solved for flag in traced[n].data_only])
+        self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
+        self.uses_sample = any(traced[number].uses_sample for number in self.solved)
+        self._compiled: dict[Hashable, Any] = {}
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the estimating function holds an operation that can be discontinuous in θ."""
+        for number in self.solved:
+            marks, likelihood = self.traced[number].marks, self.blocks[number].kind == "likelihood"
+            if jaxprs.JUMP in marks or (likelihood and jaxprs.KINK in marks):
+                return True
+        return False
+
+    @property
+    def row_floats(self) -> int:
+        return max(traced.row_floats for traced in self.traced)
+
+    def compiled(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` under `jit`, kept for as long as the program is."""
+        if key not in self._compiled:
+            self._compiled[key] = jax.jit(function)
+        return self._compiled[key]
+
+    def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
+        """θ after the block's own choice of starting values, wherever those are finite."""
+        traced = self.starts[number]
+        if traced is None:
+            return theta
+        chosen = traced.function(theta, [array[0] for array in arrays], arrays, weights)[0]
+        return jnp.where(jnp.isfinite(chosen), chosen, theta)
+
+    def sums(
+        self, number: int | None, theta: jax.Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
+    ) -> Sums:
+        """A block's sums in its own parameters, or the whole system's. `squares` weights the meat."""
+        if number is None:
+            residual, jacobian, scores, violations = self.linearise(theta, arrays, weights)
+            return Sums(jnp.zeros(()), residual, jacobian, (scores.T * squares) @ scores, violations)
+        block = self.blocks[number]
+
+        def visit(rows: Arrays, multipliers: jax.Array, row_squares: jax.Array) -> tuple[Sums, None]:
+            def residual(own: jax.Array) -> Any:
+                objective, total, terms, flags = self._visit(
+                    number, own, theta, rows, multipliers, arrays, weights
+                )
+                return (total, terms if block.kind == "likelihood" else None), (
+                    objective,
+                    total,
+                    terms,
+                    flags,
+                )
+
+            (jacobian, slopes), (objective, total, terms, flags) = jax.jacfwd(residual, has_aux=True)(
+                theta[block.span]
+            )
+            scores = terms if slopes is None else slopes
+            return Sums(objective, total, jacobian, (scores.T * row_squares) @ scores, flags), None
+
+        sums = self._in_blocks(number, block.size + 1, visit, arrays, weights, squares)[0]
+        return sums._replace(violations=self._place_violations({number: sums.violations}))
+
+    def residual(
+        self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4
+    ) -> tuple[jax.Array, jax.Array]:
+        """The whole system's U, and the violations. `lanes` copies of it will share the cache."""
+        parts, violations = [jnp.zeros(block.size) for block in self.blocks], {}
+        for number in self.solved:
+
+            def visit(rows: Arrays, multipliers: jax.Array, number: int = number) -> Any:
+                own = theta[self.blocks[number].span]
+                _, total, _, flags = self._visit(number, own, theta, rows, multipliers, arrays, weights)
+                return (total, flags), None
+
+            parts[number], violations[number] = self._in_blocks(number, lanes, visit, arrays, weights)[0]
+        return jnp.concatenate(parts), self._place_violations(violations)
+
+    def objective(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
+        """A likelihood block's weighted sum, in a form that can be differentiated in bounded memory."""
+
+        @jax.checkpoint
+        def visit(rows: Arrays, multipliers: jax.Array) -> Any:
+            return multipliers @ self._terms(number, theta, rows, multipliers, arrays, weights)[0], None
+
+        return self._in_blocks(number, 4, visit, arrays, weights)[0]
+
+    def linearise(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> tuple[jax.Array, ...]:
+        """The whole system's U, ∂U/∂θ, ∂U/∂w with one row a subject, and the violations."""
+        residuals = [jnp.zeros(block.size) for block in self.blocks]
+        jacobian = jnp.zeros((self.size, self.size))
+        scores = [jnp.zeros((self.rows, block.size)) for block in self.blocks]
+        violations = {}
+        for number in self.solved:
+            block = self.blocks[number]
+            seen = [self.blocks[n].span for n in self.solved if n <= number or self.coupled]
+            moving = np.concatenate([np.arange(span.start, span.stop) for span in seen])
+            visit = self._linear_visit(number, moving, theta, arrays, weights)
+            sums, direct = self._in_blocks(number, len(moving) + 1, visit, arrays, weights)
+            residuals[number], slopes, indirect, violations[number] = sums
+            jacobian = jacobian.at[block.span, moving].set(slopes)
+            scores[number] = direct if indirect is None else direct + indirect
+        return (
+            jnp.concatenate(residuals),
+            jacobian,
+            jnp.concatenate(scores, axis=1),
+            self._place_violations(violations),
+        )
+
+    def _linear_visit(
+        self, number: int, moving: np.ndarray, theta: jax.Array, arrays: Arrays, weights: jax.Array
+    ) -> Callable[..., Any]:
+        """Weights act directly, as multipliers of their own terms, and indirectly, through the averages."""
+        block, averaged = self.blocks[number], self.traced[number].uses_sample
+        own = np.searchsorted(moving, np.arange(block.span.start, block.span.stop))
+
+        def terms(values: jax.Array, inner: Any, rows: Arrays, multipliers: jax.Array) -> Any:
+            moved = values if len(moving) == self.size else theta.at[moving].set(values)
+            terms, flags = self._terms(
+                number, moved, rows, multipliers, arrays, weights if inner is None else inner
+            )
+            return multipliers @ terms, (terms, _count(flags, multipliers))
+
+        def visit(rows: Arrays, multipliers: jax.Array) -> Any:
+            values, inner = theta[moving], weights if averaged else None
+            if block.kind == "likelihood":
+
+                def gradient(values: jax.Array) -> Any:
+                    (slope, by_weight), (each, flags) = jax.grad(terms, (0, 1), has_aux=True)(
+                        values, inner, rows, multipliers
+                    )
+                    return (slope[own], by_weight, each), (slope[own], flags)
+
+                (slopes, indirect, direct), (total, flags) = jax.jacfwd(gradient, has_aux=True)(values)
+                return (total, slopes, indirect[:, own] if averaged else None, flags), direct[:, own]
+            slopes, (direct, flags) = jax.jacfwd(terms, has_aux=True)(values, inner, rows, multipliers)
+            indirect = (
+                jax.jacrev(terms, 1, has_aux=True)(values, inner, rows, multipliers)[0].T
+                if averaged
+                else None
+            )
+            return (multipliers @ direct, slopes, indirect, flags), direct
+
+        return visit
+
+    def each_row(
+        self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array
+    ) -> tuple[jax.Array, ...]:
+        """A block's terms, their derivatives in all of θ, and its violation flags, row by row."""
+
+        def visit(rows: Arrays, multipliers: jax.Array) -> Any:
+            def terms(theta: jax.Array) -> Any:
+                values, flags = self._terms(number, theta, rows, jnp.ones_like(multipliers), arrays, weights)
+                return values, (values, flags)
+
+            slopes, (values, flags) = jax.jacfwd(terms, has_aux=True)(theta)
+            return None, (values, slopes, flags)
+
+        return self._in_blocks(number, self.size + 1, visit, arrays, weights)[1]
+
+    def each_jacobian(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
+        """Each subject's share of the Jacobian, ∂²U/∂w∂θ."""
+        return jax.jacfwd(lambda theta: self.linearise(theta, arrays, weights)[2])(theta)
+
+    def _terms(
+        self,
+        number: int,
+        theta: jax.Array,
+        rows: Arrays,
+        multipliers: jax.Array,
+        arrays: Arrays,
+        weights: jax.Array,
+    ) -> tuple[jax.Array, jax.Array]:
+        traced = self.traced[number]
+        over_rows = jax.vmap(traced.function, (None, 0, None, None), axis_size=len(multipliers))
+        terms, flags = over_rows(theta, rows, arrays, weights)
+        if traced.uses_sample:
+            # A row that a resample leaves out may sit in an empty cell, where its term is undefined.
+            terms = jnp.where((multipliers != 0).reshape((-1,) + (1,) * (terms.ndim - 1)), terms, 0.0)
+        return terms, flags
+
+    def _visit(
+        self,
+        number: int,
+        own: jax.Array,
+        theta: jax.Array,
+        rows: Arrays,
+        multipliers: jax.Array,
+        arrays: Arrays,
+        weights: jax.Array,
+    ) -> tuple[jax.Array, ...]:
+        """The objective, U, terms and violations of some rows, with the block's parameters at `own`."""
+        block = self.blocks[number]
+
+        def total(own: jax.Array) -> Any:
+            terms, flags = self._terms(number, _splice(theta, block, own), rows, multipliers, arrays, weights)
+            return multipliers @ terms, (terms, _count(flags, multipliers))
+
+        if block.kind == "likelihood":
+            (objective, (terms, flags)), residual = jax.value_and_grad(total, has_aux=True)(own)
+            return objective, residual, terms, flags
+        residual, (terms, flags) = total(own)
+        return jnp.zeros(()), residual, terms, flags
+
+    def _place_violations(self, found: dict[int, jax.Array]) -> jax.Array:
+        return jnp.concatenate([found.get(n, jnp.zeros(len(self.traced[n].conditions))) for n in self.solved])
+
+    def _in_blocks(
+        self, number: int, tangents: int, visit: Callable[..., Any], arrays: Arrays, *weights: jax.Array
+    ) -> Any:
+        """Run `visit` on blocks of rows; add up its first results, and join its second along the rows."""
+        count = -(-self.rows // self.traced[number].block_rows(tangents))
+        if count == 1:
+            return visit(arrays, *weights)
+        size = -(-self.rows // count)
+        count = -(-self.rows // size)
+
+        @jax.jit
+        def visit_block(index: jax.Array) -> Any:
+            # The last block overlaps the one before it, rather than padding a copy of the data.
+            first = jnp.minimum(index * size, self.rows - size)
+            fresh = first + jnp.arange(size) >= index * size
+            rows, sliced = jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, first, size), (arrays, weights)
+            )
+            return visit(rows, *(jnp.where(fresh, each, 0.0) for each in sliced))
+
+        def add(totals: Any, index: jax.Array) -> Any:
+            sums, by_row = visit_block(index)
+            return jax.tree.map(jnp.add, totals, sums), by_row
+
+        indexes = jnp.arange(count)
+        zeros = jax.tree.map(
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(visit_block, indexes[0])[0]
+        )
+        totals, stacked = jax.lax.scan(add, zeros, indexes)
+        overlap = count * size - self.rows
+        return totals, jax.tree.map(
+            lambda a: jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]]), stacked
+        )
+
+
+def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:
+    return jnp.concatenate([theta[: block.span.start], own, theta[block.span.stop :]])
+
+
+def _count(flags: jax.Array, multipliers: jax.Array) -> jax.Array:
+    return jnp.any(flags & (multipliers != 0)[:, None], axis=0).astype(float)

@@ -1,0 +1,213 @@
+"""What a per-subject function is handed: one `Row`, and the `Sample` around it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from eqsolve._data.table import Read
+from eqsolve._errors import DataError, EqsolveError
+
+RowFunction = Callable[["Row"], Any]
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What to say when a `require` or `warn_unless` fails. `error` is None for a warning."""
+
+    message: str
+    cell: tuple[Any, ...]
+    error: type[EqsolveError] | None
+
+
+@dataclass
+class Scope:
+    """State shared by the rows and the sample during one trace of a function."""
+
+    aliases: Mapping[str, Any]
+    conditions: list[tuple[Condition, Any]] = field(default_factory=list)
+
+    def sources(self, names: Names) -> tuple[Any, ...]:
+        listed = () if names is None else names if isinstance(names, list | tuple) else (names,)
+        return tuple(self.aliases.get(name, name) for name in listed)
+
+
+class Row:
+    """One subject's data. `row["x"]` is a scalar, or an array for a column with more axes.
+
+    A missing value arrives as a finite stand-in; mask it with `observed`.
+    """
+
+    def __init__(self, fetch: Callable[[Read], Any], scope: Scope, *, nested: bool = False) -> None:
+        self._fetch, self._scope, self._nested = fetch, scope, nested
+
+    def __getitem__(self, name: Any) -> jax.Array:
+        """The value of a column. A list of names gives a vector."""
+        if isinstance(name, list):
+            return jnp.hstack([self[each] for each in name])
+        return self._fetch(Read("value", self._scope.sources([name])))
+
+    def __iter__(self) -> Any:
+        raise DataError(
+            "A row cannot be iterated over. Read its columns by name, as in row['x'] or row[['x', 'z']]."
+        )
+
+    def observed(self, *names: str) -> jax.Array:
+        """1.0 if this subject has every value of the named columns, else 0.0."""
+        result = jnp.ones(())
+        for source in self._scope.sources(names):
+            result = result * self._fetch(Read("observed", (source,)))
+        return result
+
+    def require(
+        self, holds: Any, message: str, *, cell: Names = None, error: type[EqsolveError] = DataError
+    ) -> None:
+        """Fail unless `holds` for every subject: a fit raises `error`, and a batch marks the replicate.
+
+        The message is followed by the offending rows, or by their values of the `cell` columns.
+        """
+        self._record(holds, Condition(message, self._scope.sources(cell), error))
+
+    def warn_unless(self, holds: Any, message: str, *, cell: Names = None) -> None:
+        """As `require`, but the fit goes on with an `EqsolveWarning`."""
+        self._record(holds, Condition(message, self._scope.sources(cell), None))
+
+    def _record(self, holds: Any, condition: Condition) -> None:
+        if self._nested:
+            raise DataError("Call require and warn_unless on the function's own row, not inside sample.mean.")
+        self._scope.conditions.append((condition, ~jnp.all(jnp.asarray(holds))))
+
+
+class Population(Protocol):
+    """All the subjects, as `Sample` sees them."""
+
+    def evaluate(self, function: RowFunction, cell: Read | None) -> tuple[Any, jax.Array, Any, int]:
+        """`function` of every subject, with their weights, their cell codes and the number of cells."""
+
+
+class Sample:
+    """Averages over the data. Variances, influence functions and resampling all allow for them.
+
+    An average costs O(n) in all. If its functions use this subject's `row`, it is a sum over pairs,
+    taken in blocks, with subjects that look alike to those functions merged.
+    """
+
+    def __init__(self, population: Population, row: Row) -> None:
+        self._population, self._row = population, row
+
+    def at(self, other: Row) -> Sample:
+        """The sample as seen from `other`: inside an average, `by=` then means that subject's cell."""
+        return Sample(self._population, other)
+
+    def mean(
+        self,
+        f: RowFunction,
+        by: Names = None,
+        where: RowFunction | None = None,
+        *,
+        weight: RowFunction | None = None,
+        empty: Any = None,
+    ) -> jax.Array:
+        """The mean of `f(other)` within this row's cell of `by`, over subjects with `where(other)`.
+
+        `weight(other)` multiplies the subjects' own weights. Where there is nobody to average the result
+        is `empty`; without it the result is NaN, and a fit that uses it fails.
+        """
+        values, weights, cells = self._gather(f, by, where, weight)
+        total = cells.own(cells.sum(weights))
+        weighted = jnp.where(_along(weights != 0, values), values, 0.0) * _along(weights, values)
+        return _or_empty(
+            total != 0, cells.own(cells.sum(weighted)) / jnp.where(total != 0, total, 1.0), empty
+        )
+
+    def log_mean_exp(
+        self,
+        f: RowFunction,
+        by: Names = None,
+        where: RowFunction | None = None,
+        *,
+        weight: RowFunction | None = None,
+        empty: Any = None,
+    ) -> jax.Array:
+        """`log(mean(exp(f)))` without overflow. The arguments are those of `mean`."""
+        values, weights, cells = self._gather(f, by, where, weight)
+        present = _along(weights != 0, values)
+        peak = cells.max(jnp.where(present, jax.lax.stop_gradient(values), -jnp.inf))
+        peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
+        scaled = jnp.exp(jnp.where(present, values - cells.spread(peak), 0.0)) * _along(weights, values)
+        total = cells.own(cells.sum(weights))
+        ratio = jnp.where(total != 0, cells.own(cells.sum(scaled)), 1.0) / jnp.where(total != 0, total, 1.0)
+        return _or_empty(total != 0, cells.own(peak) + jnp.log(ratio), empty)
+
+    def is_empty(self, by: Names = None, where: RowFunction | None = None) -> jax.Array:
+        """Whether this row's cell of `by` has no subject with `where(other)`."""
+        return self.total(lambda other: 1.0, by, where) == 0
+
+    def total(self, f: RowFunction, by: Names = None, where: RowFunction | None = None) -> jax.Array:
+        """The weighted sum of `f(other)`, which is 0 for an empty cell. The arguments are those of `mean`."""
+        values, weights, cells = self._gather(f, by, where, None)
+        return cells.own(
+            cells.sum(jnp.where(_along(weights != 0, values), values, 0.0) * _along(weights, values))
+        )
+
+    def _gather(
+        self, f: RowFunction, by: Names, where: RowFunction | None, weight: RowFunction | None
+    ) -> tuple[jax.Array, jax.Array, _Groups]:
+        if not all(callable(given) for given in (f, where or f, weight or f)):
+            raise DataError(
+                "sample.mean takes functions of a subject, as in sample.mean(lambda other: other['x'])."
+            )
+
+        def describe(other: Row) -> tuple[jax.Array, jax.Array]:
+            share = jnp.asarray(weight(other) if weight else 1.0, float)
+            if where:
+                share = jnp.where(jnp.asarray(where(other)) != 0, share, 0.0)
+            if share.shape:
+                raise DataError(
+                    f"where= and weight= must give one value for a subject, not shape {share.shape}."
+                )
+            return jnp.asarray(f(other), float), share
+
+        sources = self._row._scope.sources(by)
+        cell = Read("cell", sources) if sources else None
+        (values, shares), weights, codes, count = self._population.evaluate(describe, cell)
+        own = self._row._fetch(cell) if cell else None
+        return values, weights * jnp.where(weights != 0, shares, 0.0), _Groups(codes, count, own)
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Reductions by cell, or over everybody when `codes` is None."""
+
+    codes: Any
+    count: int
+    own_code: Any
+
+    def sum(self, values: jax.Array) -> jax.Array:
+        return (
+            values.sum(axis=0) if self.codes is None else jax.ops.segment_sum(values, self.codes, self.count)
+        )
+
+    def max(self, values: jax.Array) -> jax.Array:
+        return (
+            values.max(axis=0) if self.codes is None else jax.ops.segment_max(values, self.codes, self.count)
+        )
+
+    def spread(self, by_cell: jax.Array) -> jax.Array:
+        return by_cell if self.codes is None else by_cell[self.codes]
+
+    def own(self, by_cell: jax.Array) -> jax.Array:
+        return by_cell if self.codes is None else by_cell[self.own_code]
+
+
+def _along(per_subject: jax.Array, values: jax.Array) -> jax.Array:
+    return per_subject.reshape(per_subject.shape + (1,) * (values.ndim - 1))
+
+
+def _or_empty(occupied: jax.Array, value: jax.Array, empty: Any) -> jax.Array:
+    return jnp.where(occupied, value, jnp.nan if empty is None else empty)

@@ -1,0 +1,145 @@
+"""Estimators written as one function of one subject."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from eqsolve._data.columns import Column
+from eqsolve._data.design import Design
+from eqsolve._data.frame import Data
+from eqsolve._data.table import Derived
+from eqsolve._equations.parameters import layout_of
+from eqsolve._equations.plan import Block, Plan, Structure
+from eqsolve._errors import DataError, unknown
+from eqsolve._estimators.base import Estimator
+from eqsolve._estimators.stack import reporting, with_pilot
+
+
+@dataclass(frozen=True)
+class _Coefficients:
+    column: str
+
+
+def coefficients(column: str) -> Any:
+    """For `init`: one zero for each term of the formula that `columns=` gives this name, labelled by term."""
+    return _Coefficients(column)
+
+
+class PerSubject(Estimator):
+    """What `Equations` and `Likelihood` share."""
+
+    _kind: str
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        init: Any,
+        *,
+        columns: Mapping[str, Column | str] | None = None,
+        report: Sequence[str] | Callable[[Any], Any] | None = None,
+        predict: Callable[..., Any] | None = None,
+        start: Callable[..., Any] | None = None,
+        pilot: Estimator | None = None,
+    ) -> None:
+        """
+        Args:
+            function: Of `(theta, row)` or `(theta, row, sample)`, written with `jax.numpy`.
+            init: Starting values, which also name and shape the parameters: an array, a Series, a dict of
+                those, or a function of the data that returns one.
+            columns: Derived columns for `row[name]`: formulas, which give design rows, or `Column` objects.
+            report: What `params` holds: a list of names in `init`, or a function of `theta` that returns a
+                dict. The remaining parameters are in `Fit.nuisance`.
+            predict: The mean as a function of `(theta, row)`, for `Fit.predict` and `Fit.marginal_effects`.
+            start: A function of `(theta, sample)` that returns a dict of better starting values. Unlike a
+                function given as `init`, it runs compiled in each replicate of a simulation.
+            pilot: A simpler estimator that is solved first, only for starting values. Parameters of the
+                same name and shape start at its estimates, and `start` sees them all.
+        """
+        if not callable(function):
+            raise DataError(
+                f"{type(self).__name__} takes a function of (theta, row) first, not {function!r}."
+            )
+        self._function, self._init, self._columns = function, init, dict(columns or {})
+        self._report, self._predict, self._start, self._pilot = report, predict, start, pilot
+
+    def _bind(self, data: Data) -> tuple[Any, dict[str, Column]]:
+        """`init` and `columns` as they turn out on this data."""
+        columns = {
+            name: Design(c, data.frame) if isinstance(c, str) else c for name, c in self._columns.items()
+        }
+
+        def resolve(value: Any) -> Any:
+            if not isinstance(value, _Coefficients):
+                return value
+            if not isinstance(design := columns.get(value.column), Design):
+                raise unknown("formula in columns=", value.column, columns)
+            return design.zeros()
+
+        init = self._init
+        if callable(init):
+            init = init(data.columns.copy() if isinstance(data.columns, pd.DataFrame) else dict(data.columns))
+        return {name: resolve(v) for name, v in init.items()} if isinstance(init, Mapping) else resolve(
+            init
+        ), columns
+
+    def _plan(self, data: Data) -> Plan:
+        init, columns = self._bind(data)
+        view, start = layout_of(init)
+        aliases = {name: Derived(position) for position, name in enumerate(columns)}
+        block = Block(
+            self._function, self._kind, slice(0, len(start)), view, aliases=aliases, start=self._start
+        )
+        predict = replace(block, function=self._predict, kind="values", start=None) if self._predict else None
+        structure = Structure((block,), len(start), view, view, self._density(block), predict)
+        plan = reporting(Plan(structure, start, tuple(columns.values())), self._report)
+        return with_pilot(plan, self._pilot, data)
+
+    def _density(self, block: Block) -> Block | None:
+        return None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({getattr(self._function, '__name__', type(self._function).__name__)})"
+
+
+class Equations(PerSubject):
+    """The root of Σᵢ wᵢ ψ(θ, rowᵢ) = 0, where `function` gives ψ: one equation for each parameter.
+
+    >>> import eqsolve as eq
+    >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], init={"mean": 0})
+    >>> float(mean.fit({"y": [1.0, 2.0, 6.0]}).params["mean"])
+    3.0
+    """
+
+    _kind = "equations"
+
+
+class Likelihood(PerSubject):
+    """The maximum of Σᵢ wᵢ ℓ(θ, rowᵢ), where `function` gives one subject's ℓ.
+
+    Pass `pseudo=True` if ℓ is not the log-density of the data (a loss, a penalised or a quasi-likelihood).
+    The model-based variance, likelihood-ratio tests, AIC and BIC are then refused, as they always are
+    when ℓ uses `sample`. The other arguments are those of `Equations`.
+
+    >>> import jax.numpy as jnp
+    >>> import eqsolve as eq
+    >>> def exponential(theta, row):
+    ...     return jnp.log(theta["rate"]) - theta["rate"] * row["t"]
+    >>> fit = eq.Likelihood(exponential, init={"rate": eq.positive(1)}).fit({"t": [1.0, 2.0, 3.0]})
+    >>> round(float(fit.params["rate"]), 9)
+    0.5
+    """
+
+    _kind = "likelihood"
+
+    def __init__(
+        self, function: Callable[..., Any], init: Any, *, pseudo: bool = False, **options: Any
+    ) -> None:
+        super().__init__(function, init, **options)
+        self._pseudo = pseudo
+
+    def _density(self, block: Block) -> Block | None:
+        return None if self._pseudo else block

@@ -1,0 +1,185 @@
+"""The generalised method of moments, for more equations than parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._data.frame import Data
+from eqsolve._equations.parameters import Theta, layout_of
+from eqsolve._equations.plan import Plan, takes_sample
+from eqsolve._equations.subject import Row, Sample
+from eqsolve._equations.tracing import flatten
+from eqsolve._errors import DataError, check_choice
+from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
+from eqsolve._estimators.stack import reporting, stack
+from eqsolve._inference.covariance import unit_sums
+from eqsolve._inference.fit import Fit
+from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test
+from eqsolve._precision import in_float64
+from eqsolve._solve import linear
+from eqsolve._solve.elimination import invert
+
+_FIRST = "first_step"
+
+
+class _Moments:
+    """The user's moment function g, and the per-subject terms whose sums are the GMM criteria."""
+
+    def __init__(self, function: Callable[..., Any], init: Any, initial_weight: np.ndarray | None) -> None:
+        self.function, self.initial_weight = function, initial_weight
+        view = layout_of(init)[0]
+        self.entries, self.size, self.bare = view.entries, len(view.labels), view.bare
+
+    def at(self, theta: Theta, row: Row, values: Any = None) -> jax.Array:
+        """g, with the estimator's own parameters replaced by the vector `values` if given."""
+        if values is not None:
+            own = {entry.name: values[entry.span].reshape(entry.shape) for entry in self.entries}
+            theta = Theta({**theta, **own}, theta._vector.at[: self.size].set(values), theta._labels)
+        moments = flatten(self.function(theta["theta"] if self.bare else theta, row), [])
+        if moments.size < self.size:
+            raise DataError(
+                f"GMM needs at least as many moments as its {self.size} parameters, but got {moments.size}."
+            )
+        return moments
+
+    def weight(self, theta: Theta, sample: Sample, values: Any = None) -> jax.Array:
+        return invert(sample.mean(lambda other: jnp.outer(g := self.at(theta, other, values), g)))
+
+    def criterion(self, theta: Theta, row: Row, sample: Sample, weight: Any) -> jax.Array:
+        return -0.5 * self.at(theta, row) @ (weight @ sample.mean(lambda other: self.at(theta, other)))
+
+    def first_step(self, theta: Theta, row: Row, sample: Sample) -> jax.Array:
+        count = self.at(theta, row).size
+        weight = np.eye(count) if self.initial_weight is None else self.initial_weight
+        if weight.shape != (count, count):
+            raise DataError(
+                f"initial_weight must be {count} by {count}, one row for each moment, not {weight.shape}."
+            )
+        return self.criterion(theta, row, sample, weight)
+
+    def second_step(self, theta: Theta, row: Row, sample: Sample) -> jax.Array:
+        return self.criterion(theta, row, sample, self.weight(theta, sample, theta[_FIRST]))
+
+    def updated(self, theta: Theta, row: Row, sample: Sample) -> jax.Array:
+        return self.criterion(theta, row, sample, self.weight(theta, sample))
+
+    def iterated(self, theta: Theta, row: Row, sample: Sample) -> jax.Array:
+        own = theta._vector[: self.size]
+        slope = sample.mean(lambda other: jax.jacfwd(lambda values: self.at(theta, other, values))(own))
+        return (slope.T @ self.weight(theta, sample)) @ self.at(theta, row)
+
+    def from_first_step(self, theta: Theta, sample: Sample) -> dict[str, jax.Array]:
+        return {entry.name: theta[_FIRST][entry.span].reshape(entry.shape) for entry in self.entries}
+
+
+class GMMFit(Fit):
+    """A `GMM` result, with the test of the over-identifying restrictions."""
+
+    def _moment_sums(self, *, first_step: bool) -> tuple[np.ndarray, ...]:
+        """Σg and its Jacobian at the estimate, and Σgg' over subjects or clusters there or at the first step."""
+        estimate = self._estimate
+        problem, theta = estimate.problem, estimate.theta
+        block = problem.plan.structure.blocks[-1]
+        at = block.function.__self__.at  # type: ignore[attr-defined]
+        system, _ = problem.side_system(
+            replace(block, function=lambda t, row: at(t, row), kind="values", start=None, piloted_by=())
+        )
+        moments, slopes, _ = system.run("each_row", theta, 0)
+        free = [at for at in problem.plan.free if at >= block.span.start]
+        total, slope = system.weights @ moments, np.tensordot(system.weights, slopes, 1)[:, free]
+        if first_step:
+            moments = system.run("each_row", np.tile(theta[: block.size], 2), 0)[0]
+        if len(problem.sampling.clusters) > 1:
+            raise DataError(
+                "This needs at most one way of clustering. Fit again with a single cluster column."
+            )
+        sums, counts = unit_sums(moments, problem.sampling, next(iter(problem.sampling.clusters), None))
+        precision = linear.inverse((sums.T * counts) @ sums)
+        if precision is None:
+            raise DataError(
+                "The moments' covariance is singular. Drop redundant moments, or use more clusters."
+            )
+        return total, slope, precision, np.array(free)
+
+    @in_float64
+    def j_test(self) -> HypothesisTest:
+        """Hansen's test that all the moments have mean zero. It allows for clusters and sampling weights."""
+        total, slope, precision, _ = self._moment_sums(first_step=self.estimator.method == "two-step")
+        if len(total) == slope.shape[1]:
+            raise DataError(
+                "The model is exactly identified, so there is nothing to test. The J test needs more moments."
+            )
+        statistic, sampling = total @ precision @ total, self._estimate.problem.sampling
+        if self.estimator.method != "cue" or sampling.clusters or sampling.weighted:
+            # Zero when the fit's weight matrix was this one; otherwise what an efficient step would remove.
+            gradient = slope.T @ precision @ total
+            statistic -= gradient @ np.linalg.solve(slope.T @ precision @ slope, gradient)
+        return chi_squared_test("J test", statistic, len(total) - slope.shape[1])
+
+    def _model_covariance(self) -> np.ndarray:
+        self._estimate.require_independent_subjects("The conventional GMM variance")
+        _, slope, precision, free = self._moment_sums(first_step=False)
+        covariance = np.zeros((len(self._estimate.theta),) * 2)
+        covariance[np.ix_(free, free)] = np.linalg.inv(slope.T @ precision @ slope)
+        return covariance
+
+
+class GMM(PerSubject):
+    """The minimum of ḡ(θ)' W ḡ(θ), where `function(theta, row)` gives one subject's moments g.
+
+    `method` sets W to the inverse of the mean of gg': at a first estimate that used `initial_weight` or
+    the identity ("two-step"), at the estimate itself ("iterated"), or at each θ tried ("cue",
+    continuously updated). The default sandwich allows for estimating W and holds even if the moments are
+    misspecified; `cov_type="model"` gives the conventional (G'WG)⁻¹/n. Other arguments are as for `Equations`.
+    """
+
+    fit_class = GMMFit
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        init: Any,
+        *,
+        method: str = "two-step",
+        initial_weight: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(function, init, **options)
+        check_choice("method", method, ("two-step", "iterated", "cue"))
+        if takes_sample(function):
+            raise DataError(
+                "A GMM moment function takes (theta, row). Estimate averages in an earlier part of eq.stack."
+            )
+        self.method = method
+        self._initial_weight = None if initial_weight is None else np.array(initial_weight, dtype=float)
+
+    def _plan(self, data: Data) -> Plan:
+        init, columns = self._bind(data)
+        moments = _Moments(self._function, init, self._initial_weight)
+        predict = self._predict
+        if moments.bare:
+            init, inner = {"theta": init}, predict
+            predict = (lambda theta, row: inner(theta["theta"], row)) if inner else None
+        first = Likelihood(
+            moments.first_step, init, pseudo=True, columns=columns, start=self._start, pilot=self._pilot
+        )
+        options = {"columns": columns, "predict": predict}
+        second = Likelihood(moments.second_step, init, pseudo=True, start=moments.from_first_step, **options)
+        two_step = stack(stack(**{_FIRST: first}), second)  # type: ignore[arg-type]
+        if self.method == "two-step":
+            plan = two_step._plan(data)
+        elif self.method == "iterated":
+            plan = Equations(moments.iterated, init, pilot=two_step, **options)._plan(data)  # type: ignore[arg-type]
+        else:
+            plan = Likelihood(moments.updated, init, pseudo=True, pilot=two_step, **options)._plan(data)
+        own = replace(plan.structure.blocks[-1].own, bare=moments.bare)
+        reported = reporting(
+            replace(plan, structure=replace(plan.structure, natural=own, reported=own)), self._report
+        )
+        return replace(plan, structure=replace(plan.structure, reported=reported.structure.reported))

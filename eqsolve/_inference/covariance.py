@@ -1,0 +1,141 @@
+"""Sandwich covariances of the free-scale parameters, with their small-sample corrections."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqsolve._data.frame import group_codes
+from eqsolve._data.sampling import Sampling
+from eqsolve._errors import DataError, warn
+from eqsolve._inference.estimate import Estimate, FitOptions
+from eqsolve._memory import require_memory
+from eqsolve._solve import linear
+
+COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model")
+_FAY_GRAUBARD_BOUND = 0.75
+
+
+def unit_sums(
+    values: np.ndarray, sampling: Sampling, clusters: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted per-row values for each independent unit, and how many such units there are of each."""
+    shape = (-1,) + (1,) * (values.ndim - 1)
+    if clusters is None:
+        return values * sampling.weights.reshape(shape), sampling.counts
+    sums = np.zeros((clusters.max() + 1, *values.shape[1:]))
+    np.add.at(sums, clusters, values * (sampling.weights * sampling.counts).reshape(shape))
+    return sums, np.ones(len(sums))
+
+
+def cluster_terms(sampling: Sampling) -> list[tuple[np.ndarray | None, int]]:
+    """The clusterings whose covariances add up, with their signs: two ways count their overlap twice."""
+    if len(sampling.clusters) == 2:
+        return [*((codes, 1) for codes in sampling.clusters), (group_codes(list(sampling.clusters))[0], -1)]
+    return [(next(iter(sampling.clusters), None), 1)]
+
+
+def coefficient_count(estimate: Estimate) -> int:
+    """The k of n − k: estimated parameters, leaving out nuisance parameters such as a dispersion."""
+    plan = estimate.problem.plan
+    slopes = estimate.evaluate(plan.structure.reported)[1]
+    return int(slopes[:, plan.free].any(axis=0).sum())
+
+
+def residual_degrees(estimate: Estimate) -> int:
+    """Degrees of freedom for t intervals: the number of clusters less one, or else n − k."""
+    clusters = estimate.problem.sampling.clusters
+    if clusters:
+        return min(int(codes.max()) for codes in clusters)
+    return _spare_subjects(estimate)
+
+
+def _spare_subjects(estimate: Estimate) -> int:
+    spare = estimate.subjects - coefficient_count(estimate)
+    if spare < 1:
+        raise DataError(
+            "There are no more subjects than parameters, so no correction is possible. Fit fewer parameters."
+        )
+    return spare
+
+
+def corrects_clusters(options: FitOptions) -> bool:
+    return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
+
+
+def sandwich(estimate: Estimate, options: FitOptions) -> np.ndarray:
+    bread, sampling = estimate.bread, estimate.problem.sampling
+    if options.cluster_correction and not sampling.clusters:
+        raise DataError("cluster_correction=True needs clusters. Pass cluster= to fit.")
+    if options.cov_type in ("HC0", "HC1") and not sampling.clusters:
+        covariance = bread @ estimate.meat @ bread.T
+        factor = estimate.subjects
+    else:
+        covariance, factor = np.zeros_like(bread), estimate.subjects - 1
+        for clusters, sign in cluster_terms(sampling):
+            scores, counts = unit_sums(estimate.scores, sampling, clusters)
+            if options.cov_type not in ("HC0", "HC1"):
+                scores = _inflated(estimate, scores, clusters, options.cov_type)
+            influence = scores @ bread.T
+            correction = len(counts) / (len(counts) - 1) if corrects_clusters(options) else 1.0
+            covariance += sign * correction * (influence.T * counts) @ influence
+    if options.cov_type == "HC1":
+        covariance *= factor / _spare_subjects(estimate)
+    covariance = (covariance + covariance.T) / 2
+    return without_negative_variances(covariance) if len(sampling.clusters) == 2 else covariance
+
+
+def _inflated(
+    estimate: Estimate, scores: np.ndarray, clusters: np.ndarray | None, cov_type: str
+) -> np.ndarray:
+    """Scores corrected for the pull of each unit on the fit: its leverage is H = Jᵢ J⁻¹."""
+    problem, free = estimate.problem, estimate.problem.plan.free
+    require_memory(
+        48 * len(problem.data) * len(estimate.theta) ** 2,
+        f"{cov_type} for {len(problem.data):,} rows and {len(free):,} parameters",
+        'Use cov_type="HC1", which differs little in large samples.',
+    )
+    shares = problem.by_subject(problem.system.run("each_jacobian", estimate.theta))
+    leverage = (unit_sums(shares, problem.sampling, clusters)[0] @ -estimate.bread)[:, free][:, :, free]
+    inflated = np.zeros_like(scores)
+    if cov_type == "fay-graubard":
+        bounded = np.minimum(np.diagonal(leverage, axis1=1, axis2=2), _FAY_GRAUBARD_BOUND)
+        inflated[:, free] = scores[:, free] / np.sqrt(1 - bounded)
+        return inflated
+    units = 1 / linear.balance(estimate.bread[np.ix_(free, free)])[1]
+    retained = np.eye(len(free)) - leverage / units[:, None] * units
+    if (np.linalg.eigvals(retained).real < 1e-8).any():
+        raise DataError(
+            f"{cov_type} is not defined here: one subject or cluster alone determines a parameter (leverage 1). "
+            'Merge its category with another, or use cov_type="fay-graubard" or "HC1".'
+        )
+    factor = np.linalg.inv(retained) if cov_type == "HC3" else _inverse_root(retained)
+    inflated[:, free] = (factor @ (scores[:, free] / units)[:, :, None])[:, :, 0] * units
+    return inflated
+
+
+def _inverse_root(matrices: np.ndarray) -> np.ndarray:
+    """Denman–Beavers iteration, which unlike an eigendecomposition copes with repeated eigenvalues."""
+    root, inverse_root = matrices, np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape)
+    for _ in range(30):
+        previous = inverse_root
+        root, inverse_root = (
+            (root + np.linalg.inv(inverse_root)) / 2,
+            (inverse_root + np.linalg.inv(root)) / 2,
+        )
+        if np.abs(inverse_root - previous).max() < 1e-9:
+            break
+    return inverse_root
+
+
+def without_negative_variances(covariance: np.ndarray) -> np.ndarray:
+    """Two-way clustering subtracts a covariance, so the result can be indefinite (Cameron, Gelbach and Miller)."""
+    scale = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+    values, vectors = np.linalg.eigh(covariance / scale)
+    if values[0] > -1e-10:
+        return covariance
+    warn(
+        "The two-way cluster covariance is not positive semi-definite, so its negative eigenvalues were set to 0. "
+        "This happens with few clusters; consider clustering one way."
+    )
+    return (vectors * values.clip(0)) @ vectors.T * scale

@@ -1,0 +1,273 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.frame import Data
+from eqsolve._errors import DataError, check_choice, listing
+from eqsolve._inference import covariance, hypotheses, prediction
+from eqsolve._inference.estimate import Estimate, FitOptions
+from eqsolve._inference.hypotheses import HypothesisTest
+from eqsolve._inference.likelihood import TrueLikelihood, newly_held
+from eqsolve._inference.results import Results
+from eqsolve._precision import in_float64
+from eqsolve._report.text import Summary, percent
+
+if TYPE_CHECKING:
+    from eqsolve._batch.bootstrap import Bootstrap
+
+
+class Fit(Results):
+    """An immutable result. `estimator` is what was fitted.
+
+    A `Model` can return a subclass that overrides `notes`, `review`, `untested` and `outcome_labels`.
+    """
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows that were used."""
+        return self._estimate.problem.data.frame.copy()
+
+    @property
+    def freq_weights(self) -> pd.Series:
+        """The number of subjects in each row of `data`."""
+        problem = self._estimate.problem
+        return pd.Series(problem.sampling.counts.astype(int), problem.data.index)
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The labels of the parameters that were held fixed."""
+        plan = self._estimate.problem.plan
+        return tuple(plan.label(at) for at in plan.structure.estimated if at in plan.fixed)
+
+    @property
+    def nuisance(self) -> Fit:
+        """The parameters that were estimated but are not in `params`, as a `Fit`."""
+        structure = self._estimate.problem.plan.structure
+        natural = structure.natural
+        kept = [at for at, label in enumerate(natural.labels) if label not in structure.reported.labels]
+        return Fit(self.estimator, self._estimate, natural.keep(kept), self._options)
+
+    @in_float64
+    def refit(self, estimator: Any = None, *, data: Any = None, **options: Any) -> Fit:
+        """Fit again with some options of `fit` changed, or fit another estimator, with the same weights and clusters.
+
+        `data` replaces the rows in `Fit.data` by the same rows with other columns.
+        """
+        for name in options:
+            check_choice("option of fit", name, FitOptions.__dataclass_fields__)
+        problem, sampling = self._estimate.problem, self._estimate.problem.sampling
+        if estimator is None and data is None:
+            return self.estimator._fit(problem.source, replace(self._options, **{"at": None, **options}))
+        design = {
+            "weights": sampling.weights if sampling.weighted else None,
+            "freq_weights": sampling.counts,
+            "cluster": list(sampling.clusters) or None,
+        }
+        rows, chosen = problem.data if data is None else Data.copy_of(data), estimator or self.estimator
+        return chosen._fit(
+            rows,
+            chosen._options(design | options) if estimator else replace(self._options, **design | options),
+        )
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        *,
+        seed: int | None = None,
+        scheme: str | None = None,
+        strata: Any = None,
+        cluster: Any = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        client: Any = None,
+    ) -> Bootstrap:
+        """Refit in full, nuisance parameters and averages included, on each of `replicates` resamples.
+
+        Args:
+            seed: The same seed gives the same draws, whatever the chunk size. By default a new one is drawn.
+            scheme: "ordinary", "stratified", "cluster" or "bayesian" (exponential weights). By default it
+                follows `strata` and the fit's clusters.
+            strata: Resample within the cells of these columns, or of this array.
+            cluster: Resample these clusters rather than the fit's.
+            chunk_size: Replicates solved together. By default it suits the device.
+            progress: Show a progress bar; by default, on runs of over two seconds.
+            checkpoint: A file that keeps finished replicates, so that the run can be resumed or extended.
+            client: A `dask.distributed.Client` to run on.
+        """
+        from eqsolve._batch.bootstrap import bootstrap
+        from eqsolve._batch.runner import Running
+
+        running = Running(chunk_size, progress, checkpoint, client)
+        return bootstrap(
+            self, replicates, seed=seed, scheme=scheme, strata=strata, cluster=cluster, running=running
+        )
+
+    def _likelihood(self, what: str) -> TrueLikelihood:
+        self._require_own_parameters(what)
+        return TrueLikelihood(self._estimate, what)
+
+    def _require_own_parameters(self, what: str) -> None:
+        structure = self._estimate.problem.plan.structure
+        if self._view is not structure.reported and not set(self._view.labels) <= set(
+            structure.natural.labels
+        ) - set(structure.reported.labels):
+            raise DataError(f"{what} applies to the estimator's own parameters. Call it before transform.")
+
+    @property
+    @in_float64
+    def loglik(self) -> float:
+        """The maximised log-likelihood, for a true likelihood."""
+        return self._likelihood("The log-likelihood").maximum
+
+    @property
+    def llf(self) -> float:
+        """`loglik`, under statsmodels' name."""
+        return self.loglik
+
+    @property
+    @in_float64
+    def aic(self) -> float:
+        """−2 `loglik` + 2k, counting every estimated parameter of the likelihood, a dispersion too."""
+        likelihood = self._likelihood("AIC")
+        return -2 * likelihood.maximum + 2 * len(likelihood.free)
+
+    @property
+    @in_float64
+    def bic(self) -> float:
+        """−2 `loglik` + k log n."""
+        likelihood = self._likelihood("BIC")
+        return -2 * likelihood.maximum + float(np.log(self.nobs)) * len(likelihood.free)
+
+    @in_float64
+    def lr_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
+        """The likelihood-ratio test of a label or a list of labels (equal to `value`), or of a dict of values."""
+        return self._likelihood("A likelihood-ratio test").ratio_test(
+            hypotheses.null_values(hypothesis, value)
+        )
+
+    @in_float64
+    def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
+        """The values of one parameter that the likelihood-ratio test does not reject."""
+        return self._likelihood("A profile interval").interval(parameter, alpha)
+
+    @in_float64
+    def score_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
+        """The score test of a hypothesis as for `lr_test`, with this fit's kind of covariance.
+
+        With the sandwich it is the generalised score test, valid for any estimating equations.
+        """
+        self._require_own_parameters("A score test")
+        if self.cov_type == "jackknife":
+            raise DataError('A score test has no jackknife form. Call with_covariance("HC3") first.')
+        problem = self._estimate.problem
+        restricted = problem.plan.holding(hypotheses.null_values(hypothesis, value))
+        tested = newly_held(self._estimate, restricted.fixed)
+        at_null = Estimate(problem, self._options, self._estimate.held(restricted))
+        spread = type(self)(self.estimator, at_null, self._view)._free_covariance[np.ix_(tested, tested)]
+        return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
+
+    def outcome_labels(self) -> Sequence[str] | None:
+        """For subclasses: labels for the entries of a prediction that is a vector."""
+        return None
+
+    def _delta_table(
+        self, index: pd.Index, values: np.ndarray, slopes: np.ndarray, alpha: float, simultaneous: bool
+    ) -> pd.DataFrame:
+        if values.shape[1] > 1:
+            outcomes = self.outcome_labels() or range(values.shape[1])
+            index = pd.MultiIndex.from_product(
+                [index.to_flat_index(), outcomes], names=[index.name, "outcome"]
+            )
+        slopes = slopes.reshape(len(index), -1)
+        errors = np.sqrt(((slopes @ self._free_covariance) * slopes).sum(axis=1).clip(0))
+        table = hypotheses.wald_table(index, values.ravel(), errors, alpha, self.df_resid)
+        if simultaneous:
+            margin = (
+                hypotheses.sup_t_critical_value(
+                    slopes @ self._free_covariance @ slopes.T, alpha, self.df_resid
+                )
+                * errors
+            )
+            table["lower"], table["upper"] = values.ravel() - margin, values.ravel() + margin
+        return table
+
+    @in_float64
+    def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """The fitted mean for each row of `data` (by default the fitted rows), with delta-method intervals."""
+        rows = self._estimate.problem.data if data is None else Data.copy_of(data)
+        values, slopes, _ = prediction.predictions(self._estimate, rows)
+        return self._delta_table(rows.index, values, slopes, alpha, simultaneous).drop(
+            columns=["statistic", "p_value"]
+        )
+
+    @in_float64
+    def marginal_effects(
+        self, variables: Sequence[str] | None = None, *, data: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Average marginal effects on the fitted mean, over `data` or the fitted rows, taken as fixed.
+
+        A numeric variable gets the average derivative, through every term that uses it. A 0/1 or
+        categorical one gets the average contrast with its first level.
+        """
+        problem = self._estimate.problem
+        rows = problem.data if data is None else Data.copy_of(data)
+        weights = problem.sampling.counts * problem.sampling.weights if data is None else np.ones(len(rows))
+        chosen = [variables] if isinstance(variables, str) else variables
+        effects = list(prediction.average_effects(self._estimate, rows, weights, chosen))
+        if not effects:
+            raise DataError(
+                "The prediction depends on no variable, so it has no marginal effects. Add a covariate."
+            )
+        labels, values, slopes = zip(*effects, strict=True)
+        return self._delta_table(
+            pd.Index(labels, name="variable"), np.array(values), np.array(slopes), alpha, False
+        )
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The exponentiated estimates and limits, which are odds ratios for coefficients on the logit scale."""
+        table = np.exp(self.tidy(alpha)[["estimate", "lower", "upper"]])
+        return table.rename(columns={"estimate": "odds_ratio"}).drop(index="Intercept", errors="ignore")
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        """For subclasses: sentences and tables that end the summary."""
+        return ()
+
+    def review(self) -> None:
+        """For subclasses: called after a single fit, to raise or warn about the result."""
+
+    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False) -> Summary:
+        """The estimates with what a reader needs to interpret them, as text."""
+        problem = self._estimate.problem
+        sampling = problem.sampling
+        facts = [f"{self.nobs:,} subjects"]
+        if sampling.clusters:
+            facts[0] += f" in {' and '.join(f'{codes.max() + 1:,}' for codes in sampling.clusters)} clusters"
+        facts += ["sampling weights"] * sampling.weighted
+        facts += [f"{problem.dropped.sum():,} rows dropped for missing values"] * bool(problem.dropped.any())
+        kind = {"model": "model-based", "jackknife": "jackknife"}.get(
+            self.cov_type, f"sandwich ({self.cov_type})"
+        )
+        corrected = bool(sampling.clusters) and covariance.corrects_clusters(self._options)
+        facts.append(f"{kind} standard errors" + ", scaled by G/(G-1)" * corrected)
+        facts.append(f"{percent(alpha)} intervals" + (f" from t({self.df_resid})" if self.df_resid else ""))
+        sections: list[str | pd.DataFrame] = [repr(self.estimator), "; ".join(facts), self.tidy(alpha)]
+        if odds_ratios:
+            sections += ["Odds ratios:", self.odds_ratios(alpha)]
+        if self.fixed:
+            sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
+        return Summary.of([*sections, *self.notes()])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

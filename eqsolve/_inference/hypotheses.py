@@ -1,0 +1,149 @@
+"""Hypotheses, and the Wald and score tests and simultaneous bands that need no likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eqsolve._errors import DataError, check_alpha, listing, unknown
+
+_BAND_DRAWS = 200_000
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """A test statistic: chi-squared on `df` degrees of freedom, or F when `df_denom` is set."""
+
+    name: str
+    statistic: float
+    df: int
+    pvalue: float
+    df_denom: int | None = None
+
+    def __repr__(self) -> str:
+        reference = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom})"
+        return f"{self.name}: {reference} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+
+
+def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:
+    return HypothesisTest(name, float(statistic), df, float(special.chdtrc(df, max(statistic, 0.0))))
+
+
+def quadratic_test(
+    name: str, gap: np.ndarray, covariance: np.ndarray, df_denom: int | None
+) -> HypothesisTest:
+    """The test that `gap`, with this covariance, estimates zero."""
+    scale = np.sqrt(covariance.diagonal().clip(0))
+    if not (scale > 0).all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-13:
+        raise DataError(
+            "The hypothesis has a singular covariance: a restriction repeats the others, concerns a fixed "
+            "parameter, or there are too few clusters. Test fewer restrictions."
+        )
+    statistic = float((gap / scale) @ np.linalg.solve(covariance / np.outer(scale, scale), gap / scale))
+    if df_denom is None:
+        return chi_squared_test(name, statistic, len(gap))
+    ratio = statistic / len(gap)
+    return HypothesisTest(name, ratio, len(gap), float(special.fdtrc(len(gap), df_denom, ratio)), df_denom)
+
+
+def critical_value(alpha: float, df: int | None) -> float:
+    check_alpha(alpha)
+    return float(-special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2))
+
+
+def two_sided_p(statistics: np.ndarray, df: int | None) -> np.ndarray:
+    return 2 * (special.ndtr(-np.abs(statistics)) if df is None else special.stdtr(df, -np.abs(statistics)))
+
+
+def wald_table(
+    index: Any, estimates: np.ndarray, errors: np.ndarray, alpha: float, df: int | None
+) -> pd.DataFrame:
+    """Estimates with standard errors, tests against zero and intervals. An error of 0 gives no test."""
+    statistics = estimates / np.where(errors > 0, errors, np.nan)
+    margin = critical_value(alpha, df) * errors
+    columns = {
+        "estimate": estimates,
+        "std_error": errors,
+        "statistic": statistics,
+        "p_value": two_sided_p(statistics, df),
+    }
+    return pd.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin}, index=index)
+
+
+def sup_t_critical_value(covariance: np.ndarray, alpha: float, df: int | None) -> float:
+    """The quantile of the largest |t|, by simulation with a fixed seed (Monte Carlo error about 0.005)."""
+    check_alpha(alpha)
+    scale = np.sqrt(covariance.diagonal().clip(0))
+    varies = scale > 0
+    if varies.sum() <= 1:
+        return critical_value(alpha, df)
+    values, vectors = np.linalg.eigh(
+        covariance[np.ix_(varies, varies)] / np.outer(scale[varies], scale[varies])
+    )
+    root = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-12]
+    rng, batch = np.random.default_rng(0), 2000
+    largest = np.concatenate(
+        [
+            np.abs(rng.standard_normal((batch, root.shape[1])) @ root.T).max(axis=1)
+            for _ in range(_BAND_DRAWS // batch)
+        ]
+    )
+    if df is not None:
+        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
+    return max(float(np.quantile(largest, 1 - alpha)), critical_value(alpha, df))
+
+
+def null_values(hypothesis: Any, value: Any = 0.0) -> dict[str, Any]:
+    """A label, a list of labels, or a mapping, as the values that the hypothesis gives the parameters."""
+    if isinstance(hypothesis, Mapping | pd.Series):
+        return dict(hypothesis)
+    labels = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+    return dict(zip(labels, np.broadcast_to(value, len(labels)), strict=True))
+
+
+def linear_restrictions(hypothesis: Any, value: Any, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """R and q of the hypothesis Rθ = q."""
+    if isinstance(hypothesis, str) and hypothesis not in labels:
+        matrix, targets = _parse(hypothesis, labels)
+        return matrix, targets + value
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0:
+        hypothesis, value = hypothesis
+    if isinstance(hypothesis, Mapping | pd.Series) or np.asarray(hypothesis).dtype.kind in "UO":
+        null = null_values(hypothesis, value)
+        for label in null:
+            if label not in labels:
+                raise unknown("parameter", label, labels)
+        return np.eye(len(labels))[[labels.index(label) for label in null]], np.array(
+            list(null.values()), float
+        )
+    matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+    if matrix.shape[1] != len(labels):
+        raise DataError(
+            f"The restriction matrix needs one column for each of {listing(labels)}, not {matrix.shape[1]}."
+        )
+    return matrix, np.broadcast_to(np.asarray(value, dtype=float).ravel(), len(matrix))
+
+
+def _parse(text: str, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    import re
+
+    from formulaic.utils.constraints import LinearConstraints
+
+    # Labels such as C(stage)[T.2] are not names that the parser knows, so they get plain ones.
+    longest_first = "|".join(re.escape(label) for label in sorted(labels, key=len, reverse=True))
+    plain = re.sub(
+        rf"`?(?<![\w.])({longest_first})(?![\w.])`?", lambda found: f"p{labels.index(found[1])}_", text
+    )
+    try:
+        parsed = LinearConstraints.from_spec(plain, variable_names=[f"p{i}_" for i in range(len(labels))])
+    except Exception as error:
+        raise DataError(
+            f"The hypothesis {text!r} cannot be read. Write linear restrictions such as 'a = 0, b = 2 * c' in the "
+            f"parameters {listing(labels, 20)}."
+        ) from error
+    return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)

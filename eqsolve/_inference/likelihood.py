@@ -1,0 +1,148 @@
+"""Inference that needs a true likelihood: information, likelihood ratios and profiles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from eqsolve._equations.parameters import to_natural
+from eqsolve._equations.plan import Stage
+from eqsolve._equations.program import Sums
+from eqsolve._errors import ConvergenceError, DataError, EqsolveError, listing, unknown, warn
+from eqsolve._inference.estimate import Estimate
+from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test, critical_value
+from eqsolve._solve import linear
+
+
+class TrueLikelihood:
+    """The log-likelihood behind an estimate. Constructing it fails, saying `what` was asked, if there is none."""
+
+    def __init__(self, estimate: Estimate, what: str) -> None:
+        self.estimate, self.plan = estimate, estimate.problem.plan
+        structure = self.plan.structure
+        block = structure.density
+        if block is not None:
+            same = [
+                n
+                for n, b in enumerate(structure.blocks)
+                if b.function is block.function and b.span == block.span
+            ]
+            self.system = estimate.problem.system if same else estimate.problem.side_system(block)[0]
+            number = same[0] if same else 0
+        if block is None or self.system.program.traced[number].uses_sample:
+            raise DataError(
+                f"{what} needs a true likelihood, and this estimator solves estimating equations or maximises a "
+                "pseudo-likelihood. Use the sandwich variance with wald_test or score_test, or the bootstrap."
+            )
+        estimate.require_independent_subjects(what)
+        self.what, self.span = what, range(block.span.start, block.span.stop)
+        self.free = [int(at) for at in self.plan.free if at in self.span]
+        self._stage = Stage(number, tuple(self.free), block.span.start, True, True)
+
+    def sums(self, theta: np.ndarray) -> Sums:
+        return self.system.sums(self._stage, theta)
+
+    @property
+    def maximum(self) -> float:
+        return float(self.sums(self.estimate.theta).objective)
+
+    def covariance(self) -> np.ndarray:
+        """The inverse of the observed information."""
+        outside = [at for at in self.plan.free if at not in self.span]
+        if self.estimate.evaluate(self.plan.structure.reported)[1][:, outside].any():
+            raise DataError(
+                f"{self.what} covers only the likelihood's own parameters. Use the sandwich variance."
+            )
+        # Blocks that maximise the likelihood one at a time are orthogonal, so their cross terms estimate 0.
+        owner = np.searchsorted(
+            [block.span.stop for block in self.plan.structure.blocks], self.free, side="right"
+        )
+        hessian = self.sums(self.estimate.theta).jacobian * (
+            self.plan.structure.coupled | (owner[:, None] == owner)
+        )
+        inverse = linear.inverse(-hessian)
+        if inverse is None or not linear.is_negative_definite(hessian):
+            raise DataError(
+                "The observed information is not positive definite here. Use the sandwich variance."
+            )
+        covariance = np.zeros((len(self.estimate.theta),) * 2)
+        covariance[np.ix_(self.free, self.free)] = inverse
+        return covariance
+
+    def _deviance(self, theta: np.ndarray) -> float:
+        deviance = 2 * (self.maximum - float(self.sums(theta).objective))
+        if deviance < -1e-6:
+            raise ConvergenceError(
+                "A restricted fit has a higher likelihood than the full one, which is therefore only a local "
+                "maximum. Fit again from other starting values."
+            )
+        return max(deviance, 0.0)
+
+    def ratio_test(self, null: Mapping[str, Any]) -> HypothesisTest:
+        restricted = self.plan.holding(null)
+        tested = newly_held(self.estimate, restricted.fixed)
+        if outside := [self.plan.label(at) for at in tested if at not in self.span]:
+            raise DataError(f"{listing(outside)} is not a parameter of the likelihood. Use wald_test for it.")
+        return chi_squared_test(
+            "Likelihood-ratio test", self._deviance(self.estimate.held(restricted)), len(tested)
+        )
+
+    def interval(self, label: str, alpha: float) -> tuple[float, float]:
+        """The values that the likelihood-ratio test does not reject."""
+        from scipy.optimize import brentq
+
+        natural = self.plan.structure.natural
+        testable = [self.plan.label(at) for at in self.free]
+        if label not in testable:
+            raise unknown("estimated parameter of the likelihood", label, testable)
+        position, index = self.free[testable.index(label)], natural.labels.index(label)
+        entry = next(
+            (e for e in natural.entries if e.constraint and index in range(e.span.start, e.span.stop)), None
+        )
+        if entry and entry.constraint == "increasing" and index > entry.offset:
+            raise DataError(
+                f"{label!r} is part of an increasing vector, so it cannot be profiled alone. Use conf_int."
+            )
+        estimate, target = self.estimate, critical_value(alpha, None)
+        centre = estimate.theta[position]
+        reach = target * np.sqrt((estimate.bread @ estimate.meat @ estimate.bread.T)[position, position])
+
+        def excess(value: float) -> float:
+            held = estimate.held(replace(self.plan, fixed={**self.plan.fixed, position: value}))
+            return np.sqrt(self._deviance(held)) - target
+
+        def limit(side: int) -> float:
+            inner, stride = centre, side * reach
+            for _ in range(12):
+                try:
+                    if excess(inner + stride) >= 0:
+                        return brentq(excess, inner, inner + stride, xtol=1e-9 * reach)
+                    inner, stride = inner + stride, 2 * stride
+                except EqsolveError:
+                    stride /= 4
+            if abs(stride) < 100 * reach:
+                raise ConvergenceError(
+                    f"The profile of {label!r} cannot be followed to its limit. Use conf_int or the bootstrap."
+                )
+            warn(
+                f"The profile likelihood of {label!r} does not fall far enough on one side, so that limit is unbounded."
+            )
+            return side * np.inf
+
+        constraint = entry.constraint if entry else None
+        lower, upper = (float(to_natural(np.array([limit(side)]), constraint)[0]) for side in (-1, 1))
+        return lower, upper
+
+
+def newly_held(estimate: Estimate, fixed: Mapping[int, float]) -> list[int]:
+    """The positions that a hypothesis fixes beyond those that the fit did."""
+    before = estimate.problem.plan.fixed
+    tested = [at for at in fixed if at not in before]
+    if not tested or any(fixed[at] != value for at, value in before.items()):
+        raise DataError(
+            "The hypothesis must restrict estimated parameters, not ones already fixed. Name others."
+        )
+    return tested

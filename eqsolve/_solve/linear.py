@@ -1,0 +1,69 @@
+"""Small dense linear algebra whose verdicts do not depend on the units of parameters or equations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+# Beyond this condition number, float64 leaves fewer than three correct digits in a variance.
+CONDITION_LIMIT = 1e13
+
+
+def balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column scales that bring the largest entry of each row and column near 1."""
+    size = np.abs(matrix)
+    diagonal = np.sqrt(size.diagonal())
+    rows = columns = np.where(diagonal > 0, diagonal, 1.0)
+    for _ in range(40):
+        scaled = size / rows[:, None] / columns
+        by_row, by_column = scaled.max(axis=1), scaled.max(axis=0)
+        peaks = np.concatenate([by_row, by_column])
+        if ((peaks == 0) | ((peaks > 0.5) & (peaks < 2))).all():
+            break
+        rows = rows * np.sqrt(np.where(by_row > 0, by_row, 1.0))
+        columns = columns * np.sqrt(np.where(by_column > 0, by_column, 1.0))
+    return rows, columns
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray | None:
+    """The inverse, or None if the matrix is singular to working precision in every choice of units."""
+    if matrix.size == 0:
+        return matrix
+    rows, columns = balance(matrix)
+    scaled = matrix / rows[:, None] / columns
+    try:
+        result = np.linalg.inv(scaled)
+    except np.linalg.LinAlgError:
+        return None
+    growth = np.abs(result) @ np.abs(scaled)
+    if not np.isfinite(growth).all():
+        return None
+    # The spectral radius of |A⁻¹||A| is the least condition number over all rescalings (Bauer, 1963).
+    if (
+        growth.sum(axis=1).max() > CONDITION_LIMIT
+        and np.abs(np.linalg.eigvals(growth)).max() > CONDITION_LIMIT
+    ):
+        return None
+    return result / columns[:, None] / rows
+
+
+def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The shortest solution in balanced units, ignoring directions that the matrix does not determine."""
+    rows, columns = balance(matrix)
+    return np.linalg.lstsq(matrix / rows[:, None] / columns, target / rows, rcond=1e-12)[0] / columns
+
+
+def undetermined(matrix: np.ndarray) -> np.ndarray:
+    """Which parameters take part in the matrix's null space, or else in its weakest direction."""
+    rows, columns = balance(matrix)
+    _, values, directions = np.linalg.svd(matrix / rows[:, None] / columns)
+    weak = directions[values <= max(values[-1], values[0] / CONDITION_LIMIT)]
+    share = np.linalg.norm(weak, axis=0)
+    return share > 1e-4 * share.max()
+
+
+def is_negative_definite(hessian: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(-hessian)
+    except np.linalg.LinAlgError:
+        return False
+    return True

@@ -1,0 +1,197 @@
+"""Safeguarded Newton iteration. Its tests are in standard errors, so units do not matter."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve._equations.program import Sums
+from eqsolve._solve import linear
+
+Evaluate = Callable[[np.ndarray], Sums]
+
+# Steps are measured against the standard error plus this share of the estimate.
+RELATIVE_FLOOR = 1e-4
+_TOLERANCE = 1e-9
+_ROUNDING_TOLERANCE = 1e-5
+_EPSILON = np.finfo(float).eps
+
+
+class Status(enum.Enum):
+    CONVERGED = "converged"
+    NOT_FINITE = "non-finite estimating function"
+    DIVERGED = "no finite estimate (separation)"
+    SINGULAR = "parameters not identified"
+    STALLED = "no root found"
+    OUT_OF_STEPS = "step limit reached"
+
+
+class Outcome(NamedTuple):
+    """Where an iteration ended. `culprits` marks the parameters to name if it failed."""
+
+    status: Status
+    x: np.ndarray
+    sums: Sums
+    culprits: np.ndarray | None = None
+
+
+def is_finite(sums: Sums) -> bool:
+    return bool(np.isfinite(sums.objective + sums.residual.sum() + sums.jacobian.sum() + sums.meat.sum()))
+
+
+def error_scale(x: np.ndarray, inverse: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    """Standard errors, with floors where they are zero or lost in rounding."""
+    variance = np.abs(((inverse @ meat) * inverse).sum(axis=1))
+    return (
+        np.sqrt(variance)
+        + 1e-10 * np.abs(inverse) @ np.sqrt(meat.diagonal())
+        + RELATIVE_FLOOR * np.abs(x)
+        + 1e-300
+    )
+
+
+class _Path:
+    """Watches for the signature of separation: steps that never shrink while the Jacobian fades."""
+
+    def __init__(self) -> None:
+        self.unstable = self.running = self.longest_run = 0
+        self.culprits: np.ndarray | None = None
+        self._last: np.ndarray | None = None
+
+    def note(self, x: np.ndarray, move: np.ndarray, carried: np.ndarray, scale: np.ndarray) -> None:
+        """`carried` is the move as the new Jacobian would have made it; they agree near a regular root."""
+        step = move / scale
+        length = np.abs(step).max()
+        if length <= _TOLERANCE:
+            return
+        unstable = np.abs((carried - move) / scale).max() > 0.3 * length
+        last = None if self._last is None else self._last / scale
+        outward = (x * step / scale).sum() > 0
+        onward = last is not None and outward and step @ last > 0.7 * last @ last
+        self.unstable = self.unstable + 1 if unstable else 0
+        self.running = self.running + 1 if unstable and onward else 0
+        if self.running > self.longest_run and self.running <= 15:
+            self.culprits = np.abs(step) > 1e-2 * length
+        self.longest_run = max(self.longest_run, self.running)
+        self._last = move
+
+
+def newton(
+    evaluate: Evaluate, x: np.ndarray, sums: Sums, *, maximise: bool, max_steps: int, rows: float
+) -> Outcome:
+    """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size."""
+    path, previous, last_size, singular_steps = _Path(), None, np.inf, 0
+
+    def failure(status: Status) -> Outcome:
+        if path.longest_run >= 8 or path.running >= 4:
+            return Outcome(Status.DIVERGED, x, sums, path.culprits)
+        if status is Status.SINGULAR:
+            return Outcome(status, x, sums, linear.undetermined(sums.jacobian))
+        unsolved = np.abs(sums.residual) / (np.sqrt(sums.meat.diagonal()) + 1e-300)
+        return Outcome(status, x, sums, unsolved >= 0.01 * unsolved.max())
+
+    if not is_finite(sums):
+        return Outcome(Status.NOT_FINITE, x, sums)
+    for _ in range(max_steps):
+        inverse = linear.inverse(sums.jacobian)
+        regular = inverse is not None and (not maximise or linear.is_negative_definite(sums.jacobian))
+        near = False
+        if inverse is not None:
+            step, scale = -inverse @ sums.residual, error_scale(x, inverse, sums.meat)
+            size = np.abs(step / scale).max()
+            if previous is not None:
+                path.note(x, x - previous[0], inverse @ previous[1] @ (x - previous[0]), scale)
+            settled = (
+                size <= _TOLERANCE
+                or 0.5 * last_size <= size <= _ROUNDING_TOLERANCE
+                or _is_exact(x, sums, rows)
+            )
+            if regular and settled:
+                return (
+                    failure(Status.SINGULAR)
+                    if path.unstable >= 4
+                    else Outcome(Status.CONVERGED, x + step, sums)
+                )
+            near, last_size = regular and size < 1e-3, size
+        else:
+            singular_steps += 1
+            solved = (np.abs(sums.residual) <= 1e-6 * np.sqrt(sums.meat.diagonal())).all()
+            if solved or _is_exact(x, sums, rows) or path.running >= 4:
+                return failure(Status.SINGULAR)
+        if path.running >= 45:
+            return failure(Status.DIVERGED)
+        if maximise:
+            step = step if regular else _uphill(sums)
+            improves = _higher(sums, step)
+        else:
+            step = step if regular else -linear.least_squares(sums.jacobian, sums.residual)
+            improves = _closer(sums, (inverse, scale) if inverse is not None else None)
+        found = _search(evaluate, x, step, (lambda trial, length: True) if near else improves)
+        if found is None:
+            return failure(Status.STALLED)
+        previous = (x, sums.jacobian)
+        x, sums = found
+    return failure(Status.SINGULAR if singular_steps == max_steps > 20 else Status.OUT_OF_STEPS)
+
+
+def _is_exact(x: np.ndarray, sums: Sums, rows: float) -> bool:
+    """Whether every subject's terms are at rounding level, as in a perfect fit or a pure identity."""
+    return bool(
+        (np.sqrt(sums.meat.diagonal() * rows) <= 1e3 * _EPSILON * np.abs(sums.jacobian) @ np.abs(x)).all()
+    )
+
+
+def _uphill(sums: Sums) -> np.ndarray:
+    """Newton's step with each curvature made negative, and a push off any saddle."""
+    curvature, spread = np.abs(sums.jacobian.diagonal()), sums.meat.diagonal()
+    scale = np.sqrt(np.where(curvature > 0, curvature, np.where(spread > 0, spread, 1.0)))
+    values, vectors = np.linalg.eigh(-sums.jacobian / scale[:, None] / scale)
+    slopes = vectors.T @ (sums.residual / scale)
+    lengths = slopes / np.maximum(np.abs(values), 1e-10 * max(np.abs(values).max(), 1.0))
+    if values[0] < -1e-8 and abs(slopes[0]) < 1e-3:
+        lengths[0] = np.copysign(max(1.0, abs(lengths[0])), slopes[0])
+    return vectors @ lengths / scale
+
+
+def _higher(sums: Sums, step: np.ndarray) -> Callable[[Sums, float], bool]:
+    slope, rounding = sums.residual @ step, 8 * _EPSILON * abs(sums.objective)
+    return lambda trial, length: trial.objective - sums.objective >= 1e-4 * length * slope - rounding
+
+
+def _closer(sums: Sums, newton_metric: tuple[np.ndarray, np.ndarray] | None) -> Callable[[Sums, float], bool]:
+    """A step counts if it shrinks the standardised residual, or the Newton correction (Deuflhard's test)."""
+    spread = np.sqrt(sums.meat.diagonal())
+    metrics = [np.diag(1 / np.where(spread > 0, spread, np.inf))]
+    if newton_metric is not None:
+        metrics = [newton_metric[0] / newton_metric[1][:, None], *metrics[: int((spread > 0).all())]]
+    norms = [np.linalg.norm(metric @ sums.residual) for metric in metrics]
+
+    def improves(trial: Sums, length: float) -> bool:
+        # A step that flattens the equations, as when a logistic curve saturates, leaves no way back.
+        flattened = np.abs(trial.jacobian).sum(axis=0) < 1e-6 * np.abs(sums.jacobian).sum(axis=0)
+        shrinks = (
+            np.linalg.norm(m @ trial.residual) < (1 - 1e-4 * length) * n
+            for m, n in zip(metrics, norms, strict=True)
+        )
+        return any(shrinks) and (length < 1e-3 or not flattened.any())
+
+    return improves
+
+
+def _search(
+    evaluate: Evaluate, x: np.ndarray, step: np.ndarray, improves: Callable[[Sums, float], bool]
+) -> tuple[np.ndarray, Sums] | None:
+    """The first of ever shorter steps that is finite and improves."""
+    length = 1.0
+    for attempt in range(60):
+        trial = x + length * step
+        if (trial == x).all() or not np.isfinite(step).all():
+            break
+        sums = evaluate(trial)
+        if is_finite(sums) and improves(sums, length):
+            return trial, sums
+        length *= 0.5 if attempt < 6 else 0.2
+    return None

@@ -1,0 +1,159 @@
+"""An estimator joined to its data: the rows in use, their weights, and the system to solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.frame import Data, GapError, describe_rows
+from eqsolve._data.sampling import Sampling, cluster_ways
+from eqsolve._data.table import Sources, Table, padded
+from eqsolve._equations.compiler import Compiler
+from eqsolve._equations.plan import Block, Plan
+from eqsolve._errors import DataError, check_choice
+from eqsolve._memory import require_memory
+from eqsolve._solve.system import System
+
+# Below this, looking for identical rows costs more than it saves in a single fit.
+_COLLAPSE_FROM = 10_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`source` is all the data, `kept` marks the rows in use and `dropped` those left out for their gaps.
+
+    Everything else is about the rows in use.
+
+    The system may hold identical rows once. `row_of` then gives each subject's row in it.
+    """
+
+    source: Data
+    kept: np.ndarray
+    dropped: np.ndarray
+    sampling: Sampling
+    plan: Plan
+    sources: Sources
+    compiler: Compiler
+    table: Table
+    system: System
+    row_of: np.ndarray | None
+
+    @property
+    def data(self) -> Data:
+        return self.sources.data
+
+    def by_subject(self, values: np.ndarray) -> np.ndarray:
+        """Values for the system's rows, spread over the subjects in use."""
+        return values if self.row_of is None else values[self.row_of]
+
+    def system_for(self, table: Table) -> System:
+        """The system with other arrays for the same subjects."""
+        return _system(self.compiler, table, self.sampling, self.row_of)
+
+    def side_system(self, block: Block, data: Data | None = None) -> tuple[System, Sources]:
+        """A system that evaluates another function of the same parameters, on these subjects or on `data`."""
+        sources = self.sources if data is None else Sources(data, self.plan.derived)
+        compiler = Compiler(replace(self.plan.structure, blocks=(block,)), sources)
+        sampling = self.sampling if data is None else Sampling.read(data, None, None, [])
+        return _system(compiler, compiler.table(sources), sampling, None), sources
+
+
+def prepare(
+    plan_for: Callable[[Data], Plan],
+    source: Data,
+    *,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    missing: str = "keep",
+    handles_gaps: bool = False,
+) -> Problem:
+    """Choose the rows, and bind the estimator to them. With `handles_gaps`, only refused gaps are dropped."""
+    check_choice("missing", missing, ("keep", "drop", "raise"))
+    ways = cluster_ways(cluster, len(source))
+    kept, dropped = np.ones(len(source), dtype=bool), np.zeros(len(source), dtype=bool)
+    while True:
+        if not kept.any():
+            raise DataError(
+                "No rows are left: each has a gap or a weight of 0. Check the weights and the missing values."
+            )
+        data = source if kept.all() else source.take(kept)
+        try:
+            subset = [_subset(argument, kept, source) for argument in (weights, freq_weights, *ways)]
+            sampling = Sampling.read(data, subset[0], subset[1], subset[2:])
+            if not (used := sampling.counts * sampling.weights != 0).all():
+                kept[kept] = used
+                continue
+            plan = plan_for(data)
+            sources = Sources(data, plan.derived)
+            compiler = Compiler(plan.structure, sources)
+            if missing == "raise" or (missing == "drop" and not handles_gaps):
+                _refuse_gaps(sources, compiler)
+            table = compiler.table(sources)
+            break
+        except GapError as error:
+            if missing != "drop" or error.rows is None:
+                raise
+            dropped[kept] = error.rows
+            kept[kept] = ~error.rows
+    if any(codes.max() == 0 for codes in sampling.clusters):
+        raise DataError("cluster= has a single cluster, which gives no variance. Name a column with several.")
+    identical = table.identical_rows(sampling.weights) if table.rows >= _COLLAPSE_FROM else None
+    row_of = identical[0] if identical else None
+    return Problem(
+        source,
+        kept,
+        dropped,
+        sampling,
+        plan,
+        sources,
+        compiler,
+        table,
+        _system(compiler, table, sampling, row_of),
+        row_of,
+    )
+
+
+def _subset(argument: Any, kept: np.ndarray, source: Data) -> Any:
+    if argument is None or isinstance(argument, str) or kept.all() or np.shape(argument) != kept.shape:
+        return argument
+    if isinstance(argument, pd.Series) and not argument.index.equals(source.index):
+        return argument
+    return Data.copy_of({"values": argument}).take(kept)["values"]
+
+
+def _refuse_gaps(sources: Sources, compiler: Compiler) -> None:
+    for read in compiler.reads:
+        for source in read.sources:
+            if (gaps := sources.gaps(source)).any():
+                rows = describe_rows(sources.data.index, gaps)
+                raise GapError(
+                    f'Column {sources.describe(source)} is missing in {rows}. Fill it in, or pass missing="drop".',
+                    gaps,
+                )
+
+
+def _system(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.ndarray | None) -> System:
+    weights = sampling.counts * sampling.weights
+    squares = weights * sampling.weights
+    if row_of is not None:
+        member = np.zeros(padded(int(row_of.max()) + 1), dtype=int)
+        member[row_of] = np.arange(len(row_of))
+        table = table.take(member)
+        weights, squares = (np.bincount(row_of, each, table.rows) for each in (weights, squares))
+    table = table.roomy()
+    program = compiler.program(table)
+    tangents = program.size + 1
+    block = max(
+        min(table.rows, t.block_rows(tangents)) * t.row_floats + t.shared_floats for t in program.traced
+    )
+    require_memory(
+        8 * (tangents * (4 * block + 2 * table.rows) + 12 * tangents**2),
+        f"A fit of {program.size:,} parameters to {table.rows:,} rows",
+        "Use fewer parameters or rows, or pass repeated rows once with freq_weights=.",
+    )
+    return System(program, table, weights, squares)

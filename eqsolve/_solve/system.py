@@ -1,0 +1,174 @@
+"""A program with its arrays and weights, and the careful solve of all its stages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._data.table import Table
+from eqsolve._equations.plan import Plan, Stage
+from eqsolve._equations.program import Program, Sums
+from eqsolve._solve.descent import descend
+from eqsolve._solve.newton import Outcome, Status, is_finite, newton
+
+DEFAULT_MAX_STEPS = 200
+_DESCENT_STEPS = 2000
+
+
+class System:
+    """U(θ) for one set of weights, evaluated from the host. `squares` are the weights of the meat."""
+
+    def __init__(self, program: Program, table: Table, weights: np.ndarray, squares: np.ndarray) -> None:
+        if not weights.all():
+            # A row without weight could still spread a NaN; a copy of a row in use cannot.
+            table = table.take(np.where(weights != 0, np.arange(table.rows), np.argmax(weights != 0)))
+        self.program, self.table, self.weights, self.squares = program, table, weights, squares
+        self.effective_rows = weights.sum() ** 2 / squares.sum()
+
+    @cached_property
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.table.on_device, *jax.device_put((self.weights, self.squares))
+
+    def run(self, method: str, theta: np.ndarray, *leading: Any) -> Any:
+        """One of the program's methods, compiled, as NumPy arrays."""
+        function = self.program.compiled((method, *leading), partial(getattr(self.program, method), *leading))
+        return jax.tree.map(np.asarray, function(theta, *self._arguments[:2]))
+
+    def sums(self, stage: Stage, theta: np.ndarray) -> Sums:
+        program = self.program
+        size = program.size if stage.block is None else program.blocks[stage.block].size
+
+        def packed(*arguments: Any) -> jax.Array:
+            return jnp.concatenate([part.ravel() for part in program.sums(stage.block, *arguments)])
+
+        # One array, because each result fetched from the device costs as much as a small fit's arithmetic.
+        flat = np.asarray(program.compiled(("sums", stage.block), packed)(theta, *self._arguments))
+        jacobian, meat = flat[1 + size : 1 + size + 2 * size**2].reshape(2, size, size)
+        sums = Sums(flat[0], flat[1 : 1 + size], jacobian, meat, flat[1 + size + 2 * size**2 :])
+        return sums if len(stage.free) == size else sums.restricted(stage.local)
+
+
+class Solution(NamedTuple):
+    """The end of a solve: θ, the last stage run and how it ended, and the conditions that were violated."""
+
+    theta: np.ndarray
+    stage: Stage
+    outcome: Outcome
+    violations: np.ndarray
+
+    def succeeded(self, program: Program) -> bool:
+        return self.outcome.status is Status.CONVERGED and not (self.violations & program.fatal).any()
+
+
+def solve(
+    system: System,
+    plan: Plan,
+    *,
+    warm: np.ndarray | None = None,
+    optimizer: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+) -> Solution:
+    """Solve stage by stage, from `init` or from the `warm` solution of a nearby problem."""
+    program = system.program
+    theta = (
+        plan.initial
+        if warm is None
+        else np.where(np.isin(range(len(warm)), list(plan.fixed)), plan.initial, warm)
+    )
+    stages = [stage for stage in plan.stages if warm is None or stage.decisive]
+    violations = np.zeros(len(program.conditions), dtype=bool)
+    for stage in stages:
+        free = list(stage.free)
+        if warm is None and stage.block is not None and program.starts[stage.block]:
+            theta[free] = system.run("start", theta, stage.block)[free]
+        sums = system.sums(stage, theta)
+        refused = (sums.violations > 0) & program.data_only & program.fatal
+        if refused.any():
+            return Solution(theta, stage, Outcome(Status.NOT_FINITE, theta[free], sums), refused)
+        with np.errstate(all="ignore"):
+            outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
+        if outcome.status is Status.CONVERGED or stage.decisive:
+            theta[free] = outcome.x
+        if stage.decisive and outcome.status is not Status.CONVERGED:
+            return Solution(theta, stage, outcome, violations)
+        if stage.decisive:
+            violations |= outcome.sums.violations > 0
+    return Solution(theta, stage, outcome, violations)
+
+
+def _solve_stage(
+    system: System,
+    stage: Stage,
+    theta: np.ndarray,
+    sums: Sums,
+    optimizer: Any,
+    max_steps: int,
+    *,
+    thorough: bool,
+) -> Outcome:
+    free = list(stage.free)
+    start = theta[free]
+    if not free or not np.isfinite(sums.objective + (0 if stage.maximises else sums.residual.sum())):
+        return Outcome(Status.CONVERGED if is_finite(sums) else Status.NOT_FINITE, start, sums)
+
+    def evaluate(x: np.ndarray) -> Sums:
+        moved = theta.copy()
+        moved[free] = x
+        return system.sums(stage, moved)
+
+    def attempt(x: np.ndarray, sums: Sums | None = None) -> Outcome:
+        return newton(
+            evaluate,
+            x,
+            sums or evaluate(x),
+            maximise=stage.maximises,
+            max_steps=max_steps,
+            rows=system.effective_rows,
+        )
+
+    first = (
+        attempt(start, sums)
+        if optimizer is None
+        else attempt(descend(system, stage, theta, optimizer, _DESCENT_STEPS))
+    )
+    explained = first.status is Status.DIVERGED and (not thorough or not start.any())
+    if first.status is Status.CONVERGED or explained or not stage.decisive:
+        return first
+
+    def other_starts() -> Iterator[np.ndarray]:
+        yield from _nearby(start, sums, system.weights.sum())
+        if stage.maximises and first.status is not Status.DIVERGED and max_steps >= DEFAULT_MAX_STEPS:
+            yield descend(system, stage, theta, None, _DESCENT_STEPS)
+
+    verdict = first
+    for x in other_starts():
+        outcome = attempt(x)
+        # A maximum below a point already reached is not the estimate.
+        lower = first.sums.objective - outcome.sums.objective > 1e-9 * abs(first.sums.objective)
+        if outcome.status is Status.CONVERGED and not lower:
+            return outcome
+        if outcome.status is verdict.status is Status.SINGULAR and not lower:
+            return outcome
+        if (
+            outcome.status in (Status.DIVERGED, Status.SINGULAR)
+            and not lower
+            and verdict.status is not Status.DIVERGED
+        ):
+            verdict = outcome
+    return verdict
+
+
+def _nearby(start: np.ndarray, sums: Sums, total_weight: float) -> Iterator[np.ndarray]:
+    """Starts that leave a special point, such as a saddle or a saturated curve."""
+    unit = np.sqrt(total_weight / np.abs(sums.jacobian.diagonal()))
+    unit = np.fmin(unit, 1 + np.abs(start))
+    noise = np.random.default_rng(0).uniform(0.5, 1.0, (2, len(start)))
+    yield start + 0.1 * unit * noise[0]
+    if start.any():
+        yield np.zeros_like(start)
+    yield start + unit * noise[1] * (-1.0) ** np.arange(1, len(start) + 1)
