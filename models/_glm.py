@@ -1,0 +1,143 @@
+"""Generalised linear models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._families import FAMILIES, LINKS
+from eqsolve.models._formulas import choose, outcome_of
+
+
+class GLMFit(eq.Fit):
+    """A `GLM` result. A gaussian or gamma model's `dispersion` is in `nuisance`."""
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        model, data = self.estimator, self.data
+        outcome = model._outcome(eq.Design(model.formula, data), data)
+        if isinstance(outcome, eq.Categories):
+            return [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
+        if FAMILIES[model.family].dispersion is None:
+            return []
+        return [f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."]
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        if self.estimator.link != "logit":
+            raise eq.DataError(
+                f"The {self.estimator.link} link does not give odds ratios. Use family='binomial' with the logit "
+                "link, or .transform(jnp.exp) for the ratios that a log link gives."
+            )
+        return super().odds_ratios(alpha)
+
+
+class GLM(eq.Model):
+    """A generalised linear model, g(E[Y]) = x'β + offset, by maximum likelihood with sandwich standard errors.
+
+    Args:
+        formula: Such as "y ~ x + C(group)".
+        family: "gaussian", "binomial", "poisson" or "gamma". A binomial outcome is 0/1, boolean, two
+            labels, or a proportion (a quasi-likelihood, so use the sandwich).
+        link: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is the
+            canonical one: identity, logit, log and inverse, in the order of the families.
+        offset: A column, or an expression such as "np.log(time)".
+        event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.GLM("relapse ~ local_unfavorable", family="binomial").fit(eq.datasets.wilms())
+    >>> fit.odds_ratios().round(2).to_dict("records")
+    [{'odds_ratio': 4.82, 'lower': 3.85, 'upper': 6.04}]
+    """
+
+    fit_class = GLMFit
+
+    def __init__(
+        self,
+        formula: str,
+        family: str = "gaussian",
+        *,
+        link: str | None = None,
+        offset: str | None = None,
+        event: Any = None,
+    ) -> None:
+        self.formula, self.family = formula, choose("family", family, FAMILIES)
+        links = FAMILIES[family].links
+        self.link = choose(f"link for the {family} family", link or links[0], links)
+        self.offset, self.event = offset, event
+        if not isinstance(offset, str | None):
+            raise eq.DataError(
+                "offset= takes a column name or an expression in columns. Add the values to the data."
+            )
+
+    def _outcome(self, design: eq.Design, data: pd.DataFrame) -> eq.Column:
+        name = outcome_of(design)
+        if self.family == "binomial" and name in data and not _is_proportion(data[name]):
+            return eq.Categories.binary(name, data, event=self.event, role="the outcome")
+        if self.event is not None:
+            raise eq.DataError("event= applies to a binomial outcome with two values. Leave it out.")
+        return eq.Numeric(name, data, role="the outcome")
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = eq.Design(self.formula, data, role="a covariate")
+        columns = {"X": design, "y": self._outcome(design, data)}
+        if self.offset:
+            columns["offset"] = eq.Numeric(self.offset, data, role="the offset")
+        family, link, has_offset = FAMILIES[self.family], LINKS[self.link], bool(self.offset)
+        invalid = f"The outcome {design.response!r} of a {self.family} model must be {family.support}. Correct it, or choose another family."
+        # Without an intercept, a full set of dummies plays its part.
+        level = design.constant()
+
+        def offset(row: eq.Row) -> Any:
+            return row["offset"] if has_offset else 0.0
+
+        def predictor(theta: Any, row: eq.Row) -> Any:
+            return row["X"] @ theta["beta"] + offset(row)
+
+        def kernel(theta: Any, row: eq.Row) -> Any:
+            row.require(family.allows(row["y"]), invalid)
+            return family.kernel(row["y"], predictor(theta, row), link)
+
+        def density(theta: Any, row: eq.Row) -> Any:
+            dispersion = theta["dispersion"] if family.dispersion else 1.0
+            return family.density(row["y"], family.kernel(row["y"], predictor(theta, row), link), dispersion)
+
+        def mean(theta: Any, row: eq.Row) -> Any:
+            return link.mean(predictor(theta, row))
+
+        def at_overall_mean(theta: Any, sample: eq.Sample) -> dict[str, Any]:
+            centre = link.predictor(sample.mean(lambda other: other["y"]))
+            if level.any():
+                return {"beta": level * (centre - sample.mean(offset))}
+            if link.zero_is_valid:
+                return {}
+            return {"beta": centre / sample.mean(lambda other: jnp.abs(other["X"])) / len(level)}
+
+        def dispersion_equation(theta: Any, row: eq.Row) -> Any:
+            assert family.dispersion
+            return family.dispersion(row["y"], mean(theta, row), theta["dispersion"])
+
+        def at_moments(theta: Any, sample: eq.Sample) -> dict[str, Any]:
+            return {
+                "dispersion": sample.mean(
+                    lambda o: (o["y"] - mean(theta, o)) ** 2 / family.variance(mean(theta, o))
+                )
+            }
+
+        start = None if self.link in ("logit", "probit") else at_overall_mean
+        coefficients = eq.Likelihood(
+            kernel, {"beta": design.zeros()}, columns=columns, predict=mean, start=start, pseudo=True
+        )
+        if family.dispersion:
+            dispersion = eq.Equations(
+                dispersion_equation, {"dispersion": 1.0}, columns=columns, start=at_moments
+            )
+            return eq.stack(coefficients, dispersion, report=["beta"], loglik=density)
+        is_quasi = self.family == "binomial" and not isinstance(columns["y"], eq.Categories)
+        return coefficients if is_quasi else eq.stack(coefficients, loglik=density)
+
+
+def _is_proportion(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and values.nunique() > 3 and bool(values.dropna().between(0, 1).all())
