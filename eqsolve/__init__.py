@@ -7,7 +7,14 @@ influence functions, bootstraps and simulations.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from eqsolve._errors import ConvergenceError, DataError, EqsolveError, EqsolveWarning, IdentificationError
+from eqsolve._errors import (
+    ConvergenceError,
+    DataError,
+    EqsolveError,
+    EqsolveWarning,
+    IdentificationError,
+    warn,
+)
 
 __version__ = "0.1.0"
 
@@ -15,7 +22,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "_batch.bootstrap": ["Bootstrap"],
     "_batch.generators": ["mask"],
-    "_batch.simulation": ["full_data", "simulate"],
+    "_batch.simulation": ["full_data", "grid", "simulate"],
     "_batch.simulation_results": ["Simulation"],
     "_data.columns": ["Categories", "Cells", "Column"],
     "_data.design": ["Design", "Numeric"],

@@ -31,12 +31,16 @@ class NotSmoothError(ConvergenceError):
     """The equations jump as the parameters move, so they have no usable Jacobian."""
 
 
+class StandInError(DataError):
+    """The function uses a missing value without masking it."""
+
+
 class EqsolveWarning(UserWarning):
     """A result was returned, but it needs the reader's attention."""
 
 
 def warn(message: str) -> None:
-    """Issue an `EqsolveWarning` attributed to the first caller outside the library."""
+    """Issue an `EqsolveWarning` attributed to the first caller outside the library. For `Fit.review`."""
     frame, level = _getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("eqsolve", "contextlib"):
         frame, level = frame.f_back, level + 1

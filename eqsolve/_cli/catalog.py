@@ -43,9 +43,14 @@ OPTIONS = {
     "outcome_surrogate": Option("always observed stand-in for the outcome", "COLUMN", "column"),
     "strata": Option("columns whose cells determine who is complete", "COLUMN", "column", "list"),
     "selection": Option(
-        'logistic model for being complete, such as "~ y + w", or a column of known probabilities',
+        'logistic model for being complete, such as "~ y + w", or columns of known probabilities',
         "FORMULA|COLUMN",
         "column or formula",
+        "one or more",
+    ),
+    "levels": Option("the outcome's values, from lowest to highest", "LABEL", takes="list"),
+    "outcome_probabilities": Option(
+        "known probability of each level in the stratum, for method cumulative", "COLUMN", "column", "list"
     ),
     "instrument": Option(
         "predicts the incomplete covariate, but not whether it is missing", "COLUMN", "column", "one or more"
@@ -59,7 +64,7 @@ OPTIONS = {
 
 MODELS = {
     "glm": Model("GLM", "generalised linear model", ("family", "link", "offset", "event"), log_odds=None),
-    "ordinal": Model("Ordinal", "proportional odds"),
+    "ordinal": Model("Ordinal", "proportional odds", ("levels",)),
     "missing-covariate-logit": Model(
         "MissingCovariateLogit",
         "logistic regression, covariates missing at random",
@@ -76,7 +81,7 @@ MODELS = {
     "missing-covariate-ordinal": Model(
         "MissingCovariateOrdinal",
         "proportional odds, covariates missing at random",
-        ("surrogates", "strata", "selection"),
+        ("surrogates", "strata", "selection", "levels", "outcome_probabilities"),
         methods=("conditional", "cumulative", "ipw", "cc"),
     ),
     "nonignorable-covariate-glm": Model(

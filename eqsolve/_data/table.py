@@ -105,6 +105,23 @@ def with_stand_ins(values: Any, choice: Any = 0, xp: Any = np) -> Any:
     return xp.where(gaps, xp.where(choice == 0, first, other), values)
 
 
+class OnDevices:
+    """Arrays that are copied once to each device that uses them."""
+
+    def __init__(self, arrays: Any) -> None:
+        self._arrays = arrays
+        self._copies: dict[Any, Any] = {}
+
+    def here(self) -> Any:
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        if device not in self._copies:
+            self._copies[device] = jax.device_put(self._arrays)
+        return self._copies[device]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OnDevices, (self._arrays,)
+
+
 @dataclass(frozen=True)
 class Table:
     """One array for each read. `sizes` holds the number of groups of each "cell" and "tie" read."""
@@ -129,8 +146,12 @@ class Table:
         return cls(tuple(reads), tuple(arrays), sizes, len(sources.data))
 
     @cached_property
+    def _copies(self) -> OnDevices:
+        return OnDevices(self.arrays)
+
+    @property
     def on_device(self) -> tuple[jax.Array, ...]:
-        return jax.device_put(self.arrays)
+        return self._copies.here()
 
     @property
     def signature(self) -> tuple[Any, ...]:
@@ -144,6 +165,12 @@ class Table:
         }
         return Table(self.reads, self.arrays, sizes, self.rows)
 
+    def snug(self) -> Table:
+        """With little spare room for cells, since a batch pays for it in every replicate."""
+        return Table(
+            self.reads, self.arrays, {read: snug(size) for read, size in self.sizes.items()}, self.rows
+        )
+
     def take(self, rows: np.ndarray) -> Table:
         return Table(self.reads, tuple(array[rows] for array in self.arrays), self.sizes, len(rows))
 
@@ -155,6 +182,12 @@ class Table:
             return None
         codes, count = group_codes(columns)
         return (codes, first_of_each(codes, count)) if 2 * count <= self.rows else None
+
+
+def snug(size: int) -> int:
+    """`size` rounded up by at most a quarter, so that nearby sizes share compiled code."""
+    step = 1 << max(0, size.bit_length() - 3)
+    return -(-size // step) * step
 
 
 def padded(size: int) -> int:

@@ -6,6 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 from eqsolve._data.table import Read, Sources, Table
 from eqsolve._equations.fingerprint import fingerprint
@@ -56,6 +57,19 @@ class Compiler:
                 discovery.run((number, "start"), start_of(block), block, size, sources)
         return _Known(discovery)
 
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.structure, self._names, self._known.discovery
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.structure, self._names, discovery = state
+        self._known = _known.get((fingerprint(self.structure), self._names)) or _Known(discovery)
+        self._follow()
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the functions, and the values that they refer to, are still as they were when traced."""
+        return fingerprint(self.structure) == self._key[0]
+
     @property
     def reads(self) -> tuple[Read, ...]:
         return tuple(self._known.discovery.reads)
@@ -76,7 +90,7 @@ class Compiler:
         if (known := self._known.programs.get(table.signature)) is not None:
             return known
         structure, averages = self.structure, self._known.discovery.averages
-        unchanged = fingerprint(structure) == self._key[0]
+        unchanged = self.is_current
         traced = [
             record(value_of(b), b, structure.size, table, averages[n]) for n, b in enumerate(structure.blocks)
         ]

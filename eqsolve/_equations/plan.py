@@ -122,17 +122,22 @@ class Plan:
         structure, stages = self.structure, []
         for number, block in enumerate(structure.blocks):
             free = tuple(at for at in range(block.span.start, block.span.stop) if at not in self.fixed)
-            decisive = not (block.pilot or structure.coupled)
-            stages.append(Stage(number, free, block.span.start, block.kind == "likelihood", decisive))
-        if structure.coupled:
-            stages.append(Stage(None, tuple(self.free.tolist()), 0, False, True))
-        return stages
+            decisive, starts = not (block.pilot or structure.coupled), ((number, free),) * block.has_start
+            stages.append(Stage(number, free, block.span.start, block.kind == "likelihood", decisive, starts))
+        if not structure.coupled:
+            return stages
+        pilots = [stage for stage, block in zip(stages, structure.blocks, strict=True) if block.pilot]
+        first, *rest = (stage for stage in stages if stage not in pilots)
+        # The first block reads later blocks' parameters, so those need their starting values already.
+        first = first._replace(starts=first.starts + tuple(start for stage in rest for start in stage.starts))
+        return [*pilots, first, *rest, Stage(None, tuple(self.free.tolist()), 0, False, True)]
 
 
 class Stage(NamedTuple):
     """One solve, of a block or (when `block` is None) of the whole system.
 
-    A stage that is not `decisive` only supplies starting values, so it may fail.
+    A stage that is not `decisive` only supplies starting values, so it may fail. `starts` lists the blocks
+    whose starting values are computed first, each with its free positions.
     """
 
     block: int | None
@@ -140,6 +145,7 @@ class Stage(NamedTuple):
     offset: int
     maximises: bool
     decisive: bool
+    starts: tuple[tuple[int, tuple[int, ...]], ...] = ()
 
     @property
     def local(self) -> np.ndarray:

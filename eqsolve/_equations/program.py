@@ -75,8 +75,7 @@ class Program:
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """θ after the block's own choice of starting values, wherever those are finite."""
         traced = self.starts[number]
-        if traced is None:
-            return theta
+        assert traced is not None
         chosen = traced.function(theta, [array[0] for array in arrays], arrays, weights)[0]
         return jnp.where(jnp.isfinite(chosen), chosen, theta)
 
@@ -124,6 +123,14 @@ class Program:
 
             parts[number], violations[number] = self._in_blocks(number, lanes, visit, arrays, weights)[0]
         return jnp.concatenate(parts), self._place_violations(violations)
+
+    def residual_and_jacobian(
+        self, theta: jax.Array, arrays: Arrays, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        jacobian, residual = jax.jacfwd(
+            lambda at: (self.residual(at, arrays, weights)[0],) * 2, has_aux=True
+        )(theta)
+        return residual, jacobian
 
     def objective(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """A likelihood block's weighted sum, in a form that can be differentiated in bounded memory."""

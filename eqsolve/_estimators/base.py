@@ -88,7 +88,7 @@ class Estimator(ABC):
         return replace(options, fixed={**(self._defaults.get("fixed") or {}), **dict(options.fixed or {})})
 
     def _fit(self, data: Data, options: FitOptions) -> Fit:
-        result = estimate(self._plan, data, options, handles_gaps=self._handles_gaps)
+        result = estimate(self._plan, data, options, self._handles_gaps)
         fit = self.fit_class(self, result, result.problem.plan.structure.reported)
         fit._check_errors()
         fit.review()

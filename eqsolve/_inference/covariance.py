@@ -11,7 +11,6 @@ from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._memory import require_memory
 from eqsolve._solve import linear
 
-COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model")
 _FAY_GRAUBARD_BOUND = 0.75
 
 

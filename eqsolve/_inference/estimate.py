@@ -15,12 +15,14 @@ from eqsolve._data.frame import Data
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Sums
-from eqsolve._errors import DataError, IdentificationError, check_count, listing, warn
+from eqsolve._errors import DataError, IdentificationError, check_choice, check_count, listing, warn
 from eqsolve._solve import linear
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.problem import Problem, prepare
 from eqsolve._solve.system import DEFAULT_MAX_STEPS, solve
+
+_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model")
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
+        check_choice("cov_type", self.cov_type, _COV_TYPES)
         for name in ("weights", "freq_weights", "cluster"):
             # The result keeps its options for refits, so they must not follow the caller's later edits.
             if isinstance(value := getattr(self, name), np.ndarray | pd.Series | list):
@@ -117,6 +120,18 @@ class Estimate:
         )
         return jax.tree.map(np.asarray, both(self.theta))
 
+    def evaluate_many(self, view: View, thetas: np.ndarray) -> np.ndarray:
+        """A view's values at each row of `thetas`."""
+        if view.positions is not None:
+            return thetas[:, list(view.positions)]
+        return np.asarray(self.compiled(view, "values", jax.vmap(view.function))(thetas))
+
+    @cached_property
+    def leave_one_out(self) -> list[tuple[np.ndarray, np.ndarray, int]]:
+        from eqsolve._batch.jackknife import leave_one_out
+
+        return leave_one_out(self)
+
     def compiled(self, view: View, purpose: str, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of a view under `jit`, cached if the view is the estimator's own."""
         if view is self.problem.plan.structure.reported:
@@ -142,11 +157,8 @@ class Estimate:
             )
 
 
-def estimate(
-    plan_for: Callable[[Data], Plan], data: Data, options: FitOptions, *, handles_gaps: bool
-) -> Estimate:
-    """Bind, solve and verify."""
-    problem = prepare(
+def bind(plan_for: Callable[[Data], Plan], data: Data, options: FitOptions, handles_gaps: bool) -> Problem:
+    return prepare(
         lambda rows: plan_for(rows).holding(options.fixed or {}),
         data,
         weights=options.weights,
@@ -155,6 +167,13 @@ def estimate(
         missing=options.missing,
         handles_gaps=handles_gaps,
     )
+
+
+def estimate(
+    plan_for: Callable[[Data], Plan], data: Data, options: FitOptions, handles_gaps: bool
+) -> Estimate:
+    """Bind, solve and verify."""
+    problem = bind(plan_for, data, options, handles_gaps)
     plan, program = problem.plan, problem.system.program
     given = plan if options.at is None else plan.holding(_by_label(options.at, plan))
     solution = solve(problem.system, given, optimizer=options.optimizer, max_steps=options.max_steps)

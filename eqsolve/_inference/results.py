@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._equations.parameters import View
-from eqsolve._errors import DataError, check_choice, listing, unknown, warn
+from eqsolve._errors import DataError, listing, unknown, warn
 from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._inference.hypotheses import HypothesisTest
@@ -52,7 +52,6 @@ class Results:
     @in_float64
     def _free_covariance(self) -> np.ndarray:
         kind = self._options.cov_type
-        check_choice("cov_type", kind, covariance.COV_TYPES)
         if kind == "model":
             return self._model_covariance()
         if kind == "jackknife":

@@ -15,6 +15,7 @@ from eqsolve._errors import (
     IdentificationError,
     NoFiniteEstimateError,
     NotSmoothError,
+    StandInError,
     listing,
     warn,
 )
@@ -34,7 +35,7 @@ def verify(problem: Problem, solution: Solution) -> None:
     if solution.outcome.status is Status.NOT_FINITE:
         raise _not_finite(problem, solution)
     check_stand_ins(problem, solution.theta, solution.stage)
-    if program.may_jump:
+    if program.may_jump and solution.outcome.status is not Status.DIVERGED:
         with np.errstate(all="ignore"):
             _check_smooth(problem, solution)
     if solution.outcome.status is not Status.CONVERGED:
@@ -116,7 +117,7 @@ def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:
                 )
                 if not same and is_finite(before):
                     source = read.sources[0]
-                    raise DataError(
+                    raise StandInError(
                         f"Column {problem.sources.describe(source)} is missing in "
                         f"{describe_rows(problem.data.index, problem.sources.gaps(source))}, and the result depends "
                         'on those missing values. Mask their terms with row.observed(...), or pass missing="drop" '

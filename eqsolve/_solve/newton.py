@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from eqsolve._solve import linear
 Evaluate = Callable[[np.ndarray], Sums]
 
 # Steps are measured against the standard error plus this share of the estimate.
-RELATIVE_FLOOR = 1e-4
+_RELATIVE_FLOOR = 1e-4
 _TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 _EPSILON = np.finfo(float).eps
@@ -42,15 +42,11 @@ def is_finite(sums: Sums) -> bool:
     return bool(np.isfinite(sums.objective + sums.residual.sum() + sums.jacobian.sum() + sums.meat.sum()))
 
 
-def error_scale(x: np.ndarray, inverse: np.ndarray, meat: np.ndarray) -> np.ndarray:
+def error_scale(x: Any, inverse: Any, meat: Any, xp: Any = np) -> Any:
     """Standard errors, with floors where they are zero or lost in rounding."""
-    variance = np.abs(((inverse @ meat) * inverse).sum(axis=1))
-    return (
-        np.sqrt(variance)
-        + 1e-10 * np.abs(inverse) @ np.sqrt(meat.diagonal())
-        + RELATIVE_FLOOR * np.abs(x)
-        + 1e-300
-    )
+    variance = xp.abs(((inverse @ meat) * inverse).sum(axis=1))
+    rounding = 1e-10 * xp.abs(inverse) @ xp.sqrt(meat.diagonal())
+    return xp.sqrt(variance) + rounding + _RELATIVE_FLOOR * xp.abs(x) + 1e-300
 
 
 class _Path:

@@ -50,6 +50,10 @@ class Problem:
         """Values for the system's rows, spread over the subjects in use."""
         return values if self.row_of is None else values[self.row_of]
 
+    def subset(self, argument: Any) -> Any:
+        """An argument with an entry for each row of the source, cut down to the rows in use."""
+        return _subset(argument, self.kept, self.source)
+
     def system_for(self, table: Table) -> System:
         """The system with other arrays for the same subjects."""
         return _system(self.compiler, table, self.sampling, self.row_of)

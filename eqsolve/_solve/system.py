@@ -84,8 +84,8 @@ def solve(
     violations = np.zeros(len(program.conditions), dtype=bool)
     for stage in stages:
         free = list(stage.free)
-        if warm is None and stage.block is not None and program.starts[stage.block]:
-            theta[free] = system.run("start", theta, stage.block)[free]
+        for block, positions in stage.starts if warm is None else ():
+            theta[list(positions)] = system.run("start", theta, block)[list(positions)]
         sums = system.sums(stage, theta)
         refused = (sums.violations > 0) & program.data_only & program.fatal
         if refused.any():
