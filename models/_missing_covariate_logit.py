@@ -94,28 +94,33 @@ class Methods:
         return known * counted * bernoulli(row["y"], row["X"] @ of_z + log_relative_risk + offset)
 
     def npml(self, theta: Any, row: eq.Row, sample: eq.Sample) -> Any:
-        """The equations of section 5.3.
+        """The equations of section 5.3, with each γ solved for through q, the stratum's fitted share of cases
+        among its validated records: n H(γ) = n₁ − m₁ + m q, and `fitted` is H(η + ξ).
 
-        Each γ is solved for through the logit of the fitted share of cases among the stratum's validated
-        records. That is free to take any value, whereas most values of γ make ξ undefined.
+        The printed equation for γ is q(1 − q) times the one here. That adds false roots at q = 0 and 1, and
+        ξ = logit q − γ is undefined when the maximum has q outside (0, 1), as it can with few validated cases.
         """
-
-        def usable(other: eq.Row) -> Any:
-            return (self.selection.rates(theta, other, sample.at(other)) > 0).all()
-
-        self.selection.warn_of_lost_strata(theta, row, sample)
-        subjects, chosen = self.selection.counts(sample)
-        logit_share = theta["case_share"][row["V"]]
-        shares = jax.nn.sigmoid(jnp.array([-logit_share, logit_share]))
-        gamma, _ = log_ratio(subjects - chosen + chosen.sum() * shares)
-        fitted = jax.nn.sigmoid(predictor(theta, row) + logit_share - gamma)
-        counted = usable(row) * validated(row)
-        # A stratum that is lost, or absent from a resample, has no equation; its parameter is pinned.
-        unused = sample.total(lambda other: _stratum(theta, other), where=usable) == 0
-        by_stratum = counted * (fitted - shares[1]) * _stratum(theta, row) + unused * (
-            1 - theta["case_share"]
+        row.warn_unless(
+            self.selection.own_rate(theta, row, sample) > 0,
+            "A cell has nobody validated, so its covariates are inferred from the model alone (a stratum with "
+            "nobody is left out). Merge strata with strata=.",
+            cell=["y", "V"],
         )
-        return counted * (row["y"] - fitted) * row["X"], by_stratum
+        subjects, chosen = self.selection.counts(sample)
+        share, risk_now = theta["case_share"][row["V"]], risk(theta, row)
+        shares = jnp.where(validated(row), jnp.array([1 - share, share]), 0.5)
+        expected = jnp.where(validated(row), subjects - chosen + chosen.sum() * shares, 1.0)
+        as_control, as_case = jnp.array([1 - risk_now, risk_now]) / expected
+        total = shares[0] * as_control + shares[1] * as_case
+        # The square roots are NaN outside the likelihood's domain, which sends the solver back.
+        total += 0 * jnp.sqrt(total) * jnp.sqrt(expected).sum()
+        fitted = share * as_case / total
+        # A stratum with nobody validated has no equation, so its parameter is pinned.
+        unused = sample.total(lambda other: _stratum(theta, other), where=validated) == 0
+        by_stratum = validated(row) * (as_case - as_control) / total * _stratum(theta, row)
+        return validated(row) * (row["y"] - fitted) * row["X"], by_stratum + unused * (
+            0.5 - theta["case_share"]
+        )
 
 
 def _stratum(theta: Any, row: eq.Row) -> Any:
@@ -123,11 +128,9 @@ def _stratum(theta: Any, row: eq.Row) -> Any:
 
 
 def _at_observed_shares(theta: Any, sample: eq.Sample) -> dict[str, Any]:
-    cases = sample.total(
-        lambda other: _stratum(theta, other), where=lambda other: validated(other) * other["y"]
-    )
-    controls = sample.total(lambda other: _stratum(theta, other), where=is_validated_control)
-    return {"case_share": jnp.log(cases / controls)}
+    share = sample.mean(lambda other: other["y"] * _stratum(theta, other), where=validated)
+    size = sample.mean(lambda other: _stratum(theta, other), where=validated)
+    return {"case_share": (share / size).clip(0.02, 0.98)}
 
 
 class MissingCovariateLogit(TwoPhaseModel):
@@ -198,7 +201,7 @@ class MissingCovariateLogit(TwoPhaseModel):
         }
         if method == "npml":
             init["case_share"] = pd.Series(
-                0.0, [f"logit_case_share[{cell}]" for cell in phases.columns["V"].labels]
+                0.5, [f"case_share[{cell}]" for cell in phases.columns["V"].labels]
             )
             return eq.Equations(function, init, report=["beta"], start=_at_observed_shares, **options)
         if method == "cc":
