@@ -32,6 +32,10 @@ def present(values: pd.Series) -> np.ndarray:
     )
 
 
+def is_formula(selection: Any, data: pd.DataFrame) -> bool:
+    return isinstance(selection, str) and "~" in selection and selection not in data
+
+
 class Validated(eq.Column):
     """δ: 1 where all of `variables` are observed."""
 
@@ -79,7 +83,8 @@ class SelectionTerms(eq.Column):
     def notes(self) -> list[str]:
         groups = " or ".join(f"{self.design.labels[at]} = {side:g}" for at, side in self.certain)
         return [
-            f"Everybody with {groups} is validated: they have probability 1 and are left out of the selection model."
+            f"Everybody with {groups} is validated: they have probability 1 and are left out of the "
+            "selection model."
         ] * bool(groups)
 
     def _is_certain(self, matrix: Any) -> Any:
@@ -176,9 +181,9 @@ class Selection:
             cell=["phase_one", "V"] if self.kind == "cells" else None,
         )
 
-    def warn_of_lost_strata(self, theta: Any, row: eq.Row, sample: eq.Sample) -> None:
+    def warn_of_lost_strata(self, theta: Any, row: eq.Row, sample: eq.Sample, unless: Any = False) -> None:
         row.warn_unless(
-            self.own_rate(theta, row, sample) > 0,
+            (self.own_rate(theta, row, sample) > 0) | unless,
             "A cell has nobody validated, so its stratum's terms are left out of the fit. Merge strata with "
             "strata= to keep them.",
             cell=["phase_one", "V"] if self.kind == "cells" else None,

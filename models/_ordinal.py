@@ -1,0 +1,187 @@
+"""The proportional odds model: logit P(Y ≤ j) = cut_j − x'β."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._formulas import outcome_of
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
+
+
+@dataclass(frozen=True)
+class ProportionalOdds:
+    """The model for one subject. `slopes` are the positions of the design's columns, less the intercept."""
+
+    slopes: np.ndarray
+    levels: int
+
+    def logits(self, theta: Any, row: eq.Row) -> Any:
+        """logit P(Y ≤ j) at each cut-point."""
+        return theta["cuts"] - row["X"][self.slopes] @ theta["beta"]
+
+    def log_probabilities(self, theta: Any, row: eq.Row) -> Any:
+        """log P(Y = k) at each level, from H(b) − H(a) = H(b) H(−a) (1 − e^(a−b)), which never cancels."""
+        logits = self.logits(theta, row)
+        return (
+            jnp.pad(jax.nn.log_sigmoid(logits), (0, 1))
+            + jnp.pad(jax.nn.log_sigmoid(-logits), (1, 0))
+            + jnp.pad(jnp.log(-jnp.expm1(-jnp.diff(theta["cuts"]))), 1)
+        )
+
+    def probabilities(self, theta: Any, row: eq.Row) -> Any:
+        return jnp.exp(self.log_probabilities(theta, row))
+
+    def loglik(self, theta: Any, row: eq.Row) -> Any:
+        return self.log_probabilities(theta, row) @ (row["y"] == jnp.arange(self.levels))
+
+    def at_or_below(self, row: eq.Row) -> Any:
+        """1[Y ≤ j] at each cut-point."""
+        return 1.0 * (row["y"] <= jnp.arange(self.levels - 1))
+
+    def at_observed_shares(self, theta: Any, sample: eq.Sample) -> dict[str, Any]:
+        return {"cuts": jax.scipy.special.logit(sample.mean(self.at_or_below))}
+
+    @classmethod
+    def of(cls, design: eq.Design, outcome: eq.Categories) -> ProportionalOdds:
+        if "Intercept" not in design.labels and design.constant().any():
+            raise eq.DataError(
+                "The formula's terms add up to a constant, which the cut-points already supply. Leave '0 "
+                "+' or '- 1' out of the formula: no intercept is fitted either way."
+            )
+        return cls(np.flatnonzero([label != "Intercept" for label in design.labels]), len(outcome.levels))
+
+    def likelihood(
+        self, function: Callable[..., Any], columns: dict[str, Any], *, pseudo: bool = False
+    ) -> eq.Likelihood:
+        """The estimator that maximises `function`. `columns` holds the design "X" and the outcome "y"."""
+        cuts = pd.Series(np.arange(self.levels - 1.0), _cut_labels(columns["y"]))
+        return eq.Likelihood(
+            function,
+            {"beta": columns["X"].zeros().iloc[self.slopes], "cuts": eq.ordered(cuts)},
+            columns=columns,
+            predict=self.probabilities,
+            start=self.at_observed_shares,
+            pseudo=pseudo,
+        )
+
+
+def _cut_labels(outcome: eq.Categories) -> list[str]:
+    return [f"{lower}|{upper}" for lower, upper in pairwise(outcome.labels)]
+
+
+def level_list(levels: Any) -> list[Any] | None:
+    if isinstance(levels, str | set | frozenset) or not (levels is None or np.iterable(levels)):
+        raise eq.DataError("levels= takes a list of the outcome's values, from lowest to highest.")
+    return None if levels is None else list(levels)
+
+
+def ordered_outcome(design: eq.Design, data: pd.DataFrame, levels: list[Any] | None) -> eq.Categories:
+    """The outcome coded 0, 1, ... in an order that the user has stated, without levels that nobody has."""
+    name = outcome_of(design)
+    found = eq.Categories(name, data, role="the outcome")
+    if levels is not None:
+        found = eq.Categories(name, data, levels=_in_order(found, levels), role="the outcome")
+    elif not _has_order(data[name], found.levels):
+        raise eq.DataError(
+            f"The outcome {name!r} has no stated order: its values are {_some(found.labels)}. List them "
+            "from lowest to highest in levels=, or recode it as integers or an ordered categorical."
+        )
+    if len(found.levels) < 2:
+        raise eq.DataError(
+            f"The outcome {name!r} must take at least two values, but it takes {len(found.levels)}. Check "
+            "the column, and any filter on the rows."
+        )
+    return found
+
+
+def _has_order(values: pd.Series, levels: Sequence[Any]) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
+        return True
+    if levels and pd.api.types.infer_dtype(levels) not in _NUMBERS:
+        return False
+    if any(level % 1 for level in levels):
+        raise eq.DataError(
+            f"The outcome {values.name!r} has fractional values, so it looks like a measurement. Use GLM; "
+            "or, if they are grades, list them in levels= or convert it to an ordered categorical."
+        )
+    return list(levels) == sorted(levels)
+
+
+def _in_order(found: eq.Categories, levels: list[Any]) -> list[Any]:
+    """The values present, in the order of `levels`, which may spell numbers as text as the shell does."""
+    positions = []
+    for value, label in zip(found.levels, found.labels, strict=True):
+        matches = [at for at, level in enumerate(levels) if level == value or str(level) == label]
+        if len(matches) != 1:
+            raise eq.DataError(
+                f"levels= must list each value of {found.variables[0]!r} once, but it has {label!r} "
+                f"{len(matches)} times. The values are {_some(found.labels)}."
+            )
+        positions += matches
+    return [found.levels[at] for at in np.argsort(positions)]
+
+
+def _some(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:10]) + ", ..." * (len(labels) > 10)
+
+
+class OrdinalFit(eq.Fit):
+    """The result of a proportional odds model. `predict` gives the probability of each level."""
+
+    def _outcome(self) -> eq.Categories:
+        data = self.data
+        return ordered_outcome(eq.Design(self.estimator.formula, data), data, self.estimator.levels)
+
+    def outcome_labels(self) -> Sequence[str]:
+        return self._outcome().labels
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The odds ratios of a higher rather than a lower level, which are the same at every cut-point."""
+        return super().odds_ratios(alpha).drop(index=_cut_labels(self._outcome()))
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        outcome = self._outcome()
+        name = outcome.variables[0]
+        convention = (
+            f"Levels of {name}: {' < '.join(outcome.labels)}. logit P({name} <= j) = cut_j - x'b, so a "
+            "positive coefficient favours higher levels."
+        )
+        return [convention, *super().notes()]
+
+
+class Ordinal(eq.Model):
+    """The proportional odds model, logit P(Y ≤ j) = cut_j − x'β, by maximum likelihood.
+
+    Signs and labels are those of R's `polr`: a positive coefficient favours higher levels, and the
+    cut-point between levels 1 and 2 is "1|2". The cut-points take the place of an intercept.
+
+    Args:
+        formula: Such as "y ~ x + C(group)". The outcome holds integers or is an ordered categorical.
+        levels: The outcome's values from lowest to highest, for text or to override its own order.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.Ordinal("stage ~ local_unfavorable").fit(eq.datasets.wilms())
+    >>> list(fit.params.index)
+    ['local_unfavorable', '1|2', '2|3', '3|4']
+    """
+
+    fit_class = OrdinalFit
+
+    def __init__(self, formula: str, *, levels: Sequence[Any] | None = None) -> None:
+        self.formula, self.levels = formula, level_list(levels)
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = eq.Design(self.formula, data, role="a covariate")
+        outcome = ordered_outcome(design, data, self.levels)
+        odds = ProportionalOdds.of(design, outcome)
+        return odds.likelihood(odds.loglik, {"X": design, "y": outcome})

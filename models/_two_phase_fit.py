@@ -1,0 +1,149 @@
+"""The result of a model for data missing at random: who is validated, and what that depends on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._formulas import names_in
+from eqsolve.models._selection import SelectionTerms, Validated, is_formula, present, selection_loglik
+
+if TYPE_CHECKING:
+    from eqsolve.models._two_phase import TwoPhaseModel, Variables
+
+_SHOWN_CELLS = 40
+
+
+class TwoPhaseFit(eq.Fit):
+    """The result of a model for data missing at random, with its missingness by cell."""
+
+    def _roles(self) -> tuple[pd.DataFrame, Variables, list[str]]:
+        data = self.data
+        variables = self.estimator._variables(data)
+        return data, variables, self.estimator._stratum_names(variables)
+
+    def missingness(self) -> pd.DataFrame:
+        """The numbers of subjects and of validated subjects by outcome and stratum.
+
+        Continuous variables, which only a selection model can use, are left out of the cells.
+        """
+        data, variables, strata = self._roles()
+        outcome = data[variables.phase_one.variables[0]]
+        if pd.api.types.is_string_dtype(outcome.dtype):
+            outcome = outcome.astype(pd.CategoricalDtype(variables.phase_one.levels))
+        keys = [outcome, *(data[name] for name in strata if _is_discrete(name, data, self.estimator))]
+        subjects = self.freq_weights.to_numpy()
+        counts = pd.DataFrame(
+            {
+                "subjects": subjects,
+                "validated": subjects * (Validated(variables.incomplete).values(data) == 1),
+            }
+        )
+        table = counts.groupby(
+            [key.reset_index(drop=True) for key in keys], observed=True, dropna=False
+        ).sum()
+        return table.assign(share_validated=table["validated"] / table["subjects"])
+
+    def selection_model(self, formula: str | None = None) -> eq.Fit:
+        """The logistic regression of being validated on what is always observed.
+
+        By default it has the outcome, the surrogates, the strata and the complete covariates. A clear
+        effect of the outcome means that complete cases are biased.
+        """
+        data, variables, strata = self._roles()
+        if not variables.incomplete:
+            raise eq.DataError("No value is missing, so there is no selection to model.")
+        names = dict.fromkeys(
+            [*variables.phase_one.variables, *self.estimator.surrogates, *strata, *variables.complete]
+        )
+        groups = [name for name in strata if _is_discrete(name, data, self.estimator)]
+        groups += variables.phase_one.variables
+        default = "~ " + " + ".join(_term(name, data[name], name in groups) for name in names)
+        return self.refit(_SelectionModel(formula or default, variables.incomplete))
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        model = self.estimator
+        data, variables, strata = self._roles()
+        notes: list[str | pd.DataFrame] = list(model._notes(data))
+        if not variables.incomplete:
+            return [*notes, "No value is missing, so this is the ordinary fit."]
+        seen = np.mean([present(data[name]) for name in variables.incomplete], axis=0)
+        complete, partial = (
+            int(self.freq_weights[rows].sum()) for rows in (seen == 1, (seen > 0) & (seen < 1))
+        )
+        notes.append(
+            f"Incomplete: {', '.join(variables.incomplete)}. Validated: {complete:,} of {self.nobs:,} "
+            f"({complete / self.nobs:.1%})."
+        )
+        if len(variables.incomplete) > 1:
+            notes.append(f"{partial:,} records have only some of these, and count as unvalidated.")
+        if model.method == "cc":
+            notes.append(
+                "Complete cases are biased if being validated depends on the outcome; see selection_model()."
+            )
+        elif model.selection is None:
+            notes.append(
+                f"Selection probabilities are cell frequencies. Strata: {', '.join(strata) or 'none'}."
+            )
+        elif is_formula(model.selection, data):
+            notes.append(
+                f"Selection probabilities come from the logistic model {model.selection}; see nuisance."
+            )
+            notes += SelectionTerms(model.selection, data, seen == 1).notes()
+        else:
+            notes.append(f"Selection probabilities are known: {', '.join(names_in(model.selection))}.")
+        cells = self.missingness()
+        if len(cells) > _SHOWN_CELLS:
+            title = (
+                f"The {_SHOWN_CELLS} of {len(cells):,} cells with the fewest validated (missingness() has "
+                "all):"
+            )
+            return [*notes, title, cells.nsmallest(_SHOWN_CELLS, "validated")]
+        return [*notes, "Missingness by cell:", cells]
+
+
+class _SelectionFit(eq.Fit):
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        return [
+            "The event is being validated.",
+            *self.estimator._columns(self.data)["selection_terms"].notes(),
+        ]
+
+
+class _SelectionModel(eq.Model):
+    fit_class = _SelectionFit
+
+    def __init__(self, formula: str, incomplete: Sequence[str]) -> None:
+        self.formula, self._validated = formula, Validated(incomplete)
+
+    def _columns(self, data: pd.DataFrame) -> dict[str, Any]:
+        terms = SelectionTerms(self.formula, data, self._validated.values(data) == 1)
+        return {"selection_terms": terms, "validated": self._validated}
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        columns = self._columns(data)
+        return eq.Likelihood(
+            selection_loglik,
+            {"selection": pd.Series(0.0, columns["selection_terms"].labels)},
+            columns=columns,
+        )
+
+    def __repr__(self) -> str:
+        return f"Selection model {self.formula}"
+
+
+def _is_discrete(name: str, data: pd.DataFrame, model: TwoPhaseModel) -> bool:
+    try:
+        eq.Cells([name], data, allow_gaps=True, strict=name not in (*(model.strata or ()), *model.surrogates))
+    except eq.DataError:
+        return False
+    return True
+
+
+def _term(name: str, values: pd.Series, is_group: bool) -> str:
+    quoted = name if name.isidentifier() else f"`{name}`"
+    return f"C({quoted})" if is_group and values.dtype.kind in "iuf" and values.nunique() > 2 else quoted
