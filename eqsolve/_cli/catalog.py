@@ -60,6 +60,8 @@ OPTIONS = {
     ),
     "missingness": Option('covariates of the model for not responding, such as "~ u"', "FORMULA", "formula"),
     "variance": Option('model for the respondents\' log variance, such as "~ 1"', "FORMULA", "formula"),
+    "tilt": Option("hold the response's coefficient in the missingness model here", "NUMBER", type=float),
+    "response_rate": Option("population response rate, for a retrospective sample", "SHARE", type=float),
 }
 
 MODELS = {
@@ -95,7 +97,7 @@ MODELS = {
     "nonignorable-mean": Model(
         "NonignorableMean",
         "mean of a response missing not at random",
-        ("missingness", "variance"),
+        ("missingness", "variance", "family", "link", "tilt", "response_rate", "event"),
         methods=("el", "adaptive", "adaptive_kernel", "cc"),
         log_odds=False,
     ),

@@ -1,0 +1,219 @@
+"""The two models of Liu, Li & Qin, bound to a data set's structure, and what can identify them.
+
+Respondents follow f(y | x; ξ), and the log-odds of not responding are α* + x'β + γy.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.nn import sigmoid
+from jax.scipy.special import logit
+
+import eqsolve as eq
+from eqsolve.models._families import FAMILIES, LINKS, bernoulli
+from eqsolve.models._nonignorable_density import RespondentDensity
+from eqsolve.models._nonignorable_distributions import (
+    Bernoulli,
+    Distribution,
+    Gamma,
+    Normal,
+    Poisson,
+    Tabulated,
+)
+from eqsolve.models._nonignorable_outcome import labelled, outcome_column
+
+_TOTAL_TOLERANCE = 1e-3
+_CUT_TOLERANCE = 1e-6
+
+
+class Response:
+    """A row holds the response `y` and the design rows `X` (mean), `V` (log-variance) and `M` (missingness)."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        missingness: str,
+        variance: str,
+        family: str | RespondentDensity,
+        link: str,
+        event: Any,
+        retrospective: bool,
+    ) -> None:
+        self.family, self.link, self.has_variance = family, link, family in ("gaussian", "gamma")
+        formulas = {"X": formula, "M": missingness} | ({"V": variance} if self.has_variance else {})
+        self.designs = {key: eq.Design(text, data) for key, text in formulas.items()}
+        self.column = outcome_column(self.designs["X"], data, str(family), event, None)
+        self.columns = {"y": self.column, **self.designs}
+        self.variables = list(
+            dict.fromkeys(name for design in self.designs.values() for name in design.variables)
+        )
+        if set(self.column.variables) & set(self.variables) or any(
+            d.response for d in list(self.designs.values())[1:]
+        ):
+            raise eq.DataError(
+                "missingness= and variance= take covariates only, as in '~ age'. The response always enters the "
+                "missingness model, with the coefficient `tilt`."
+            )
+        for key, design in self.designs.items():
+            if design.incomplete:
+                # Raises the engine's error for gaps, which missing="drop" acts on.
+                eq.Design(formulas[key], data, role="a covariate")
+        if self.designs["M"].labels[:1] != ("Intercept",):
+            raise eq.DataError("The missingness model needs its intercept. Remove '0 +' or '- 1' from it.")
+        values = self.column.values(data)
+        observed = values[~np.isnan(values)]
+        if len(observed) == len(values) or len(np.unique(observed)) < 2:
+            raise eq.DataError(
+                f"The response {self.designs['X'].response!r} needs some missing values (NaN), and observed ones "
+                "that vary. For complete data use method='cc'."
+            )
+        self.grid = family._grid(observed) if isinstance(family, RespondentDensity) else None
+        self.missingness_labels = list(labelled("missingness", self.designs["M"].labels).index)
+        if retrospective:
+            self.missingness_labels[0] = "sample_intercept"
+
+    def respondent_init(self) -> dict[str, Any]:
+        init = {"respondents": labelled("respondents", self.designs["X"].labels)}
+        if self.has_variance:
+            name = "log_dispersion" if self.family == "gamma" else "log_variance"
+            init["spread"] = labelled(name, self.designs["V"].labels)
+        return init | (self.family.init if isinstance(self.family, RespondentDensity) else {})
+
+    def missingness_init(self) -> dict[str, Any]:
+        return {"tilt": 0.0, "missingness": pd.Series(0.0, self.missingness_labels)}
+
+    def respondent(self, theta: Any, row: Any) -> Distribution:
+        """f(y | x; ξ)."""
+        predictor = row["X"] @ theta["respondents"]
+        location = LINKS[self.link].mean(predictor)
+        if isinstance(family := self.family, RespondentDensity):
+            assert self.grid is not None
+            return Tabulated(lambda y: family.log_density(y, location, theta), self.grid)
+        if family == "gaussian":
+            return Normal(location, row["V"] @ theta["spread"])
+        if family == "gamma":
+            return Gamma(predictor, row["V"] @ theta["spread"])
+        return Bernoulli(predictor) if family == "binomial" else Poisson(predictor)
+
+    def baseline(self, theta: Any, row: Any) -> Array:
+        """α* + x'β."""
+        return row["M"] @ theta["missingness"]
+
+    def log_odds(self, theta: Any, row: Any) -> Array:
+        """The log-odds of not responding given x alone, t = α* + x'β + c(x)."""
+        return self.baseline(theta, row) + self.respondent(theta, row).cumulant(theta["tilt"])
+
+    def respondent_loglik(self, theta: Any, row: eq.Row) -> Array:
+        if not isinstance(self.family, RespondentDensity):
+            family = FAMILIES[self.family]
+            row.require(
+                family.allows(row["y"]), f"A {self.family} response must be {family.support}. Correct it."
+            )
+        return row.observed("y") * self.respondent(theta, row).log_density(row["y"])
+
+    def loglik(self, theta: Any, row: eq.Row) -> Array:
+        """Its sum has the same maximiser and the same maximum as the profile likelihood (3.10)."""
+        self.require_accuracy(theta, row, theta["tilt"])
+        return self.respondent_loglik(theta, row) + bernoulli(
+            1 - row.observed("y"), self.log_odds(theta, row)
+        )
+
+    def require_accuracy(self, theta: Any, row: eq.Row, tilt: Array) -> None:
+        if isinstance(respondent := self.respondent(theta, row), Tabulated):
+            row.require(
+                jnp.abs(respondent.log_total()) < _TOTAL_TOLERANCE,
+                "The respondents' density does not integrate to 1. Include its normalising constant and check "
+                "support; if it is narrow beside the spread of the responses, raise nodes.",
+            )
+            row.require(
+                respondent.share_at_cut(tilt) < _CUT_TOLERANCE,
+                "The respondents' density has too heavy a tail for this tilt: E[exp(tilt * y)] is infinite or "
+                "nearly so. Use a lighter tail, a bounded support or a transformed response.",
+                error=eq.IdentificationError,
+            )
+
+    def respondent_fit(self) -> eq.Estimator:
+        def start(theta: Any, sample: eq.Sample) -> dict[str, Array]:
+            centre = sample.mean(lambda other: other["y"], where=responded)
+            variance = sample.mean(lambda other: (other["y"] - centre) ** 2, where=responded)
+            if self.link == "log":
+                centre = jnp.abs(centre)
+            start = {"respondents": levels["X"] * LINKS[self.link].predictor(centre)}
+            if self.has_variance:
+                start["spread"] = levels["V"] * jnp.log(
+                    variance / centre**2 if self.family == "gamma" else variance
+                )
+            return start
+
+        levels = {key: design.constant() for key, design in self.designs.items()}
+        return eq.Likelihood(
+            self.respondent_loglik, self.respondent_init(), columns=self.columns, start=start
+        )
+
+    def full_likelihood(self) -> eq.Estimator:
+        """The maximum is sought from the respondents' own fit and a tilt of 0."""
+
+        def start(theta: Any, sample: eq.Sample) -> dict[str, Array]:
+            shift = sample.mean(lambda other: self.respondent(theta, other).cumulant(theta["tilt"]))
+            return {"missingness": theta["missingness"].at[0].set(-logit(sample.mean(responded)) - shift)}
+
+        init = self.missingness_init() | self.respondent_init()
+        return eq.Likelihood(
+            self.loglik, init, columns=self.columns, start=start, pilot=self.respondent_fit()
+        )
+
+    def expected_response(self, theta: Any, row: eq.Row, shares: tuple[Any, Any]) -> Array:
+        """E[Y | x], whose average is (3.12). `shares` reweight the respondents and the nonrespondents."""
+        respondent, missing = self.respondent(theta, row), sigmoid(self.log_odds(theta, row))
+        return shares[0] * (1 - missing) * respondent.tilted_mean(0.0) + shares[
+            1
+        ] * missing * respondent.tilted_mean(theta["tilt"])
+
+    def identifying_labels(self, data: pd.DataFrame) -> list[str]:
+        """The coefficients of the respondents' mean whose terms the missingness model cannot imitate."""
+        spanned, labels = self.designs["M"].values(data), []
+        rank = _rank(spanned)
+        for label, column in zip(
+            self.respondent_init()["respondents"].index, self.designs["X"].values(data).T, strict=True
+        ):
+            if _rank(wider := np.column_stack([spanned, column])) > rank:
+                spanned, rank = wider, rank + 1
+                labels.append(label)
+        return labels
+
+    def require_identified(self, data: pd.DataFrame) -> None:
+        if self.identifying_labels(data):
+            return
+        remedy = (
+            "Add an instrument: a covariate in the formula that predicts the response and is left out of "
+            "missingness=. Or hold the tilt with tilt=, and vary it with fit.sensitivity."
+        )
+        covariates = np.hstack([design.values(data) for design in self.designs.values()])
+        if self.family == "gaussian" and self.link == "identity":
+            varies = np.ptp(self.designs["V"].values(data), axis=0).any()
+            reason = "tilts of either sign fit equally well" if varies else "every tilt fits equally well"
+            raise eq.IdentificationError(
+                f"The tilt is not identified: the respondents' mean is linear in the terms of the missingness "
+                f"model, so {reason}. {remedy}"
+            )
+        if len(np.unique(covariates, axis=0)) <= _rank(self.designs["M"].values(data)):
+            raise eq.IdentificationError(
+                f"The tilt is not identified: the missingness model already fits the response rate in every group "
+                f"of covariates. {remedy}"
+            )
+
+
+def responded(row: eq.Row) -> Array:
+    return row.observed("y")
+
+
+def _rank(matrix: np.ndarray) -> int:
+    sizes = np.abs(matrix).max(axis=0)
+    return int(np.linalg.matrix_rank(matrix / np.where(sizes > 0, sizes, 1.0)))
