@@ -19,7 +19,7 @@ from eqsolve._data.frame import group_codes
 from eqsolve._data.sampling import cluster_ways, read_groups
 from eqsolve._errors import ConvergenceError, DataError, check_alpha, check_choice, check_count, listing, warn
 from eqsolve._inference.fit import Fit
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 from eqsolve._report.text import Summary, percent
 
 INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")

@@ -18,6 +18,7 @@ from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError
 from eqsolve._inference.estimate import Estimate
+from eqsolve._runtime import compile_function
 from eqsolve._solve import linear
 from eqsolve._solve.broyden import Anchor, broyden, is_regular_root, rests_on_few, whitened_inverse
 from eqsolve._solve.newton import Status
@@ -107,7 +108,9 @@ class Refitter:
                 clean &= jax.vmap(lambda t, w: is_regular_root(program, anchor, arrays, t, w))(theta, weights)
             return jnp.column_stack([theta, clean, violations & (clean[:, None] | program.data_only)])
 
-        packed = np.array(program.compiled(("refit", fragile), fast)(drawn, *self._shared.here()))
+        packed = np.array(
+            program.compiled(("refit", fragile), fast, batched=True)(drawn, *self._shared.here())
+        )
         theta, clean, violations = (
             packed[:, : program.size],
             packed[:, program.size] > 0,
@@ -151,7 +154,7 @@ class Refitter:
             influence = unit_totals(scores, membership, units) @ (jax.jacfwd(view.function)(theta) @ bread).T
             return jnp.sqrt(drawn @ influence**2)
 
-        def batched(
+        def each(
             drawn: Any, theta: Any, anchor: Anchor, arrays: Any, row_weights: Any, membership: Any
         ) -> jax.Array:
             def one(drawn: jax.Array, theta: jax.Array) -> jax.Array:
@@ -163,7 +166,11 @@ class Refitter:
 
             return jax.vmap(one)(drawn, theta)
 
-        fast = program.compiled(("errors", units, tuple(free)), batched) if is_own else jax.jit(batched)
+        fast = (
+            program.compiled(("errors", units, tuple(free)), each, batched=True)
+            if is_own
+            else compile_function(each, batched=True)
+        )
 
         def compute(drawn: Any, theta: np.ndarray) -> np.ndarray:
             result = np.array(fast(drawn, theta, *self._shared.here()))

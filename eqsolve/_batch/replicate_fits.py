@@ -32,7 +32,7 @@ from eqsolve._estimators.base import Estimator
 from eqsolve._inference.covariance import corrects_clusters
 from eqsolve._inference.estimate import bind, estimate
 from eqsolve._solve.compiled_newton import solve_stages
-from eqsolve._solve.elimination import invert
+from eqsolve._equations.elimination import invert
 
 # Each replicate's results have these rows, then the others if it is bootstrapped.
 STATISTICS = ("estimate", "std_error", "df")
@@ -198,7 +198,7 @@ class ReplicateFits:
             self.options.use_t,
         )
         key = ("simulate", fingerprint(self.encoder), tuple(self.plan.stages), settings)
-        function = program.compiled(key, _batched(program, self.plan, self.encoder, *settings))
+        function = program.compiled(key, _batched(program, self.plan, self.encoder, *settings), batched=True)
         return *map(np.array, function(inputs, live, self.plan.initial, stand_in)), program
 
 

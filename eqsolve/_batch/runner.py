@@ -20,7 +20,7 @@ from tqdm import tqdm
 from eqsolve._batch.checkpoint import Checkpoint
 from eqsolve._batch.store import Chunk, Store
 from eqsolve._errors import DataError, EqsolveError, check_count
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 
 # Floats that one chunk's largest array should hold: a processor's cache, or enough to fill an accelerator.
 _CHUNK_FLOATS = {"cpu": 1 << 16}

@@ -24,7 +24,7 @@ from eqsolve._data.frame import Data, numbers_in
 from eqsolve._errors import DataError, check_alpha, check_choice, check_count, listing, unknown, warn
 from eqsolve._estimators.base import Estimator
 from eqsolve._memory import require_memory
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 
 # The first replicates, pooled to about this many rows, show which levels and gaps the data can have.
 _PILOT_ROWS, _PILOT_REPLICATES = 10_000, 32

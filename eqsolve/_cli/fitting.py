@@ -109,6 +109,7 @@ def _summary(arguments: Namespace, result: _Result) -> str:
         )
         if arguments.odds_ratios:
             ratios = np.exp(_bootstrap_table(arguments, result)[["estimate", "lower", "upper"]])
+            ratios = ratios.loc[result.fit.odds_ratios().index]
             table = export_table(ratios.rename(columns={"estimate": "odds_ratio"}), "text")
             parts.append(f"Odds ratios with bootstrap intervals\n{table}")
     return "\n\n".join(part.rstrip() for part in parts)
@@ -122,18 +123,20 @@ def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
             bootstrap_failed=result.bootstrap.failed
         )
     if arguments.odds_ratios:
-        table["odds_ratio"] = np.exp(table["estimate"])
+        logits = table.loc[result.fit.odds_ratios().index]
+        table["odds_ratio"] = np.exp(logits["estimate"])
         for limit in [name for name in table.columns if name.endswith(("lower", "upper"))]:
-            table[f"odds_ratio_{limit}"] = np.exp(table[limit])
+            table[f"odds_ratio_{limit}"] = np.exp(logits[limit])
     return table
 
 
 def _plot(arguments: Namespace, results: dict[str, _Result]) -> None:
     tables = {}
     for method, result in results.items():
-        tables[method or "sandwich"] = result.fit.tidy(alpha=arguments.alpha)
+        shown = (result.fit.odds_ratios() if arguments.odds_ratios else result.fit.params).index
+        tables[method or "sandwich"] = result.fit.tidy(alpha=arguments.alpha).loc[shown]
         if result.bootstrap is not None:
-            tables[f"{method}, bootstrap".lstrip(", ")] = _bootstrap_table(arguments, result)
+            tables[f"{method}, bootstrap".lstrip(", ")] = _bootstrap_table(arguments, result).loc[shown]
     save_plot(
         arguments.plot,
         lambda ax: plots.forest(tables, alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ax=ax),

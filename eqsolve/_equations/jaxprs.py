@@ -1,13 +1,13 @@
-"""Reads and tunes the traced form of a per-subject function."""
+"""Reads the traced form of a per-subject function."""
 
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 
 THETA, ROW, SAMPLE, JUMP, KINK = "theta", "row", "sample", "jump", "kink"
@@ -15,6 +15,21 @@ Marks = frozenset[str]
 
 _JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _KINKS = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min", "cummax", "cummin"}
+# JAX functions that compare or take maxima inside, but are smooth as a whole.
+_SMOOTH = {
+    "logaddexp",
+    "logsumexp",
+    "ndtr",
+    "log_ndtr",
+    "ndtri",
+    "xlogy",
+    "xlog1py",
+    "solve",
+    "inv",
+    "det",
+    "slogdet",
+}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def trace_marks(jaxpr: core.Jaxpr, inputs: Sequence[Marks]) -> tuple[list[Marks], list[tuple[Marks, int]]]:
@@ -31,7 +46,7 @@ def trace_marks(jaxpr: core.Jaxpr, inputs: Sequence[Marks]) -> tuple[list[Marks]
     for equation in jaxpr.eqns:
         incoming = [read(variable) for variable in equation.invars]
         name = equation.primitive.name
-        if name == "jit":
+        if name == "jit" and library_function(equation) not in _SMOOTH:
             outgoing, inner = trace_marks(equation.params["jaxpr"].jaxpr, incoming)
             arrays += inner
         else:
@@ -58,7 +73,7 @@ def _nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
 
 
 def _roughness(equation: core.JaxprEqn) -> Marks:
-    if _is_logaddexp(equation):
+    if library_function(equation) in _SMOOTH:
         return frozenset()
     found = set()
     for inner in _nested(equation):
@@ -68,43 +83,21 @@ def _roughness(equation: core.JaxprEqn) -> Marks:
             found.add(JUMP)
         elif name in _KINKS:
             found.add(KINK)
-    return frozenset(found)
+    return frozenset(() if found and _is_part_of_smooth_function(equation) else found)
 
 
-def _is_logaddexp(equation: core.JaxprEqn) -> bool:
-    if equation.primitive.name != "custom_jvp_call":
-        return False
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
-    return source.startswith(("logaddexp at", "_log1pexp at")) and ("jax" in source or __file__ in source)
+def library_function(equation: core.JaxprEqn) -> str | None:
+    """The name of the JAX function that `equation` calls, if it is a call of one."""
+    called = equation.params.get(
+        {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name, "")
+    )
+    name, _, place = ((called and called.jaxpr.debug_info.func_src_info) or "").partition(" at ")
+    return name if place.startswith(_JAX_FOLDER) else None
 
 
-@jax.custom_jvp
-def _log1pexp(x: jax.Array) -> jax.Array:
-    return jnp.logaddexp(0.0, x)
-
-
-_log1pexp.defjvp(lambda primals, tangents: (_log1pexp(primals[0]), jax.nn.sigmoid(primals[0]) * tangents[0]))
-
-
-def with_fast_derivatives(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """Give `log(1 + exp(x))`, in any of its spellings, the logistic function as its derivative.
-
-    JAX's own rule for `logaddexp` costs two exponentials and a logarithm, which is most of a logistic fit.
-    """
-    equations = []
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "jit":
-            closed = equation.params["jaxpr"]
-            tuned = core.ClosedJaxpr(with_fast_derivatives(closed.jaxpr), closed.consts)
-            equation = equation.replace(params={**equation.params, "jaxpr": tuned})
-        elif _is_logaddexp(equation):
-            others = [v for v in equation.invars if not (isinstance(v, core.Literal) and v.val == 0)]
-            if len(others) == 1 and _size(others[0]) == _size(equation.outvars[0]):
-                example = jax.ShapeDtypeStruct(others[0].aval.shape, others[0].aval.dtype)
-                (model,) = jax.make_jaxpr(_log1pexp)(example).eqns
-                equation = equation.replace(invars=others, params=model.params)
-        equations.append(equation)
-    return jaxpr.replace(eqns=equations)
+def _is_part_of_smooth_function(equation: core.JaxprEqn) -> bool:
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return any(frame.function_name in _SMOOTH and frame.file_name.startswith(_JAX_FOLDER) for frame in frames)
 
 
 def index_reads(jaxpr: core.Jaxpr) -> Iterator[tuple[Any, int]]:

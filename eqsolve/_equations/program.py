@@ -16,6 +16,7 @@ import numpy as np
 from eqsolve._equations import jaxprs
 from eqsolve._equations.plan import Block, Structure
 from eqsolve._equations.tracing import Traced
+from eqsolve._runtime import compile_function
 
 Arrays = tuple[jax.Array, ...]
 
@@ -66,10 +67,12 @@ class Program:
     def row_floats(self) -> int:
         return max(traced.row_floats for traced in self.traced)
 
-    def compiled(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+    def compiled(
+        self, key: Hashable, function: Callable[..., Any], *, batched: bool = False
+    ) -> Callable[..., Any]:
         """`function` under `jit`, kept for as long as the program is."""
         if key not in self._compiled:
-            self._compiled[key] = jax.jit(function)
+            self._compiled[key] = compile_function(function, batched=batched)
         return self._compiled[key]
 
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from eqsolve._data.table import Read
 from eqsolve._errors import DataError, EqsolveError
 
+# Up to this many cells, a product with indicators is faster than scattering and gathering.
+_FEW_CELLS = 8
+
 RowFunction = Callable[["Row"], Any]
 Names = str | Sequence[str] | None
 
@@ -119,11 +122,9 @@ class Sample:
         is `empty`; without it the result is NaN, and a fit that uses it fails.
         """
         values, weights, cells = self._gather(f, by, where, weight)
-        total = cells.own(cells.sum(weights))
-        weighted = jnp.where(_along(weights != 0, values), values, 0.0) * _along(weights, values)
-        return _or_empty(
-            total != 0, cells.own(cells.sum(weighted)) / jnp.where(total != 0, total, 1.0), empty
-        )
+        total = cells.sum(weights)
+        means = cells.sum(_weighted(values, weights)) / _along(jnp.where(total != 0, total, 1.0), values)
+        return _or_empty(cells.own(total) != 0, cells.own(means), empty)
 
     def log_mean_exp(
         self,
@@ -140,9 +141,10 @@ class Sample:
         peak = cells.max(jnp.where(present, jax.lax.stop_gradient(values), -jnp.inf))
         peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
         scaled = jnp.exp(jnp.where(present, values - cells.spread(peak), 0.0)) * _along(weights, values)
-        total = cells.own(cells.sum(weights))
-        ratio = jnp.where(total != 0, cells.own(cells.sum(scaled)), 1.0) / jnp.where(total != 0, total, 1.0)
-        return _or_empty(total != 0, cells.own(peak) + jnp.log(ratio), empty)
+        total = cells.sum(weights)
+        occupied = _along(total != 0, values)
+        ratio = jnp.where(occupied, cells.sum(scaled), 1.0) / jnp.where(occupied, _along(total, values), 1.0)
+        return _or_empty(cells.own(total) != 0, cells.own(peak + jnp.log(ratio)), empty)
 
     def is_empty(self, by: Names = None, where: RowFunction | None = None) -> jax.Array:
         """Whether this row's cell of `by` has no subject with `where(other)`."""
@@ -151,9 +153,7 @@ class Sample:
     def total(self, f: RowFunction, by: Names = None, where: RowFunction | None = None) -> jax.Array:
         """The weighted sum of `f(other)`, which is 0 for an empty cell. The arguments are those of `mean`."""
         values, weights, cells = self._gather(f, by, where, None)
-        return cells.own(
-            cells.sum(jnp.where(_along(weights != 0, values), values, 0.0) * _along(weights, values))
-        )
+        return cells.own(cells.sum(_weighted(values, weights)))
 
     def _gather(
         self, f: RowFunction, by: Names, where: RowFunction | None, weight: RowFunction | None
@@ -182,31 +182,51 @@ class Sample:
 
 @dataclass(frozen=True)
 class _Groups:
-    """Reductions by cell, or over everybody when `codes` is None."""
+    """Reductions by cell. Without `codes`, everybody is in one cell."""
 
     codes: Any
     count: int
     own_code: Any
 
     def sum(self, values: jax.Array) -> jax.Array:
-        return (
-            values.sum(axis=0) if self.codes is None else jax.ops.segment_sum(values, self.codes, self.count)
-        )
+        if self.codes is None:
+            return values.sum(axis=0, keepdims=True)
+        if self.count <= _FEW_CELLS:
+            return jnp.tensordot(self._indicators(self.codes), values, (0, 0))
+        return jax.ops.segment_sum(values, self.codes, self.count)
 
     def max(self, values: jax.Array) -> jax.Array:
-        return (
-            values.max(axis=0) if self.codes is None else jax.ops.segment_max(values, self.codes, self.count)
-        )
+        if self.codes is None:
+            return values.max(axis=0, keepdims=True)
+        if self.count <= _FEW_CELLS:
+            return jnp.stack(
+                [
+                    jnp.where(_along(self.codes == cell, values), values, -jnp.inf).max(axis=0)
+                    for cell in range(self.count)
+                ]
+            )
+        return jax.ops.segment_max(values, self.codes, self.count)
 
     def spread(self, by_cell: jax.Array) -> jax.Array:
         return by_cell if self.codes is None else by_cell[self.codes]
 
     def own(self, by_cell: jax.Array) -> jax.Array:
-        return by_cell if self.codes is None else by_cell[self.own_code]
+        if self.codes is None:
+            return by_cell[0]
+        if self.count <= _FEW_CELLS:
+            return jnp.tensordot(self._indicators(self.own_code), by_cell, 1)
+        return by_cell[self.own_code]
+
+    def _indicators(self, codes: jax.Array) -> jax.Array:
+        return 1.0 * (codes[..., None] == jnp.arange(self.count))
 
 
-def _along(per_subject: jax.Array, values: jax.Array) -> jax.Array:
-    return per_subject.reshape(per_subject.shape + (1,) * (values.ndim - 1))
+def _along(leading: jax.Array, values: jax.Array) -> jax.Array:
+    return leading.reshape(leading.shape + (1,) * (values.ndim - 1))
+
+
+def _weighted(values: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.where(_along(weights != 0, values), values, 0.0) * _along(weights, values)
 
 
 def _or_empty(occupied: jax.Array, value: jax.Array, empty: Any) -> jax.Array:

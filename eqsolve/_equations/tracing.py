@@ -17,12 +17,19 @@ from eqsolve._data.table import Read, Sources, Table
 from eqsolve._equations import jaxprs
 from eqsolve._equations.parameters import to_free
 from eqsolve._equations.plan import Block, takes_sample
+from eqsolve._equations.rewriting import rewritten
 from eqsolve._equations.subject import Condition, Population, Row, RowFunction, Sample, Scope
 from eqsolve._errors import DataError, listing, unknown
 
 # Tangents of one block of rows should stay in the processor's cache.
 _BLOCK_FLOATS = 1 << 17
-_INDEX_RANGE = Condition(
+_FIXED_INDEX = Condition(
+    "The function indexes an array beyond its end. Check that init has an entry for every parameter used, "
+    "counting from 0.",
+    (),
+    DataError,
+)
+_VARYING_INDEX = Condition(
     "The function indexes an array beyond its end, where JAX quietly reads the last entry instead. Check that "
     "codes start at 0 and that init is long enough; if this is intended, jnp.clip the index.",
     (),
@@ -214,28 +221,32 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
     with _explained():
         closed = jax.make_jaxpr(one_row)(spec((size,)), entries, arrays, spec((table.rows,)))
     indexes = list(jaxprs.index_reads(closed.jaxpr))
-    jaxpr = jaxprs.with_fast_derivatives(closed.jaxpr)
-    jaxpr = jaxpr.replace(
-        outvars=[*jaxpr.outvars, *(index for index, _ in indexes)],
-        debug_info=jaxpr.debug_info._replace(result_paths=None),
+    jaxpr = closed.jaxpr.replace(
+        outvars=[*closed.jaxpr.outvars, *(index for index, _ in indexes)],
+        debug_info=closed.jaxpr.debug_info._replace(result_paths=None),
     )
-    # Copied, so that later changes to the user's arrays cannot reach code that is compiled later.
-    run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, [_copied(constant) for constant in closed.consts]))
+    roles = [jaxprs.THETA, *[jaxprs.ROW] * len(entries), *[jaxprs.SAMPLE] * (len(arrays) + 1)]
+    outputs, intermediates = jaxprs.trace_marks(jaxpr, [frozenset([role]) for role in roles])
     declared = len(scope.conditions)
+    is_constant = [not marks for marks in outputs[1 + declared :]]
+    # Copied, so that later changes to the user's arrays cannot reach code that is compiled later.
+    run = core.jaxpr_as_fun(
+        core.ClosedJaxpr(rewritten(jaxpr), [_copied(constant) for constant in closed.consts])
+    )
 
     def function(
         flat: jax.Array, entries: Any, arrays: Any, weights: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         value, *rest = run(flat, *entries, *arrays, weights)
-        outside = [(at < 0) | (at > last) for at, (_, last) in zip(rest[declared:], indexes, strict=True)]
-        return value, jnp.stack([*rest[:declared], jnp.any(jnp.array(outside, bool))])
+        outside = {True: jnp.array(False), False: jnp.array(False)}
+        for at, (_, last), constant in zip(rest[declared:], indexes, is_constant, strict=True):
+            outside[constant] |= (at < 0) | (at > last)
+        return value, jnp.stack([*rest[:declared], outside[True], outside[False]])
 
-    roles = [jaxprs.THETA, *[jaxprs.ROW] * len(entries), *[jaxprs.SAMPLE] * (len(arrays) + 1)]
-    outputs, intermediates = jaxprs.trace_marks(jaxpr, [frozenset([role]) for role in roles])
     return Traced(
         function,
-        (*(condition for condition, _ in scope.conditions), _INDEX_RANGE),
-        (*(jaxprs.THETA not in marks for marks in outputs[1 : 1 + declared]), False),
+        (*(condition for condition, _ in scope.conditions), _FIXED_INDEX, _VARYING_INDEX),
+        (*(jaxprs.THETA not in marks for marks in outputs[1 : 1 + declared]), True, False),
         outputs[0],
         max([1, *(floats for marks, floats in intermediates if jaxprs.ROW in marks)]),
         max(

@@ -15,7 +15,7 @@ from eqsolve._equations.plan import Plan
 from eqsolve._errors import DataError, check_choice
 from eqsolve._inference.estimate import FitOptions, estimate
 from eqsolve._inference.fit import Fit
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 
 
 class Estimator(ABC):

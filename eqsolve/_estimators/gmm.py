@@ -21,9 +21,9 @@ from eqsolve._estimators.stack import reporting, stack
 from eqsolve._inference.covariance import unit_sums
 from eqsolve._inference.fit import Fit
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 from eqsolve._solve import linear
-from eqsolve._solve.elimination import invert
+from eqsolve._equations.elimination import invert
 
 _FIRST = "first_step"
 

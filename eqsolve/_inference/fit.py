@@ -17,7 +17,7 @@ from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._inference.hypotheses import HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood, newly_held
 from eqsolve._inference.results import Results
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 from eqsolve._report.text import Summary, percent
 
 if TYPE_CHECKING:
@@ -40,6 +40,16 @@ class Fit(Results):
         """The number of subjects in each row of `data`."""
         problem = self._estimate.problem
         return pd.Series(problem.sampling.counts.astype(int), problem.data.index)
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The sampling weights of the rows of `data`, or None if there were none."""
+        problem = self._estimate.problem
+        return (
+            pd.Series(problem.sampling.weights.copy(), problem.data.index)
+            if problem.sampling.weighted
+            else None
+        )
 
     @property
     def fixed(self) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._inference.hypotheses import HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood
-from eqsolve._precision import in_float64
+from eqsolve._runtime import in_float64
 
 if TYPE_CHECKING:
     from eqsolve._inference.fit import Fit

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._equations.hoisting import hoisted
 from eqsolve._equations.program import Program
-from eqsolve._solve.elimination import invert
+from eqsolve._equations.elimination import invert
 from eqsolve._solve.newton import error_scale
 
 # In standard errors. The last step is taken too, so the error left is smaller still.
@@ -48,16 +49,18 @@ class Anchor(NamedTuple):
 def broyden(program: Program, anchor: Anchor, arrays: Any, weights: jax.Array) -> tuple[jax.Array, ...]:
     """For each row of `weights`: θ, whether it converged cleanly, and the conditions violated."""
     lanes, size = len(weights), anchor.basis.shape[1]
+    first = weights @ anchor.leading
 
-    @jax.jit
     def evaluate(z: jax.Array) -> tuple[jax.Array, jax.Array]:
         theta = anchor.theta + z @ anchor.basis.T
         residual, violations = jax.vmap(lambda t, w: program.residual(t, arrays, w, lanes))(theta, weights)
         return residual @ anchor.precondition.T, violations
 
+    residual_at = hoisted(lambda z: evaluate(z)[0], first)
+
     def advance(state: Any) -> Any:
         count, z, step, before, inverse, going = state
-        residual = evaluate(z)[0]
+        residual = residual_at(z)
         mapped = (inverse * (residual - before)[:, None, :]).sum(axis=2)
         along = (inverse * step[:, :, None]).sum(axis=1)
         curvature = -(step * mapped).sum(axis=1)
@@ -71,7 +74,6 @@ def broyden(program: Program, anchor: Anchor, arrays: Any, weights: jax.Array) -
         z = jnp.where(lost[:, None], jnp.nan, z + step)
         return count + 1, z, step, residual, inverse, going & ~lost & (length > _TOLERANCE)
 
-    first = weights @ anchor.leading
     start = (
         0,
         first,

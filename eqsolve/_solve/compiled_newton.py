@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._equations.hoisting import hoisted
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program, Sums
-from eqsolve._solve.elimination import eliminate, invert
+from eqsolve._equations.elimination import eliminate, invert
 from eqsolve._solve.newton import error_scale
 
 # A loop under vmap runs until its slowest lane ends, so hard cases are cut short.
@@ -61,7 +62,11 @@ def solve_stages(
 
         if len(free):
             x, clean, sums = _newton(
-                evaluate, theta[free], len(program.conditions), stage.maximises, tolerance
+                hoisted(evaluate, theta[free]),
+                theta[free],
+                len(program.conditions),
+                stage.maximises,
+                tolerance,
             )
             theta = theta.at[free].set(jnp.where(clean, x, theta[free]))
         else:

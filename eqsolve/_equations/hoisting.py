@@ -1,0 +1,44 @@
+"""Takes the work that does not depend on θ out of a solver's loop, which XLA does not do for a CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+
+def hoisted(function: Callable[[jax.Array], Any], example: jax.Array) -> Callable[[jax.Array], Any]:
+    """`function`, with everything that its argument cannot affect computed here, once.
+
+    Cell frequencies and the offsets made from them are then not redone at every step.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    jaxpr = closed.jaxpr
+    varying, before, inside = set(jaxpr.invars), [], []
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            inside.append(equation)
+        else:
+            before.append(equation)
+    # Arrays that only repeat a few numbers are cheaper to make again than to read from memory.
+    used = [v for equation in inside for v in equation.invars] + list(jaxpr.outvars)
+    repeats = [e for e in before if e.primitive.name in ("broadcast_in_dim", "iota")]
+    remade = {v for equation in repeats for v in equation.outvars}
+    used += [v for equation in repeats for v in equation.invars]
+    passed = list(
+        dict.fromkeys(v for v in used if isinstance(v, core.Var) and v not in varying and v not in remade)
+    )
+
+    def part(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+        unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+        piece = jaxpr.replace(
+            constvars=[], invars=inputs, eqns=equations, outvars=outputs, debug_info=unnamed
+        )
+        return core.jaxpr_as_fun(core.ClosedJaxpr(piece, []))
+
+    ready = part(jaxpr.constvars, before, passed)(*closed.consts)
+    rest = part([*passed, *jaxpr.invars], repeats + inside, jaxpr.outvars)
+    return lambda x: jax.tree.unflatten(jax.tree.structure(shapes), rest(*ready, x))
