@@ -34,7 +34,7 @@ class DensityRatioCheck(NamedTuple):
 
 
 class Fitted:
-    """A `Response` with its design rows, for use outside a fit. Parameters are vectors in the order of `labels`."""
+    """A `Response` with its design rows and estimates. Parameters are vectors in the order of `labels`."""
 
     def __init__(self, response: Response, fit: eq.Fit) -> None:
         self.response, self.fit, data = response, fit, fit.data
@@ -120,8 +120,8 @@ def check_density_ratio(fitted: Fitted, replicates: int, seed: int) -> DensityRa
     draws = simulation.estimates().pivot(index="replicate", columns="parameter", values="estimate").dropna()
     if len(draws) < replicates / 2:
         raise eq.ConvergenceError(
-            f"Only {len(draws)} of {replicates} bootstrap samples could be fitted, too few for a p-value. The model "
-            "is weakly identified: use a stronger instrument, or hold the tilt."
+            f"Only {len(draws)} of {replicates} bootstrap samples could be fitted, too few for a p-value. "
+            "The model is weakly identified: use a stronger instrument, or hold the tilt."
         )
     vectors = np.vstack([estimates, draws[fitted.labels]])
     seen = ~np.isnan(np.vstack([rows["y"], *(simulation.data(at)["y"] for at in draws.index)]))

@@ -33,8 +33,8 @@ class Regression:
         self.binary = levels == {0, 1}
         if len(levels) <= 2 and not self.binary:
             raise eq.DataError(
-                f"The covariate {self.name!r} takes {len(levels)} observed value(s). It must be continuous, or "
-                "take both of 0 and 1; recode it."
+                f"The covariate {self.name!r} takes {len(levels)} observed value(s). It must be continuous, "
+                "or take both of 0 and 1; recode it."
             )
 
     def label(self, term: str) -> str:
@@ -91,7 +91,7 @@ class Mixture(NamedTuple):
 
 
 class Covariates:
-    """`incomplete` are the regressions of the paper's U₁, and `complete` those of U₂ that the user modelled."""
+    """`incomplete` are the regressions of the paper's U₁, and `complete` those of any modelled U₂."""
 
     def __init__(self, formulas: Sequence[str], data: pd.DataFrame, instruments: Sequence[str]) -> None:
         self.designs = [eq.Design(formula, data) for formula in formulas]
@@ -106,8 +106,8 @@ class Covariates:
             self.refuse_unmodelled_gaps(design, data)
         if not self.names:
             raise eq.DataError(
-                "No covariate in covariate_model has missing values. Mark them with NaN, or fit complete data "
-                "with models.GLM."
+                "No covariate in covariate_model has missing values. Mark them with NaN, or fit complete "
+                "data with models.GLM."
             )
         regressions = [Regression(design, data, instruments, self.names) for design in self.designs]
         self.incomplete = [each for each in regressions if each.name in self.names]

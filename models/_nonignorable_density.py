@@ -56,7 +56,8 @@ class RespondentDensity:
         return (y >= lower) & (y <= upper) & (y % 1 == 0) if self.discrete else (y > lower) & (y < upper)
 
     def _describe_support(self) -> str:
-        return f"{'a whole number' if self.discrete else 'strictly'} between {self.support[0]} and {self.support[1]}"
+        lower, upper = self.support
+        return f"{'a whole number' if self.discrete else 'strictly'} between {lower} and {upper}"
 
     def _grid(self, observed: np.ndarray) -> Grid:
         """The observed responses only place the nodes; the fit checks that the integrals are accurate."""

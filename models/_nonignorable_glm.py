@@ -88,8 +88,8 @@ class NonignorableCovariateGLM(eq.Model):
         outcome.require_identified(data)
         if self.method == "pseudo" and not outcome.beta_labels:
             raise eq.IdentificationError(
-                "With the instrument left out of the outcome formula, the pseudo-likelihood does not involve the "
-                "outcome's coefficients. Use method='adjusted'."
+                "With the instrument left out of the outcome formula, the pseudo-likelihood does not "
+                "involve the outcome's coefficients. Use method='adjusted'."
             )
         return _instrumented(outcome, adjust=self.method == "adjusted")
 
@@ -124,7 +124,7 @@ def _instrumented(outcome: Outcome, *, adjust: bool) -> eq.Estimator:
     def coefficients(theta: Any) -> Array:
         return jnp.concatenate([theta["alpha"] if adjust else pseudo.alpha(theta), pseudo.beta(theta)])
 
-    # The pseudo-likelihood reads the variance but cannot always determine it, so then the two are solved together.
+    # The pseudo-likelihood reads the variance but cannot always determine it alone.
     coupled = outcome.estimates_variance and bool(outcome.beta_labels)
     return eq.stack(*parts, report=outcome.report(coefficients), coupled=coupled, pilot=eq.stack(*pilots))
 
@@ -155,8 +155,9 @@ def _adjusted_score(outcome: Outcome, pseudo: Pseudo, *, reported: bool) -> eq.E
         if outcome.estimates_variance:
             row.require(
                 theta["variance"] > 0,
-                "The estimated variance of the outcome is negative: covariate_model implies more variation in the "
-                "outcome than there is. Check that model and the instrument, or give a known variance=.",
+                "The estimated variance of the outcome is negative: covariate_model implies more variation "
+                "in the outcome than there is. Check that model and the instrument, or give a known "
+                "variance=.",
                 error=eq.IdentificationError,
             )
         return score(theta, row)
@@ -173,7 +174,7 @@ def _adjusted_score(outcome: Outcome, pseudo: Pseudo, *, reported: bool) -> eq.E
 
 
 def _missing_at_random(outcome: Outcome) -> eq.Estimator:
-    """The likelihood of Y and the observed covariates given the rest, with the missing ones integrated out."""
+    """The likelihood of Y and the incomplete covariates, with their missing values integrated out."""
     covariates = outcome.covariates
 
     def loglik(theta: Any, row: eq.Row) -> Array:

@@ -32,7 +32,7 @@ def instrument_strength(fit: eq.Fit, labels: Sequence[str]) -> float:
 
 
 class NonignorableCovariateFit(eq.Fit):
-    """A `NonignorableCovariateGLM` result. The covariate models and a gaussian `variance` are in `nuisance`."""
+    """A `NonignorableCovariateGLM` result. `nuisance` holds the covariate models and any `variance`."""
 
     @property
     def _is_instrumented(self) -> bool:
@@ -63,13 +63,14 @@ class NonignorableCovariateFit(eq.Fit):
         if not self._is_instrumented:
             return [*notes, _ASSUMPTIONS[model.method]]
         notes.append(
-            f"Assumes that being complete does not depend on {', '.join(model.instrument)}, given the outcome and "
-            "the other covariates, and that covariate_model is right."
+            f"Assumes that being complete does not depend on {', '.join(model.instrument)}, given the "
+            "outcome and the other covariates, and that covariate_model is right."
         )
         if self.untested():
             notes.append(
-                f"No p-value is given for {', '.join(self.untested())}: if the instrument's coefficient is 0, the "
-                "pseudo-likelihood that estimates it does not identify α, so the usual test does not apply."
+                f"No p-value is given for {', '.join(self.untested())}: if the instrument's coefficient is "
+                "0, the pseudo-likelihood that estimates it does not identify α, so the usual test does "
+                "not apply."
             )
         covariates = self._outcome.covariates
         shown = [
@@ -97,15 +98,16 @@ class NonignorableCovariateFit(eq.Fit):
             if strength < STRONG_INSTRUMENT:
                 messages.append(
                     f"The instrument is a weak predictor of {each.name!r} (F = {strength:.1f}, under "
-                    f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. Look for a stronger one."
+                    f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. Look for a "
+                    "stronger one."
                 )
         strength = instrument_strength(self, self._outcome.beta_labels)
         if strength < STRONG_INSTRUMENT:
             advice = (
                 "the pseudo-likelihood estimates are unreliable. Use method='adjusted'."
                 if self.estimator.method == "pseudo"
-                else "the interval for its own coefficient may be too short. If it has no direct effect, leave it "
-                "out of the outcome formula."
+                else "the interval for its own coefficient may be too short. If it has no direct effect, "
+                "leave it out of the outcome formula."
             )
             messages.append(
                 f"The instrument is a weak predictor of the outcome (F = {strength:.1f}, under "
@@ -148,7 +150,8 @@ class NonignorableCovariateFit(eq.Fit):
         tests = self.refit(eq.Equations(covariance, np.zeros(shape), columns=outcome.columns))
         clear = (tests.pvalues.to_numpy().reshape(shape) * np.prod(shape) < _CLEAR_DEPENDENCE).any(axis=1)
         return [
-            f"The complete covariate {name!r} depends on the instrument, but is taken to be independent of it, which "
-            f'biases the estimates. Put a formula such as "{name} ~ {outcome.instruments[0]}" first in covariate_model.'
+            f"The complete covariate {name!r} depends on the instrument, but is taken to be independent of "
+            f"it, which biases the estimates. Put a formula such as '{name} ~ {outcome.instruments[0]}' "
+            "first in covariate_model."
             for name in dict.fromkeys(np.array(list(unmodelled.values()))[clear].tolist())
         ]

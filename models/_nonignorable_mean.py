@@ -99,7 +99,8 @@ class NonignorableMean(eq.Model):
                 raise
             raise type(error)(
                 f"{error} A gamma model allows only tilts below 1 / scale for every subject (half that for "
-                "'adaptive'), and the data may ask for more; model the logarithm of the response as gaussian instead."
+                "'adaptive'), and the data may ask for more; model the logarithm of the response as "
+                "gaussian instead."
             ) from error
 
     def _response(self, data: pd.DataFrame) -> Response:

@@ -110,8 +110,8 @@ class NonignorableMeanFit(eq.Fit):
         response = self._response
         missing = self.freq_weights[np.isnan(response.column.values(self.data))].sum()
         notes: list[Any] = [
-            f"The response is missing for {missing:,} of {self.nobs:,}. The tilt and the missingness coefficients "
-            "are log-odds of not responding."
+            f"The response is missing for {missing:,} of {self.nobs:,}. The tilt and the missingness "
+            "coefficients are log-odds of not responding."
         ]
         if isinstance(response.column, eq.Categories):
             notes.append(f"The event is {response.column.variables[0]} = {response.column.labels[1]}.")
@@ -122,13 +122,15 @@ class NonignorableMeanFit(eq.Fit):
                 if name not in response.designs["M"].variables
             ]
             notes.append(
-                f"Assumes that responding does not depend on {', '.join(instruments)}, given the response and the other covariates."
+                f"Assumes that responding does not depend on {', '.join(instruments)}, given the response "
+                "and the other covariates."
                 if instruments
                 else "There is no instrument, so the tilt rests on the form of the two models alone."
             )
         if model.method == "adaptive_kernel":
             notes.append(
-                "Kernel averages bias this estimator, more so with more covariates, and its intervals cover too seldom. Prefer method='el' or 'adaptive'."
+                "Kernel averages bias this estimator, more so with more covariates, and its intervals "
+                "cover too seldom. Prefer method='el' or 'adaptive'."
             )
         table = self.nuisance.tidy()[["estimate", "std_error"]].drop(
             ["sample_intercept", "sample_response_rate"], errors="ignore"
@@ -154,6 +156,11 @@ class NonignorableMeanFit(eq.Fit):
         return notes
 
     def review(self) -> None:
+        if self.estimator.method == "adaptive_kernel" and self.weights is not None:
+            raise eq.DataError(
+                "The kernel's bandwidth depends on the number of subjects, which sampling weights distort. "
+                "Use method='adaptive' or 'el'."
+            )
         if self.estimator.method != "cc":
             for message in self._doubts():
                 eq.warn(message)
@@ -165,12 +172,13 @@ class NonignorableMeanFit(eq.Fit):
         strength = instrument_strength(self.nuisance, self._response.identifying_labels(self.data))
         if strength < STRONG_INSTRUMENT:
             return [
-                f"The terms that identify the tilt are weak predictors of the response (F = {strength:.1f}, under "
-                f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. {advice}"
+                f"The terms that identify the tilt are weak predictors of the response (F = {strength:.1f}, "
+                f"under {STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. {advice}"
             ]
         if self._mirror_fits():
             return [
-                f"A tilt of the opposite sign also fits the data, though the Wald interval excludes it. {advice}"
+                "A tilt of the opposite sign also fits the data, though the Wald interval excludes it. "
+                f"{advice}"
             ]
         return []
 

@@ -129,8 +129,8 @@ class Outcome:
         incomplete = self.covariates.incomplete
         if without := [each.name for each in incomplete if not each.terms.instrument_labels]:
             raise eq.IdentificationError(
-                f"The model for {without[0]!r} has no instrument in it, so the data cannot determine it. Add an "
-                "instrument that predicts this covariate to covariate_model."
+                f"The model for {without[0]!r} has no instrument in it, so the data cannot determine it. "
+                "Add an instrument that predicts this covariate to covariate_model."
             )
         terms = [each.terms for each in incomplete] + [self.terms] * bool(self.beta_labels)
         features = np.hstack([each.instrument_values(data) for each in terms])
@@ -138,16 +138,17 @@ class Outcome:
         values = len(np.unique(features, axis=0))
         if values == 1 or (values == 2 and (self.beta_labels or not all(binary))):
             raise eq.IdentificationError(
-                f"The instrument ({', '.join(self.instruments)}) takes {values} value(s), and a binary instrument "
-                "alone cannot identify this model. Use a continuous instrument, or add another."
+                f"The instrument ({', '.join(self.instruments)}) takes {values} value(s), and a binary "
+                "instrument alone cannot identify this model. Use a continuous instrument, or add another."
             )
         centred = (features - features.mean(axis=0))[:, features.std(axis=0) > 0]
         collinear = np.linalg.matrix_rank(centred / centred.std(axis=0)) == 1
         if self.family == "gaussian" and self.beta_labels and collinear and not any(binary):
             raise eq.IdentificationError(
-                "The instrument enters the gaussian outcome and the normal covariate's model through the same "
-                "linear term, so its two effects cannot be told apart. Leave it out of the outcome formula if it "
-                "has no direct effect, give covariate_model a nonlinear term in it, or add another instrument."
+                "The instrument enters the gaussian outcome and the normal covariate's model through the "
+                "same linear term, so its two effects cannot be told apart. Leave it out of the outcome "
+                "formula if it has no direct effect, give covariate_model a nonlinear term in it, or add "
+                "another instrument."
             )
 
 

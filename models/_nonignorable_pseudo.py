@@ -159,8 +159,8 @@ class BoundedPseudo(Pseudo):
         if self.reported:
             row.require(
                 share < _FREE_SHARE,
-                "The pseudo-likelihood keeps rising as the coefficients run off, which happens when the instrument "
-                "is a weak predictor of the outcome. Use method='adjusted'.",
+                "The pseudo-likelihood keeps rising as the coefficients run off, which happens when the "
+                "instrument is a weak predictor of the outcome. Use method='adjusted'.",
                 error=eq.IdentificationError,
             )
         return (softplus(20 * (share - 1)) / 20) ** 2 / 500

@@ -32,7 +32,7 @@ _CUT_TOLERANCE = 1e-6
 
 
 class Response:
-    """A row holds the response `y` and the design rows `X` (mean), `V` (log-variance) and `M` (missingness)."""
+    """A row holds the response `y` and the terms `X` (mean), `V` (log-variance) and `M` (missingness)."""
 
     def __init__(
         self,
@@ -58,8 +58,8 @@ class Response:
             d.response for d in list(self.designs.values())[1:]
         ):
             raise eq.DataError(
-                "missingness= and variance= take covariates only, as in '~ age'. The response always enters the "
-                "missingness model, with the coefficient `tilt`."
+                "missingness= and variance= take covariates only, as in '~ age'. The response always "
+                "enters the missingness model, with the coefficient `tilt`."
             )
         for key, design in self.designs.items():
             if design.incomplete:
@@ -71,8 +71,8 @@ class Response:
         observed = values[~np.isnan(values)]
         if len(observed) == len(values) or len(np.unique(observed)) < 2:
             raise eq.DataError(
-                f"The response {self.designs['X'].response!r} needs some missing values (NaN), and observed ones "
-                "that vary. For complete data use method='cc'."
+                f"The response {self.designs['X'].response!r} needs some missing values (NaN), and observed "
+                "ones that vary. For complete data use method='cc'."
             )
         self.grid = family._grid(observed) if isinstance(family, RespondentDensity) else None
         self.missingness_labels = list(labelled("missingness", self.designs["M"].labels).index)
@@ -129,13 +129,13 @@ class Response:
         if isinstance(respondent := self.respondent(theta, row), Tabulated):
             row.require(
                 jnp.abs(respondent.log_total()) < _TOTAL_TOLERANCE,
-                "The respondents' density does not integrate to 1. Include its normalising constant and check "
-                "support; if it is narrow beside the spread of the responses, raise nodes.",
+                "The respondents' density does not integrate to 1. Include its normalising constant and "
+                "check support; if it is narrow beside the spread of the responses, raise nodes.",
             )
             row.require(
                 respondent.share_at_cut(tilt) < _CUT_TOLERANCE,
-                "The respondents' density has too heavy a tail for this tilt: E[exp(tilt * y)] is infinite or "
-                "nearly so. Use a lighter tail, a bounded support or a transformed response.",
+                "The respondents' density has too heavy a tail for this tilt: E[exp(tilt * y)] is infinite "
+                "or nearly so. Use a lighter tail, a bounded support or a transformed response.",
                 error=eq.IdentificationError,
             )
 
@@ -200,13 +200,13 @@ class Response:
             varies = np.ptp(self.designs["V"].values(data), axis=0).any()
             reason = "tilts of either sign fit equally well" if varies else "every tilt fits equally well"
             raise eq.IdentificationError(
-                f"The tilt is not identified: the respondents' mean is linear in the terms of the missingness "
-                f"model, so {reason}. {remedy}"
+                "The tilt is not identified: the respondents' mean is linear in the terms of the "
+                f"missingness model, so {reason}. {remedy}"
             )
         if len(np.unique(covariates, axis=0)) <= _rank(self.designs["M"].values(data)):
             raise eq.IdentificationError(
-                f"The tilt is not identified: the missingness model already fits the response rate in every group "
-                f"of covariates. {remedy}"
+                "The tilt is not identified: the missingness model already fits the response rate in every "
+                f"group of covariates. {remedy}"
             )
 
 

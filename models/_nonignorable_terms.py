@@ -41,13 +41,14 @@ class Terms:
         others = [name for name in design.variables if name not in instruments]
         if (mixed := of_instrument & design.involves(others)).any():
             raise eq.DataError(
-                f"The term {labels[mixed][0]!r} combines the instrument with another covariate, and the method "
-                "needs them to enter separately. Remove the interaction."
+                f"The term {labels[mixed][0]!r} combines the instrument with another covariate, and the "
+                "method needs them to enter separately. Remove the interaction."
             )
         if odd := [label for label in labels[of_incomplete] if label not in incomplete]:
             raise eq.DataError(
-                f"The term {odd[0]!r} is computed from an incomplete covariate, which must enter linearly and "
-                f"as its covariate_model names it ({', '.join(incomplete)}). Remove the term, or model it instead."
+                f"The term {odd[0]!r} is computed from an incomplete covariate, which must enter linearly "
+                f"and as its covariate_model names it ({', '.join(incomplete)}). Remove the term, or model "
+                "it instead."
             )
         self.complete_labels = list(labels[~of_instrument & ~of_incomplete])
         self.incomplete_labels = list(labels[of_incomplete])

@@ -17,6 +17,7 @@ class Run:
     replicates: int
     reference: str | None = None  # the estimator whose variance divides the others' in "variance_ratio"
     bootstrap: int | None = None  # draws in each replicate, where intervals use a bootstrap standard error
+    chunk_size: int | None = None  # small for sums over pairs, where one replicate is already a large job
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Runs a simulation and expresses its results in the statistics and units that papers print."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import pandas as pd
@@ -31,17 +32,21 @@ STATISTICS: dict[str, Callable[[pd.DataFrame], tuple[pd.Series, pd.Series]]] = {
 
 def measure(run: Run, statistics: Sequence[str], replicates: int, seed: int, progress: bool) -> pd.DataFrame:
     """One row for each scenario, estimator, parameter and statistic."""
-    simulation = eq.simulate(
-        run.generate,
-        run.estimators,
-        run.truth,
-        scenarios=run.scenarios,
-        replicates=replicates,
-        seed=seed,
-        bootstrap=run.bootstrap,
-        interval="normal",
-        progress=progress,
-    )
+    with warnings.catch_warnings():
+        # The report counts the failed fits itself.
+        warnings.filterwarnings("ignore", r"[\d,]+ fits failed", eq.EqsolveWarning)
+        simulation = eq.simulate(
+            run.generate,
+            run.estimators,
+            run.truth,
+            scenarios=run.scenarios,
+            replicates=replicates,
+            seed=seed,
+            bootstrap=run.bootstrap,
+            interval="normal",
+            chunk_size=run.chunk_size,
+            progress=progress,
+        )
     summary = simulation.summary(reference=run.reference)
     if run.bootstrap:
         summary[["coverage", "coverage_mcse"]] = summary[["bootstrap_coverage", "bootstrap_coverage_mcse"]]

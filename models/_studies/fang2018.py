@@ -109,8 +109,8 @@ def _runs(*cases: str, mar: bool = False) -> list[Run]:
         quick["mar"] = model("mar")
     return [
         Run(generate, quick, truth, scenarios, 1000),
-        Run(generate, {"pseudo": model("pseudo")}, truth, scenarios, 1000),
-        Run(generate, {"adjusted": model("adjusted")}, truth, scenarios, 1000),
+        Run(generate, {"pseudo": model("pseudo")}, truth, scenarios, 100, chunk_size=2),
+        Run(generate, {"adjusted": model("adjusted")}, truth, scenarios, 200, chunk_size=2),
     ]
 
 

@@ -142,6 +142,7 @@ def _runs(methods: list[str], replicates: int, bootstrap: int | None = None) -> 
             },
             replicates,
             bootstrap=bootstrap,
+            chunk_size=2 if "adaptive_kernel" in methods else None,
         )
         for number, example in EXAMPLES.items()
     ]
@@ -156,13 +157,13 @@ STUDY = Study(
         ),
         "2": Table(
             "estimates of the mean",
-            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 2000),
+            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 50),
             ["relative_bias_percent", "mse_x100"],
             2000,
         ),
         "3": Table(
             "coverage of Wald intervals with a standard error from 200 bootstrap draws",
-            _runs(["el", "adaptive", "cc"], 2000, bootstrap=200),
+            _runs(["el", "adaptive", "cc"], 40, bootstrap=200),
             ["coverage_percent"],
             2000,
         ),
