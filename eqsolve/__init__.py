@@ -16,6 +16,42 @@ from eqsolve._errors import (
     warn,
 )
 
+if _TYPE_CHECKING:
+    from eqsolve import datasets as datasets
+    from eqsolve import models as models
+    from eqsolve import plots as plots
+    from eqsolve._batch.bootstrap import Bootstrap as Bootstrap
+    from eqsolve._batch.generators import mask as mask
+    from eqsolve._batch.simulation import full_data as full_data
+    from eqsolve._batch.simulation import grid as grid
+    from eqsolve._batch.simulation import simulate as simulate
+    from eqsolve._batch.simulation_results import Simulation as Simulation
+    from eqsolve._data.columns import Categories as Categories
+    from eqsolve._data.columns import Cells as Cells
+    from eqsolve._data.columns import Column as Column
+    from eqsolve._data.design import Design as Design
+    from eqsolve._data.design import Numeric as Numeric
+    from eqsolve._equations.parameters import ordered as ordered
+    from eqsolve._equations.parameters import positive as positive
+    from eqsolve._equations.parameters import unit_interval as unit_interval
+    from eqsolve._equations.subject import Row as Row
+    from eqsolve._equations.subject import Sample as Sample
+    from eqsolve._estimators.base import Estimator as Estimator
+    from eqsolve._estimators.base import Model as Model
+    from eqsolve._estimators.functions import Equations as Equations
+    from eqsolve._estimators.functions import Likelihood as Likelihood
+    from eqsolve._estimators.functions import coefficients as coefficients
+    from eqsolve._estimators.gmm import GMM as GMM
+    from eqsolve._estimators.gmm import GMMFit as GMMFit
+    from eqsolve._estimators.stack import stack as stack
+    from eqsolve._files import read_table as read_table
+    from eqsolve._inference.compare import Comparison as Comparison
+    from eqsolve._inference.compare import compare as compare
+    from eqsolve._inference.fit import Fit as Fit
+    from eqsolve._inference.hypotheses import HypothesisTest as HypothesisTest
+    from eqsolve._report.export import export_table as export_table
+    from eqsolve._report.patterns import missing_patterns as missing_patterns
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
@@ -40,10 +76,18 @@ _HOMES = {
     "_report.patterns": ["missing_patterns"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+_MODULES = ("datasets", "models", "plots")
+
+__all__ = ["ConvergenceError", "DataError", "EqsolveError", "EqsolveWarning", "IdentificationError", "warn"]
+__all__ += [*_HOME_OF, *_MODULES]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
 
 
 def __getattr__(name: str) -> object:
-    if name in ("datasets", "models", "plots"):
+    if name in _MODULES:
         return _import_module(f"eqsolve.{name}")
     if name not in _HOME_OF:
         raise AttributeError(f"module 'eqsolve' has no attribute {name!r}")

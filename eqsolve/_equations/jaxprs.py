@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from eqsolve._equations import elimination
+
 THETA, ROW, SAMPLE, JUMP, KINK = "theta", "row", "sample", "jump", "kink"
 Marks = frozenset[str]
 
@@ -26,6 +28,7 @@ _SMOOTH = {
     "xlog1py",
     "solve",
     "inv",
+    "invert",
     "det",
     "slogdet",
 }
@@ -87,12 +90,12 @@ def _roughness(equation: core.JaxprEqn) -> Marks:
 
 
 def library_function(equation: core.JaxprEqn) -> str | None:
-    """The name of the JAX function that `equation` calls, if it is a call of one."""
+    """The name of the JAX or engine function that `equation` calls, if it is a call of one."""
     called = equation.params.get(
         {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name, "")
     )
     name, _, place = ((called and called.jaxpr.debug_info.func_src_info) or "").partition(" at ")
-    return name if place.startswith(_JAX_FOLDER) else None
+    return name if place.startswith((_JAX_FOLDER, elimination.__file__)) else None
 
 
 def _is_part_of_smooth_function(equation: core.JaxprEqn) -> bool:

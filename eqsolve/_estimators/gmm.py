@@ -171,7 +171,7 @@ class GMM(PerSubject):
         )
         options = {"columns": columns, "predict": predict}
         second = Likelihood(moments.second_step, init, pseudo=True, start=moments.from_first_step, **options)
-        two_step = stack(stack(**{_FIRST: first}), second)  # type: ignore[arg-type]
+        two_step = stack({_FIRST: first}, second)
         if self.method == "two-step":
             plan = two_step._plan(data)
         elif self.method == "iterated":

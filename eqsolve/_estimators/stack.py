@@ -20,7 +20,7 @@ Report = Sequence[str] | Callable[[Any], Any] | None
 
 
 def stack(
-    *parts: Estimator,
+    *parts: Estimator | Mapping[str, Estimator],
     report: Report = None,
     loglik: Estimator | Callable[..., Any] | None = None,
     coupled: bool = False,
@@ -30,7 +30,7 @@ def stack(
     """Join estimators, so that later ones use earlier ones' parameters and one sandwich covers them all.
 
     They are solved in order. A part given by position shares its parameters under their own names. A part
-    given by keyword, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params` as a vector),
+    given by keyword or in a dict, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params` as a vector),
     labels such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
 
     Args:
@@ -40,7 +40,9 @@ def stack(
         coupled: Let every part read every other's parameters. The pass through the parts then only gives
             starting values for a solve of the whole system.
     """
-    members = [*((None, part) for part in parts), *named.items()]
+    members: list[tuple[str | None, Estimator]] = []
+    for part in (*parts, named):
+        members += part.items() if isinstance(part, Mapping) else [(None, part)]
     if not members or not all(isinstance(part, Estimator) for _, part in members):
         raise DataError(
             "eq.stack joins estimators, such as eq.Equations(...) or models.GLM(...); give it one or more."
@@ -59,22 +61,22 @@ class _Stack(Estimator):
     def _plan(self, data: Data) -> Plan:
         plans = _side_by_side([part._held_plan(data) for _, part in self.members])
         views = [_views(plan, name) for plan, (name, _) in zip(plans, self.members, strict=True)]
-        structures, shared = [], {}
+        structures: list[Structure] = []
+        shared: dict[str, Any] = {}
         for number, (plan, (name, _)) in enumerate(zip(plans, self.members, strict=True)):
-            visible = views[:number] + views[number + 1 :] * self.coupled
-            others = tuple(view for pair in visible for view in pair)
-            structures.append(
-                _with_blocks(
-                    plan.structure,
-                    lambda block, others=others, shared=shared: replace(
-                        block, others=others + block.others, aliases={**shared, **block.aliases}
-                    ),
-                )
-            )
-            aliases = {
+            own = {
                 alias: source for block in plan.structure.blocks for alias, source in block.aliases.items()
             }
-            shared = shared | {f"{name}.{alias}": source for alias, source in aliases.items() if name}
+            # Bare names are not shared, because they would hide the data's own columns from later parts.
+            shared = shared | {
+                f"{name}.{alias}" if name else alias: source
+                for alias, source in own.items()
+                if name or "." in alias
+            }
+            visible = views[:number] + views[number + 1 :] * self.coupled
+            structures.append(
+                _seeing(plan.structure, tuple(view for pair in visible for view in pair), shared)
+            )
         blocks = tuple(block for structure in structures for block in structure.blocks)
         structure = Structure(
             blocks,
@@ -114,6 +116,12 @@ def _views(plan: Plan, name: str | None) -> tuple[View, View]:
 def _with_blocks(structure: Structure, change: Callable[..., Block]) -> Structure:
     density, predict = (change(block) if block else None for block in (structure.density, structure.predict))
     return replace(structure, blocks=tuple(map(change, structure.blocks)), density=density, predict=predict)
+
+
+def _seeing(structure: Structure, others: tuple[View, ...], columns: dict[str, Any]) -> Structure:
+    return _with_blocks(
+        structure, lambda b: replace(b, others=others + b.others, aliases={**columns, **b.aliases})
+    )
 
 
 def _side_by_side(plans: list[Plan]) -> list[Plan]:

@@ -79,7 +79,7 @@ def newton(
     evaluate: Evaluate, x: np.ndarray, sums: Sums, *, maximise: bool, max_steps: int, rows: float
 ) -> Outcome:
     """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size."""
-    path, previous, last_size, singular_steps = _Path(), None, np.inf, 0
+    path, previous, last_size = _Path(), None, np.inf
 
     def failure(status: Status) -> Outcome:
         if path.longest_run >= 8 or path.running >= 4:
@@ -113,11 +113,10 @@ def newton(
                 )
             near, last_size = regular and size < 1e-3, size
         else:
-            singular_steps += 1
             solved = (np.abs(sums.residual) <= 1e-6 * np.sqrt(sums.meat.diagonal())).all()
             if solved or _is_exact(x, sums, rows) or path.running >= 4:
                 return failure(Status.SINGULAR)
-        if path.running >= 45:
+        if path.running >= 150:
             return failure(Status.DIVERGED)
         if maximise:
             step = step if regular else _uphill(sums)
@@ -130,7 +129,7 @@ def newton(
             return failure(Status.STALLED)
         previous = (x, sums.jacobian)
         x, sums = found
-    return failure(Status.SINGULAR if singular_steps == max_steps > 20 else Status.OUT_OF_STEPS)
+    return failure(Status.OUT_OF_STEPS)
 
 
 def _is_exact(x: np.ndarray, sums: Sums, rows: float) -> bool:

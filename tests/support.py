@@ -1,0 +1,94 @@
+"""Data and per-subject functions that several test files use."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+WILMS_FORMULA = "relapse ~ unfavorable + C(stage)"
+
+
+def logistic_loglik(theta, row):
+    eta = row["X"] @ theta["beta"]
+    return row["y"] * eta - jnp.logaddexp(0, eta)
+
+
+def logistic_score(theta, row):
+    return row["X"] * (row["y"] - jax.nn.sigmoid(row["X"] @ theta["beta"]))
+
+
+def logistic(kind="likelihood", start=(0, 0, 0)):
+    init = {"beta": np.array(start)}
+    return (
+        eq.Likelihood(logistic_loglik, init) if kind == "likelihood" else eq.Equations(logistic_score, init)
+    )
+
+
+def logistic_data(seed=0, n=300):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(n), rng.normal(size=n), rng.random(n) < 0.4])
+    return {"X": X, "y": 1.0 * (rng.random(n) < 1 / (1 + np.exp(-X @ [-0.3, 0.8, 0.5])))}
+
+
+def mean_of(column):
+    return eq.Equations(lambda theta, row: row[column] - theta["mean"], {"mean": 0})
+
+
+def weighted_mean(theta, row, sample):
+    seen = sample.mean(lambda other: other.observed("y"), by="stratum")
+    return row.observed("y") / seen * (row["y"] - theta["mean"])
+
+
+def stratified_data(seed=0, n=120):
+    rng = np.random.default_rng(seed)
+    stratum = rng.integers(0, 3, n)
+    y = np.where(rng.random(n) < 0.5 + 0.2 * stratum, stratum + rng.normal(size=n), np.nan)
+    return pd.DataFrame({"y": y, "stratum": np.array(["a", "b", "c"])[stratum], "x": rng.normal(size=n)})
+
+
+def two_phase_data(seed=0, n=600):
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(-1, 1, n), rng.integers(0, 2, n)
+    y, w = 1 * (rng.random(n) < 1 / (1 + np.exp(0.7 - 1.1 * x - 0.8 * z))), 1 * (x > 0)
+    chance = 1 / (1 + np.exp(y + 0.5 * z - 0.5 * w - 0.5))
+    return pd.DataFrame(
+        {
+            "y": y,
+            "x": np.where(rng.random(n) < chance, x, np.nan),
+            "z": z,
+            "w": w,
+            "chance": chance,
+            "age": rng.uniform(20, 80, n),
+        }
+    )
+
+
+def influence_by_differences(fit, rows, step=1e-4):
+    """n times the derivative of the estimates in each row's weight."""
+    slopes = []
+    for row in rows:
+        nudge = step * (np.arange(fit.nobs) == row)
+        slopes.append(
+            (fit.refit(weights=1 + nudge).params - fit.refit(weights=1 - nudge).params) / (2 * step)
+        )
+    return fit.nobs * np.array(slopes)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects an entry for each program that JAX lowers, whether or not its disk cache has it."""
+    seen = []
+
+    def listener(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)

@@ -1,0 +1,257 @@
+"""Each gallery example against delicatessen, statsmodels or lifelines."""
+
+import runpy
+from pathlib import Path
+
+import delicatessen.estimating_equations as ee
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from delicatessen import MEstimator
+from formulaic import model_matrix
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import eqsolve as eq
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def example(capsys):
+    def run(name):
+        namespace = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert capsys.readouterr().out.strip()
+        return namespace
+
+    return run
+
+
+def matrix(formula, data):
+    return np.asarray(model_matrix(formula, data), dtype=float)
+
+
+def peer(psi, init, derivatives="exact"):
+    estimator = MEstimator(lambda theta: psi(theta), init=list(init))
+    estimator.estimate(deriv_method=derivatives, dx=1e-6, tolerance=1e-13, allow_pinv=False)
+    return estimator.theta, np.sqrt(np.diag(estimator.variance))
+
+
+def assert_agrees(fit, estimates, errors, rtol=1e-6):
+    assert_allclose(fit.params, estimates, rtol=rtol)
+    assert_allclose(fit.bse, errors, rtol=rtol)
+
+
+def test_ratio_of_means(example):
+    found = example("ratio_of_means")
+    u, x = found["cities"][["u", "x"]].to_numpy().T
+    assert_agrees(found["fit"], *peer(lambda t: np.vstack([u - t[0], x - t[1] * t[0]]), [100, 1]))
+
+
+def test_huber(example):
+    found = example("huber")
+    X, y = matrix("dist + climb", found["races"]), found["races"]["time"].to_numpy()
+    start = np.linalg.lstsq(X, y)[0]
+    assert_agrees(found["fit"], *peer(lambda t: ee.ee_robust_regression(t, X, y, "linear", k=10), start))
+
+
+def test_multinomial(example):
+    found = example("multinomial")
+    women = found["women"]
+    codes = women["partic"].map({"not.work": 0, "fulltime": 1, "parttime": 2})
+    result = sm.MNLogit(codes.to_numpy(), matrix("hincome + children", women)).fit(
+        disp=0, tol=1e-12, cov_type="HC0"
+    )
+    assert_agrees(found["fit"], result.params.T.ravel(), result.bse.T.ravel())
+    assert found["fit"].params.index[1] == "beta[fulltime, hincome]"
+
+
+def test_negative_binomial(example):
+    found = example("negative_binomial")
+    model = smf.negativebinomial("Days ~ Eth + Sex + Age", found["pupils"])
+    result = model.fit(
+        model.fit(disp=0, maxiter=200).params, method="newton", disp=0, tol=1e-12, cov_type="HC0"
+    )
+    assert_agrees(found["fit"], result.params, result.bse)
+    assert_allclose(found["fit"].loglik, result.llf, rtol=1e-10)
+
+
+def test_tobit(example):
+    found = example("tobit")
+    X, y = matrix("educ + exper + age + kidslt6", found["women"]), found["women"]["hours"].to_numpy() / 1000
+    estimates, errors = peer(lambda t: ee.ee_tobit(t, X, y, lower=0), [*np.linalg.lstsq(X, y)[0], 0.0])
+    sigma = np.exp(estimates[-1])
+    assert_agrees(
+        found["fit"],
+        1000 * np.append(estimates[:-1], sigma),
+        1000 * np.append(errors[:-1], sigma * errors[-1]),
+    )
+
+
+def test_ridge(example):
+    found = example("ridge")
+    X, y = matrix("wt + qsec + drat", found["cars"]), found["cars"]["mpg"].to_numpy()
+    penalty = [0.0, 5.0, 5.0, 5.0]
+    assert_allclose(found["fit"].params, np.linalg.solve(X.T @ X + np.diag(penalty), X.T @ y), rtol=1e-9)
+    assert_agrees(
+        found["fit"], *peer(lambda t: ee.ee_ridge_regression(t, X, y, "linear", penalty), np.ones(4))
+    )
+
+
+def test_gee(example):
+    found = example("gee")
+    model = smf.gee(
+        "resp ~ age + smoke",
+        "id",
+        found["visits"],
+        family=sm.families.Binomial(),
+        cov_struct=sm.cov_struct.Exchangeable(),
+    )
+    result = model.fit(ddof_scale=0, ctol=1e-10)
+    fit = found["fit"]
+    assert_allclose(fit.params, [*result.params, model.cov_struct.dep_params], rtol=1e-7)
+    # statsmodels' bread is the expected Jacobian with the correlation held known; the observed one differs by O(n^-1/2).
+    assert_allclose(fit.bse[:3], result.bse, rtol=0.02)
+    X, y = found["children"]["X"], found["children"]["wheeze"]
+
+    def psi(theta):
+        mean = 1 / (1 + np.exp(-X @ theta[:3]))
+        sd = np.sqrt(mean * (1 - mean))
+        r = (y - mean) / sd
+        weighted = sd * (r - theta[3] / (1 + 3 * theta[3]) * r.sum(axis=1, keepdims=True))
+        squares = (r**2).sum(axis=1)
+        return np.vstack(
+            [np.einsum("itk,it->ki", X, weighted), (r.sum(axis=1) ** 2 - squares) / 3 - theta[3] * squares]
+        )
+
+    stacked = MEstimator(psi, init=[*result.params, 0.3])
+    stacked.estimate(deriv_method="capprox", dx=1e-5)
+    assert_allclose(fit.bse, np.sqrt(np.diag(stacked.variance)), rtol=1e-6)
+
+
+def test_treatment_effects(example):
+    found = example("treatment_effects")
+    data, terms = found["smokers"], found["confounders"]
+    y, a, W = data["wt82_71"].to_numpy(), data["qsmk"].to_numpy(), matrix(terms, data)
+    X, X1, X0 = (np.insert(W, 1, value, axis=1) for value in (a, 1, 0))
+    logit, linear = sm.Logit(a, W).fit(disp=0).params, np.linalg.lstsq(X, y)[0]
+    peers = {
+        "ipw": peer(lambda t: ee.ee_ipw(t, y, a, W), [0, 0, 0, *logit]),
+        "g-formula": peer(lambda t: ee.ee_gformula(t, y, X, X1, X0), [0, 0, 0, *linear]),
+        "aipw": peer(lambda t: ee.ee_aipw(t, y, a, W, X, X1, X0), [0, 0, 0, *logit, *linear]),
+    }
+    for name, (estimates, errors) in peers.items():
+        assert_agrees(found["fits"][name], estimates[:1], errors[:1])
+
+
+def test_two_stage_least_squares(example):
+    found = example("two_stage_least_squares")
+    data = found["workers"]
+    y, a, Z, W = (
+        data["lwage"].to_numpy(),
+        data["educ"].to_numpy(),
+        data[["motheduc", "fatheduc"]].to_numpy(),
+        matrix("exper", data),
+    )
+    estimates, errors = peer(lambda t: ee.ee_2sls(t, y, a, Z, W), [0.1, 0, 0, 0.2, 0.2, 9, 0])
+    assert_agrees(found["fit"], estimates[[1, 0, 2]], errors[[1, 0, 2]])
+
+
+def test_gmm(example):
+    from statsmodels.sandbox.regression.gmm import LinearIVGMM
+
+    found = example("gmm")
+    data = found["workers"]
+    y, X, Z = (
+        data["lwage"].to_numpy(),
+        matrix("educ + exper", data),
+        matrix("motheduc + fatheduc + exper", data),
+    )
+
+    def fitted(method):
+        return eq.GMM(
+            found["moments"], {"beta": eq.coefficients("X")}, columns=found["columns"], method=method
+        ).fit(data)
+
+    options = {"inv_weights": np.eye(4), "wargs": {"centered": False}, "optim_args": {"disp": 0}}
+    for fit, steps in ((fitted("two-step"), 2), (found["fit"], 50)):
+        result = LinearIVGMM(y, X, Z).fit(maxiter=steps, **options)
+        assert_allclose(fit.params, result.params, rtol=1e-5 if steps > 2 else 1e-9)
+        assert_allclose(fit.j_test().statistic, result.jtest()[0], rtol=1e-4 if steps > 2 else 1e-9)
+        assert fit.j_test().df == 1
+    assert_allclose(fit.with_covariance("model").bse, result.bse, rtol=1e-5)
+    assert_allclose(fit.bse, result.bse, rtol=0.02)
+
+    def criterion(beta):
+        g = Z * (y - X @ beta)[:, None]
+        return g.sum(axis=0) @ np.linalg.solve(g.T @ g, g.sum(axis=0))
+
+    best = optimize.minimize(
+        criterion, result.params, method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-14}
+    )
+    updated = fitted("cue")
+    assert_allclose(updated.params, best.x, atol=1e-6)
+    assert_allclose(updated.j_test().statistic, best.fun, rtol=1e-9)
+
+
+def test_regression_calibration(example):
+    found = example("regression_calibration")
+    data = found["children"]
+    X, y, main = matrix("local", data), data["rel"].to_numpy(), 1 - data["subcohort"].to_numpy().astype(int)
+
+    def psi(theta):
+        calibration = ee.ee_regression_calibration(
+            theta[:3], theta[4], data["central"].to_numpy(), X[:, 1], main
+        )
+        return np.vstack([calibration, ee.ee_regression(theta[3:], X, y, "logistic")])
+
+    estimates, errors = peer(psi, [1, 1, 0, -2, 1])
+    assert_agrees(found["fit"], estimates[[4, 0]], errors[[4, 0]])
+
+
+def test_weibull(example):
+    from lifelines import WeibullAFTFitter
+
+    found = example("weibull")
+    data, fit = found["released"], found["fit"]
+    X = matrix("fin + age + prio", data)
+    estimates, errors = peer(
+        lambda t: ee.ee_aft(t, X, data["week"].to_numpy(), data["arrest"].to_numpy(), "weibull"),
+        [4, 0, 0, 0, 0],
+        "capprox",
+    )
+    shape = np.exp(estimates[-1])
+    assert_agrees(fit, np.append(estimates[:-1], shape), np.append(errors[:-1], shape * errors[-1]))
+    other = WeibullAFTFitter().fit(
+        data[["week", "arrest", "fin", "age", "prio"]], "week", "arrest", formula="fin + age + prio"
+    )
+    assert_allclose(fit.loglik, other.log_likelihood_, rtol=1e-8)
+    assert_allclose(
+        fit.with_covariance("model").bse[:4],
+        other.standard_errors_["lambda_"][fit.params.index[:4]],
+        rtol=1e-3,
+    )
+
+
+def test_emax(example):
+    found = example("emax")
+    dose, rate = found["runs"][["conc", "rate"]].to_numpy().T
+    assert_agrees(found["fit"], *peer(lambda t: ee.ee_emax(t, dose, rate), [30, 190, 0.1]))
+
+
+def test_cox(example):
+    from lifelines import CoxPHFitter
+
+    found = example("cox")
+    data = found["released"]
+    X = matrix("0 + age + prio + I(fin == 'yes')", data)
+    breslow = sm.PHReg(data["week"], X, data["arrest"], ties="breslow").fit(tol=1e-12)
+    assert_allclose(found["fit"].params, breslow.params, rtol=1e-8)
+    # lifelines has only Efron's ties, so its robust errors are compared with the ties broken.
+    untied = data.assign(week=data["week"] + np.random.default_rng(0).random(len(data)) / 2)
+    columns = untied[["week", "arrest", "age", "prio"]].assign(fin=X[:, 2])
+    other = CoxPHFitter().fit(
+        columns, "week", "arrest", robust=True, fit_options={"precision": 1e-12, "r_precision": 1e-15}
+    )
+    assert_agrees(found["cox"].fit(untied), other.params_, other.standard_errors_)
