@@ -1,5 +1,6 @@
 """`sample.mean` and its relatives: their values, and their share of the influence function."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -116,3 +117,36 @@ def test_conditions_name_rows_and_cells():
         eq.Equations(psi, 0.0).fit({"y": [1, 2, 9], "group": list("abc")})
     with pytest.warns(eq.EqsolveWarning, match=r"Above the mean. See the cell \(group=c\)"):
         eq.Equations(psi, 0.0).fit({"y": [1, 2, 6], "group": list("abc")})
+
+
+def instrument_given_response(smooth_in, roughness=0.0):
+    def loglik(theta, row, sample):
+        def log_density(other):
+            mean = theta[0] + theta[1] * other["z"] + roughness * jnp.sign(other["z"] - 0.5)
+            return -((row["y"] - mean) ** 2) / 2
+
+        return log_density(row) - sample.log_mean_exp(log_density, smooth_in=smooth_in)
+
+    return eq.Likelihood(loglik, np.array([0.0, 1.0]))
+
+
+def smooth_data(key, n):
+    z = jax.random.uniform(key, (n,))
+    return {"z": z, "y": 3 * z + jax.random.normal(jax.random.fold_in(key, 1), (n,))}
+
+
+@pytest.mark.parametrize(("roughness", "nodes"), [(0.0, 32), (0.01, None)])
+def test_interpolated_pairs_equal_the_exact_sum_or_give_way_to_it(roughness, nodes):
+    data = smooth_data(jax.random.key(0), 400)
+    quick, exact = (instrument_given_response(name, roughness).fit(data) for name in ("z", None))
+    assert quick._estimate.problem.table.nodes == nodes
+    assert_allclose(quick.params, exact.params, atol=1e-9)
+    assert_allclose(quick.influence(), exact.influence(), atol=1e-7)
+
+
+def test_interpolated_pairs_in_batches():
+    estimators = {"quick": instrument_given_response("z"), "exact": instrument_given_response(None)}
+    result = eq.simulate(smooth_data, estimators, None, n=400, replicates=4, seed=0, chunk_size=2)
+    values = result.estimates()[["estimate", "std_error"]].to_numpy().reshape(2, -1)
+    assert_allclose(*values, atol=1e-8)
+    assert_allclose(*(each.fit(result.data(0)).bootstrap(4, seed=0).draws for each in estimators.values()), atol=1e-7)

@@ -13,7 +13,7 @@ import numpy as np
 from eqsolve._batch.resampling import Units, row_counts, unit_totals
 from eqsolve._batch.runner import lanes_for
 from eqsolve._batch.store import Chunk, cause_of
-from eqsolve._data.table import OnDevices, snug
+from eqsolve._data.table import OnDevices, Table, snug
 from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError
@@ -23,6 +23,8 @@ from eqsolve._solve import linear
 from eqsolve._solve.broyden import Anchor, broyden, is_regular_root, rests_on_few, whitened_inverse
 from eqsolve._solve.newton import Status
 from eqsolve._solve.system import System, solve
+
+_CHANGED = "The function, or a value that it refers to, has changed since the fit. Fit again, then bootstrap."
 
 
 def first_messages(program: Program, violations: np.ndarray, *, fatal: bool) -> np.ndarray:
@@ -42,6 +44,8 @@ class Refitter:
         self.plan, self.compiler = replace(problem.plan, derived=()), problem.compiler
         self.max_steps, self.current = estimate.options.max_steps, self.compiler.is_current
         row_of = np.arange(len(problem.data))
+        if not self.current and problem.table.nodes:
+            raise DataError(_CHANGED)
         if not self.current:
             # Tracing again would pick up the user's later changes, so keep to the code that made the fit.
             self.table, row_of = (
@@ -79,14 +83,18 @@ class Refitter:
 
     def __getstate__(self) -> dict[str, Any]:
         if not self.current:
-            raise DataError(
-                "The function, or a value that it refers to, has changed since the fit. Fit again, then bootstrap."
-            )
-        return {name: value for name, value in vars(self).items() if name != "program"}
+            raise DataError(_CHANGED)
+        return {name: value for name, value in vars(self).items() if name not in ("program", "exact")}
 
     @cached_property
     def program(self) -> Program:
         return self.compiler.program(self.table)
+
+    @cached_property
+    def exact(self) -> tuple[Program, Table]:
+        """The program and table without interpolation."""
+        table = replace(self.table, nodes=None)
+        return self.compiler.program(table) if self.table.nodes else self.program, table
 
     def chunk_size(self, *, with_jacobians: bool = False) -> int:
         size = self.program.size
@@ -97,7 +105,7 @@ class Refitter:
 
     def refit(self, drawn: Any) -> Chunk:
         """θ for each row of unit multiplicities, NaN where it failed, with the causes and warnings."""
-        program, fragile = self.program, self.fragile
+        program, exact, fragile = self.program, self.exact[0], self.fragile
 
         def fast(
             drawn: jax.Array, anchor: Anchor, arrays: Any, row_weights: Any, membership: Any
@@ -106,6 +114,11 @@ class Refitter:
             theta, clean, violations = broyden(program, anchor, arrays, weights)
             if fragile:
                 clean &= jax.vmap(lambda t, w: is_regular_root(program, anchor, arrays, t, w))(theta, weights)
+            if exact is not program:
+                residuals = jax.lax.map(
+                    lambda each: exact.residual(each[0], arrays, each[1])[0], (theta, weights)
+                )
+                clean &= jnp.abs(residuals @ anchor.precondition.T).max(axis=1) < 1e-6
             return jnp.column_stack([theta, clean, violations & (clean[:, None] | program.data_only)])
 
         packed = np.array(
@@ -128,7 +141,7 @@ class Refitter:
 
     def _system(self, drawn: np.ndarray) -> System:
         weights = np.asarray(_weights(drawn, self.row_weights, self.units.membership, self.table.rows, np))
-        return System(self.program, self.table, weights, weights * self.row_weights)
+        return System(*self.exact, weights, weights * self.row_weights)
 
     def _solve_alone(self, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:
         system = self._system(drawn)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from eqsolve._batch.store import Chunk, cause_of
 from eqsolve._data.frame import Data
 from eqsolve._data.table import snug
 from eqsolve._equations.fingerprint import fingerprint
+from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._errors import (
     ConvergenceError,
@@ -30,8 +32,10 @@ from eqsolve._errors import (
 )
 from eqsolve._estimators.base import Estimator
 from eqsolve._inference.covariance import corrects_clusters
-from eqsolve._inference.estimate import bind, estimate
+from eqsolve._inference.estimate import Estimate, bind, estimate
 from eqsolve._solve.compiled_newton import solve_stages
+from eqsolve._solve.newton import error_scale
+from eqsolve._equations import interpolation
 from eqsolve._equations.elimination import invert
 
 # Each replicate's results have these rows, then the others if it is bootstrapped.
@@ -81,6 +85,7 @@ class ReplicateFits:
         )
         if self.compiles:
             self.encoder = Encoder.learn(self.pilot, options)
+            self.nodes = self._nodes_that_suffice(parts[0])
             self.stays_on_device = isinstance(generator, Compiled) and self._encodes_on_device(parts[0])
 
     def _encodes_on_device(self, example: dict[str, Any]) -> bool:
@@ -102,8 +107,19 @@ class ReplicateFits:
             a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=1e-14, equal_nan=True) for a, b in pairs
         )
 
-    def _program(self, rows: int) -> Program:
-        return self.pilot.compiler.program(self.encoder.table(self.pilot, rows))
+    def _program(self, rows: int, nodes: int | None = None) -> Program:
+        return self.pilot.compiler.program(replace(self.encoder.table(self.pilot, rows), nodes=nodes))
+
+    def _nodes_that_suffice(self, example: dict[str, Any]) -> int | None:
+        """The interpolation, if any, that a plain fit of the first replicate could use."""
+        if not self.pilot.compiler.node_counts(self.pilot.sources):
+            return None
+        with warnings.catch_warnings(action="ignore"), suppress(EqsolveError):
+            return self._estimate(Data.copy_of(example)).problem.table.nodes
+        return None
+
+    def _estimate(self, data: Data) -> Estimate:
+        return estimate(self.estimator._plan, data, self.options, self.estimator._handles_gaps)
 
     def vet(self, drawn: Any, replicates: np.ndarray) -> None:
         """Raise now for faults of the function itself, which would make every replicate quietly wrong."""
@@ -150,7 +166,7 @@ class ReplicateFits:
         with host_lock, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EqsolveWarning)
             try:
-                result = estimate(self.estimator._plan, data, self.options, self.estimator._handles_gaps)
+                result = self._estimate(data)
                 fit = self.estimator.fit_class(self.estimator, result, result.problem.plan.structure.reported)
                 if fit._view.labels != self.labels:
                     return np.nan, "a category is absent, so the parameters differ", None
@@ -189,7 +205,7 @@ class ReplicateFits:
                 np.arange(rows), lengths[:, None] - 1
             )
             inputs = [each[index] for each in computed]
-        program = self._program(rows)
+        program, exact = self._program(rows, self.nodes), self._program(rows)
         settings = (
             self.unmasked,
             self.stays_on_device,
@@ -198,13 +214,16 @@ class ReplicateFits:
             self.options.use_t,
         )
         key = ("simulate", fingerprint(self.encoder), tuple(self.plan.stages), settings)
-        function = program.compiled(key, _batched(program, self.plan, self.encoder, *settings), batched=True)
+        function = program.compiled(
+            key, _batched(program, exact, self.plan, self.encoder, *settings), batched=True
+        )
         return *map(np.array, function(inputs, live, self.plan.initial, stand_in)), program
 
 
 def _batched(
     program: Program,
-    plan: Any,
+    exact: Program,
+    plan: Plan,
     encoder: Encoder,
     unmasked: bool,
     traced: bool,
@@ -235,9 +254,15 @@ def _batched(
                 scores, squares = jax.ops.segment_sum(scores * weights[:, None], clusters, groups), 1.0
                 units = (jax.ops.segment_sum(counts, clusters, groups) > 0).sum()
             meat = (scores.T * squares) @ scores
+        inverse = invert(jacobian)
+        if exact is not program:
+            step = inverse @ exact.residual(theta, arrays, weights)[0][free]
+            clean &= (
+                jnp.abs(step) <= interpolation.TOLERANCE * error_scale(theta[free], inverse, meat, jnp)
+            ).all()
         slopes = jax.jacfwd(view.function)(theta)[:, free]
         spare = subjects - (slopes != 0).any(axis=0).sum()
-        bread = slopes @ invert(jacobian)
+        bread = slopes @ inverse
         variances = ((bread @ meat) * bread).sum(axis=1) * (units / (units - 1) if corrected else 1.0)
         if cov_type == "HC1":
             variances *= (subjects - bool(encoder.cluster)) / spare

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -124,12 +124,16 @@ class OnDevices:
 
 @dataclass(frozen=True)
 class Table:
-    """One array for each read. `sizes` holds the number of groups of each "cell" and "tie" read."""
+    """One array for each read. `sizes` holds the number of groups of each "cell" and "tie" read.
+
+    With `nodes`, averages that are declared smooth are interpolated on that many subjects.
+    """
 
     reads: tuple[Read, ...]
     arrays: tuple[Any, ...]
     sizes: dict[Read, int]
     rows: int
+    nodes: int | None = None
 
     @classmethod
     def gather(cls, sources: Sources, reads: Sequence[Read]) -> Table:
@@ -156,23 +160,21 @@ class Table:
     @property
     def signature(self) -> tuple[Any, ...]:
         shapes = tuple((array.shape, array.dtype) for array in self.arrays)
-        return self.reads, shapes, tuple(self.sizes.values()), self.rows
+        return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes
 
     def roomy(self) -> Table:
         """With room for any number of cells, so that data of the same shape reuses compiled code."""
         sizes = {
             read: self.rows if read.kind == "cell" else padded(size) for read, size in self.sizes.items()
         }
-        return Table(self.reads, self.arrays, sizes, self.rows)
+        return replace(self, sizes=sizes)
 
     def snug(self) -> Table:
         """With little spare room for cells, since a batch pays for it in every replicate."""
-        return Table(
-            self.reads, self.arrays, {read: snug(size) for read, size in self.sizes.items()}, self.rows
-        )
+        return replace(self, sizes={read: snug(size) for read, size in self.sizes.items()})
 
     def take(self, rows: np.ndarray) -> Table:
-        return Table(self.reads, tuple(array[rows] for array in self.arrays), self.sizes, len(rows))
+        return replace(self, arrays=tuple(array[rows] for array in self.arrays), rows=len(rows))
 
     def identical_rows(self, *also: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A code for each row and the first row of each code, or None if too few rows repeat to pay."""

@@ -8,8 +8,11 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from eqsolve._data.table import Read, Sources, Table
 from eqsolve._equations.fingerprint import fingerprint
+from eqsolve._equations.interpolation import NODE_COUNTS, VALUES_PER_NODE
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.program import Program
 from eqsolve._equations.tracing import Discovery, record, start_of, value_of
@@ -85,6 +88,13 @@ class Compiler:
         return Table.gather(
             sources, [*self.reads, *(tie for tie in ties if 4 * sources.groups(tie)[1] <= table.rows)]
         )
+
+    def node_counts(self, sources: Sources) -> list[int]:
+        """The numbers of nodes at which interpolating the smooth averages would save work."""
+        distinct = min(
+            (len(np.unique(sources.numbers(source))) for source in self._known.discovery.smooth), default=0
+        )
+        return [count for count in NODE_COUNTS if count * VALUES_PER_NODE <= distinct]
 
     def program(self, table: Table) -> Program:
         if (known := self._known.programs.get(table.signature)) is not None:

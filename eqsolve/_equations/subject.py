@@ -89,7 +89,9 @@ class Row:
 class Population(Protocol):
     """All the subjects, as `Sample` sees them."""
 
-    def evaluate(self, function: RowFunction, cell: Read | None) -> tuple[Any, jax.Array, Any, int]:
+    def evaluate(
+        self, function: RowFunction, cell: Read | None, smooth: Read | None
+    ) -> tuple[Any, jax.Array, Any, int]:
         """`function` of every subject, with their weights, their cell codes and the number of cells."""
 
 
@@ -115,13 +117,17 @@ class Sample:
         *,
         weight: RowFunction | None = None,
         empty: Any = None,
+        smooth_in: str | None = None,
     ) -> jax.Array:
         """The mean of `f(other)` within this row's cell of `by`, over subjects with `where(other)`.
 
         `weight(other)` multiplies the subjects' own weights. Where there is nobody to average the result
         is `empty`; without it the result is NaN, and a fit that uses it fails.
+
+        `smooth_in` names a column if `f` depends on `other` only as a smooth function of that column. A sum
+        over pairs is then interpolated, in O(n); the result is kept only if the exact sum confirms it.
         """
-        values, weights, cells = self._gather(f, by, where, weight)
+        values, weights, cells = self._gather(f, by, where, weight, smooth_in)
         total = cells.sum(weights)
         means = cells.sum(_weighted(values, weights)) / _along(jnp.where(total != 0, total, 1.0), values)
         return _or_empty(cells.own(total) != 0, cells.own(means), empty)
@@ -134,9 +140,10 @@ class Sample:
         *,
         weight: RowFunction | None = None,
         empty: Any = None,
+        smooth_in: str | None = None,
     ) -> jax.Array:
         """`log(mean(exp(f)))` without overflow. The arguments are those of `mean`."""
-        values, weights, cells = self._gather(f, by, where, weight)
+        values, weights, cells = self._gather(f, by, where, weight, smooth_in)
         present = _along(weights != 0, values)
         peak = cells.max(jnp.where(present, jax.lax.stop_gradient(values), -jnp.inf))
         peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
@@ -152,11 +159,16 @@ class Sample:
 
     def total(self, f: RowFunction, by: Names = None, where: RowFunction | None = None) -> jax.Array:
         """The weighted sum of `f(other)`, which is 0 for an empty cell. The arguments are those of `mean`."""
-        values, weights, cells = self._gather(f, by, where, None)
+        values, weights, cells = self._gather(f, by, where, None, None)
         return cells.own(cells.sum(_weighted(values, weights)))
 
     def _gather(
-        self, f: RowFunction, by: Names, where: RowFunction | None, weight: RowFunction | None
+        self,
+        f: RowFunction,
+        by: Names,
+        where: RowFunction | None,
+        weight: RowFunction | None,
+        smooth_in: str | None,
     ) -> tuple[jax.Array, jax.Array, _Groups]:
         if not all(callable(given) for given in (f, where or f, weight or f)):
             raise DataError(
@@ -175,7 +187,8 @@ class Sample:
 
         sources = self._row._scope.sources(by)
         cell = Read("cell", sources) if sources else None
-        (values, shares), weights, codes, count = self._population.evaluate(describe, cell)
+        smooth = Read("value", self._row._scope.sources(smooth_in)) if smooth_in and not cell else None
+        (values, shares), weights, codes, count = self._population.evaluate(describe, cell, smooth)
         own = self._row._fetch(cell) if cell else None
         return values, weights * jnp.where(weights != 0, shares, 0.0), _Groups(codes, count, own)
 

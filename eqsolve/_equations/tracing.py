@@ -15,6 +15,7 @@ from jax.extend import core
 
 from eqsolve._data.table import Read, Sources, Table
 from eqsolve._equations import jaxprs
+from eqsolve._equations.interpolation import quadrature
 from eqsolve._equations.parameters import to_free
 from eqsolve._equations.plan import Block, takes_sample
 from eqsolve._equations.rewriting import rewritten
@@ -110,6 +111,7 @@ class Discovery:
 
     reads: dict[Read, None] = field(default_factory=dict)
     averages: dict[Any, list[Read]] = field(default_factory=dict)
+    smooth: dict[Any, None] = field(default_factory=dict)
 
     def run(self, key: Any, body: Body, block: Block, size: int, sources: Sources) -> None:
         scope = Scope(block.aliases)
@@ -139,13 +141,18 @@ class _Recorder:
             self.sources.raw(source)
         return self.zero if read.kind == "observed" else self.zero.astype(jnp.int32)
 
-    def evaluate(self, function: RowFunction, cell: Read | None) -> tuple[Any, jax.Array, Any, int]:
+    def evaluate(
+        self, function: RowFunction, cell: Read | None, smooth: Read | None
+    ) -> tuple[Any, jax.Array, Any, int]:
         used = dict.fromkeys(cell.sources if cell else ())
 
         def fetch(read: Read) -> jax.Array:
             used.update(dict.fromkeys(read.sources))
             return self.fetch(read)
 
+        if smooth:
+            self.discovery.smooth.update(dict.fromkeys(smooth.sources))
+            self.fetch(smooth)
         number = len(self.averages)
         self.averages.append(Read("tie", ()))
         result = function(Row(fetch, self.scope, nested=True))
@@ -161,9 +168,15 @@ class _Everyone:
         self.columns = dict(zip(table.reads, arrays, strict=True))
         self.table, self.weights, self.scope, self.averages = table, weights, scope, iter(averages)
 
-    def evaluate(self, function: RowFunction, cell: Read | None) -> tuple[Any, jax.Array, Any, int]:
+    def evaluate(
+        self, function: RowFunction, cell: Read | None, smooth: Read | None
+    ) -> tuple[Any, jax.Array, Any, int]:
         columns, weights, tie = self.columns, self.weights, next(self.averages, None)
-        if tie in columns:
+        if smooth and self.table.nodes:
+            variable = columns[smooth].astype(float).reshape(self.table.rows)
+            member, weights = quadrature(variable, weights, self.table.nodes)
+            columns = {read: column[member] for read, column in columns.items()}
+        elif tie in columns:
             count = self.table.sizes[tie]
             member = jax.ops.segment_max(jnp.arange(self.table.rows), columns[tie], count).clip(0)
             weights = jax.ops.segment_sum(weights, columns[tie], count)

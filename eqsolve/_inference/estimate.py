@@ -12,10 +12,19 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._data.frame import Data
+from eqsolve._equations import interpolation
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Sums
-from eqsolve._errors import DataError, IdentificationError, check_choice, check_count, listing, warn
+from eqsolve._errors import (
+    DataError,
+    EqsolveError,
+    IdentificationError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
 from eqsolve._solve import linear
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.newton import error_scale
@@ -140,7 +149,7 @@ class Estimate:
 
     def held(self, plan: Plan) -> np.ndarray:
         """The solution under `plan`, which holds more parameters fixed."""
-        problem = replace(self.problem, plan=plan)
+        problem = replace(self.problem.interpolated(None), plan=plan)
         solution = solve(problem.system, plan, warm=self.theta)
         if not solution.succeeded(problem.system.program):
             solution = solve(problem.system, plan)
@@ -176,6 +185,9 @@ def estimate(
     problem = bind(plan_for, data, options, handles_gaps)
     plan, program = problem.plan, problem.system.program
     given = plan if options.at is None else plan.holding(_by_label(options.at, plan))
+    for nodes in problem.compiler.node_counts(problem.sources) if options.at is None else ():
+        if quick := _interpolated_estimate(problem, nodes, options):
+            return quick
     solution = solve(problem.system, given, optimizer=options.optimizer, max_steps=options.max_steps)
     verify(replace(problem, plan=given), solution)
     complete = len(solution.outcome.x) == program.size and not program.uses_sample
@@ -185,6 +197,25 @@ def estimate(
             f"The values in at= do not solve the equations: the root is about {result.distance_to_root:.2g} standard "
             "errors away. Check that they come from the same model and data, or leave at= out to solve."
         )
+    return result
+
+
+def _interpolated_estimate(exact: Problem, nodes: int, options: FitOptions) -> Estimate | None:
+    """The estimate from interpolated averages, if it also solves the exact equations."""
+    problem = exact.interpolated(nodes)
+    solution = solve(problem.system, problem.plan, optimizer=options.optimizer, max_steps=options.max_steps)
+    if not solution.succeeded(problem.system.program):
+        return None
+    result = Estimate(problem, options, solution.theta)
+    try:
+        step = result.bread @ exact.system.run("residual", result.theta)[0]
+    except EqsolveError:
+        return None
+    if not (
+        np.abs(step) <= interpolation.TOLERANCE * error_scale(result.theta, result.bread, result.meat)
+    ).all():
+        return None
+    verify(problem, solution)
     return result
 
 

@@ -181,7 +181,7 @@ class Fit(Results):
         problem = self._estimate.problem
         restricted = problem.plan.holding(hypotheses.null_values(hypothesis, value))
         tested = newly_held(self._estimate, restricted.fixed)
-        at_null = Estimate(problem, self._options, self._estimate.held(restricted))
+        at_null = Estimate(problem.interpolated(None), self._options, self._estimate.held(restricted))
         spread = type(self)(self.estimator, at_null, self._view)._free_covariance[np.ix_(tested, tested)]
         return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from eqsolve._data.columns import describe_cell
 from eqsolve._data.frame import describe_rows
-from eqsolve._data.table import Table, with_stand_ins
+from eqsolve._data.table import with_stand_ins
 from eqsolve._equations.plan import Stage
 from eqsolve._errors import (
     ConvergenceError,
@@ -106,7 +108,7 @@ def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:
         reference = reference or [problem.system.sums(stage, theta) for stage in stages]
         for choice in (1, 2):
             arrays = (*table.arrays[:position], with_stand_ins(values, choice), *table.arrays[position + 1 :])
-            system = problem.system_for(Table(table.reads, arrays, table.sizes, table.rows))
+            system = problem.system_for(replace(table, arrays=arrays))
             for stage, before in zip(stages, reference, strict=True):
                 after, spread = system.sums(stage, theta), before.meat.diagonal()
                 rounding = 1e-12 * np.abs(before.jacobian) @ np.abs(theta[list(stage.free)])

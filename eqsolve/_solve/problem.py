@@ -58,6 +58,13 @@ class Problem:
         """The system with other arrays for the same subjects."""
         return _system(self.compiler, table, self.sampling, self.row_of)
 
+    def interpolated(self, nodes: int | None) -> Problem:
+        """The problem with its smooth averages taken on `nodes` subjects, or exactly."""
+        if nodes == self.table.nodes:
+            return self
+        table = replace(self.table, nodes=nodes)
+        return replace(self, table=table, system=self.system_for(table))
+
     def side_system(self, block: Block, data: Data | None = None) -> tuple[System, Sources]:
         """A system that evaluates another function of the same parameters, on these subjects or on `data`."""
         sources = self.sources if data is None else Sources(data, self.plan.derived)

@@ -137,7 +137,8 @@ def _solve_stage(
         else attempt(descend(system, stage, theta, optimizer, _DESCENT_STEPS))
     )
     explained = first.status is Status.DIVERGED and (not thorough or not start.any())
-    if first.status is Status.CONVERGED or explained or not stage.decisive:
+    # An interpolated system that fails is dropped for a finer one, so it needs no second try.
+    if first.status is Status.CONVERGED or explained or not stage.decisive or system.table.nodes:
         return first
 
     def other_starts() -> Iterator[np.ndarray]:
