@@ -11,11 +11,14 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._formulas import names_in
+from eqsolve.models._selection import Validated
 from eqsolve.models._two_phase import Phases
 from eqsolve.models._two_phase_fit import TwoPhaseFit
 
 _CONTINUOUS = "Name the variables that selection depends on with strata=, or give a selection= model."
 _GROUP = "eqsolve misclassification group"
+# With fewer validated records to a cell than this, vl's intervals fell to about 90% coverage in simulations.
+_THIN_CELLS = 10
 
 
 class MissingOutcomeFit(TwoPhaseFit):
@@ -54,6 +57,27 @@ class MissingOutcomeFit(TwoPhaseFit):
             fit = self.refit(estimator, data=data.assign(**{_GROUP: group}))
             rates[mixed], errors[mixed] = fit.params, fit.bse
         return table.assign(rate=rates, std_error=errors)
+
+    def review(self) -> None:
+        model = self.estimator
+        if model.method not in ("vl", "jcl"):
+            return
+        data, variables, strata = self._roles()
+        design = eq.Design(model.formula, data)
+        outcome, chosen = model._outcome(data, design), Validated(variables.incomplete).values(data) == 1
+        # A surrogate that never errs leaves nothing to estimate, however thin the cells.
+        if chosen.all() or len(set((outcome.values(data) == variables.phase_one.values(data))[chosen])) == 1:
+            return
+        cells = len(
+            data.loc[chosen, list({*outcome.variables, *design.variables, *strata})].drop_duplicates()
+        )
+        if (each := self.freq_weights[chosen].sum() / cells) < _THIN_CELLS:
+            eq.warn(
+                f"Method {model.method!r} estimates a misclassification rate in each of {cells:,} cells of "
+                f"the outcome, covariates and strata, from {each:.1f} validated records a cell on average. "
+                "So few can bias the estimates and narrow the intervals. Merge categories, or use "
+                "method='ipw'."
+            )
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         if self.estimator.method == "cc":

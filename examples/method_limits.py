@@ -1,0 +1,76 @@
+"""Three small simulations behind figures in the documentation.
+
+Run one with `python examples/method_limits.py NAME`:
+
+    pooled-levels      the bias of MissingCovariateOrdinal's cumulative method
+    thin-cells         the coverage of MissingOutcomeLogit's vl when its cells hold few records
+    uniform-covariate  a block of Table 1 in Hsieh, Lee, Shen & Liu (2011), with X uniform rather than normal
+"""
+
+import argparse
+from math import log
+
+import jax
+import jax.numpy as jnp
+from jax.nn import sigmoid
+
+import eqsolve as eq
+from eqsolve import models
+
+
+def pooled_levels() -> eq.Simulation:
+    def generate(key, n):
+        keys = jax.random.split(key, 3)
+        x, noise = jax.random.normal(keys[0], (2, n))
+        y = 1.0 + ((x + jax.random.logistic(keys[1], (n,)))[:, None] > jnp.array([-1, 1])).sum(axis=1)
+        validated = jax.random.bernoulli(keys[2], jnp.where(y == 2, 0.1, 0.8))
+        return {"y": y, "x": jnp.where(validated, x, jnp.nan), "w": 1.0 * (x + noise >= 0)}
+
+    methods = ("conditional", "cumulative")
+    estimators = {method: models.MissingCovariateOrdinal("y ~ x", ["w"], method) for method in methods}
+    return eq.simulate(generate, estimators, {"x": 1.0}, n=5000, replicates=1000, seed=1)
+
+
+def thin_cells() -> eq.Simulation:
+    """About 270 validated records in 90 cells: 2 outcomes, 15 values of X and 3 strata."""
+
+    def generate(key, n):
+        keys = jax.random.split(key, 5)
+        x, w = jax.random.randint(keys[0], (n,), 0, 15), jax.random.randint(keys[1], (n,), 0, 3)
+        y = jax.random.bernoulli(keys[2], sigmoid(-1.5 + 0.15 * x))
+        y0 = y ^ jax.random.bernoulli(keys[3], 0.25, (n,))
+        validated = jax.random.bernoulli(keys[4], jnp.where(y0, 0.8, 0.2))
+        return {"y": eq.mask(1.0 * y, validated), "x": eq.mask(1.0 * x, validated), "y0": 1.0 * y0, "w": w}
+
+    estimators = {
+        method: models.MissingOutcomeLogit("y ~ x", "y0", ["w"], method) for method in ("vl", "ipw")
+    }
+    return eq.simulate(generate, estimators, {"x": 0.15}, n=600, replicates=1000, seed=1)
+
+
+def uniform_covariate() -> eq.Simulation:
+    def generate(key, n):
+        keys = jax.random.split(key, 4)
+        x = jax.random.uniform(keys[0], (n,), minval=-1, maxval=1)
+        w = 1.0 * (x + 0.25 * jax.random.normal(keys[1], (n,)) >= 0)
+        y = 2.0 - jax.random.bernoulli(keys[2], sigmoid(-1 + log(2) * x))
+        validated = jax.random.bernoulli(keys[3], sigmoid(-0.5 + 0.5 * y - w))
+        return {"y": y, "x": eq.mask(x, validated), "w": w, "p1": sigmoid(-w), "p2": sigmoid(0.5 - w)}
+
+    estimators = {
+        name: models.MissingCovariateOrdinal("y ~ I(-x)", ["w"], "cumulative", selection=selection)
+        for name, selection in {"np": None, "vp": "~ y + w", "sp": ["p1", "p2"]}.items()
+    }
+    return eq.simulate(generate, estimators, {"1|2": -1.0, "I(-x)": log(2)}, n=200, replicates=1000, seed=1)
+
+
+if __name__ == "__main__":
+    studies = {
+        "pooled-levels": pooled_levels,
+        "thin-cells": thin_cells,
+        "uniform-covariate": uniform_covariate,
+    }
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("name", choices=studies)
+    summary = studies[parser.parse_args().name]().summary()
+    print(summary[["bias", "sd", "ase", "coverage", "failed"]].dropna().round(3).to_string())
