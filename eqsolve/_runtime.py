@@ -1,4 +1,4 @@
-"""How the library runs JAX, without touching its global configuration: in float64, with its own compiler options."""
+"""Runs JAX in float64 and with suitable compiler options, without touching its global configuration."""
 
 import functools
 from collections.abc import Callable
@@ -21,19 +21,21 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
     return wrapper
 
 
-def compile_function(function: Callable[..., Any], *, batched: bool) -> Callable[..., Any]:
-    """`function` under `jit`. A `batched` one runs long enough to repay slower compilation."""
-    return jax.jit(function, compiler_options=_compiler_options(batched))
+def compile_function(function: Callable[..., Any], workload: str) -> Callable[..., Any]:
+    """`function` under `jit`, with as much optimisation as a "tiny", "single" or "batch" workload repays."""
+    return jax.jit(function, compiler_options=_compiler_options(workload))
 
 
 @functools.cache
-def _compiler_options(batched: bool) -> dict[str, Any] | None:
+def _compiler_options(workload: str) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    # XLA's library fusions are made for large float32 networks, and slow these small float64 sums down.
+    # XLA's library fusions make these small float64 sums slower.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if not batched:
+    if workload != "batch":
         options["xla_cpu_use_fusion_emitters"] = False
+    if workload == "tiny":
+        options["xla_backend_optimization_level"] = 0
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # these options are not a stable part of XLA

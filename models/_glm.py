@@ -28,14 +28,14 @@ class GLMFit(eq.Fit):
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         if self.estimator.link != "logit":
             raise eq.DataError(
-                f"The {self.estimator.link} link does not give odds ratios. Use family='binomial' with the logit "
-                "link, or .transform(jnp.exp) for the ratios that a log link gives."
+                f"The {self.estimator.link} link does not give odds ratios. Use family='binomial' with the "
+                "logit link, or .transform(jnp.exp) for the ratios that a log link gives."
             )
         return super().odds_ratios(alpha)
 
 
 class GLM(eq.Model):
-    """A generalised linear model, g(E[Y]) = x'β + offset, by maximum likelihood with sandwich standard errors.
+    """A generalised linear model, g(E[Y]) = x'β + offset, by maximum likelihood.
 
     Args:
         formula: Such as "y ~ x + C(group)".
@@ -86,7 +86,10 @@ class GLM(eq.Model):
         if self.offset:
             columns["offset"] = eq.Numeric(self.offset, data, role="the offset")
         family, link, has_offset = FAMILIES[self.family], LINKS[self.link], bool(self.offset)
-        invalid = f"The outcome {design.response!r} of a {self.family} model must be {family.support}. Correct it, or choose another family."
+        invalid = (
+            f"The outcome {design.response!r} of a {self.family} model must be {family.support}. Correct it, "
+            "or choose another family."
+        )
         # Without an intercept, a full set of dummies plays its part.
         level = design.constant()
 

@@ -30,8 +30,8 @@ _USES = {
     "cc": "nothing",
 }
 _CONTINUOUS = (
-    "For a continuous covariate, use method 'vl', 'ipw' or 'npml' and name the variables that selection depends "
-    "on with strata=, or use 'vl' or 'ipw' with a selection= model."
+    "For a continuous covariate, use method 'vl', 'ipw' or 'npml' and name the variables that selection "
+    "depends on with strata=, or use 'vl' or 'ipw' with a selection= model."
 )
 
 
@@ -88,7 +88,8 @@ class Methods:
         counted, known = usable * (1 - validated(row)), ~sample.is_empty("V", is_validated_control)
         row.warn_unless(
             known | (counted == 0),
-            "A stratum has no validated control, so its unvalidated records are left out. Merge strata with strata=.",
+            "A stratum has no validated control, so its unvalidated records are left out. Merge strata with "
+            "strata=.",
             cell="V",
         )
         return known * counted * bernoulli(row["y"], row["X"] @ of_z + log_relative_risk + offset)
@@ -98,12 +99,13 @@ class Methods:
         among its validated records: n H(γ) = n₁ − m₁ + m q, and `fitted` is H(η + ξ).
 
         The printed equation for γ is q(1 − q) times the one here. That adds false roots at q = 0 and 1, and
-        ξ = logit q − γ is undefined when the maximum has q outside (0, 1), as it can with few validated cases.
+        ξ = logit q − γ is undefined when the maximum has q outside (0, 1), as it can with few validated
+        cases.
         """
         row.warn_unless(
             self.selection.own_rate(theta, row, sample) > 0,
-            "A cell has nobody validated, so its covariates are inferred from the model alone (a stratum with "
-            "nobody is left out). Merge strata with strata=.",
+            "A cell has nobody validated, so its covariates are inferred from the model alone (a stratum "
+            "with nobody is left out). Merge strata with strata=.",
             cell=["y", "V"],
         )
         subjects, chosen = self.selection.counts(sample)
@@ -151,7 +153,8 @@ class MissingCovariateLogit(TwoPhaseModel):
         event: Which of the outcome's two values is the event; by default 1, True or the later one.
 
     >>> import eqsolve as eq
-    >>> model = eq.models.MissingCovariateLogit("relapse ~ unfavorable + C(stage)", surrogates=["local_unfavorable"])
+    >>> formula = "relapse ~ unfavorable + C(stage)"
+    >>> model = eq.models.MissingCovariateLogit(formula, surrogates=["local_unfavorable"])
     >>> round(float(model.fit(eq.datasets.wilms()).params["unfavorable"]), 4)
     1.7198
     """
@@ -170,7 +173,8 @@ class MissingCovariateLogit(TwoPhaseModel):
         self.method, self.event = choose("method", method, _USES), event
         if method == "npml" and selection is not None:
             raise eq.DataError(
-                "Method 'npml' uses no selection probabilities. Leave selection= out, and name the strata with strata=."
+                "Method 'npml' uses no selection probabilities. Leave selection= out, and name the strata "
+                "with strata=."
             )
 
     def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:

@@ -149,4 +149,6 @@ def test_interpolated_pairs_in_batches():
     result = eq.simulate(smooth_data, estimators, None, n=400, replicates=4, seed=0, chunk_size=2)
     values = result.estimates()[["estimate", "std_error"]].to_numpy().reshape(2, -1)
     assert_allclose(*values, atol=1e-8)
-    assert_allclose(*(each.fit(result.data(0)).bootstrap(4, seed=0).draws for each in estimators.values()), atol=1e-7)
+    assert_allclose(
+        *(each.fit(result.data(0)).bootstrap(4, seed=0).draws for each in estimators.values()), atol=1e-7
+    )

@@ -266,6 +266,6 @@ def test_float64_without_changing_the_callers_setting():
 
 
 def test_import_leaves_jax_unloaded_and_lists_the_public_names():
-    code = "import sys, eqsolve as eq; assert 'jax' not in sys.modules; [getattr(eq, name) for name in eq.__all__]"
+    code = "import sys, eqsolve as eq; assert 'jax' not in sys.modules; from eqsolve import *"
     subprocess.run([sys.executable, "-c", code], check=True)
     assert {"Equations", "Likelihood", "simulate", "models"} <= set(dir(eq))

@@ -111,7 +111,8 @@ def test_gee(example):
     result = model.fit(ddof_scale=0, ctol=1e-10)
     fit = found["fit"]
     assert_allclose(fit.params, [*result.params, model.cov_struct.dep_params], rtol=1e-7)
-    # statsmodels' bread is the expected Jacobian with the correlation held known; the observed one differs by O(n^-1/2).
+    # statsmodels' bread is the expected Jacobian with the correlation held known; the observed one differs by
+    # O(n^-1/2).
     assert_allclose(fit.bse[:3], result.bse, rtol=0.02)
     X, y = found["children"]["X"], found["children"]["wheeze"]
 

@@ -241,7 +241,7 @@ def test_predictions_match_statsmodels(binary):
     for unseen in (new.assign(g="z"), new.assign(g=pd.Categorical(["a", "z"]))):
         with pytest.raises(eq.DataError, match="category"):
             fit.predict(unseen)
-    with pytest.raises(eq.DataError, match="'x'.* missing"):
+    with pytest.raises(eq.DataError, match=r"'x'.* missing"):
         fit.predict(new.assign(x=np.nan))
 
 

@@ -19,8 +19,8 @@ from eqsolve._data.frame import group_codes
 from eqsolve._data.sampling import cluster_ways, read_groups
 from eqsolve._errors import ConvergenceError, DataError, check_alpha, check_choice, check_count, listing, warn
 from eqsolve._inference.fit import Fit
-from eqsolve._runtime import in_float64
 from eqsolve._report.text import Summary, percent
+from eqsolve._runtime import in_float64
 
 INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")
 _SPELLINGS = {"studentised": "studentized", "BCa": "bca"}
@@ -76,9 +76,9 @@ def bootstrap(fit: Fit, replicates: int, *, seed: Any, running: Running, **desig
     result = resample(fit, replicates, (checked_seed(seed, running),), running, **design)
     if result.failed:
         warn(
-            f"{result.failed:,} of {replicates:,} bootstrap replicates failed and were left out, so the standard errors "
-            f'and intervals may be too narrow. {_counted(result.failures)} scheme="bayesian" keeps every subject '
-            "in every replicate."
+            f"{result.failed:,} of {replicates:,} bootstrap replicates failed and were left out, so the "
+            f"standard errors and intervals may be too narrow. {_counted(result.failures)} "
+            'scheme="bayesian" keeps every subject in every replicate.'
         )
     if len(result.warnings):
         warn(f"Some bootstrap replicates were kept with a warning. {_counted(result.warnings)}")
@@ -110,7 +110,8 @@ def resample(
         raise DataError('scheme="bayesian" takes no strata. Use scheme="stratified".')
     if (scheme == "stratified" and strata is None) or (scheme == "cluster" and not clusters):
         raise DataError(
-            f"scheme={scheme!r} needs {'strata' if scheme == 'stratified' else 'cluster'}=, a column name or an array."
+            f"scheme={scheme!r} needs {'strata' if scheme == 'stratified' else 'cluster'}=, a column name "
+            "or an array."
         )
     if scheme == "ordinary":
         clusters = []
@@ -121,7 +122,8 @@ def resample(
     refitter = Refitter(fit._estimate, _read_strata(fit, strata), next(iter(clusters), None))
     if np.bincount(refitter.units.strata, refitter.units.sizes).max() < 2:
         raise DataError(
-            "Every resample would be the data itself: no stratum has two subjects or clusters. Use coarser strata."
+            "Every resample would be the data itself: no stratum has two subjects or clusters. Use coarser "
+            "strata."
         )
     job = _Resamples(refitter, Draws(refitter.units, seed, bayesian=scheme == "bayesian"), scheme)
     return Bootstrap(fit, job, run_jobs([job], replicates, running, "bootstrap"), running)
@@ -137,8 +139,8 @@ def _read_strata(fit: Fit, strata: Any) -> np.ndarray | None:
     )
     if (np.bincount(codes, problem.sampling.counts) == 1).sum() > 0.2 * fit.nobs:
         raise DataError(
-            f"strata= has {count:,} cells for {fit.nobs:,} subjects, and a subject alone in a cell is never resampled. "
-            "If it is continuous, group it into a few categories."
+            f"strata= has {count:,} cells for {fit.nobs:,} subjects, and a subject alone in a cell is never "
+            "resampled. If it is continuous, group it into a few categories."
         )
     return codes
 
@@ -171,7 +173,8 @@ class Bootstrap:
             self._failures["the transformed value is not finite"] = undefined
         if len(self._values) < 2:
             raise ConvergenceError(
-                f'The bootstrap replicates failed. {_counted(self.failures)} Try scheme="bayesian", or a simpler model.'
+                f'The bootstrap replicates failed. {_counted(self.failures)} Try scheme="bayesian", or a '
+                "simpler model."
             )
 
     @property
@@ -272,8 +275,8 @@ class Bootstrap:
         levels = np.broadcast_to(levels, (2, values.shape[1]))
         if (extreme := ~(np.minimum(levels, 1 - levels) * (len(values) + 1) >= 1 - 1e-9).all(axis=0)).any():
             warn(
-                f"{len(values):,} replicates are too few for this interval: a limit of {listing(self.params.index[extreme])} "
-                "rests on the most extreme draw. Run more replicates."
+                f"{len(values):,} replicates are too few for this interval: a limit of "
+                f"{listing(self.params.index[extreme])} rests on the most extreme draw. Run more replicates."
             )
         return np.stack(
             [np.quantile(column, level) for column, level in zip(values.T, levels.T, strict=True)], axis=1
@@ -314,7 +317,8 @@ class Bootstrap:
         )
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
-        facts = f"{self.replicates:,} replicates, seed {self.seed}; {percent(alpha)} {interval_method(method)} intervals"
+        level = f"{percent(alpha)} {interval_method(method)}"
+        facts = f"{self.replicates:,} replicates, seed {self.seed}; {level} intervals"
         notes = [f"{self.failed:,} replicates failed and are left out. {_counted(self.failures)}"] * bool(
             self.failed
         )

@@ -1,8 +1,9 @@
 """A batch's finished replicates on disk.
 
 Format 1 is a NumPy .npz archive without pickles. `header` is UTF-8 JSON with the keys "format"
-("eqsolve checkpoint"), "version", "designs" and "arrays" (one entry a job) and "messages". For job j, `j/done` marks the
-finished replicates and `j/<name>` holds their results. The archive's checksums reveal damage.
+("eqsolve checkpoint"), "version", "designs" and "arrays" (one entry a job) and "messages". For job j,
+`j/done` marks the finished replicates and `j/<name>` holds their results. The archive's checksums reveal
+damage.
 """
 
 from __future__ import annotations
@@ -29,12 +30,14 @@ class Checkpoint:
         self._due = 0.0
         if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise DataError(
-                f"The checkpoint {path} cannot be written. Name a file in a folder that exists and is writable."
+                f"The checkpoint {path} cannot be written. Name a file in a folder that exists and is "
+                "writable."
             )
 
     def _refusal(self, reason: str) -> DataError:
         return DataError(
-            f"The checkpoint {self.path} {reason}. It was left untouched. Use another path, or delete it to start again."
+            f"The checkpoint {self.path} {reason}. It was left untouched. Use another path, or delete it to "
+            "start again."
         )
 
     def load(self) -> Store:
@@ -73,9 +76,7 @@ class Checkpoint:
         for stored, current in zip(designs, self.designs, strict=True):
             for key, value in current.items():
                 if key == "data":
-                    if np.shape(stored.get(key)) != np.shape(value) or not np.allclose(
-                        stored[key], value, 1e-9, 1e-9
-                    ):
+                    if len(stored[key]) != len(value) or not np.allclose(stored[key], value, 1e-9, 1e-9):
                         raise self._refusal("is from another design: the data differ")
                 elif stored.get(key) != value:
                     raise self._refusal(
@@ -85,7 +86,8 @@ class Checkpoint:
     def confirm(self, reproduced: bool) -> None:
         if not reproduced:
             raise self._refusal(
-                "is from another design: its first replicates differ when computed again, so an estimator or the generator has changed"
+                "is from another design: its first replicates differ when computed again, so an estimator "
+                "or the generator has changed"
             )
 
     def save(self, store: Store, *, only_if_due: bool = False) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import random
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -141,7 +141,8 @@ class Compiled:
                 raise TypeError("columns differ in length")
             return columns
 
-        # Randomness that bypasses the key would be frozen into the code, and give every replicate the same values.
+        # Randomness that bypasses the key would be frozen into the code, and give every replicate the same
+        # values.
         first, second = (
             jax.make_jaxpr(lambda *arguments: one(*arguments))(self.key, self.numbers) for _ in range(2)
         )
@@ -159,7 +160,7 @@ class Compiled:
         """Columns on the device, with the replicate as their first axis."""
         return self._draw(self.key, replicates, self.numbers)
 
-    def split(self, drawn: dict[str, Any], lane: int) -> dict[str, Any]:
+    def split(self, drawn: Any, lane: int) -> dict[str, Any]:
         return {name: jax.tree.map(lambda leaf: np.asarray(leaf)[lane], drawn[name]) for name in self.names}
 
 
@@ -182,8 +183,8 @@ class OnHost:
         first, second = (Data.copy_of(reveal(self._one(0), False)) for _ in range(2))
         if not same_data(first, second):
             raise DataError(
-                "The generator gives different data for the same replicate, so the run could not be repeated. Draw "
-                "every random number from its first argument, a NumPy Generator or a JAX key."
+                "The generator gives different data for the same replicate, so the run could not be "
+                "repeated. Draw every random number from its first argument, a NumPy Generator or a JAX key."
             )
 
     def _one(self, replicate: int) -> Mapping[str, Any]:
@@ -212,7 +213,7 @@ class OnHost:
         made = {replicate: self._one(replicate) for replicate in dict.fromkeys(replicates.tolist())}
         return [made[replicate] for replicate in replicates.tolist()]
 
-    def split(self, drawn: list[Mapping[str, Any]], lane: int) -> Mapping[str, Any]:
+    def split(self, drawn: Any, lane: int) -> Mapping[str, Any]:
         return drawn[lane]
 
 
@@ -222,7 +223,7 @@ def same_data(first: Data, second: Data) -> bool:
     )
 
 
-def pooled(parts: list[Mapping[str, Any]]) -> Data:
+def pooled(parts: Sequence[Mapping[str, Any]]) -> Data:
     """Several replicates, one below the other."""
     if any(list(part) != list(parts[0]) for part in parts):
         raise DataError(

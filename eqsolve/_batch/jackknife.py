@@ -42,8 +42,8 @@ def leave_one_out(estimate: Estimate) -> list[tuple[np.ndarray, np.ndarray, int]
         store = run_jobs([_LeaveOneOut(refitter, occupied)], len(occupied), Running(), "jackknife")
         if causes := store.count(store.arrays[0]["cause"]):
             raise ConvergenceError(
-                f"The jackknife is not defined: {sum(causes.values())} of its refits failed ({'; '.join(causes)}). "
-                'Merge rare categories, or use cov_type="HC1".'
+                f"The jackknife is not defined: {sum(causes.values())} of its refits failed "
+                f'({"; ".join(causes)}). Merge rare categories, or use cov_type="HC1".'
             )
         terms.append((store.arrays[0]["theta"], refitter.units.sizes[occupied], sign))
     return terms

@@ -35,7 +35,7 @@ def first_messages(program: Program, violations: np.ndarray, *, fatal: bool) -> 
 
 
 class Refitter:
-    """A chunk of resamples is solved by Broyden steps; any that stalls is redone alone, as a plain fit would be."""
+    """A chunk is solved by Broyden steps. A resample that stalls is redone alone, as a plain fit."""
 
     def __init__(self, estimate: Estimate, strata: np.ndarray | None, clusters: np.ndarray | None) -> None:
         if estimate.options.at is not None and estimate.distance_to_root > 0.01:
@@ -182,7 +182,7 @@ class Refitter:
         fast = (
             program.compiled(("errors", units, tuple(free)), each, batched=True)
             if is_own
-            else compile_function(each, batched=True)
+            else compile_function(each, "batch")
         )
 
         def compute(drawn: Any, theta: np.ndarray) -> np.ndarray:

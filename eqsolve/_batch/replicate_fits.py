@@ -19,6 +19,8 @@ from eqsolve._batch.runner import Running, lanes_for
 from eqsolve._batch.store import Chunk, cause_of
 from eqsolve._data.frame import Data
 from eqsolve._data.table import snug
+from eqsolve._equations import interpolation
+from eqsolve._equations.elimination import invert
 from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
@@ -35,8 +37,6 @@ from eqsolve._inference.covariance import corrects_clusters
 from eqsolve._inference.estimate import Estimate, bind, estimate
 from eqsolve._solve.compiled_newton import solve_stages
 from eqsolve._solve.newton import error_scale
-from eqsolve._equations import interpolation
-from eqsolve._equations.elimination import invert
 
 # Each replicate's results have these rows, then the others if it is bootstrapped.
 STATISTICS = ("estimate", "std_error", "df")
@@ -56,7 +56,8 @@ class Nested:
 class ReplicateFits:
     """The structure comes from `pilot`, the first replicates pooled. The fits run compiled where they can.
 
-    A replicate that the compiled code cannot settle, and any estimator that it cannot express, gets a plain fit.
+    A replicate that the compiled code cannot settle, and any estimator that it cannot express, gets a plain
+    fit.
     """
 
     def __init__(
@@ -151,7 +152,7 @@ class ReplicateFits:
             redo = irregular | (~clean & ~causes.astype(bool))
         # The runner fills a short chunk with repeats of its last replicate, whose results it drops.
         redo[1:] &= replicates[1:] != replicates[:-1]
-        for lane in np.flatnonzero(redo):
+        for lane in np.flatnonzero(redo).tolist():
             values[lane], causes[lane], cautions[lane] = self._plain(
                 drawn, lane, (seed, int(replicates[lane]), 1)
             )
@@ -161,7 +162,10 @@ class ReplicateFits:
     def _plain(
         self, drawn: Any, lane: int, seed: tuple[int, ...] | None
     ) -> tuple[Any, str | None, str | None]:
-        """A fit of one replicate as the user would make it. Without a seed it is only a trial of the function."""
+        """A fit of one replicate as the user would make it.
+
+        Without a seed it is only a trial of the function.
+        """
         data = Data.copy_of(reveal(self.generator.split(drawn, lane), self.unmasked))
         with host_lock, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EqsolveWarning)
@@ -189,7 +193,7 @@ class ReplicateFits:
         return np.stack(values), None, next(iter(messages), None)
 
     def _compiled(self, drawn: Any, lanes: int, stand_in: int) -> tuple[Any, ...] | None:
-        """The statistics, and whether each replicate was clean or irregular; None if the chunk cannot be encoded."""
+        """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
         rows, live, inputs = self.rows, None, drawn
         if not self.stays_on_device:
             parts = [reveal(self.generator.split(drawn, lane), self.unmasked) for lane in range(lanes)]
@@ -279,7 +283,7 @@ def _batched(
         if together == lanes:
             return jax.vmap(one, (0, 0, None, None))(inputs, live, initial, stand_in)
         return jax.lax.map(
-            lambda each: one(*each, initial, stand_in),
+            lambda each: one(each[0], each[1], initial, stand_in),
             (inputs, live),
             batch_size=together if together > 1 else None,
         )

@@ -123,7 +123,7 @@ class Draws:
 
     @functools.cached_property
     def _slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """One slot for each subject or cluster, sorted by stratum: its unit, and its stratum's first slot and size."""
+        """For each subject or cluster, sorted by stratum: its unit, and its stratum's start and size."""
         order = np.argsort(self.units.strata, kind="stable")
         unit = np.repeat(order, self.units.sizes[order].astype(int))
         sizes = np.bincount(self.units.strata[unit])

@@ -7,7 +7,7 @@ import itertools
 import os
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
@@ -189,9 +189,10 @@ def _on_dask(client: Any, jobs: Sequence[Job], tasks: Iterator[Task]) -> Any:
         ) from error
     # A task rather than scattered data, so that the scheduler can make it again if its worker dies.
     payload, token = client.submit(bytes, pickled, pure=False), uuid.uuid4().hex
-    submit: Callable[[Task], Any] = lambda task: client.submit(
-        _work_remotely, token, payload, task, pure=False
-    )  # noqa: E731
+
+    def submit(task: Task) -> Any:
+        return client.submit(_work_remotely, token, payload, task, pure=False)
+
     window = 4 * max(1, sum(client.nthreads().values()))
     waiting = {submit(task) for task in itertools.islice(tasks, window)}
     arrivals = as_completed(waiting, loop=client.loop)

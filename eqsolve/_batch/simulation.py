@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from os import PathLike
@@ -75,7 +75,8 @@ class _Scenario:
         first_data, *others = (Data.copy_of(reveal(columns, True)) for columns in found)
         if all(same_data(first_data, other) for other in others):
             raise DataError(
-                "The generator gives the same data in every replicate. Draw from its first argument, not from a fixed seed."
+                "The generator gives the same data in every replicate. Draw from its first argument, not "
+                "from a fixed seed."
             )
         return found[:1] if self.n > _PILOT_ROWS else found
 
@@ -178,7 +179,7 @@ def simulate(
         or not all(isinstance(e, Estimator) for e in estimators.values())
     ):
         raise DataError(
-            "`estimators` must be a dict of estimators that are not yet fitted, such as {'glm': models.GLM(...)}."
+            "`estimators` must be a dict of estimators, not yet fitted, such as {'glm': models.GLM(...)}."
         )
     nested = None
     if bootstrap is not None:
@@ -216,19 +217,22 @@ def simulate(
     )
     for job in jobs:
         job.vet()
-    store = run_jobs(jobs, replicates, Running(chunk_size, progress, checkpoint, client), "simulation")
-    result = Simulation(cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or np.ndim(n) > 0)
+    store = run_jobs(jobs, replicates, running, "simulation")
+    result = Simulation(
+        cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or isinstance(n, Iterable)
+    )
     if len(failures := result.failures()):
         worst = failures.idxmax()
         warn(
-            f"{failures.sum():,} fits failed and are left out of the summary; most often ({failures.max():,} times) "
-            f"{worst[-2]!r}: {worst[-1]}. See .failures(), and .data(replicate) to examine one."
+            f"{failures.sum():,} fits failed and are left out of the summary; most often "
+            f"({failures.max():,} times) {worst[-2]!r}: {worst[-1]}. See .failures(), and .data(replicate) "
+            "to examine one."
         )
     return result
 
 
 def _scenarios(scenarios: Any, n: Any) -> dict[Any, dict[str, Any]]:
-    named = (
+    named: dict[Any, Any] = (
         {"": {}}
         if scenarios is None
         else dict(scenarios)
@@ -237,9 +241,10 @@ def _scenarios(scenarios: Any, n: Any) -> dict[Any, dict[str, Any]]:
     )
     if not named or not all(isinstance(settings, Mapping) for settings in named.values()):
         raise DataError(
-            "`scenarios` must hold dicts of arguments for generate. For all combinations, use eq.grid(a=[...], b=[...])."
+            "`scenarios` must hold dicts of arguments for generate. For all combinations, use "
+            "eq.grid(a=[...], b=[...])."
         )
-    if np.ndim(n) == 0:
+    if not isinstance(n, Iterable):
         return {name: {"n": n, **settings} for name, settings in named.items()}
     if any("n" in settings for settings in named.values()):
         raise DataError("The sample sizes are given twice. Give them in n= or in the scenarios.")
@@ -256,7 +261,7 @@ def _true_values(truth: Any, labels: dict[str, tuple[str, ...]]) -> dict[str, fl
         return dict.fromkeys(known, np.nan)
     if not isinstance(truth, Mapping | pd.Series):
         raise DataError(f"`truth` must map parameter labels to values. The labels are {listing(known, 20)}.")
-    values = {}
+    values: dict[str, float] = {}
     for name, value in truth.items():
         values |= {
             f"{name}{list(at) if at else ''}": float(np.asarray(value)[at])

@@ -115,7 +115,10 @@ class Simulation:
         return pd.DataFrame(list(rows.values()), self._index(list(rows), "parameter"))
 
     def estimates(self) -> pd.DataFrame:
-        """One row for each estimator, replicate and parameter. A failed fit has NaN, and its cause in `failure`."""
+        """One row for each estimator, replicate and parameter.
+
+        A failed fit has NaN, and its cause in `failure`.
+        """
         parts, messages = [], np.array([None, *self._store.messages[1:]], dtype=object)
         for run in self._runs():
             keys = {
@@ -164,7 +167,10 @@ class Simulation:
         return summary[list(columns or (name for name in _HEADLINE if name in summary))]
 
     def to_csv(self, path: Path_ = None) -> str:
-        """The whole summary at full precision. As with the other exports, it is also written to `path` if given."""
+        """The whole summary at full precision.
+
+        As with the other exports, it is also written to `path` if given.
+        """
         return _saved(export_table(self.summary(), "csv"), path)
 
     def to_markdown(

@@ -12,8 +12,8 @@ def run(replicates: int = 10_000, seed: int = 0) -> None:
     data = datasets.wilms()
     print(f"National Wilms Tumor Study: {_FORMULA}")
     print(
-        f"Central histology (unfavorable) is known for {data['unfavorable'].count():,} of {len(data):,} children;"
-        " local histology is its surrogate.\n"
+        f"Central histology (unfavorable) is known for {data['unfavorable'].count():,} of {len(data):,} "
+        "children; local histology is its surrogate.\n"
     )
     tables, failed = {}, {}
     for method in _METHODS:

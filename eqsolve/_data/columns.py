@@ -184,9 +184,9 @@ def level_codes(data: pd.DataFrame, name: str, levels: Sequence[Any]) -> np.ndar
     result[~gaps] = np.array([position.get(level, -1.0) for level in found])[codes]
     if (result < 0).any():
         raise DataError(
-            f"Column {name!r} has the category {show_level(data[name].iloc[int(np.argmax(result < 0))])!r} in "
-            f"{describe_rows(data.index, result < 0)}, which was not in the fitted data. Recode it as one of: "
-            f"{listing(levels, 20)}."
+            f"Column {name!r} has the category {show_level(data[name].iloc[int(np.argmax(result < 0))])!r} "
+            f"in {describe_rows(data.index, result < 0)}, which was not in the fitted data. Recode it as "
+            f"one of: {listing(levels, 20)}."
         )
     return result
 

@@ -252,8 +252,8 @@ def _formula_errors(formula: str) -> Iterator[None]:
             yield
     except DataMismatchWarning as error:
         raise DataError(
-            f"The data has a category that the terms of {formula!r} were not fitted with. Recode it as a known "
-            f"category, or leave those rows out. ({str(error).partition('. ')[0]})"
+            f"The data has a category that the terms of {formula!r} were not fitted with. Recode it as a "
+            f"known category, or leave those rows out. ({str(error).partition('. ')[0]})"
         ) from None
     except (FormulaicError, SyntaxError) as error:
         raise DataError(

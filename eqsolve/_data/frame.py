@@ -39,7 +39,8 @@ class Data:
             data = cls._from_mapping(source)
         else:
             raise DataError(
-                f"The data must be a pandas or polars frame, or a dict of arrays, not {type(source).__name__}. "
+                "The data must be a pandas or polars frame, or a dict of arrays, not "
+                f"{type(source).__name__}. "
                 "Name the columns, as in {'x': values}."
             )
         if len(data) == 0:
@@ -91,7 +92,7 @@ def _copy_column(values: Any) -> Any:
     if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
         return pd.Series(values, copy=True)
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     if (
         type(values).__module__.startswith("polars")
         and hasattr(values, "null_count")
@@ -166,8 +167,9 @@ def numbers_in(values: Any, name: object, index: pd.Index) -> np.ndarray | None:
         if numeric.any() and not numeric.all():
             stray = np.flatnonzero(~gaps.ravel())[~numeric] // (gaps.size // len(gaps))
             raise DataError(
-                f"Column {name!r} mixes numbers with text: {present[~numeric][0]!r} in row {index[stray[0]]}. "
-                "Correct that value or set it to NaN; for a categorical variable, make every value text."
+                f"Column {name!r} mixes numbers with text: {present[~numeric][0]!r} in row "
+                f"{index[stray[0]]}. Correct that value or set it to NaN; for a categorical variable, make "
+                "every value text."
             )
         if not numeric.any():
             return None

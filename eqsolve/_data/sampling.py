@@ -56,8 +56,8 @@ def per_row(data: Data, argument: Any, role: str) -> Any:
         values = Data.copy_of({role: argument})[role] if np.ndim(argument) else np.asarray(argument)
     if values.shape != (len(data),):
         raise DataError(
-            f"{role} has shape {values.shape}, but the data has {len(data):,} rows. Give a column name, or an "
-            "array with one entry for each row."
+            f"{role} has shape {values.shape}, but the data has {len(data):,} rows. Give a column name, or "
+            "an array with one entry for each row."
         )
     raise_if_gaps(gaps_in(values), data.index, argument if isinstance(argument, str) else role, role)
     return values

@@ -62,7 +62,7 @@ class Sources:
     def gaps(self, source: Any) -> np.ndarray:
         """For each row, whether any entry of the source is missing."""
         gaps = gaps_in(self.raw(source))
-        return gaps if gaps.ndim == 1 else gaps.reshape(len(gaps), -1).any(axis=1)
+        return gaps if gaps.ndim == 1 else np.asarray(gaps.reshape(len(gaps), -1).any(axis=1))
 
     def variables(self, sources: Iterable[Any]) -> tuple[Any, ...]:
         """The data columns behind the sources."""
@@ -86,8 +86,9 @@ class Sources:
         declared = not isinstance(source, Derived) and self.data[source].dtype == "category"
         if values.dtype == float and not declared and is_measurement(values):
             raise DataError(
-                f"Column {name!r} looks continuous ({len(np.unique(values)):,} distinct values), so it cannot "
-                'define the cells of by=. Group it into a few categories, or convert it with .astype("category").'
+                f"Column {name!r} looks continuous ({len(np.unique(values)):,} distinct values), so it "
+                "cannot define the cells of by=. Group it into a few categories, or convert it with "
+                '.astype("category").'
             )
 
 

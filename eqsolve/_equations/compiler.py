@@ -78,7 +78,10 @@ class Compiler:
         return tuple(self._known.discovery.reads)
 
     def table(self, sources: Sources) -> Table:
-        """The arrays for a fit. A sum over pairs also gets the groups of subjects that it cannot tell apart."""
+        """The arrays for a fit.
+
+        A sum over pairs also gets the groups of subjects that it cannot tell apart.
+        """
         table = Table.gather(sources, self.reads)
         ties = dict.fromkeys(
             tie for ties in self._known.discovery.averages.values() for tie in ties if tie.sources

@@ -40,7 +40,7 @@ def fingerprint(value: Any) -> Hashable:
     return _walk(value, {}, 0)
 
 
-def _walk(value: Any, seen: dict[int, tuple[int, Any]], depth: int) -> Hashable:
+def _walk(value: Any, seen: dict[int, tuple[int, Any]], depth: int) -> Any:
     if isinstance(value, _PLAIN):
         return type(value), value
     if isinstance(value, float | complex | np.generic | slice | np.dtype):

@@ -18,8 +18,8 @@ TOLERANCE = 1e-8
 def quadrature(variable: jax.Array, weights: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """`count` subjects and weights for them that give the same total for every polynomial of lower degree.
 
-    Each is the subject where the polynomial that vanishes at the earlier ones is largest (a Leja point), which
-    keeps the interpolation stable however the values are spread.
+    Each is the subject where the polynomial that vanishes at the earlier ones is largest (a Leja point),
+    which keeps the interpolation stable however the values are spread.
     """
 
     def add_node(polynomial: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:

@@ -104,12 +104,13 @@ def _is_part_of_smooth_function(equation: core.JaxprEqn) -> bool:
 
 
 def index_reads(jaxpr: core.Jaxpr) -> Iterator[tuple[Any, int]]:
-    """Each scalar index that the function uses, with its largest valid value. JAX clamps the others quietly."""
+    """Each scalar index that the function uses, with its largest valid value.
+
+    JAX clamps the others quietly.
+    """
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dynamic_slice":
-            operand, *starts = equation.invars
-            for start, length, size in zip(
-                starts, operand.aval.shape, equation.params["slice_sizes"], strict=True
-            ):
+            shape, starts = getattr(equation.invars[0].aval, "shape", ()), equation.invars[1:]
+            for start, length, size in zip(starts, shape, equation.params["slice_sizes"], strict=True):
                 if size < length or not isinstance(start, core.Literal):
                     yield start, length - size

@@ -60,6 +60,7 @@ def to_free(natural: Any, constraint: str | None, xp: Any = np) -> Any:
     return natural
 
 
+@jax.tree_util.register_pytree_node_class
 class Theta(dict[str, Any]):
     """Parameters by name. A single entry can also be had by its label, such as `theta["beta[0]"]`."""
 
@@ -72,12 +73,12 @@ class Theta(dict[str, Any]):
             raise unknown("parameter", label, dict.fromkeys([*self, *self._labels]))
         return self._vector[self._labels.index(label)]
 
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (list(self.values()), self._vector), (tuple(self), tuple(self._labels))
 
-jax.tree_util.register_pytree_node(
-    Theta,
-    lambda theta: ((list(theta.values()), theta._vector), (tuple(theta), tuple(theta._labels))),
-    lambda names, leaves: Theta(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1]),
-)
+    @classmethod
+    def tree_unflatten(cls, names: Any, leaves: Any) -> Theta:
+        return cls(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1])
 
 
 @dataclass(frozen=True)
@@ -210,8 +211,8 @@ def join(views: Sequence[View]) -> View:
         taken = {entry.name for entry in entries}
         if repeated := [entry.name for entry in view.entries if entry.name in taken]:
             raise DataError(
-                f"More than one stacked estimator has a parameter named {listing(repeated)}. Rename it, or name "
-                "the parts, as in eq.stack(first=..., second=...)."
+                f"More than one stacked estimator has a parameter named {listing(repeated)}. Rename it, or "
+                "name the parts, as in eq.stack(first=..., second=...)."
             )
         entries += [Entry(e.name, e.shape, e.offset + len(labels), e.constraint) for e in view.entries]
         labels += view.labels

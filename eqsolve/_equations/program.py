@@ -72,7 +72,10 @@ class Program:
     ) -> Callable[..., Any]:
         """`function` under `jit`, kept for as long as the program is."""
         if key not in self._compiled:
-            self._compiled[key] = compile_function(function, batched=batched)
+            tiny = self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
+            self._compiled[key] = compile_function(
+                function, "batch" if batched else "tiny" if tiny else "single"
+            )
         return self._compiled[key]
 
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:

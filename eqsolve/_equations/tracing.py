@@ -31,8 +31,8 @@ _FIXED_INDEX = Condition(
     DataError,
 )
 _VARYING_INDEX = Condition(
-    "The function indexes an array beyond its end, where JAX quietly reads the last entry instead. Check that "
-    "codes start at 0 and that init is long enough; if this is intended, jnp.clip the index.",
+    "The function indexes an array beyond its end, where JAX quietly reads the last entry instead. Check "
+    "that codes start at 0 and that init is long enough; if this is intended, jnp.clip the index.",
     (),
     None,
 )
@@ -107,7 +107,7 @@ def start_of(block: Block) -> Body:
 
 @dataclass
 class Discovery:
-    """The arrays that functions read, and for each of their averages the sources that it tells subjects by."""
+    """What functions read: in all, within each of their averages, and as `smooth_in` variables."""
 
     reads: dict[Read, None] = field(default_factory=dict)
     averages: dict[Any, list[Read]] = field(default_factory=dict)
@@ -212,7 +212,7 @@ class Traced:
         return jaxprs.SAMPLE in self.marks
 
     def block_rows(self, tangents: int) -> int:
-        """Rows to a block: few enough for the cache, but enough that redoing the averages for each is cheap."""
+        """Few enough rows for the cache, but enough that redoing the averages for each block is cheap."""
         return max(
             1, _BLOCK_FLOATS // (self.row_floats * tangents), 4 * self.shared_floats // self.row_floats
         )

@@ -41,7 +41,7 @@ class Estimator(ABC):
         return self._plan(data).holding(self._defaults.get("fixed") or {})
 
     def using(self, **options: Any) -> Self:
-        """A copy that applies these options of `fit` by default, also in `simulate` and (`fixed`) in `stack`."""
+        """A copy that carries options of `fit` with it, as `simulate` and `stack` need."""
         for name in options:
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
         clone = copy.copy(self)
@@ -101,7 +101,8 @@ class Estimator(ABC):
 class Model(Estimator):
     """An estimator whose equations depend on the data's structure, as a formula's do.
 
-    Subclasses write `build`. They may set `fit_class` to a subclass of `Fit` with notes and methods of its own.
+    Subclasses write `build`. They may set `fit_class` to a subclass of `Fit` with notes and methods of its
+    own.
     """
 
     _handles_gaps = True

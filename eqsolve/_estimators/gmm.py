@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._data.frame import Data
+from eqsolve._equations.elimination import invert
 from eqsolve._equations.parameters import Theta, layout_of
 from eqsolve._equations.plan import Plan, takes_sample
 from eqsolve._equations.subject import Row, Sample
@@ -23,7 +24,6 @@ from eqsolve._inference.fit import Fit
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test
 from eqsolve._runtime import in_float64
 from eqsolve._solve import linear
-from eqsolve._equations.elimination import invert
 
 _FIRST = "first_step"
 
@@ -82,7 +82,7 @@ class GMMFit(Fit):
     """A `GMM` result, with the test of the over-identifying restrictions."""
 
     def _moment_sums(self, *, first_step: bool) -> tuple[np.ndarray, ...]:
-        """Σg and its Jacobian at the estimate, and Σgg' over subjects or clusters there or at the first step."""
+        """Σg and its Jacobian, (Σgg')⁻¹ over subjects or clusters, and the free positions."""
         estimate = self._estimate
         problem, theta = estimate.problem, estimate.theta
         block = problem.plan.structure.blocks[-1]
@@ -136,7 +136,8 @@ class GMM(PerSubject):
     `method` sets W to the inverse of the mean of gg': at a first estimate that used `initial_weight` or
     the identity ("two-step"), at the estimate itself ("iterated"), or at each θ tried ("cue",
     continuously updated). The default sandwich allows for estimating W and holds even if the moments are
-    misspecified; `cov_type="model"` gives the conventional (G'WG)⁻¹/n. Other arguments are as for `Equations`.
+    misspecified; `cov_type="model"` gives the conventional (G'WG)⁻¹/n. Other arguments are as for
+    `Equations`.
     """
 
     fit_class = GMMFit

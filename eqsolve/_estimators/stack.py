@@ -30,8 +30,8 @@ def stack(
     """Join estimators, so that later ones use earlier ones' parameters and one sandwich covers them all.
 
     They are solved in order. A part given by position shares its parameters under their own names. A part
-    given by keyword or in a dict, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params` as a vector),
-    labels such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
+    given by keyword or in a dict, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params`
+    as a vector), labels such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
 
     Args:
         report, pilot: As for `Equations`.

@@ -55,7 +55,7 @@ class Comparison:
     def test(
         self, first: str | None = None, second: str | None = None, parameters: Sequence[str] | None = None
     ) -> HypothesisTest:
-        """The joint test that two fits estimate the same values: a Hausman test, on the rank of the difference."""
+        """The joint (Hausman) test that two fits estimate the same values, on the difference's rank."""
         _, gap, spread, scale = self._contrast(first, second, parameters)
         values, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
         informative = values > 1e-10

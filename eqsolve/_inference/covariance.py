@@ -104,8 +104,8 @@ def _inflated(
     retained = np.eye(len(free)) - leverage / units[:, None] * units
     if (np.linalg.eigvals(retained).real < 1e-8).any():
         raise DataError(
-            f"{cov_type} is not defined here: one subject or cluster alone determines a parameter (leverage 1). "
-            'Merge its category with another, or use cov_type="fay-graubard" or "HC1".'
+            f"{cov_type} is not defined here: one subject or cluster alone determines a parameter (leverage "
+            '1). Merge its category with another, or use cov_type="fay-graubard" or "HC1".'
         )
     factor = np.linalg.inv(retained) if cov_type == "HC3" else _inverse_root(retained)
     inflated[:, free] = (factor @ (scores[:, free] / units)[:, :, None])[:, :, 0] * units
@@ -127,14 +127,14 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
 
 
 def without_negative_variances(covariance: np.ndarray) -> np.ndarray:
-    """Two-way clustering subtracts a covariance, so the result can be indefinite (Cameron, Gelbach and Miller)."""
+    """Two-way clustering subtracts a covariance, so its result can be indefinite."""
     scale = np.sqrt(np.abs(covariance.diagonal()))
     scale = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
     values, vectors = np.linalg.eigh(covariance / scale)
     if values[0] > -1e-10:
         return covariance
     warn(
-        "The two-way cluster covariance is not positive semi-definite, so its negative eigenvalues were set to 0. "
-        "This happens with few clusters; consider clustering one way."
+        "The two-way cluster covariance is not positive semi-definite, so its negative eigenvalues were set "
+        "to 0. This happens with few clusters; consider clustering one way."
     )
     return (vectors * values.clip(0)) @ vectors.T * scale

@@ -25,6 +25,7 @@ from eqsolve._errors import (
     listing,
     warn,
 )
+from eqsolve._runtime import compile_function
 from eqsolve._solve import linear
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.newton import error_scale
@@ -97,8 +98,9 @@ class Estimate:
         jacobian = (self.sums.jacobian if self.sums else self._linearised[1])[free]
         if not (np.isfinite(jacobian).all() and np.isfinite(self.meat[free]).all()):
             raise DataError(
-                "The derivatives needed for the variance are not finite at the estimate. Look for sqrt, log or a "
-                "division at 0, also in the unselected branch of jnp.where, and make that argument safe."
+                "The derivatives needed for the variance are not finite at the estimate. Look for sqrt, log "
+                "or a division at 0, also in the unselected branch of jnp.where, and make that argument "
+                "safe."
             )
         inverse = linear.inverse(jacobian)
         if inverse is None:
@@ -145,7 +147,7 @@ class Estimate:
         """A function of a view under `jit`, cached if the view is the estimator's own."""
         if view is self.problem.plan.structure.reported:
             return self.problem.system.program.compiled(purpose, function)
-        return jax.jit(function)
+        return compile_function(function, "tiny")
 
     def held(self, plan: Plan) -> np.ndarray:
         """The solution under `plan`, which holds more parameters fixed."""
@@ -161,8 +163,8 @@ class Estimate:
         sampling = self.problem.sampling
         if sampling.weighted or sampling.clusters:
             raise DataError(
-                f"{what} is not valid with {'sampling weights' if sampling.weighted else 'clusters'}. Use the "
-                "sandwich variance with wald_test or score_test, or the bootstrap."
+                f"{what} is not valid with {'sampling weights' if sampling.weighted else 'clusters'}. Use "
+                "the sandwich variance with wald_test or score_test, or the bootstrap."
             )
 
 
@@ -194,8 +196,9 @@ def estimate(
     result = Estimate(problem, options, solution.theta, solution.outcome.sums if complete else None)
     if options.at is not None and result.distance_to_root > 0.01:
         warn(
-            f"The values in at= do not solve the equations: the root is about {result.distance_to_root:.2g} standard "
-            "errors away. Check that they come from the same model and data, or leave at= out to solve."
+            f"The values in at= do not solve the equations: the root is about {result.distance_to_root:.2g} "
+            "standard errors away. Check that they come from the same model and data, or leave at= out to "
+            "solve."
         )
     return result
 

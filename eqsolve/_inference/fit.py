@@ -17,8 +17,8 @@ from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._inference.hypotheses import HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood, newly_held
 from eqsolve._inference.results import Results
-from eqsolve._runtime import in_float64
 from eqsolve._report.text import Summary, percent
+from eqsolve._runtime import in_float64
 
 if TYPE_CHECKING:
     from eqsolve._batch.bootstrap import Bootstrap
@@ -67,7 +67,7 @@ class Fit(Results):
 
     @in_float64
     def refit(self, estimator: Any = None, *, data: Any = None, **options: Any) -> Fit:
-        """Fit again with some options of `fit` changed, or fit another estimator, with the same weights and clusters.
+        """Fit again with some options changed, or fit another estimator with these weights and clusters.
 
         `data` replaces the rows in `Fit.data` by the same rows with other columns.
         """
@@ -75,8 +75,8 @@ class Fit(Results):
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
         problem, sampling = self._estimate.problem, self._estimate.problem.sampling
         if estimator is None and data is None:
-            return self.estimator._fit(problem.source, replace(self._options, **{"at": None, **options}))
-        design = {
+            return self.estimator._fit(problem.source, replace(replace(self._options, at=None), **options))
+        design: dict[str, Any] = {
             "weights": sampling.weights if sampling.weighted else None,
             "freq_weights": sampling.counts,
             "cluster": list(sampling.clusters) or None,
@@ -159,7 +159,7 @@ class Fit(Results):
 
     @in_float64
     def lr_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
-        """The likelihood-ratio test of a label or a list of labels (equal to `value`), or of a dict of values."""
+        """The likelihood-ratio test of one label or several (equal to `value`), or of a dict of values."""
         return self._likelihood("A likelihood-ratio test").ratio_test(
             hypotheses.null_values(hypothesis, value)
         )
@@ -212,7 +212,7 @@ class Fit(Results):
 
     @in_float64
     def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
-        """The fitted mean for each row of `data` (by default the fitted rows), with delta-method intervals."""
+        """The fitted mean for each row of `data`, or of the fitted data, with delta-method intervals."""
         rows = self._estimate.problem.data if data is None else Data.copy_of(data)
         values, slopes, _ = prediction.predictions(self._estimate, rows)
         return self._delta_table(rows.index, values, slopes, alpha, simultaneous).drop(
@@ -243,7 +243,7 @@ class Fit(Results):
         )
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The exponentiated estimates and limits, which are odds ratios for coefficients on the logit scale."""
+        """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
         table = np.exp(self.tidy(alpha)[["estimate", "lower", "upper"]])
         return table.rename(columns={"estimate": "odds_ratio"}).drop(index="Intercept", errors="ignore")
 

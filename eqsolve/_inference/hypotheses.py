@@ -143,7 +143,7 @@ def _parse(text: str, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         parsed = LinearConstraints.from_spec(plain, variable_names=[f"p{i}_" for i in range(len(labels))])
     except Exception as error:
         raise DataError(
-            f"The hypothesis {text!r} cannot be read. Write linear restrictions such as 'a = 0, b = 2 * c' in the "
-            f"parameters {listing(labels, 20)}."
+            f"The hypothesis {text!r} cannot be read. Write linear restrictions such as 'a = 0, b = 2 * c' "
+            f"in the parameters {listing(labels, 20)}."
         ) from error
     return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)

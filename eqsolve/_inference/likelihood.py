@@ -18,7 +18,10 @@ from eqsolve._solve import linear
 
 
 class TrueLikelihood:
-    """The log-likelihood behind an estimate. Constructing it fails, saying `what` was asked, if there is none."""
+    """The log-likelihood behind an estimate.
+
+    Constructing it fails, saying `what` was asked, if there is none.
+    """
 
     def __init__(self, estimate: Estimate, what: str) -> None:
         self.estimate, self.plan = estimate, estimate.problem.plan
@@ -34,8 +37,9 @@ class TrueLikelihood:
             number = same[0] if same else 0
         if block is None or self.system.program.traced[number].uses_sample:
             raise DataError(
-                f"{what} needs a true likelihood, and this estimator solves estimating equations or maximises a "
-                "pseudo-likelihood. Use the sandwich variance with wald_test or score_test, or the bootstrap."
+                f"{what} needs a true likelihood, and this estimator solves estimating equations or "
+                "maximises a pseudo-likelihood. Use the sandwich variance with wald_test or score_test, or "
+                "the bootstrap."
             )
         estimate.require_independent_subjects(what)
         self.what, self.span = what, range(block.span.start, block.span.stop)
@@ -125,10 +129,12 @@ class TrueLikelihood:
                     stride /= 4
             if abs(stride) < 100 * reach:
                 raise ConvergenceError(
-                    f"The profile of {label!r} cannot be followed to its limit. Use conf_int or the bootstrap."
+                    f"The profile of {label!r} cannot be followed to its limit. Use conf_int or the "
+                    "bootstrap."
                 )
             warn(
-                f"The profile likelihood of {label!r} does not fall far enough on one side, so that limit is unbounded."
+                f"The profile likelihood of {label!r} does not fall far enough on one side, so that limit "
+                "is unbounded."
             )
             return side * np.inf
 

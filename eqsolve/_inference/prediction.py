@@ -29,8 +29,8 @@ def predictions(estimate: Estimate, data: Data) -> tuple[np.ndarray, np.ndarray,
     for source in read:
         if (gaps := sources.gaps(source)).any():
             raise DataError(
-                f"Column {sources.describe(source)} is missing in {describe_rows(data.index, gaps)}, so there is no "
-                "prediction for them. Pass data in which the covariates are complete."
+                f"Column {sources.describe(source)} is missing in {describe_rows(data.index, gaps)}, so "
+                "there is no prediction for them. Pass data in which the covariates are complete."
             )
     values, slopes, _ = system.run("each_row", estimate.theta, 0)
     if (undefined := ~np.isfinite(values).all(axis=1)).any():

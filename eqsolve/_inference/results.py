@@ -82,14 +82,14 @@ class Results:
         labels = np.array(self._view.labels)
         if (undefined := ~np.isfinite(values) | ~np.isfinite(slopes).all(axis=1)).any():
             raise DataError(
-                f"The value or derivative of {listing(labels[undefined])} is not finite at the estimate. Check the "
-                "function for a log, root or division outside its range."
+                f"The value or derivative of {listing(labels[undefined])} is not finite at the estimate. "
+                "Check the function for a log, root or division outside its range."
             )
         varies = slopes[:, self._estimate.problem.plan.free].any(axis=1)
         if (exact := varies & (self._errors <= 1e-13 * np.abs(values))).any():
             warn(
-                f"The standard error of {listing(labels[exact])} is zero: every subject fits exactly, so the data "
-                "say nothing about its variability. Check for too few rows or a constant outcome."
+                f"The standard error of {listing(labels[exact])} is zero: every subject fits exactly, so "
+                "the data say nothing about its variability. Check for too few rows or a constant outcome."
             )
 
     @property

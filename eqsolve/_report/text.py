@@ -5,13 +5,14 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from eqsolve._report.export import export_table
 
-Section = str | pd.DataFrame
+Section: TypeAlias = str | pd.DataFrame
 
 
 class Summary(str):

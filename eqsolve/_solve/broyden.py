@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._equations.elimination import invert
 from eqsolve._equations.hoisting import hoisted
 from eqsolve._equations.program import Program
-from eqsolve._equations.elimination import invert
 from eqsolve._solve.newton import error_scale
 
 # In standard errors. The last step is taken too, so the error left is smaller still.
@@ -23,7 +23,10 @@ _MAX_STEPS = 30
 
 
 class Anchor(NamedTuple):
-    """The full-sample solution. `precondition` maps U to a step in z, and `leading` row weights to the first."""
+    """The full-sample solution.
+
+    `precondition` maps U to a step in z, and `leading` row weights to the first.
+    """
 
     theta: Any
     basis: Any
@@ -97,7 +100,10 @@ def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:
 def is_regular_root(
     program: Program, anchor: Anchor, arrays: Any, theta: jax.Array, weights: jax.Array
 ) -> jax.Array:
-    """Broyden's method also settles on one of many roots, or far out under separation. A Jacobian shows those."""
+    """Broyden's method also settles on one of many roots, or far out under separation.
+
+    A Jacobian shows those.
+    """
     residual, jacobian = program.residual_and_jacobian(theta, arrays, weights)
     inverse = whitened_inverse(anchor, jacobian)
     return (jnp.abs(inverse).max() < 1e4) & (jnp.abs(inverse @ anchor.precondition @ residual).max() < 1e-5)
@@ -106,8 +112,8 @@ def is_regular_root(
 def rests_on_few(influence: np.ndarray, sizes: np.ndarray) -> bool:
     """Whether leaving out under 25 units could remove most of the information in some direction.
 
-    If not, a resample loses a parameter or becomes separated with probability around e⁻²⁵, and needs no check.
-    `influence` is that of one copy of each unit.
+    If not, a resample loses a parameter or becomes separated with probability around e⁻²⁵, and needs no
+    check. `influence` is that of one copy of each unit.
     """
     values, vectors = np.linalg.eigh((influence.T * sizes) @ influence)
     if values[0] <= 1e-6 * values[-1]:

@@ -1,6 +1,7 @@
 """Damped Newton iteration as one compiled loop, for `vmap` over simulated data sets.
 
-It accepts only a clean convergence. Whatever it leaves is redone by the careful solver, which gives the verdict.
+It accepts only a clean convergence. Whatever it leaves is redone by the careful solver, which gives the
+verdict.
 """
 
 from __future__ import annotations
@@ -12,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._equations.elimination import eliminate, invert
 from eqsolve._equations.hoisting import hoisted
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program, Sums
-from eqsolve._equations.elimination import eliminate, invert
 from eqsolve._solve.newton import error_scale
 
 # A loop under vmap runs until its slowest lane ends, so hard cases are cut short.

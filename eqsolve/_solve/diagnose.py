@@ -72,10 +72,12 @@ def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
     if not values.any():
         where = f" in {describe_rows(problem.data.index, slopes)}" if slopes.any() else ""
         return DataError(
-            f"The function is finite at the starting values, but its derivatives are not finite{where}. Look for "
-            "sqrt, log or a division at 0, also in the unselected branch of jnp.where, and make that argument safe."
+            f"The function is finite at the starting values, but its derivatives are not finite{where}. "
+            "Look for sqrt, log or a division at 0, also in the unselected branch of jnp.where, and make "
+            "that argument safe."
         )
-    message = f"The function is not finite (NaN or infinite) in {describe_rows(problem.data.index, values)} at the starting values."
+    rows = describe_rows(problem.data.index, values)
+    message = f"The function is not finite (NaN or infinite) in {rows} at the starting values."
     read = [source for read in problem.table.reads if read.kind == "value" for source in read.sources]
     if infinite := [problem.sources.describe(s) for s in read if np.isinf(problem.sources.numbers(s)).any()]:
         return DataError(
@@ -87,8 +89,8 @@ def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
     if cells:
         cell = describe_cell(problem.data.frame, cells, int(np.argmax(values)))
         message += (
-            f" The first is in the cell ({cell}). If nobody there is observed, an average over the cell is 0 or "
-            "undefined: merge cells, or give sample.mean an empty= value."
+            f" The first is in the cell ({cell}). If nobody there is observed, an average over the cell is "
+            "0 or undefined: merge cells, or give sample.mean an empty= value."
         )
     return DataError(
         f"{message} Look in those rows for a log, root or division outside its range, or change init."
@@ -121,9 +123,9 @@ def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:
                     source = read.sources[0]
                     raise StandInError(
                         f"Column {problem.sources.describe(source)} is missing in "
-                        f"{describe_rows(problem.data.index, problem.sources.gaps(source))}, and the result depends "
-                        'on those missing values. Mask their terms with row.observed(...), or pass missing="drop" '
-                        "to fit the complete cases."
+                        f"{describe_rows(problem.data.index, problem.sources.gaps(source))}, and the result "
+                        "depends on those missing values. Mask their terms with row.observed(...), or pass "
+                        'missing="drop" to fit the complete cases.'
                     )
 
 
@@ -150,8 +152,9 @@ def _check_smooth(problem: Problem, solution: Solution) -> None:
             labels = listing([problem.plan.label(at) for at in np.array(moving)[jumps]])
             raise NotSmoothError(
                 f"The equation for {labels} is not smooth in the parameters: it jumps, as a median's or a "
-                "quantile's does, so its Jacobian and the sandwich variance would be wrong. Smooth the step, for "
-                "example with jax.nn.sigmoid((theta - y) / bandwidth) for (y <= theta), or use a Huber loss."
+                "quantile's does, so its Jacobian and the sandwich variance would be wrong. Smooth the "
+                "step, for example with jax.nn.sigmoid((theta - y) / bandwidth) for (y <= theta), or use a "
+                "Huber loss."
             )
 
 
@@ -181,22 +184,22 @@ def _failure(problem: Problem, solution: Solution) -> EqsolveError:
     names = listing([problem.plan.label(at) for at in np.array(solution.stage.free)[culprits]], 8)
     if status is Status.DIVERGED:
         return NoFiniteEstimateError(
-            f"There is no finite estimate of {names}: the fit keeps improving as the values run off to infinity. "
-            "In a regression this is complete or quasi-complete separation, where a covariate or a category "
-            "predicts the outcome perfectly. Remove or merge it, or add a penalty."
+            f"There is no finite estimate of {names}: the fit keeps improving as the values run off to "
+            "infinity. In a regression this is complete or quasi-complete separation, where a covariate or "
+            "a category predicts the outcome perfectly. Remove or merge it, or add a penalty."
         )
     if status is Status.SINGULAR:
         return IdentificationError(
             f"The data cannot determine {names}: the Jacobian is singular. In a regression these columns are "
-            "collinear, or one is constant or empty. Remove a redundant one, centre variables that are far from 0 "
-            "before taking powers or products, or hold a parameter with fixed=."
+            "collinear, or one is constant or empty. Remove a redundant one, centre variables that are far "
+            "from 0 before taking powers or products, or hold a parameter with fixed=."
         )
     if status is Status.OUT_OF_STEPS:
         return ConvergenceError(
-            f"The solver did not converge within its step limit; the equations for {names} are not solved and may "
-            "have no root. Start nearer the solution with init, or raise max_steps."
+            f"The solver did not converge within its step limit; the equations for {names} are not solved "
+            "and may have no root. Start nearer the solution with init, or raise max_steps."
         )
     return ConvergenceError(
-        f"No root was found: no step brings the equations for {names} nearer to 0. They may have no solution on "
-        "this data. Check the function's signs, or start elsewhere with init."
+        f"No root was found: no step brings the equations for {names} nearer to 0. They may have no "
+        "solution on this data. Check the function's signs, or start elsewhere with init."
     )

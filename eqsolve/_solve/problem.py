@@ -19,7 +19,7 @@ from eqsolve._memory import require_memory
 from eqsolve._solve.system import System
 
 # Below this, looking for identical rows costs more than it saves in a single fit.
-_COLLAPSE_FROM = 10_000
+_COLLAPSE_FROM = 4_000
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,8 @@ def _refuse_gaps(sources: Sources, compiler: Compiler) -> None:
             if (gaps := sources.gaps(source)).any():
                 rows = describe_rows(sources.data.index, gaps)
                 raise GapError(
-                    f'Column {sources.describe(source)} is missing in {rows}. Fill it in, or pass missing="drop".',
+                    f"Column {sources.describe(source)} is missing in {rows}. Fill it in, or pass "
+                    'missing="drop".',
                     gaps,
                 )
 
