@@ -1,0 +1,55 @@
+"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+
+import eqsolve as eq
+from eqsolve import models
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text()
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for number, block in enumerate(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL), 1):
+        exec(compile(block, f"{page}, block {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("item", [eq.Equations, eq.Likelihood, models.GLM, models.MissingCovariateLogit])
+def test_docstring_examples(item):
+    result = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, 0)
+    )
+    assert result.attempted and not result.failed
+
+
+def test_links_resolve_and_reach_every_page():
+    reached = {ROOT / "README.md"}
+    for page, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]+)(?:#([^)]+))?\)", text):
+            reached.add(path := (ROOT / page).parent.joinpath(target).resolve())
+            headings = [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-")
+                for h in re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            ]
+            assert not anchor or anchor in headings, f"{page} links to {target}#{anchor}"
+    assert {ROOT / page for page in PAGES} <= reached
+
+
+def test_reference_names_everything_public():
+    classes = (eq.Estimator, eq.Row, eq.Sample, eq.Fit, eq.Bootstrap, eq.Simulation, eq.Comparison)
+    names = [
+        *eq.__all__,
+        *models.__all__,
+        *(name for each in classes for name in dir(each) if name[0] != "_"),
+    ]
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(]", PAGES["docs/reference.md"])] == []
