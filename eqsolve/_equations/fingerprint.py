@@ -18,7 +18,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-_PLAIN = (type(None), bool, int, str, bytes, range, type(Ellipsis))
+_PLAIN = {type(None), bool, int, str, bytes, range, type(Ellipsis)}
+_BY_REPR = (float, complex, str, int, np.generic, np.dtype)
+_ARRAYS = (np.ndarray, jax.Array)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MAX_DEPTH = 40
 
@@ -41,20 +43,23 @@ def fingerprint(value: Any) -> Hashable:
 
 
 def _walk(value: Any, seen: dict[int, tuple[int, Any]], depth: int) -> Any:
-    if isinstance(value, _PLAIN):
-        return type(value), value
-    if isinstance(value, float | complex | np.generic | slice | np.dtype):
+    if (plain := type(value)) in _PLAIN:
+        return plain, value
+    if plain in (float, slice) or isinstance(value, _BY_REPR):
         return repr(value)
-    if isinstance(value, tuple) and all(type(item) in (str, int) for item in value):
+    if plain is tuple and {*map(type, value)} <= {str, int}:
         return value
     if id(value) in seen:
         return "again", seen[id(value)][0]
     seen[id(value)] = (len(seen), value)
-    if (
-        isinstance(value, np.ndarray | jax.Array)
-        and isinstance(value.dtype, np.dtype)
-        and value.dtype != object
-    ):
+    if plain in (tuple, list, dict) and depth < _MAX_DEPTH:
+        items = [tuple(value), *value.values()] if plain is dict else value
+        return plain, *[_walk(item, seen, depth + 1) for item in items]
+    if (skipped := _library_fields(plain)) is not None and depth < _MAX_DEPTH:
+        return plain, *[
+            _walk(item, seen, depth + 1) for name, item in vars(value).items() if name not in skipped
+        ]
+    if isinstance(value, _ARRAYS) and isinstance(value.dtype, np.dtype) and value.dtype != object:
         return value.shape, value.dtype.str, hashlib.sha1(np.asarray(value).tobytes()).digest()
     parts = _parts(value) if depth < _MAX_DEPTH else None
     if parts is None:
@@ -93,14 +98,8 @@ def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, types.ModuleType | type):
         return None
     kind = type(value)
-    if isinstance(value, types.SimpleNamespace) or kind.__module__.partition(".")[0] == "eqsolve":
-        return [
-            {
-                name: item
-                for name, item in vars(value).items()
-                if name not in getattr(kind, "_not_compiled", ())
-            }
-        ]
+    if isinstance(value, types.SimpleNamespace):
+        return [vars(value)]
     if _is_users(kind):
         slots = [getattr(value, name, None) for name in getattr(kind, "__slots__", ())]
         members = [
@@ -108,6 +107,13 @@ def _parts(value: Any) -> list[Any] | None:
         ]
         return [getattr(value, "__dict__", None), slots, members]
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _library_fields(kind: type) -> tuple[str, ...] | None:
+    """For the library's own classes, the attributes that do not affect compiled code; otherwise None."""
+    own = kind.__module__.partition(".")[0] == "eqsolve"
+    return getattr(kind, "_not_compiled", ()) if own and not issubclass(kind, tuple | dict) else None
 
 
 def _contents(cell: types.CellType) -> Any:
@@ -121,6 +127,7 @@ def _is_library(filename: str, module: str | None) -> bool:
     return filename.startswith(_LIBRARY_FOLDERS) or (module or "").partition(".")[0] == "eqsolve"
 
 
+@functools.lru_cache(maxsize=1024)
 def _is_users(holder: Any) -> bool:
     """Whether a module or class was written by the user rather than installed."""
     name = holder.__name__ if isinstance(holder, types.ModuleType) else holder.__module__

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -20,6 +20,11 @@ from eqsolve._runtime import in_float64
 
 if TYPE_CHECKING:
     from eqsolve._inference.fit import Fit
+
+
+@lru_cache(maxsize=64)
+def _label_index(labels: tuple[str, ...]) -> pd.Index:
+    return pd.Index(labels, name="parameter")
 
 
 class Results:
@@ -94,11 +99,7 @@ class Results:
 
     @property
     def _index(self) -> pd.Index:
-        return self._labels.copy()
-
-    @cached_property
-    def _labels(self) -> pd.Index:
-        return pd.Index(self._view.labels, name="parameter")
+        return _label_index(self._view.labels).view()
 
     @property
     def params(self) -> pd.Series:
@@ -189,14 +190,14 @@ class Results:
         With `freq_weights` it is that of one of the row's subjects. Rows dropped for gaps are left out.
         """
         problem = self._estimate.problem
-        values = np.zeros((len(problem.source), len(self._labels)))
+        values = np.zeros((len(problem.source), len(self._view.labels)))
         values[problem.kept] = self._influence()
         return pd.DataFrame(values[~problem.dropped], problem.source.index[~problem.dropped], self._index)
 
     def most_influential(self, parameter: str, count: int = 10) -> pd.DataFrame:
         """The subjects who move `parameter` most: their influence, and the approximate change if left out."""
-        if parameter not in self._labels:
-            raise unknown("parameter", parameter, self._labels)
+        if parameter not in self._view.labels:
+            raise unknown("parameter", parameter, self._view.labels)
         influence = self.influence()[parameter]
         top = influence.iloc[np.argsort(-influence.abs().to_numpy(), kind="stable")[:count]]
         change = -top.to_numpy() / self.nobs

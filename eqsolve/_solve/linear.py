@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 # Beyond this condition number, float64 leaves fewer than three correct digits in a variance.
@@ -28,22 +30,30 @@ def inverse(matrix: np.ndarray) -> np.ndarray | None:
     """The inverse, or None if the matrix is singular to working precision in every choice of units."""
     if matrix.size == 0:
         return matrix
-    rows, columns = balance(matrix)
-    scaled = matrix / rows[:, None] / columns
+    # Scaling by the diagonal is quick, and is enough for most Jacobians.
+    diagonal = np.sqrt(np.abs(matrix.diagonal()))
+    if diagonal.all() and (quick := _scaled_inverse(matrix, diagonal[:, None] * diagonal))[1] < 1e8:
+        return quick[0]
+    result, bound, growth = _scaled_inverse(matrix, np.outer(*balance(matrix)))
+    if not np.isfinite(bound):
+        return None
+    # The spectral radius of |A⁻¹||A| is the least condition number over all rescalings (Bauer, 1963).
+    return (
+        result
+        if bound <= CONDITION_LIMIT or np.abs(np.linalg.eigvals(growth)).max() <= CONDITION_LIMIT
+        else None
+    )
+
+
+def _scaled_inverse(matrix: np.ndarray, scales: np.ndarray) -> tuple[Any, float, Any]:
+    """The inverse, a bound on its condition number, and |A⁻¹||A| in the scaled units."""
+    scaled = matrix / scales
     try:
         result = np.linalg.inv(scaled)
     except np.linalg.LinAlgError:
-        return None
+        return None, np.inf, None
     growth = np.abs(result) @ np.abs(scaled)
-    if not np.isfinite(growth).all():
-        return None
-    # The spectral radius of |A⁻¹||A| is the least condition number over all rescalings (Bauer, 1963).
-    if (
-        growth.sum(axis=1).max() > CONDITION_LIMIT
-        and np.abs(np.linalg.eigvals(growth)).max() > CONDITION_LIMIT
-    ):
-        return None
-    return result / columns[:, None] / rows
+    return result / scales.T, growth.sum(), growth
 
 
 def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -32,6 +32,9 @@ class System:
 
     @cached_property
     def _arguments(self) -> tuple[Any, ...]:
+        # Passing small arrays with each call costs less than placing them on the device first.
+        if sum(array.nbytes for array in self.table.arrays) < 1 << 18:
+            return self.table.arrays, self.weights, self.squares
         return self.table.on_device, *jax.device_put((self.weights, self.squares))
 
     def run(self, method: str, theta: np.ndarray, *leading: Any) -> Any:
