@@ -89,6 +89,11 @@ class Mixture(NamedTuple):
     def mean(self) -> Array:
         return jnp.exp(self.log_weights) @ self.means
 
+    @property
+    def total_variance(self) -> Array:
+        between = jnp.exp(self.log_weights) @ (self.means - self.mean) ** 2
+        return between.sum() + jnp.trace(self.covariance)
+
 
 class Covariates:
     """`incomplete` are the regressions of the paper's U₁, and `complete` those of any modelled U₂."""

@@ -141,10 +141,9 @@ def _adjusted_score(outcome: Outcome, pseudo: Pseudo, *, reported: bool) -> eq.E
         residual = outcome.y(row) - outcome.link.mean(linked)
         imputed = mixture.mean
         if family != "gaussian":
-            # The tiny constant gives the limit E[u] where the slopes are 0.
-            imputed += (
-                slopes / (slopes @ slopes + 1e-100) * (linked - terms.predictor(coefficients, row, imputed))
-            )
+            # (2.4) is 0/0 where the slopes are 0. The small constant gives its limit E[u] there, smoothly.
+            gap, spread = linked - terms.predictor(coefficients, row, imputed), mixture.total_variance
+            imputed += slopes * gap * spread / (slopes @ slopes * spread + 1e-8)
         equations = terms.regressors(row, imputed) * residual
         if not outcome.estimates_variance:
             return equations
@@ -162,6 +161,12 @@ def _adjusted_score(outcome: Outcome, pseudo: Pseudo, *, reported: bool) -> eq.E
             )
         return score(theta, row)
 
+    def with_mean_imputed(theta: Any, row: eq.Row) -> Array:
+        coefficients = jnp.concatenate([theta["alpha"], pseudo.beta(theta)])
+        return outcome.kernel(
+            row, terms.predictor(coefficients, row, outcome.covariates.mixture(theta, row).mean)
+        )
+
     def start(theta: Any, sample: eq.Sample) -> dict[str, Array]:
         variance = (
             {"variance": outcome.complete_case_variance(theta, sample)} if outcome.estimates_variance else {}
@@ -169,8 +174,12 @@ def _adjusted_score(outcome: Outcome, pseudo: Pseudo, *, reported: bool) -> eq.E
         return {"alpha": terms.split(theta["complete_case"])[0], **variance}
 
     init: dict[str, Any] = {"alpha": labelled(None if reported else "adjusted", outcome.alpha_labels)}
-    init |= {"variance": 1.0} if outcome.estimates_variance else {}
-    return eq.Equations(checked_score, init, columns=outcome.columns, start=start)
+    if family == "gaussian":
+        init |= {"variance": 1.0} if outcome.estimates_variance else {}
+        return eq.Equations(checked_score, init, columns=outcome.columns, start=start)
+    # Newton's method can run off from the complete-case fit. The GLM with u* = E[u] starts it near the root.
+    pilot = eq.Likelihood(with_mean_imputed, init, pseudo=True, columns=outcome.columns, start=start)
+    return eq.Equations(score, init, columns=outcome.columns, pilot=pilot)
 
 
 def _missing_at_random(outcome: Outcome) -> eq.Estimator:

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 import eqsolve as eq
-from eqsolve.models._nonignorable_outcome import Outcome, outcome_column
+from eqsolve.models._nonignorable_outcome import Outcome, labelled, outcome_column
 
 # The usual rule of thumb for an instrument: a Wald statistic of 10 for each coefficient.
 STRONG_INSTRUMENT = 10.0
@@ -101,7 +101,13 @@ class NonignorableCovariateFit(eq.Fit):
                     f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. Look for a "
                     "stronger one."
                 )
-        strength = instrument_strength(self, self._outcome.beta_labels)
+        labels = self._outcome.beta_labels
+        strength = instrument_strength(self, labels)
+        if self.estimator.family != "gaussian":
+            # Near β = 0 the pseudo-likelihood understates its error, which the complete-case fit does not.
+            strength = min(
+                strength, instrument_strength(self.nuisance, list(labelled("complete_case", labels).index))
+            )
         if strength < STRONG_INSTRUMENT:
             advice = (
                 "the pseudo-likelihood estimates are unreliable. Use method='adjusted'."

@@ -17,6 +17,9 @@ from eqsolve.models._nonignorable_covariates import Covariates, Mixture
 from eqsolve.models._nonignorable_integrals import Predictor
 from eqsolve.models._nonignorable_terms import Terms
 
+# Up to this many distinct instrument values, merging ties makes the exact sum cheap.
+_FEW_VALUES = 128
+
 
 def outcome_column(
     design: eq.Design, data: pd.DataFrame, family: str, event: Any, role: str | None
@@ -63,6 +66,12 @@ class Outcome:
         if unused := [name for name in instruments if name not in {*used, *self.design.variables}]:
             raise eq.DataError(f"The instrument {unused[0]!r} is in no formula. Add it to covariate_model.")
         self.columns = {"the outcome": response, **terms.columns, **covariates.columns}
+        # With one continuous instrument, the engine can interpolate the sum over pairs.
+        first = data[instruments[0]]
+        continuous = len(instruments) == 1 and first.dtype.kind in "if" and first.nunique() > _FEW_VALUES
+        self.smooth_in = "the instrument" if continuous else None
+        if self.smooth_in:
+            self.columns[self.smooth_in] = eq.Numeric(instruments[0], data)
         self.alpha_labels = terms.complete_labels + terms.incomplete_labels
         self.beta_labels = terms.instrument_labels
 

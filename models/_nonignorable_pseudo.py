@@ -43,7 +43,7 @@ class Pseudo:
                 )
 
             outcome.require_support(row)
-            log_ratio = log_f(row) - sample.log_mean_exp(log_f)
+            log_ratio = log_f(row) - sample.log_mean_exp(log_f, smooth_in=outcome.smooth_in)
             return covariates.all_observed(row) * log_ratio - self.penalty(theta, row, sample)
 
         init = self.init() | init_of(covariates.incomplete)
