@@ -20,7 +20,7 @@ if _TYPE_CHECKING:
     from eqsolve import datasets as datasets
     from eqsolve import models as models
     from eqsolve import plots as plots
-    from eqsolve._batch.bootstrap import Bootstrap as Bootstrap
+    from eqsolve._batch.bootstrap_results import Bootstrap as Bootstrap
     from eqsolve._batch.generators import mask as mask
     from eqsolve._batch.simulation import full_data as full_data
     from eqsolve._batch.simulation import grid as grid
@@ -56,7 +56,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
-    "_batch.bootstrap": ["Bootstrap"],
+    "_batch.bootstrap_results": ["Bootstrap"],
     "_batch.generators": ["mask"],
     "_batch.simulation": ["full_data", "grid", "simulate"],
     "_batch.simulation_results": ["Simulation"],

@@ -32,6 +32,14 @@ def test_labels_keep_the_users_order():
     assert list(fit.params.index) == ["ratio", "beta[0]", "beta[1]", "z", "a"]
 
 
+@pytest.mark.parametrize("pick", [lambda theta: theta[1], lambda theta: theta["a"]])
+def test_a_series_as_init_is_read_by_position_or_label(pick):
+    fit = eq.Equations(lambda t, row: [pick(t) - row["y"]] * 2, pd.Series(0.0, ["z", "a"])).fit(
+        {"y": [0.0, 2.0]}, fixed={"z": 0}
+    )
+    assert_allclose(fit.transform(pick).params, 1)
+
+
 def test_init_may_depend_on_the_data():
     estimator = eq.Equations(lambda theta, row: theta**2 - row["y"] ** 2, lambda data: data["y"].mean())
     assert_allclose(estimator.fit(pd.DataFrame({"y": [-1.0, -7.0]})).params, -5)

@@ -222,6 +222,8 @@ def test_delta_method(poisson):
     assert_allclose(contrast.pvalues["H vs M"], poisson.wald_test("tension[T.H] = tension[T.M]").pvalue)
     with pytest.raises(eq.DataError, match="not finite"):
         poisson.transform(jnp.log)
+    with pytest.raises(eq.DataError, match=r"jnp.exp for np.exp"):
+        poisson.transform(np.exp)
 
 
 def test_simultaneous_bands_equal_sidak_for_independent_estimates():

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eqsolve._batch.bootstrap import interval_method
+from eqsolve._batch.bootstrap_results import interval_method
 from eqsolve._batch.checkpoint import digest
 from eqsolve._batch.generators import Compiled, OnHost, generator_for, host_lock, reveal, same_data
 from eqsolve._batch.replicate_fits import Nested, ReplicateFits

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eqsolve._equations.tracing_errors import explained
 from eqsolve._errors import DataError, listing, unknown
 
 
@@ -173,7 +174,8 @@ class View:
             shapes.update({key: part.shape for key, part in parts.items()})
             return jnp.concatenate([part.ravel() for part in parts.values()])
 
-        jax.eval_shape(values, jax.ShapeDtypeStruct((size,), float))
+        with explained():
+            jax.eval_shape(values, jax.ShapeDtypeStruct((size,), float))
         layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()})[0]
         return View(_Flattened(function, argument), layout.labels, layout.entries, bare=not kinds[0])
 
@@ -186,8 +188,9 @@ class View:
             try:
                 view = replace(self, bare=False).then(function, size, name, as_vector=not self.bare)
                 as_vector = not self.bare
-            except (TypeError, ValueError, IndexError, AttributeError):
-                raise error from None
+            except (TypeError, ValueError, IndexError, AttributeError) as second:
+                explains_more = isinstance(second, DataError) and not isinstance(error, DataError)
+                raise (second if explains_more else error) from None
         elementwise = as_vector and view.bare and view.entries[0].shape == (len(self.labels),)
         return replace(view, labels=self.labels) if elementwise and name == "value" else view
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,6 +18,7 @@ from eqsolve._equations.parameters import to_free
 from eqsolve._equations.plan import Block, takes_sample
 from eqsolve._equations.rewriting import rewritten
 from eqsolve._equations.subject import Condition, Population, Row, RowFunction, Sample, Scope
+from eqsolve._equations.tracing_errors import explained
 from eqsolve._errors import DataError, listing, unknown
 
 # Tangents of one block of rows should stay in the processor's cache.
@@ -45,8 +44,14 @@ def value_of(block: Block) -> Body:
     with_sample = takes_sample(block.function)
 
     def body(flat: Any, row: Row, sample: Sample) -> jax.Array:
-        theta = block.theta(flat)
-        result = block.function(theta, row, sample) if with_sample else block.function(theta, row)
+        subject = (row, sample) if with_sample else (row,)
+        try:
+            result = block.function(block.theta(flat), *subject)
+        except TypeError as error:
+            # A Series given as init arrives as an array, unless the function asks for its labels.
+            if not (block.own.bare and "string indexing" in str(error)):
+                raise
+            result = block.function(block.own.named(flat), *subject)
         values = flatten(result, [entry.name for entry in block.own.entries])
         if block.kind == "likelihood":
             if values.size != 1:
@@ -123,7 +128,7 @@ class Discovery:
             row = Row(recorder.fetch, scope)
             return body(flat, row, Sample(recorder, row))
 
-        with _explained():
+        with explained():
             jax.eval_shape(probe, jax.ShapeDtypeStruct((size,), float))
 
 
@@ -231,7 +236,7 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
 
     entries = [spec(array.shape[1:], array.dtype) for array in table.arrays]
     arrays = [spec(array.shape, array.dtype) for array in table.arrays]
-    with _explained():
+    with explained():
         closed = jax.make_jaxpr(one_row)(spec((size,)), entries, arrays, spec((table.rows,)))
     indexes = list(jaxprs.index_reads(closed.jaxpr))
     jaxpr = closed.jaxpr.replace(
@@ -277,35 +282,3 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
 
 def _copied(constant: Any) -> Any:
     return np.array(constant) if isinstance(constant, np.ndarray) else constant
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    """Turn JAX's tracing errors into ones that show the user's line and the remedy."""
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        remedy = (
-            "uses a Python `if`, `and`, `or`, `min` or `max` on a parameter or data value. Use "
-            "jnp.where(condition, a, b), `&`, `|`, jnp.minimum or jnp.maximum"
-        )
-        raise _at_users_line(error, remedy) from None
-    except jax.errors.NonConcreteBooleanIndexError as error:
-        raise _at_users_line(error, "indexes with a boolean mask. Use jnp.where(mask, values, 0)") from None
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.ConcretizationTypeError,
-    ) as error:
-        remedy = (
-            "passes a parameter or data value to NumPy, SciPy or math. Use jax.numpy and jax.scipy instead "
-            "(jnp.exp for np.exp), and jnp.asarray(table)[index] to look a value up"
-        )
-        raise _at_users_line(error, remedy) from None
-
-
-def _at_users_line(error: Exception, remedy: str) -> DataError:
-    frames = traceback.extract_tb(error.__traceback__)
-    users = [f for f in frames[2:] if "site-packages" not in f.filename and "_equations" not in f.filename]
-    place = f"\n  {users[-1].filename}, line {users[-1].lineno}: {users[-1].line}" if users else ""
-    return DataError(f"The function {remedy}.{place}")

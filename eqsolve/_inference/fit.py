@@ -21,7 +21,7 @@ from eqsolve._report.text import Summary, percent
 from eqsolve._runtime import in_float64
 
 if TYPE_CHECKING:
-    from eqsolve._batch.bootstrap import Bootstrap
+    from eqsolve._batch.bootstrap_results import Bootstrap
 
 
 class Fit(Results):
