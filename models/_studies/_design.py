@@ -17,6 +17,8 @@ class Run:
     replicates: int
     reference: str | None = None  # the estimator whose variance divides the others' in "variance_ratio"
     bootstrap: int | None = None  # draws in each replicate, where intervals use a bootstrap standard error
+    # By estimator, the range outside which the paper threw estimates away. They count as failed.
+    kept: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     chunk_size: int | None = None  # small for sums over pairs, where one replicate is already a large job
 
 

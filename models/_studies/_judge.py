@@ -41,7 +41,12 @@ def judge(
         unjudged = {"published": np.nan, "decimals": 2, "tolerance": np.nan, "cause": ""}
         return measured.assign(**unjudged, verdict="not printed")[COLUMNS]
     cells = printed.merge(measured, how="left", on=["table", *KEYS, "statistic"], validate="one_to_one")
-    combined = np.hypot(cells["mcse"], _published_mcse(cells, published_replicates))
+    theirs = _published_mcse(cells, published_replicates)
+    # A coverage of exactly 0 or 1 estimates its own error as 0, so the printed coverage supplies it.
+    ours = cells["mcse"].mask(
+        cells["mcse"] == 0, theirs * np.sqrt((published_replicates or 0) / cells["replicates"])
+    )
+    combined = np.hypot(ours, theirs)
     tolerance = STANDARD_ERRORS_ALLOWED * combined + 0.5 * 10.0 ** -cells["decimals"]
     cells["tolerance"] = tolerance.mask(cells["statistic"] == "ase", ASE_SHARE_ALLOWED * cells["published"])
     # A cell that could not be measured compares as False, and so differs.

@@ -48,13 +48,43 @@ def measure(run: Run, statistics: Sequence[str], replicates: int, seed: int, pro
             progress=progress,
         )
     summary = simulation.summary(reference=run.reference)
+    summary = summary.astype(float)
     if run.bootstrap:
         summary[["coverage", "coverage_mcse"]] = summary[["bootstrap_coverage", "bootstrap_coverage_mcse"]]
+    for estimator, limits in run.kept.items():
+        estimates = simulation.estimates()
+        for key, draws in estimates[estimates["estimator"] == estimator].groupby(KEYS):
+            if key in summary.index:
+                trimmed = _trimmed(
+                    draws, summary.loc[key, "truth"], limits, "bootstrap_" * bool(run.bootstrap)
+                )
+                summary.loc[key] = pd.Series(trimmed).reindex(summary.columns)
     cells = []
     for statistic in statistics:
         value, mcse = STATISTICS[statistic](summary)
         cells.append(
             summary[["truth", "replicates", "failed"]].assign(statistic=statistic, value=value, mcse=mcse)
         )
-    frame = pd.concat(cells).reset_index()
+    frame = pd.concat(cells).reset_index().astype({"replicates": int, "failed": int})
     return frame[(frame["statistic"] != "variance_ratio") | (frame["estimator"] != run.reference)]
+
+
+def _trimmed(
+    draws: pd.DataFrame, truth: float, limits: tuple[float, float], interval: str
+) -> dict[str, float]:
+    """Bias, RMSE and coverage over the estimates within `limits`."""
+    kept = draws[draws["estimate"].between(*limits)]
+    errors = kept["estimate"] - truth
+    covers = (kept[f"{interval}lower"] <= truth) & (truth <= kept[f"{interval}upper"])
+    rmse = (errors**2).mean() ** 0.5
+    return {
+        "truth": truth,
+        "bias": errors.mean(),
+        "bias_mcse": errors.sem(),
+        "rmse": rmse,
+        "rmse_mcse": (errors**2).sem() / (2 * rmse),
+        "coverage": covers.mean(),
+        "coverage_mcse": covers.sem(ddof=0),
+        "replicates": len(kept),
+        "failed": len(draws) - len(kept),
+    }

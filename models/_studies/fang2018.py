@@ -10,19 +10,19 @@ from jax.nn import sigmoid
 
 import eqsolve as eq
 from eqsolve.models import GLM, NonignorableCovariateGLM
-from eqsolve.models._studies._design import Run, Study, Table
+from eqsolve.models._studies._design import Cause, Run, Study, Table
 
 FORMULA = "y ~ u + z"
 COVARIATE_MODEL = "u ~ I(z**2)"
 
 
-def case_a(key: Array, n: int, beta: float, on_u: float = -1.0, on_z: float = 0.0) -> dict[str, Any]:
+def case_a(key: Array, n: int, beta: float, baseline: float, on_u: float, on_z: float) -> dict[str, Any]:
     """Normal outcome and normal covariate. `on_u` and `on_z` are their effects on being observed."""
     keys = jax.random.split(key, 4)
     z = jax.random.uniform(keys[0], (n,))
     u = 2 - 4 * z**2 + jax.random.normal(keys[1], (n,))
     y = -2 + u + beta * z + jax.random.normal(keys[2], (n,))
-    return _observe(keys[3], y, u, z, probit=1 + on_u * u + jnp.abs(y) + on_z * z)
+    return _observe(keys[3], y, u, z, probit=baseline + on_u * u + jnp.abs(y) + on_z * z)
 
 
 def case_b(key: Array, n: int, beta: float, on_z: float = 0.0) -> dict[str, Any]:
@@ -67,12 +67,15 @@ _DESIGNS: dict[str, tuple[Callable[..., Mapping[str, Any]], str, tuple[float, fl
     "C": (case_c, "gaussian", (-1.0, 1.0)),
     "D": (case_d, "binomial", (-1.0, 1.0)),
 }
+# Of pseudo and adjusted. Only letter A's sum over pairs is smooth enough to be interpolated, and so is quick.
+_REPLICATES = {"A": (1000, 1000), "B": (50, 100), "C": (50, 100), "D": (50, 100)}
 CASES = {
-    "A1": {"beta": 0.1, "on_u": -1.0, "on_z": 0.0},
-    "A2": {"beta": 1.0, "on_u": -1.0, "on_z": 0.0},
-    "A3": {"beta": 2.0, "on_u": -1.0, "on_z": 0.0},
-    "A4": {"beta": 1.0, "on_u": 0.0, "on_z": 0.0},
-    "A5": {"beta": 1.0, "on_u": -1.0, "on_z": 1.0},
+    "A1": {"beta": 0.1, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},
+    "A2": {"beta": 1.0, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},
+    "A3": {"beta": 2.0, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},
+    # The paper prints Φ(1 + |Y|), which leaves 97% complete; its table comes from Φ(−1 + |Y|).
+    "A4": {"beta": 1.0, "baseline": -1.0, "on_u": 0.0, "on_z": 0.0},
+    "A5": {"beta": 1.0, "baseline": 1.0, "on_u": -1.0, "on_z": 1.0},
     "B1": {"beta": 0.1, "on_z": 0.0},
     "B2": {"beta": 1.0, "on_z": 0.0},
     "B3": {"beta": 2.0, "on_z": 0.0},
@@ -88,7 +91,8 @@ CASES = {
 
 def _runs(*cases: str, mar: bool = False) -> list[Run]:
     """The simulations of cases that share a letter."""
-    generate, family, (intercept, slope) = _DESIGNS[cases[0][0]]
+    letter = cases[0][0]
+    generate, family, (intercept, slope) = _DESIGNS[letter]
 
     def model(method: str) -> NonignorableCovariateGLM:
         return NonignorableCovariateGLM(
@@ -109,8 +113,10 @@ def _runs(*cases: str, mar: bool = False) -> list[Run]:
         quick["mar"] = model("mar")
     return [
         Run(generate, quick, truth, scenarios, 1000),
-        Run(generate, {"pseudo": model("pseudo")}, truth, scenarios, 100, chunk_size=2),
-        Run(generate, {"adjusted": model("adjusted")}, truth, scenarios, 200, chunk_size=2),
+        Run(generate, {"pseudo": model("pseudo")}, truth, scenarios, _REPLICATES[letter][0], chunk_size=2),
+        Run(
+            generate, {"adjusted": model("adjusted")}, truth, scenarios, _REPLICATES[letter][1], chunk_size=2
+        ),
     ]
 
 
@@ -128,5 +134,32 @@ STUDY = Study(
         "4": _table("binary outcome, binary covariate", _runs("D1", "D2", "D3")),
         "5": _table("missingness depends on the instrument", _runs("A5") + _runs("B4")),
     },
-    causes=[],
+    causes=[
+        Cause(
+            "the printed cc standard errors are model-based, and these come from the sandwich",
+            estimator="cc",
+            statistic="ase",
+            scenario="B.|C.",
+        ),
+        Cause(
+            "at β = 0.1 the pseudo-likelihood is nearly flat in α, and the printed results look like those "
+            "of an optimiser that stopped early",
+            scenario="[A-D]1",
+            estimator="pseudo|adjusted",
+        ),
+        Cause(
+            "pseudo refuses the data sets in which α runs off, and the printed rows appear to keep them",
+            scenario="B2",
+            estimator="pseudo",
+            parameter="Intercept|u",
+        ),
+        Cause(
+            "at this replicate count the Monte Carlo error of the mean standard error is larger than the "
+            "6% allowed",
+            scenario="B3|D3",
+            estimator="pseudo|adjusted",
+            parameter="u",
+            statistic="ase",
+        ),
+    ],
 )

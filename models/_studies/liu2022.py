@@ -142,6 +142,7 @@ def _runs(methods: list[str], replicates: int, bootstrap: int | None = None) -> 
             },
             replicates,
             bootstrap=bootstrap,
+            kept={"adaptive": (0.0, 5.0)},  # as in section 4.2
             chunk_size=2 if "adaptive_kernel" in methods else None,
         )
         for number, example in EXAMPLES.items()
@@ -157,13 +158,19 @@ STUDY = Study(
         ),
         "2": Table(
             "estimates of the mean",
-            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 50),
+            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 20),
             ["relative_bias_percent", "mse_x100"],
             2000,
         ),
         "3": Table(
             "coverage of Wald intervals with a standard error from 200 bootstrap draws",
-            _runs(["el", "adaptive", "cc"], 40, bootstrap=200),
+            _runs(["el", "adaptive", "cc"], 20, bootstrap=200),
+            ["coverage_percent"],
+            2000,
+        ),
+        "3-sandwich": Table(
+            "the same printed coverages, against intervals with the sandwich standard error",
+            _runs(["el", "adaptive", "cc"], 2000),
             ["coverage_percent"],
             2000,
         ),
