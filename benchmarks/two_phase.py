@@ -109,7 +109,7 @@ def delicatessen_table_1(n):
         controls = cells[:2] * seen
 
         def psi(theta):
-            rates, risk, slope = theta[2:6], theta[6:8], theta[8:]
+            rates, risk, slope = np.split(np.asarray(theta[2:]), [4, 6])
             given_x = seen * (y - expit(theta[0] + theta[1] * x + np.log(rates[2:] / rates[:2])[stratum]))
             given_w = (1 - seen) * (
                 y - expit(theta[0] + np.log(risk * (1 - rates[2:]) / (1 - rates[:2])))[stratum]

@@ -48,8 +48,8 @@ def is_validated_control(row: eq.Row) -> Any:
 
 
 @dataclass(frozen=True)
-class Methods:
-    """One subject's log-likelihood under each method. `incomplete` marks the design columns of β₁'X."""
+class ValidatedOnly:
+    """The methods that also serve a missing outcome. `incomplete` marks the design columns of β₁'X."""
 
     selection: Selection
     incomplete: np.ndarray
@@ -61,6 +61,11 @@ class Methods:
         """Section 5.2."""
         self.selection.require_validated(theta, row, sample)
         return self.selection.weight(theta, row, sample) * bernoulli(row["y"], predictor(theta, row))
+
+
+@dataclass(frozen=True)
+class Methods(ValidatedOnly):
+    """One subject's log-likelihood under each method."""
 
     def vl(self, theta: Any, row: eq.Row, sample: eq.Sample) -> Any:
         """Equation (4): Y given X, V and δ = 1."""

@@ -13,15 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._families import bernoulli
 from eqsolve.models._formulas import choose, outcome_of
 from eqsolve.models._misclassification import MissingOutcomeFit
-from eqsolve.models._missing_covariate_logit import is_validated_control, predictor, risk
-from eqsolve.models._selection import Selection, log_ratio, present, validated
+from eqsolve.models._missing_covariate_logit import ValidatedOnly, is_validated_control, predictor, risk
+from eqsolve.models._selection import log_ratio, present, validated
 from eqsolve.models._two_phase import TwoPhaseModel, Variables
 
 _USES = {"jcl": "homogeneous strata", "vl": "rates by strata", "ipw": "own rate", "cc": "nothing"}
@@ -32,20 +31,8 @@ _CONTINUOUS = (
 
 
 @dataclass(frozen=True)
-class Methods:
-    """One subject's log-likelihood under each method. `incomplete` marks the design columns of β₁'X."""
-
-    selection: Selection
-    incomplete: np.ndarray
-
-    def cc(self, theta: Any, row: eq.Row) -> Any:
-        """Section 4.1."""
-        return validated(row) * bernoulli(row["y"], predictor(theta, row))
-
-    def ipw(self, theta: Any, row: eq.Row, sample: eq.Sample) -> Any:
-        """Section 4.2."""
-        self.selection.require_validated(theta, row, sample)
-        return self.selection.weight(theta, row, sample) * bernoulli(row["y"], predictor(theta, row))
+class Methods(ValidatedOnly):
+    """One subject's log-likelihood under each method. `cc` and `ipw` (sections 4.1 and 4.2) are inherited."""
 
     def vl(self, theta: Any, row: eq.Row, sample: eq.Sample) -> Any:
         """Equations (9) and (10): Y given X, V and δ = 1."""

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
-from support import logistic, logistic_data, mean_of, stratified_data, weighted_mean
+from support import compilations, logistic, logistic_data, mean_of, stratified_data, weighted_mean
 
 import eqsolve as eq
 from eqsolve.models import GLM
@@ -224,6 +224,17 @@ def test_delta_method(poisson):
         poisson.transform(jnp.log)
     with pytest.raises(eq.DataError, match=r"jnp.exp for np.exp"):
         poisson.transform(np.exp)
+
+
+def test_a_transform_keeps_its_meaning_and_its_compiled_code():
+    fit, power = mean_of("y").fit({"y": np.arange(30.0)}), [2]
+    squared = fit.transform(lambda theta: theta["mean"] ** power[0])
+    power[0] = 3
+    assert_allclose(squared.bootstrap(5, seed=0).draws, fit.bootstrap(5, seed=0).draws ** 2)
+    fit.transform(jnp.exp)
+    with compilations() as seen:
+        fit.refit(weights=np.arange(1.0, 31)).transform(jnp.exp)
+    assert not seen
 
 
 def test_simultaneous_bands_equal_sidak_for_independent_estimates():

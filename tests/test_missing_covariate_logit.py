@@ -230,6 +230,11 @@ def test_bad_input(change, message):
         fit_of(two_phase_data().assign(**change), "jcl")
 
 
+def test_bic_of_complete_cases_counts_only_them():
+    data = two_phase_data()
+    assert_allclose(fit_of(data, "cc").bic, smf.logit("y ~ x + z", data.dropna()).fit(disp=0).bic)
+
+
 def test_drop_keeps_the_unvalidated_records():
     data = two_phase_data()
     fit = MissingCovariateLogit("y ~ x + z", ["w"]).fit(

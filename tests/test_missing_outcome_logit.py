@@ -268,3 +268,20 @@ def test_the_nhanes_example_stays_near_the_full_data_fit(shared_csv, tmp_path, m
     for method in ("ipw", "vl", "jcl"):
         assert (abs(fits[method].params - full) < 2 * fits[method].bse).all()
     assert fits["cc"].params["Intercept"] - full["Intercept"] > fits["full"].bse["Intercept"]
+
+
+def test_simulated_and_bootstrapped_replicates_equal_plain_fits():
+    model = MissingOutcomeLogit(
+        FORMULA, outcome_surrogate="y0", surrogates=["w"], method="vl", selection="rate"
+    )
+    result = eq.simulate(
+        lambda rng, n: survey(n, rng), {"vl": model}, None, n=2000, replicates=2, seed=0, chunk_size=2
+    )
+    fit = model.fit(result.data(1))
+    assert_allclose(
+        result.estimates().query("replicate == 1")[["estimate", "std_error"]].T,
+        [fit.params, fit.bse],
+        rtol=1e-7,
+    )
+    boot = fit.bootstrap(2, seed=0)
+    assert_allclose(boot.draws.loc[1], fit.refit(freq_weights=boot.weights(1)).params, atol=1e-7)

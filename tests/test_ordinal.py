@@ -304,3 +304,9 @@ def test_the_chile_example_agrees_with_polr_on_complete_cases(r_reference, capsy
     fits = example["main"]()
     assert "2,593 of 2,689" in capsys.readouterr().out
     assert_allclose(fits["cc"].params, r_reference["chile"]["polr"]["coef"], rtol=0, atol=1e-6)
+
+
+def test_a_bootstrap_replicate_equals_a_plain_fit():
+    result = fit(study())
+    boot = result.bootstrap(2, seed=0)
+    assert_allclose(boot.draws.loc[1], result.refit(freq_weights=boot.weights(1)).params, atol=1e-7)

@@ -44,9 +44,7 @@ class ReplicateErrors:
 
     def __init__(self, resamples: Resamples, theta: np.ndarray, fit: Fit) -> None:
         self.resamples, self.theta = resamples, theta
-        self.compute = resamples.refitter.error_function(
-            fit._view, fit._view is fit._estimate.problem.plan.structure.reported
-        )
+        self.compute = resamples.refitter.error_function(fit._view)
 
     def chunk_size(self) -> int:
         return self.resamples.refitter.chunk_size(with_jacobians=True)

@@ -14,11 +14,11 @@ from eqsolve._batch.resampling import Units, row_counts, unit_totals
 from eqsolve._batch.runner import lanes_for
 from eqsolve._batch.store import Chunk, cause_of
 from eqsolve._data.table import OnDevices, Table, snug
+from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError
 from eqsolve._inference.estimate import Estimate
-from eqsolve._runtime import compile_function
 from eqsolve._solve import linear
 from eqsolve._solve.broyden import Anchor, broyden, is_regular_root, rests_on_few, whitened_inverse
 from eqsolve._solve.newton import Status
@@ -98,10 +98,10 @@ class Refitter:
 
     def chunk_size(self, *, with_jacobians: bool = False) -> int:
         size = self.program.size
-        width = self.program.row_floats * (size if with_jacobians or self.fragile else 1)
-        floats = max(self.table.rows * width, len(self.units.sizes), size**2)
+        floats = max(self.table.rows, len(self.units.sizes), 4 * size**2)
+        widest = floats * self.program.row_floats * (size if with_jacobians or self.fragile else 1)
         # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
-        return lanes_for(floats, least=max(1, min(16, (1 << 24) // floats)))
+        return min(lanes_for(floats // 2 + 1, least=16), lanes_for(widest // 256 + 1))
 
     def refit(self, drawn: Any) -> Chunk:
         """θ for each row of unit multiplicities, NaN where it failed, with the causes and warnings."""
@@ -153,11 +153,8 @@ class Refitter:
             cause = solution.outcome.status.value
         return solution.theta, solution.violations, cause
 
-    def error_function(self, view: View, is_own: bool) -> Any:
-        """A function from multiplicities and their solutions to the sandwich standard errors of a view.
-
-        Its code is cached if the view `is_own`, the estimator's rather than a transform.
-        """
+    def error_function(self, view: View) -> Any:
+        """A function from multiplicities and their solutions to the sandwich standard errors of a view."""
         program, units, free = self.program, len(self.units.sizes), self.plan.free
 
         def errors(
@@ -179,11 +176,7 @@ class Refitter:
 
             return jax.vmap(one)(drawn, theta)
 
-        fast = (
-            program.compiled(("errors", units, tuple(free)), each, batched=True)
-            if is_own
-            else compile_function(each, "batch")
-        )
+        fast = program.compiled(("errors", units, tuple(free), fingerprint(view)), each, batched=True)
 
         def compute(drawn: Any, theta: np.ndarray) -> np.ndarray:
             result = np.array(fast(drawn, theta, *self._shared.here()))

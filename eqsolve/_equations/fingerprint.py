@@ -11,12 +11,13 @@ import hashlib
 import sys
 import sysconfig
 import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.extend import core
 
 _PLAIN = {type(None), bool, int, str, bytes, range, type(Ellipsis)}
 _BY_REPR = (float, complex, str, int, np.generic, np.dtype)
@@ -38,6 +39,23 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
+class Frozen:
+    """A function of one vector as it behaves now, whatever later happens to the values that it refers to."""
+
+    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+        self.key = fingerprint(function)
+        closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), float))
+        self._run = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, copied(closed.consts)))
+
+    def __call__(self, vector: Any) -> Any:
+        return self._run(vector)[0]
+
+
+def copied(constants: Sequence[Any]) -> list[Any]:
+    """A trace's constants, out of reach of later changes to the user's arrays."""
+    return [np.array(each) if isinstance(each, np.ndarray) else each for each in constants]
+
+
 def fingerprint(value: Any) -> Hashable:
     return _walk(value, {}, 0)
 
@@ -49,6 +67,8 @@ def _walk(value: Any, seen: dict[int, tuple[int, Any]], depth: int) -> Any:
         return repr(value)
     if plain is tuple and {*map(type, value)} <= {str, int}:
         return value
+    if plain is Frozen:
+        return value.key
     if id(value) in seen:
         return "again", seen[id(value)][0]
     seen[id(value)] = (len(seen), value)

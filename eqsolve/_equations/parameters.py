@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eqsolve._equations.fingerprint import Frozen
 from eqsolve._equations.tracing_errors import explained
 from eqsolve._errors import DataError, listing, unknown
 
@@ -191,6 +192,7 @@ class View:
             except (TypeError, ValueError, IndexError, AttributeError) as second:
                 explains_more = isinstance(second, DataError) and not isinstance(error, DataError)
                 raise (second if explains_more else error) from None
+        view = replace(view, function=Frozen(view.function, size))
         elementwise = as_vector and view.bare and view.entries[0].shape == (len(self.labels),)
         return replace(view, labels=self.labels) if elementwise and name == "value" else view
 

@@ -18,6 +18,9 @@ from eqsolve._equations.plan import Block, Structure
 from eqsolve._equations.tracing import Traced
 from eqsolve._runtime import compile_function
 
+# Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
+_KEPT_FUNCTIONS = 128
+
 Arrays = tuple[jax.Array, ...]
 
 
@@ -71,12 +74,13 @@ class Program:
         self, key: Hashable, function: Callable[..., Any], *, batched: bool = False
     ) -> Callable[..., Any]:
         """`function` under `jit`, kept for as long as the program is."""
-        if key not in self._compiled:
+        if (known := self._compiled.get(key)) is None:
+            if len(self._compiled) >= _KEPT_FUNCTIONS:
+                self._compiled.clear()
             tiny = self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
-            self._compiled[key] = compile_function(
-                function, "batch" if batched else "tiny" if tiny else "single"
-            )
-        return self._compiled[key]
+            workload = "batch" if batched else "tiny" if tiny else "single"
+            known = self._compiled[key] = compile_function(function, workload)
+        return known
 
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """θ after the block's own choice of starting values, wherever those are finite."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from eqsolve._equations.elimination import cholesky, eliminate, invert
@@ -85,3 +86,47 @@ def _replaced(equation: core.JaxprEqn, function: Callable[..., Any], inputs: lis
     ):
         return equation
     return equation.replace(primitive=call.primitive, invars=list(inputs), params=call.params)
+
+
+def simplified(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """With calls inlined, and repeated or unused operations dropped.
+
+    A function that asks for the same average twice is then differentiated and batched only once, and work
+    that does not depend on θ can be told apart from the rest.
+    """
+    equations: list[core.JaxprEqn] = []
+    computed: dict[Any, list[Any]] = {}
+
+    def inline(inner: core.Jaxpr, names: dict[Any, Any]) -> list[Any]:
+        def read(variable: Any) -> Any:
+            return variable if isinstance(variable, core.Literal) else names[variable]
+
+        for equation in inner.eqns:
+            inputs = [read(variable) for variable in equation.invars]
+            if equation.primitive.name == "jit" and not equation.params["jaxpr"].consts:
+                called = equation.params["jaxpr"].jaxpr
+                outputs = inline(called, dict(zip(called.invars, inputs, strict=True)))
+            elif (outputs := computed.get(key := _identity(equation, inputs), [])) == []:
+                outputs = computed[key] = [core.Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=inputs, outvars=outputs))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return [read(variable) for variable in inner.outvars]
+
+    outputs = inline(jaxpr, {variable: variable for variable in (*jaxpr.constvars, *jaxpr.invars)})
+    needed, kept = set(map(id, outputs)), []
+    for equation in reversed(equations):
+        if equation.effects or any(id(variable) in needed for variable in equation.outvars):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1], outvars=outputs)
+
+
+def _identity(equation: core.JaxprEqn, inputs: list[Any]) -> Any:
+    """Equal only for operations that certainly give the same result."""
+    operands = [(v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else v for v in inputs]
+    key = (equation.primitive, *operands, *equation.params.items())
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return object() if equation.effects else key

@@ -8,15 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 
 from eqsolve._data.table import Read, Sources, Table
 from eqsolve._equations import jaxprs
+from eqsolve._equations.fingerprint import copied
 from eqsolve._equations.interpolation import quadrature
 from eqsolve._equations.parameters import to_free
 from eqsolve._equations.plan import Block, takes_sample
-from eqsolve._equations.rewriting import rewritten
+from eqsolve._equations.rewriting import rewritten, simplified
 from eqsolve._equations.subject import Condition, Population, Row, RowFunction, Sample, Scope
 from eqsolve._equations.tracing_errors import explained
 from eqsolve._errors import DataError, listing, unknown
@@ -247,10 +247,7 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
     outputs, intermediates = jaxprs.trace_marks(jaxpr, [frozenset([role]) for role in roles])
     declared = len(scope.conditions)
     is_constant = [not marks for marks in outputs[1 + declared :]]
-    # Copied, so that later changes to the user's arrays cannot reach code that is compiled later.
-    run = core.jaxpr_as_fun(
-        core.ClosedJaxpr(rewritten(jaxpr), [_copied(constant) for constant in closed.consts])
-    )
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(simplified(rewritten(jaxpr)), copied(closed.consts)))
 
     def function(
         flat: jax.Array, entries: Any, arrays: Any, weights: jax.Array
@@ -278,7 +275,3 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
             ]
         ),
     )
-
-
-def _copied(constant: Any) -> Any:
-    return np.array(constant) if isinstance(constant, np.ndarray) else constant

@@ -13,6 +13,7 @@ import pandas as pd
 
 from eqsolve._data.frame import Data
 from eqsolve._equations import interpolation
+from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Sums
@@ -25,7 +26,6 @@ from eqsolve._errors import (
     listing,
     warn,
 )
-from eqsolve._runtime import compile_function
 from eqsolve._solve import linear
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.newton import error_scale
@@ -144,10 +144,8 @@ class Estimate:
         return leave_one_out(self)
 
     def compiled(self, view: View, purpose: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of a view under `jit`, cached if the view is the estimator's own."""
-        if view is self.problem.plan.structure.reported:
-            return self.problem.system.program.compiled(purpose, function)
-        return compile_function(function, "tiny")
+        """A function of a view, compiled once."""
+        return self.problem.system.program.compiled((purpose, fingerprint(view)), function)
 
     def held(self, plan: Plan) -> np.ndarray:
         """The solution under `plan`, which holds more parameters fixed."""

@@ -153,9 +153,9 @@ class Fit(Results):
     @property
     @in_float64
     def bic(self) -> float:
-        """−2 `loglik` + k log n."""
+        """−2 `loglik` + k log n, where n leaves out subjects whose terms are masked to 0."""
         likelihood = self._likelihood("BIC")
-        return -2 * likelihood.maximum + float(np.log(self.nobs)) * len(likelihood.free)
+        return -2 * likelihood.maximum + float(np.log(likelihood.contributing)) * len(likelihood.free)
 
     @in_float64
     def lr_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:

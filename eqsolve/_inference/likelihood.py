@@ -53,6 +53,12 @@ class TrueLikelihood:
     def maximum(self) -> float:
         return float(self.sums(self.estimate.theta).objective)
 
+    @property
+    def contributing(self) -> float:
+        """The number of subjects with a term in the likelihood."""
+        terms, slopes, _ = self.system.run("each_row", self.estimate.theta, self._stage.block)
+        return float(self.system.weights @ ((terms != 0) | slopes.any(axis=1)))
+
     def covariance(self) -> np.ndarray:
         """The inverse of the observed information."""
         outside = [at for at in self.plan.free if at not in self.span]
