@@ -82,7 +82,8 @@ def test_csv_has_the_librarys_numbers_and_the_plot_is_saved(run, tmp_path):
         np.testing.assert_allclose(shown[expected.columns], expected, rtol=1e-10)
         limits = fit.bootstrap(100, seed=3).conf_int(alpha=0.1, method="basic")
         np.testing.assert_allclose(shown[["bootstrap_lower", "bootstrap_upper"]], limits, rtol=1e-10)
-        np.testing.assert_allclose(shown["odds_ratio_bootstrap_upper"], np.exp(limits["upper"]), rtol=1e-10)
+        ratios = np.exp(limits["upper"]).mask(limits.index == "Intercept")
+        np.testing.assert_allclose(shown["odds_ratio_bootstrap_upper"], ratios, rtol=1e-10)
     assert (tmp_path / "forest.png").read_bytes().startswith(b"\x89PNG")
 
 
