@@ -21,7 +21,7 @@ from eqsolve.models._nonignorable_terms import dot
 
 # The bound on α: a root-mean-square change from the complete-case linear predictor, on the link's scale.
 _BOUND = 10.0
-# The penalty is below 1e-13 a subject while the squared distance is under this share of the bound's square.
+# The penalty is negligible while the squared distance is under this share of the bound's square.
 _FREE_SHARE = 0.5
 
 

@@ -1,0 +1,113 @@
+"""The reproduction framework's verdicts, the papers' designs, and a reduced study."""
+
+from math import hypot, sqrt
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import eqsolve as eq
+from eqsolve import models
+from eqsolve.models._studies import liu2022, load_study, wang2002
+from eqsolve.models._studies._design import Cause
+from eqsolve.models._studies._judge import judge, published_cells
+
+CELL = {"table": "1", "scenario": "s", "estimator": "e", "parameter": "x"}
+
+
+def test_a_reduced_study_agrees_with_the_paper(monkeypatch):
+    study = load_study("wang2002")
+    (run,) = study.tables["2"].runs
+    # Compilation takes most of the time, so one sample size and three estimators are left.
+    monkeypatch.delitem(run.scenarios, "n=200")
+    for name in ("cc", "ipw", "npml"):
+        monkeypatch.delitem(run.estimators, name)
+    result = models.reproduce("wang2002", table=2, replicates=300)
+    cells = result.cells.set_index(["scenario", "estimator", "parameter", "statistic"]).sort_index()
+
+    assert cells.loc[("n=500", "jul", "x", "bias"), "published"] == 0.254
+    measured = cells.loc["n=500"].loc[["vl", "jcl", "jul"]]
+    assert (measured["replicates"] == 300).all()
+    differing = measured.query("verdict == 'differs'")
+    assert set(differing.index.droplevel("parameter")) <= {("jul", "ase"), ("jul", "coverage")}
+    assert "smaller than the printed SD" in differing.loc[("jul", "x", "ase"), "cause"]
+    assert (cells.loc["n=200", "verdict"] == "differs").all(), "a cell that was not measured cannot agree"
+    shown = f"{cells.loc[('n=500', 'jul', 'x', 'ase'), 'value']:.3f} (0.171) !"
+    assert shown in str(result)
+    assert shown in result.to_markdown()
+
+
+@pytest.mark.parametrize(
+    ("statistic", "published", "tolerance"),
+    [
+        ("bias", 0.01, 4 * hypot(0.002, 0.2 / sqrt(1000)) + 0.0005),
+        ("sd", 0.2, 4 * hypot(0.002, 0.2 / sqrt(2000)) + 0.0005),
+        ("coverage", 0.9, 4 * hypot(0.002, sqrt(0.09 / 1000)) + 0.0005),
+        ("relative_bias_percent", 5.0, 4 * hypot(0.002, 100 * 0.2 / 2 / sqrt(1000)) + 0.0005),
+        ("mse_x100", 1.0, 4 * hypot(0.002, 0.001) + 0.0005),
+        ("ase", 0.2, 0.012),
+    ],
+)
+def test_a_cell_agrees_up_to_its_tolerance_and_no_further(statistic, published, tolerance):
+    figures = {"sd": 0.2, statistic: published}
+    printed = pd.DataFrame(
+        [CELL | {"statistic": key, "published": figures[key], "decimals": 3} for key in figures]
+    )
+
+    def judged(share, *causes):
+        value = {"statistic": statistic, "value": published - share * tolerance, "mcse": 0.002}
+        measured = pd.DataFrame([CELL | value | {"truth": -2.0, "replicates": 250, "failed": 0}])
+        return tuple(judge(measured, printed, 1000, causes).iloc[-1][["verdict", "cause"]])
+
+    assert judged(0.999, Cause("known")) == ("agrees", "")
+    assert judged(1.001, Cause("another's", estimator="ee")) == ("differs", "cause not found")
+    assert judged(-1.001, Cause("known", estimator="d|e")) == ("differs", "known")
+
+
+@pytest.mark.parametrize("name", ["wang2002", "fang2018", "liu2022"])
+def test_every_printed_cell_has_one_simulation(name):
+    tables = load_study(name).tables
+    planned = [
+        (table, scenario, estimator)
+        for table, layout in tables.items()
+        for run in layout.runs
+        for scenario in run.scenarios
+        for estimator in run.estimators
+        if not table.startswith("figure")
+    ]
+    printed = published_cells(name)
+    assert sorted(planned) == sorted(
+        set(zip(printed["table"], printed["scenario"], printed["estimator"], strict=True))
+    )
+    assert all(cell.statistic in tables[cell.table].statistics for cell in printed.itertuples())
+
+
+def test_liu2022_true_values_are_those_of_its_first_table():
+    printed = (
+        published_cells("liu2022").query("table == '1'").set_index(["scenario", "parameter"])["published"]
+    )
+    for number, example in liu2022.EXAMPLES.items():
+        for name, variance in example.variances.items():
+            expected = printed[f"Example {number} s2={name}"].to_dict()
+            assert example.truth({"variance": variance}) == pytest.approx(expected, abs=0.0025)
+
+
+def test_wang2002_figure_has_the_correlations_that_label_it():
+    with jax.enable_x64(True):
+        data = wang2002.case_control_covariate(jax.random.key(0), 100_000, separation=2.0)
+        correlation = np.corrcoef(data["x"].values, data["w"])[0, 1]
+    assert correlation == pytest.approx(wang2002.case_control_correlation(2.0), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("study", "options", "message"),
+    [
+        ("wang", {}, "Choose from wang2002"),
+        ("wang2002", {"table": 4}, "1, 2, 3, figure1"),
+        ("wang2002", {"replicates": 1}, "at least 2"),
+    ],
+)
+def test_bad_arguments_list_the_choices(study, options, message):
+    with pytest.raises(eq.DataError, match=message):
+        models.reproduce(study, **options)
