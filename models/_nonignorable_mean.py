@@ -85,7 +85,7 @@ class NonignorableMean(eq.Model):
         ):
             raise eq.DataError("bandwidth= takes a positive number, for method='adaptive_kernel' only.")
 
-    def fit(self, data: Any, **options: Any) -> eq.Fit:  # type: ignore[override]
+    def fit(self, data: Any, **options: Any) -> eq.Fit:
         """As `Estimator.fit`."""
         model = self
         if "tilt" in (options.get("fixed") or {}):

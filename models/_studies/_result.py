@@ -69,11 +69,12 @@ def _tally(cells: pd.DataFrame) -> str:
 
 
 def _replicate_counts(cells: pd.DataFrame, published: int | None) -> str:
-    groups = cells.groupby((cells["replicates"] + cells["failed"]).astype("Int64"), sort=False)["estimator"]
-    counts = [
-        f"{count:,}" + (f" for {', '.join(names.unique())}" if groups.ngroups > 1 else "")
-        for count, names in groups
-    ]
+    totals = (cells["replicates"] + cells["failed"]).astype("Int64")
+    counts = [f"{totals.max():,}"]
+    for count, group in cells[(totals < totals.max()).fillna(False)].groupby(totals):
+        scenarios = group["scenario"].unique()
+        where = f" in {', '.join(scenarios)}" if len(scenarios) < cells["scenario"].nunique() else ""
+        counts.append(f"{count:,} for {', '.join(group['estimator'].unique())}{where}")
     return f"Replicates: {'; '.join(counts)}" + (f" (the paper has {published:,})." if published else ".")
 
 

@@ -68,7 +68,7 @@ _DESIGNS: dict[str, tuple[Callable[..., Mapping[str, Any]], str, tuple[float, fl
     "D": (case_d, "binomial", (-1.0, 1.0)),
 }
 # Of pseudo and adjusted. Only letter A's sum over pairs is smooth enough to be interpolated, and so is quick.
-_REPLICATES = {"A": (1000, 1000), "B": (50, 100), "C": (50, 100), "D": (50, 100)}
+_REPLICATES = {"A": (1000, 1000), "B": (50, 200), "C": (50, 200), "D": (50, 200)}
 CASES = {
     "A1": {"beta": 0.1, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},
     "A2": {"beta": 1.0, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},

@@ -14,7 +14,7 @@ from scipy.special import roots_hermitenorm, roots_legendre
 
 import eqsolve as eq
 from eqsolve.models import NonignorableMean
-from eqsolve.models._studies._design import Run, Study, Table
+from eqsolve.models._studies._design import Cause, Run, Study, Table
 
 TILT = 0.5
 Covariates = Mapping[str, Array]
@@ -175,5 +175,14 @@ STUDY = Study(
             2000,
         ),
     },
-    causes=[],
+    causes=[
+        Cause(
+            "the paper gives no kernel or bandwidth, and this estimator's bias depends on them",
+            estimator="adaptive_kernel",
+        ),
+        Cause(
+            "the printed intervals use a bootstrap standard error, and these the sandwich",
+            table="3-sandwich",
+        ),
+    ],
 )
