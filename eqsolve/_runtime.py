@@ -15,6 +15,8 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            return function(*args, **kwargs)
         with jax.enable_x64(True):
             return function(*args, **kwargs)
 
@@ -22,7 +24,7 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
 
 def compile_function(function: Callable[..., Any], workload: str) -> Callable[..., Any]:
-    """`function` under `jit`, with as much optimisation as a "tiny", "single" or "batch" workload repays."""
+    """`function` under `jit`, optimised as a "tiny", "single", "batch" or "wide batch" workload repays."""
     return jax.jit(function, compiler_options=_compiler_options(workload))
 
 
@@ -30,9 +32,10 @@ def compile_function(function: Callable[..., Any], workload: str) -> Callable[..
 def _compiler_options(workload: str) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    # XLA's library fusions make these small float64 sums slower.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if workload != "batch":
+    # XLA's library kernels speed up large matrix products, but slow down small float64 sums.
+    kernels = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT" if workload == "wide batch" else ""
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": kernels}
+    if "batch" not in workload:
         options["xla_cpu_use_fusion_emitters"] = False
     if workload == "tiny":
         options["xla_backend_optimization_level"] = 0

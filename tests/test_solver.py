@@ -115,6 +115,23 @@ def test_no_root(start):
         eq.Equations(lambda theta, row: theta**2 + 1, init=start).fit({"y": np.ones(10)})
 
 
+def test_a_restart_does_not_settle_where_the_equation_vanishes():
+    estimator = eq.Equations(lambda theta, row: theta / (1 + theta**2) * row["y"], init=3.0)
+    with pytest.raises(eq.ConvergenceError):
+        estimator.fit({"y": np.arange(1.0, 9)})
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_compiled_loop_and_the_careful_solver_agree(kind):
+    data = logistic_data(n=1500)
+    quick, careful = logistic(kind).fit(data), logistic(kind).fit(data, max_steps=199)
+    assert_allclose(quick.tidy(), careful.tidy(), rtol=1e-7)
+    with pytest.raises(eq.ConvergenceError, match="separation"):
+        logistic(kind).fit({**data, "y": np.maximum(data["y"], data["X"][:, 2])})
+    with pytest.raises(eq.IdentificationError, match="collinear"):
+        logistic(kind).fit({**data, "X": data["X"][:, [0, 1, 1]]})
+
+
 def test_unbounded_likelihood():
     with pytest.raises(eq.ConvergenceError):
         eq.Likelihood(lambda theta, row: theta * row["y"], init=0).fit({"y": np.arange(10.0)})

@@ -101,7 +101,7 @@ class Refitter:
         floats = max(self.table.rows, len(self.units.sizes), 4 * size**2)
         widest = floats * self.program.row_floats * (size if with_jacobians or self.fragile else 1)
         # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
-        return min(lanes_for(floats // 2 + 1, least=16), lanes_for(widest // 256 + 1))
+        return min(lanes_for(floats // 2 + 1, least=32), lanes_for(widest // 256 + 1))
 
     def refit(self, drawn: Any) -> Chunk:
         """θ for each row of unit multiplicities, NaN where it failed, with the causes and warnings."""

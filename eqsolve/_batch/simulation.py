@@ -88,11 +88,13 @@ class _Scenario:
                 for name, each in self.estimators.items()
             }
 
-    def vet(self) -> None:
+    def vet(self, vetted: set[Any]) -> None:
+        """Try each estimator's function, unless an earlier scenario had the same gaps."""
         replicates = np.arange(self.lanes)
-        drawn = self.generator.draw(replicates)
-        for fits in self.fits.values():
-            fits.vet(drawn, replicates)
+        for name, fits in self.fits.items():
+            if (trial := (name, fits.compiles and fits.encoder.gappy)) not in vetted:
+                vetted.add(trial)
+                fits.vet(self.generator.draw(replicates), replicates)
 
     def chunk_size(self) -> int:
         return self.lanes
@@ -215,8 +217,9 @@ def simulate(
     require_room(
         replicates, sum(8 * len(labels) for case in cases.values() for labels in case.labels.values())
     )
+    vetted: set[Any] = set()
     for job in jobs:
-        job.vet()
+        job.vet(vetted)
     store = run_jobs(jobs, replicates, running, "simulation")
     result = Simulation(
         cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or isinstance(n, Iterable)

@@ -12,7 +12,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -75,7 +75,7 @@ def _walk(value: Any, seen: dict[int, tuple[int, Any]], depth: int) -> Any:
     if plain in (tuple, list, dict) and depth < _MAX_DEPTH:
         items = [tuple(value), *value.values()] if plain is dict else value
         return plain, *[_walk(item, seen, depth + 1) for item in items]
-    if (skipped := _library_fields(plain)) is not None and depth < _MAX_DEPTH:
+    if (skipped := _library_fields(cast(Any, plain))) is not None and depth < _MAX_DEPTH:
         return plain, *[
             _walk(item, seen, depth + 1) for name, item in vars(value).items() if name not in skipped
         ]
@@ -120,7 +120,7 @@ def _parts(value: Any) -> list[Any] | None:
     kind = type(value)
     if isinstance(value, types.SimpleNamespace):
         return [vars(value)]
-    if _is_users(kind):
+    if _is_users(cast(Any, kind)):
         slots = [getattr(value, name, None) for name in getattr(kind, "__slots__", ())]
         members = [
             item for name, item in vars(kind).items() if name == "__call__" or not name.startswith("__")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -96,7 +97,7 @@ class Plan:
     derived: tuple[Column, ...] = ()
     fixed: Mapping[int, float] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray:
         """The positions of the parameters that are estimated."""
         return np.array([at for at in self.structure.estimated if at not in self.fixed], dtype=int)
@@ -109,6 +110,8 @@ class Plan:
 
     def holding(self, values: Mapping[Any, Any]) -> Plan:
         """With parameters held at natural-scale values, given by label or name."""
+        if not values:
+            return self
         positions = self.structure.estimated
         held = {positions[at]: value for at, value in free_values(self.structure.natural, values).items()}
         return replace(self, fixed={**self.fixed, **held})
@@ -116,7 +119,7 @@ class Plan:
     def label(self, position: int) -> str:
         return self.structure.natural.labels[self.structure.estimated.index(position)]
 
-    @property
+    @cached_property
     def stages(self) -> list[Stage]:
         """The order of solution: each block, then all together if they are coupled."""
         structure, stages = self.structure, []

@@ -70,6 +70,11 @@ class Program:
     def row_floats(self) -> int:
         return max(traced.row_floats for traced in self.traced)
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a fit takes so little arithmetic that compiling it quickly matters more."""
+        return self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
+
     def compiled(
         self, key: Hashable, function: Callable[..., Any], *, batched: bool = False
     ) -> Callable[..., Any]:
@@ -77,8 +82,8 @@ class Program:
         if (known := self._compiled.get(key)) is None:
             if len(self._compiled) >= _KEPT_FUNCTIONS:
                 self._compiled.clear()
-            tiny = self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
-            workload = "batch" if batched else "tiny" if tiny else "single"
+            batch = "wide batch" if self.size >= 8 and self.rows >= 4096 else "batch"
+            workload = batch if batched else "tiny" if self.is_tiny else "single"
             known = self._compiled[key] = compile_function(function, workload)
         return known
 

@@ -30,7 +30,7 @@ from eqsolve._solve import linear
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.problem import Problem, prepare
-from eqsolve._solve.system import DEFAULT_MAX_STEPS, solve
+from eqsolve._solve.system import DEFAULT_MAX_STEPS, solve, solve_in_one_call
 
 _COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model")
 
@@ -94,9 +94,9 @@ class Estimate:
     def bread(self) -> np.ndarray:
         """-(∂U/∂θ)⁻¹, with zeros for parameters that are not estimated."""
         plan = self.problem.plan
-        free = np.ix_(plan.free, plan.free)
+        free = np.s_[:, :] if len(plan.free) == len(self.theta) else np.ix_(plan.free, plan.free)
         jacobian = (self.sums.jacobian if self.sums else self._linearised[1])[free]
-        if not (np.isfinite(jacobian).all() and np.isfinite(self.meat[free]).all()):
+        if not (np.isfinite(jacobian.sum() + self.meat[free].sum())):
             raise DataError(
                 "The derivatives needed for the variance are not finite at the estimate. Look for sqrt, log "
                 "or a division at 0, also in the unselected branch of jnp.where, and make that argument "
@@ -188,7 +188,11 @@ def estimate(
     for nodes in problem.compiler.node_counts(problem.sources) if options.at is None else ():
         if quick := _interpolated_estimate(problem, nodes, options):
             return quick
-    solution = solve(problem.system, given, optimizer=options.optimizer, max_steps=options.max_steps)
+    by_default = options.optimizer is None and options.max_steps == DEFAULT_MAX_STEPS
+    solution = solve_in_one_call(problem.system, given) if by_default else None
+    solution = solution or solve(
+        problem.system, given, optimizer=options.optimizer, max_steps=options.max_steps
+    )
     verify(replace(problem, plan=given), solution)
     complete = len(solution.outcome.x) == program.size and not program.uses_sample
     result = Estimate(problem, options, solution.theta, solution.outcome.sums if complete else None)

@@ -78,7 +78,7 @@ class Results:
         slopes = self._linear[1]
         return slopes @ self._free_covariance @ slopes.T
 
-    @property
+    @cached_property
     def _errors(self) -> np.ndarray:
         return np.sqrt(self._covariance.diagonal().clip(0))
 
@@ -104,12 +104,12 @@ class Results:
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return pd.Series(self._linear[0].copy(), self._index)
+        return pd.Series(self._linear[0].copy(), self._index, copy=False)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        return pd.Series(self._errors, self._index)
+        return pd.Series(self._errors.copy(), self._index, copy=False)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -146,7 +146,9 @@ class Results:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row a parameter: estimate, std_error, statistic, p_value, lower and upper."""
-        table = hypotheses.wald_table(self._index, self._linear[0].copy(), self._errors, alpha, self.df_resid)
+        table = hypotheses.wald_table(
+            self._index, self._linear[0].copy(), self._errors.copy(), alpha, self.df_resid
+        )
         if untested := list(self.untested()):
             table.loc[untested, ["statistic", "p_value"]] = np.nan
         return table

@@ -15,7 +15,7 @@ Evaluate = Callable[[np.ndarray], Sums]
 
 # Steps are measured against the standard error plus this share of the estimate.
 _RELATIVE_FLOOR = 1e-4
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 _EPSILON = np.finfo(float).eps
 
@@ -61,7 +61,7 @@ class _Path:
         """`carried` is the move as the new Jacobian would have made it; they agree near a regular root."""
         step = move / scale
         length = np.abs(step).max()
-        if length <= _TOLERANCE:
+        if length <= TOLERANCE:
             return
         unstable = np.abs((carried - move) / scale).max() > 0.3 * length
         last = None if self._last is None else self._last / scale
@@ -101,7 +101,7 @@ def newton(
             if previous is not None:
                 path.note(x, x - previous[0], inverse @ previous[1] @ (x - previous[0]), scale)
             settled = (
-                size <= _TOLERANCE
+                size <= TOLERANCE
                 or 0.5 * last_size <= size <= _ROUNDING_TOLERANCE
                 or _is_exact(x, sums, rows)
             )

@@ -13,8 +13,9 @@ import numpy as np
 from eqsolve._data.table import Table
 from eqsolve._equations.plan import Plan, Stage
 from eqsolve._equations.program import Program, Sums
+from eqsolve._solve.compiled_newton import solve_stages
 from eqsolve._solve.descent import descend
-from eqsolve._solve.newton import Outcome, Status, is_finite, newton
+from eqsolve._solve.newton import TOLERANCE, Outcome, Status, is_finite, newton
 
 DEFAULT_MAX_STEPS = 200
 _DESCENT_STEPS = 2000
@@ -47,12 +48,11 @@ class System:
         size = program.size if stage.block is None else program.blocks[stage.block].size
 
         def packed(*arguments: Any) -> jax.Array:
-            return jnp.concatenate([part.ravel() for part in program.sums(stage.block, *arguments)])
+            return _pack(program.sums(stage.block, *arguments))
 
-        # One array, because each result fetched from the device costs as much as a small fit's arithmetic.
-        flat = np.asarray(program.compiled(("sums", stage.block), packed)(theta, *self._arguments))
-        jacobian, meat = flat[1 + size : 1 + size + 2 * size**2].reshape(2, size, size)
-        sums = Sums(flat[0], flat[1 : 1 + size], jacobian, meat, flat[1 + size + 2 * size**2 :])
+        sums = _unpack(
+            np.asarray(program.compiled(("sums", stage.block), packed)(theta, *self._arguments)), size
+        )
         return sums if len(stage.free) == size else sums.restricted(stage.local)
 
 
@@ -102,6 +102,40 @@ def solve(
         if stage.decisive:
             violations |= outcome.sums.violations > 0
     return Solution(theta, stage, outcome, violations)
+
+
+def solve_in_one_call(system: System, plan: Plan) -> Solution | None:
+    """A simple problem of middling size by the compiled loop, if it converges cleanly.
+
+    At that size, calling compiled code for each step costs more than the step does.
+    """
+    program, stages = system.program, plan.stages
+    simple = len(stages) == 1 and stages[0].free and not (program.uses_sample or program.may_jump)
+    if not simple or program.is_tiny or program.rows * program.size > 50_000:
+        return None
+
+    def packed(theta: jax.Array, arrays: Any, weights: jax.Array, squares: jax.Array) -> jax.Array:
+        theta, clean, violations, sums = solve_stages(
+            program, stages, theta, arrays, weights, squares, TOLERANCE
+        )
+        return jnp.concatenate([(clean & ~violations.any())[None], theta, _pack(sums)])
+
+    flat = np.asarray(program.compiled(("solve", stages[0]), packed)(plan.initial, *system._arguments))
+    if not flat[0]:
+        return None
+    theta, free = flat[1 : 1 + program.size].copy(), list(stages[0].free)
+    outcome = Outcome(Status.CONVERGED, theta[free], _unpack(flat[1 + program.size :], len(free)))
+    return Solution(theta, stages[0], outcome, np.zeros(len(program.conditions), dtype=bool))
+
+
+def _pack(sums: Sums) -> jax.Array:
+    """One array, because each result fetched from the device costs as much as a small fit's arithmetic."""
+    return jnp.concatenate([part.ravel() for part in sums])
+
+
+def _unpack(flat: np.ndarray, size: int) -> Sums:
+    jacobian, meat = flat[1 + size : 1 + size + 2 * size**2].reshape(2, size, size)
+    return Sums(flat[0], flat[1 : 1 + size], jacobian, meat, flat[1 + size + 2 * size**2 :])
 
 
 def _solve_stage(
@@ -154,7 +188,9 @@ def _solve_stage(
         outcome = attempt(x)
         # A maximum below a point already reached is not the estimate.
         lower = first.sums.objective - outcome.sums.objective > 1e-9 * abs(first.sums.objective)
-        if outcome.status is Status.CONVERGED and not lower:
+        # Nor is a point where an equation vanishes for every subject, such as θ = 0 in θ·g(θ).
+        degenerate = ((outcome.sums.meat.diagonal() == 0) & (first.sums.meat.diagonal() > 0)).any()
+        if outcome.status is Status.CONVERGED and not lower and not degenerate:
             return outcome
         if outcome.status is verdict.status is Status.SINGULAR and not lower:
             return outcome
