@@ -217,16 +217,17 @@ def test_weibull(example):
     found = example("weibull")
     data, fit = found["released"], found["fit"]
     X = matrix("fin + age + prio", data)
+    other = WeibullAFTFitter().fit(
+        data[["week", "arrest", "fin", "age", "prio"]], "week", "arrest", formula="fin + age + prio"
+    )
+    start = [*other.params_["lambda_"][fit.params.index[:4]], *other.params_["rho_"]]
     estimates, errors = peer(
         lambda t: ee.ee_aft(t, X, data["week"].to_numpy(), data["arrest"].to_numpy(), "weibull"),
-        [4, 0, 0, 0, 0],
+        start,
         "capprox",
     )
     shape = np.exp(estimates[-1])
     assert_agrees(fit, np.append(estimates[:-1], shape), np.append(errors[:-1], shape * errors[-1]))
-    other = WeibullAFTFitter().fit(
-        data[["week", "arrest", "fin", "age", "prio"]], "week", "arrest", formula="fin + age + prio"
-    )
     assert_allclose(fit.loglik, other.log_likelihood_, rtol=1e-8)
     assert_allclose(
         fit.with_covariance("model").bse[:4],
