@@ -16,7 +16,12 @@ def many_strata(method, strata, n=20_000):
     y = 1 * (rng.random(n) < 1 / (1 + np.exp(-x)))
     data = {"y": y, "w": w, "x": np.where(rng.random(n) < 0.5 + 0.2 * y, x, np.nan)}
     model = models.MissingCovariateLogit("y ~ x", ["w"], method)
-    return Ready(lambda count: model.fit(data).bootstrap(count, seed=1, progress=False), lambda shared: 0)
+
+    def run(count):
+        fit = model.fit(data)
+        return fit.bootstrap(count, seed=1, progress=False) if count > 1 else fit
+
+    return Ready(run, lambda shared: 0)
 
 
 def _alone(prepare, size, count):
@@ -39,9 +44,10 @@ def rows(workloads, names):
             yield _row(name, "10 × n", base, _alone(ours.prepare, {**size, key: 10 * size[key]}, ours.count))
             if ours.count > 1:
                 yield _row(name, "10 × replicates", base, _alone(ours.prepare, size, 10 * ours.count))
-    for method in ("jcl", "npml") if "strata" in names else ():
-        few, many = (_alone(partial(many_strata, method), {"strata": count}, 100) for count in (20, 200))
-        yield _row(f"`{method}` with 100 bootstrap replicates, n=20,000", "20 → 200 strata", few, many)
+    for method, runs in (("jcl", 100), ("npml", 1)) if "strata" in names else ():
+        few, many = (_alone(partial(many_strata, method), {"strata": count}, runs) for count in (20, 200))
+        job = f"with {runs} bootstrap replicates" if runs > 1 else "fit alone"
+        yield _row(f"`{method}` {job}, n=20,000", "20 → 200 strata", few, many)
     if "parameters" in names:
         few, many = (_alone(logistic.eqsolve_bootstrap, {"n": 20_000, "p": p}, 100) for p in (20, 200))
         yield _row("Logistic with 100 bootstrap replicates, n=20,000", "20 → 200 parameters", few, many)

@@ -23,6 +23,7 @@ from eqsolve._errors import DataError, listing, unknown
 
 # Tangents of one block of rows should stay in the processor's cache.
 _BLOCK_FLOATS = 1 << 17
+_MOST_BLOCK_FLOATS = 1 << 25
 _FIXED_INDEX = Condition(
     "The function indexes an array beyond its end. Check that init has an entry for every parameter used, "
     "counting from 0.",
@@ -218,9 +219,8 @@ class Traced:
 
     def block_rows(self, tangents: int) -> int:
         """Few enough rows for the cache, but enough that redoing the averages for each block is cheap."""
-        return max(
-            1, _BLOCK_FLOATS // (self.row_floats * tangents), 4 * self.shared_floats // self.row_floats
-        )
+        worthwhile = min(4 * self.shared_floats, _MOST_BLOCK_FLOATS // tangents)
+        return max(1, max(_BLOCK_FLOATS // tangents, worthwhile) // self.row_floats)
 
 
 def record(body: Body, block: Block, size: int, table: Table, averages: list[Read]) -> Traced:

@@ -160,11 +160,10 @@ def _system(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.nda
     table = table.roomy()
     program = compiler.program(table)
     tangents = program.size + 1
-    block = max(
-        min(table.rows, t.block_rows(tangents)) * t.row_floats + t.shared_floats for t in program.traced
-    )
+    block = max(min(table.rows, t.block_rows(tangents)) * t.row_floats for t in program.traced)
+    shared = max(t.shared_floats for t in program.traced)
     require_memory(
-        8 * (tangents * (4 * block + 2 * table.rows) + 12 * tangents**2),
+        8 * (tangents * (4 * block + 2 * table.rows) + 16 * shared + 12 * tangents**2),
         f"A fit of {program.size:,} parameters to {table.rows:,} rows",
         "Use fewer parameters or rows, or pass repeated rows once with freq_weights=.",
     )
