@@ -1,4 +1,4 @@
-"""Each gallery example against delicatessen, statsmodels or lifelines."""
+"""Each gallery example against delicatessen, statsmodels or R."""
 
 import runpy
 from pathlib import Path
@@ -211,16 +211,11 @@ def test_regression_calibration(example):
     assert_agrees(found["fit"], estimates[[4, 0]], errors[[4, 0]])
 
 
-def test_weibull(example):
-    from lifelines import WeibullAFTFitter
-
-    found = example("weibull")
+def test_weibull(example, r_reference):
+    found, other = example("weibull"), r_reference["rossi"]["weibull"]
     data, fit = found["released"], found["fit"]
     X = matrix("fin + age + prio", data)
-    other = WeibullAFTFitter().fit(
-        data[["week", "arrest", "fin", "age", "prio"]], "week", "arrest", formula="fin + age + prio"
-    )
-    start = [*other.params_["lambda_"][fit.params.index[:4]], *other.params_["rho_"]]
+    start = [*other["coef"], np.log(other["shape"])]
     estimates, errors = peer(
         lambda t: ee.ee_aft(t, X, data["week"].to_numpy(), data["arrest"].to_numpy(), "weibull"),
         start,
@@ -228,12 +223,8 @@ def test_weibull(example):
     )
     shape = np.exp(estimates[-1])
     assert_agrees(fit, np.append(estimates[:-1], shape), np.append(errors[:-1], shape * errors[-1]))
-    assert_allclose(fit.loglik, other.log_likelihood_, rtol=1e-8)
-    assert_allclose(
-        fit.with_covariance("model").bse[:4],
-        other.standard_errors_["lambda_"][fit.params.index[:4]],
-        rtol=1e-3,
-    )
+    assert_allclose(fit.loglik, other["loglik"], rtol=1e-8)
+    assert_allclose(fit.with_covariance("model").bse[:4], other["se"], rtol=1e-6)
 
 
 def test_emax(example):
@@ -242,18 +233,11 @@ def test_emax(example):
     assert_agrees(found["fit"], *peer(lambda t: ee.ee_emax(t, dose, rate), [30, 190, 0.1]))
 
 
-def test_cox(example):
-    from lifelines import CoxPHFitter
-
+def test_cox(example, r_reference):
     found = example("cox")
     data = found["released"]
     X = matrix("0 + age + prio + I(fin == 'yes')", data)
     breslow = sm.PHReg(data["week"], X, data["arrest"], ties="breslow").fit(tol=1e-12)
     assert_allclose(found["fit"].params, breslow.params, rtol=1e-8)
-    # lifelines has only Efron's ties, so its robust errors are compared with the ties broken.
-    untied = data.assign(week=data["week"] + np.random.default_rng(0).random(len(data)) / 2)
-    columns = untied[["week", "arrest", "age", "prio"]].assign(fin=X[:, 2])
-    other = CoxPHFitter().fit(
-        columns, "week", "arrest", robust=True, fit_options={"precision": 1e-12, "r_precision": 1e-15}
-    )
-    assert_agrees(found["cox"].fit(untied), other.params_, other.standard_errors_)
+    other = r_reference["rossi"]["cox"]
+    assert_agrees(found["fit"], other["coef"], other["se"])
