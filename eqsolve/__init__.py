@@ -29,8 +29,6 @@ if _TYPE_CHECKING:
     from eqsolve._data.columns import Categories as Categories
     from eqsolve._data.columns import Cells as Cells
     from eqsolve._data.columns import Column as Column
-    from eqsolve._data.design import Design as Design
-    from eqsolve._data.design import Numeric as Numeric
     from eqsolve._equations.parameters import ordered as ordered
     from eqsolve._equations.parameters import positive as positive
     from eqsolve._equations.parameters import unit_interval as unit_interval
@@ -45,6 +43,8 @@ if _TYPE_CHECKING:
     from eqsolve._estimators.gmm import GMMFit as GMMFit
     from eqsolve._estimators.stack import stack as stack
     from eqsolve._files import read_table as read_table
+    from eqsolve._formulas.design import Design as Design
+    from eqsolve._formulas.design import Numeric as Numeric
     from eqsolve._inference.compare import Comparison as Comparison
     from eqsolve._inference.compare import compare as compare
     from eqsolve._inference.fit import Fit as Fit
@@ -61,7 +61,7 @@ _HOMES = {
     "_batch.simulation": ["full_data", "grid", "simulate"],
     "_batch.simulation_results": ["Simulation"],
     "_data.columns": ["Categories", "Cells", "Column"],
-    "_data.design": ["Design", "Numeric"],
+    "_formulas.design": ["Design", "Numeric"],
     "_equations.parameters": ["ordered", "positive", "unit_interval"],
     "_equations.subject": ["Row", "Sample"],
     "_estimators.base": ["Estimator", "Model"],

@@ -1,10 +1,12 @@
 """The errors and the warning that the library raises."""
 
+import sys
 import warnings
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Integral
-from sys import _getframe
+from types import FrameType
 
 
 class EqsolveError(Exception):
@@ -31,6 +33,14 @@ class NotSmoothError(ConvergenceError):
     """The equations jump as the parameters move, so they have no usable Jacobian."""
 
 
+class EquationOrderError(DataError):
+    """A parameter is held, and the equation in its position is not its own."""
+
+
+class LocalTotalError(DataError):
+    """A total covers so few independent units that no variance holds for it."""
+
+
 class StandInError(DataError):
     """The function uses a missing value without masking it."""
 
@@ -39,12 +49,25 @@ class EqsolveWarning(UserWarning):
     """A result was returned, but it needs the reader's attention."""
 
 
+def is_library_frame(frame: FrameType) -> bool:
+    """Whether it runs this library's code, or the standard library's."""
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package == "eqsolve" or package in sys.stdlib_module_names
+
+
 def warn(message: str) -> None:
     """Issue an `EqsolveWarning` attributed to the first caller outside the library. For `Fit.review`."""
-    frame, level = _getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("eqsolve", "contextlib"):
+    frame, level = sys._getframe(), 1
+    while frame.f_back and is_library_frame(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EqsolveWarning, stacklevel=level)
+
+
+def tell(message: str) -> None:
+    """Write a line to standard error, which a service or a windowed program may not have."""
+    with suppress(AttributeError, OSError, ValueError):
+        sys.stderr.write(message + "\n")
+        sys.stderr.flush()
 
 
 def listing(items: Sequence[object], limit: int = 5) -> str:

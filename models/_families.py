@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import inf
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ LINKS = {
 
 
 class Family(NamedTuple):
-    """A distribution. Its first link is the canonical one.
+    """A distribution. Its first link is the canonical one, and `means` is the range of its mean.
 
     `kernel(y, η, link)` is the part of the log-density that involves η, at unit dispersion, and
     `density(y, kernel, dispersion)` is all of it. `dispersion(y, μ, dispersion)` is the likelihood
@@ -51,6 +52,7 @@ class Family(NamedTuple):
 
     links: tuple[str, ...]
     support: str
+    means: tuple[float, float]
     allows: Callable[[Any], Any]
     kernel: Callable[[Any, Any, Link], Any]
     density: Callable[[Any, Any, Any], Any]
@@ -77,6 +79,7 @@ FAMILIES = {
     "gaussian": Family(
         links=("identity", "log", "inverse"),
         support="finite",
+        means=(-inf, inf),
         allows=jnp.isfinite,
         kernel=lambda y, eta, link: -0.5 * (y - link.mean(eta)) ** 2,
         density=lambda y, kernel, variance: kernel / variance - 0.5 * jnp.log(2 * jnp.pi * variance),
@@ -86,6 +89,7 @@ FAMILIES = {
     "binomial": Family(
         links=("logit", "probit", "cloglog", "log", "identity"),
         support="between 0 and 1",
+        means=(0, 1),
         allows=lambda y: (y >= 0) & (y <= 1),
         kernel=_binomial_kernel,
         density=lambda y, kernel, _: kernel,
@@ -94,6 +98,7 @@ FAMILIES = {
     "poisson": Family(
         links=("log", "identity", "sqrt"),
         support="0 or more",
+        means=(0, inf),
         allows=lambda y: y >= 0,
         kernel=lambda y, eta, link: y * link.log_mean(eta) - link.mean(eta),
         density=lambda y, kernel, _: kernel - special.gammaln(y + 1),
@@ -102,6 +107,7 @@ FAMILIES = {
     "gamma": Family(
         links=("inverse", "log", "identity"),
         support="above 0",
+        means=(0, inf),
         allows=lambda y: y > 0,
         kernel=lambda y, eta, link: -y / link.mean(eta) - link.log_mean(eta),
         density=_gamma_density,

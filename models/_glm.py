@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import eqsolve as eq
@@ -18,12 +19,32 @@ class GLMFit(eq.Fit):
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model, data = self.estimator, self.data
-        outcome = model._outcome(eq.Design(model.formula, data), data)
+        design = eq.Design(model.formula, data)
+        if model.trials:
+            return [f"Each trial is a subject: {design.response} counts the events among {model.trials}."]
+        outcome = model._outcome(design, data)
         if isinstance(outcome, eq.Categories):
             return [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
         if FAMILIES[model.family].dispersion is None:
             return []
         return [f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."]
+
+    def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """As `Fit.predict`. Where the link would let a limit leave the mean's range, it is cut there."""
+        table, (least, greatest) = (
+            super().predict(data, alpha, simultaneous=simultaneous),
+            FAMILIES[self.estimator.family].means,
+        )
+        if (outside := ~table["estimate"].between(least, greatest)).any():
+            eq.warn(
+                f"The {self.estimator.link} link gives {outside.sum():,} prediction(s) outside the range of "
+                f"a {self.estimator.family} mean, first in row {outside.idxmax()}. Use the default link for "
+                "such rows."
+            )
+        table.loc[~outside.to_numpy(), ["lower", "upper"]] = (
+            table[["lower", "upper"]].clip(least, greatest).to_numpy()[~outside]
+        )
+        return table
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         if self.estimator.link != "logit":
@@ -40,11 +61,13 @@ class GLM(eq.Model):
     Args:
         formula: Such as "y ~ x + C(group)".
         family: "gaussian", "binomial", "poisson" or "gamma". A binomial outcome is 0/1, boolean, two
-            labels, or a proportion (a quasi-likelihood, so use the sandwich).
+            labels, a count out of `trials`, or a proportion (a quasi-likelihood, so use the sandwich).
         link: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is the
             canonical one: identity, logit, log and inverse, in the order of the families.
         offset: A column, or an expression such as "np.log(time)".
         event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
+        trials: A column or an expression with each row's number of trials. The fit is that of one row a
+            trial.
 
     >>> import eqsolve as eq
     >>> fit = eq.models.GLM("relapse ~ local_unfavorable", family="binomial").fit(eq.datasets.wilms())
@@ -62,19 +85,49 @@ class GLM(eq.Model):
         link: str | None = None,
         offset: str | None = None,
         event: Any = None,
+        trials: str | None = None,
     ) -> None:
         self.formula, self.family = formula, choose("family", family, FAMILIES)
         links = FAMILIES[family].links
         self.link = choose(f"link for the {family} family", link or links[0], links)
-        self.offset, self.event = offset, event
-        if not isinstance(offset, str | None):
+        self.offset, self.event, self.trials = offset, event, trials
+        for name, value in {"offset": offset, "trials": trials}.items():
+            if not isinstance(value, str | None):
+                raise eq.DataError(
+                    f"{name}= takes a column name or an expression in columns. Add the values to the data."
+                )
+        if trials is not None and (family != "binomial" or event is not None):
             raise eq.DataError(
-                "offset= takes a column name or an expression in columns. Add the values to the data."
+                "trials= is for family='binomial', with the number of events as the outcome and no event=. "
+                "For a rate, use family='poisson' and offset='np.log(trials)'."
             )
+
+    def split_rows(self, data: pd.DataFrame) -> tuple[str, np.ndarray] | None:
+        if self.trials is None:
+            return None
+        outcome = outcome_of(eq.Design(self.formula, data))
+        counts = np.array([eq.Numeric(name, data).values(data) for name in (outcome, self.trials)])
+        events, trials = counts.round()
+        invalid = (np.abs(counts - counts.round()) > 1e-6).any(axis=0) | (events < 0) | (events > trials)
+        if (invalid := invalid | np.isinf(counts).any(axis=0)).any():
+            raise eq.DataError(
+                f"Row {data.index[invalid][0]} has {counts[0][invalid][0]:g} events in "
+                f"{counts[1][invalid][0]:g} trials. With trials=, {outcome!r} must be a whole number from 0 "
+                f"to {self.trials!r}. For proportions, write 'I({outcome} * {self.trials}) ~ ...'."
+            )
+        return _one_trial(outcome, self.trials), np.column_stack([trials - events, events])
 
     def _outcome(self, design: eq.Design, data: pd.DataFrame) -> eq.Column:
         name = outcome_of(design)
-        if self.family == "binomial" and name in data and not _is_proportion(data[name]):
+        if self.trials:
+            eq.Numeric(name, data, role="the outcome").values(data)
+            eq.Numeric(self.trials, data, role="the number of trials").values(data)
+            return eq.Categories(_one_trial(name, self.trials), data, levels=[0, 1], role="the outcome")
+        if (
+            self.family == "binomial"
+            and name in data
+            and not (self.event is None and _is_proportion(data[name]))
+        ):
             return eq.Categories.binary(name, data, event=self.event, role="the outcome")
         if self.event is not None:
             raise eq.DataError("event= applies to a binomial outcome with two values. Leave it out.")
@@ -142,5 +195,12 @@ class GLM(eq.Model):
         return coefficients if is_quasi else eq.stack(coefficients, loglik=density)
 
 
+def _one_trial(outcome: str, trials: str) -> str:
+    return f"{outcome} in one of {trials}"
+
+
 def _is_proportion(values: pd.Series) -> bool:
-    return values.dtype.kind == "f" and values.nunique() > 3 and bool(values.dropna().between(0, 1).all())
+    if values.dtype.kind != "f":
+        return False
+    numbers = values.to_numpy(float, na_value=np.nan)
+    return bool(((numbers > 0) & (numbers < 1)).any() and not ((numbers < 0) | (numbers > 1)).any())

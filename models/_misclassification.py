@@ -59,6 +59,7 @@ class MissingOutcomeFit(TwoPhaseFit):
         return table.assign(rate=rates, std_error=errors)
 
     def review(self) -> None:
+        super().review()
         model = self.estimator
         if model.method not in ("vl", "jcl"):
             return

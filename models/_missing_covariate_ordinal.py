@@ -6,6 +6,7 @@ P(Y = k | V) is `shares[k]`, and T_j = 1[Y ≤ j]. The paper's slopes have the o
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -82,16 +83,12 @@ class MissingCovariateOrdinalFit(OrdinalFit, TwoPhaseFit):
     """A `MissingCovariateOrdinal` result."""
 
     def review(self) -> None:
+        super().review()
         model = self.estimator
         if not model._is_approximate(self.data):
             return
-        exact = MissingCovariateOrdinal(
-            model.formula,
-            model.surrogates,
-            strata=model.strata,
-            selection=model.selection,
-            levels=model.levels,
-        )
+        exact = copy.copy(model)
+        exact.method, exact.outcome_probabilities = "conditional", []
         held = {
             label: (self if label in self.params else self.nuisance).params[label] for label in self.fixed
         }

@@ -20,7 +20,7 @@ class _Part(eq.Column):
 
     def __init__(self, design: eq.Design, positions: np.ndarray) -> None:
         self.variables = tuple(name for name in design.variables if design.involves([name])[positions].any())
-        self._design, self._positions = design, positions
+        self._design, self._positions, self.stateful = design, positions, design.stateful
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
         return self._design.values(data)[:, self._positions]

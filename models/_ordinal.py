@@ -145,6 +145,10 @@ class OrdinalFit(eq.Fit):
     def outcome_labels(self) -> Sequence[str]:
         return self._outcome().labels
 
+    def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        table = super().predict(data, alpha, simultaneous=simultaneous)
+        return table.assign(lower=table["lower"].clip(0, 1), upper=table["upper"].clip(0, 1))
+
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The odds ratios of a higher rather than a lower level, which are the same at every cut-point."""
         return super().odds_ratios(alpha).drop(index=_cut_labels(self._outcome()))

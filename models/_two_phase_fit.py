@@ -11,11 +11,12 @@ import pandas as pd
 import eqsolve as eq
 from eqsolve.models._formulas import names_in
 from eqsolve.models._selection import SelectionTerms, Validated, is_formula, present, selection_loglik
+from eqsolve.models._unexplained_selection import unexplained
 
 if TYPE_CHECKING:
     from eqsolve.models._two_phase import TwoPhaseModel, Variables
 
-_SHOWN_CELLS = 40
+_MOST_CELLS, _SHOWN_CELLS = 20, 10
 
 
 class TwoPhaseFit(eq.Fit):
@@ -65,6 +66,30 @@ class TwoPhaseFit(eq.Fit):
         default = "~ " + " + ".join(_term(name, data[name], name in groups) for name in names)
         return self.refit(_SelectionModel(formula or default, variables.incomplete))
 
+    def review(self) -> None:
+        model = self.estimator
+        if model.method == "cc" or (model.selection is None and model.strata is None):
+            return
+        data, variables, strata = self._roles()
+        modelled = is_formula(model.selection, data)
+        if not variables.incomplete or not (modelled or model.selection is None):
+            return
+        used = (
+            eq.Design(model.selection, data).variables
+            if modelled
+            else (*variables.phase_one.variables, *strata)
+        )
+        named = dict.fromkeys(
+            [*variables.phase_one.variables, *model.surrogates, *variables.complete, *strata]
+        )
+        phases = model._phases(data, variables, uses="own rate", remedy="")
+        if found := unexplained(self, phases, [name for name in named if name not in used]):
+            where = "selection=" if modelled else "strata="
+            eq.warn(
+                f"Being validated clearly depends on {', '.join(map(repr, found))}, which {where} leaves "
+                f"out, so the estimates may be biased. Add it to {where}; see selection_model()."
+            )
+
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model = self.estimator
         data, variables, strata = self._roles()
@@ -97,7 +122,7 @@ class TwoPhaseFit(eq.Fit):
         else:
             notes.append(f"Selection probabilities are known: {', '.join(names_in(model.selection))}.")
         cells = self.missingness()
-        if len(cells) > _SHOWN_CELLS:
+        if len(cells) > _MOST_CELLS:
             title = (
                 f"The {_SHOWN_CELLS} of {len(cells):,} cells with the fewest validated (missingness() has "
                 "all):"

@@ -38,6 +38,10 @@ def mean_of(column):
     return eq.Equations(lambda theta, row: row[column] - theta["mean"], {"mean": 0})
 
 
+def average_of(f):
+    return eq.Equations(lambda theta, row: f(row) - theta["mean"], {"mean": 0.0})
+
+
 def weighted_mean(theta, row, sample):
     seen = sample.mean(lambda other: other.observed("y"), by="stratum")
     return row.observed("y") / seen * (row["y"] - theta["mean"])

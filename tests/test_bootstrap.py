@@ -47,7 +47,7 @@ def test_a_replicate_equals_a_plain_fit_of_its_resample(scheme, tied):
     assert (boot._resamples.refitter.table.rows < 120) == tied
     for replicate in (0, 17, 39):
         counts = boot.weights(replicate)
-        if scheme == "bayesian":
+        if scheme == "bayesian" or "strata" in SCHEMES[scheme]:
             plain = estimator.fit(data, weights=counts * data["weight"])
         else:
             plain = estimator.fit(resampled(data, counts), weights="weight")
@@ -55,7 +55,7 @@ def test_a_replicate_equals_a_plain_fit_of_its_resample(scheme, tied):
         assert_allclose(boot.draws.loc[replicate], plain.params, atol=1e-8)
         if "strata" in SCHEMES[scheme]:
             strata = data[SCHEMES[scheme]["strata"]]
-            assert counts.groupby(strata).sum().equals(strata.groupby(strata).size())
+            assert_allclose(counts.groupby(strata).sum(), strata.groupby(strata).size())
         if "cluster" in SCHEMES[scheme]:
             assert (counts.groupby(data["family"]).nunique() == 1).all()
 

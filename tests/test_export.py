@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 import eqsolve as eq
+from eqsolve._report.text import Summary
 
 LABELS = ["C(stage)[T.2]", "1|2", "beta_1", "[0]"]
 TABLE = pd.DataFrame(
@@ -41,7 +42,7 @@ def test_json_is_strict_and_exact():
 
 def test_markdown_escapes_labels():
     lines = eq.export_table(TABLE, "markdown").splitlines()
-    assert lines[1] == "| --------------- | -------: | -----: |"
+    assert lines[1] == "| --------------- | --------: | -----: |"
     assert [line.split()[1] for line in lines[2:]] == [r"C(stage)\[T.2\]", r"1\|2", "beta_1", r"\[0\]"]
 
 
@@ -52,9 +53,9 @@ def test_latex_escapes_labels_and_protects_the_start_of_a_row():
         r"\toprule",
         r"parameter & estimate & failed \\",
         r"\midrule",
-        r"C(stage){[}T.2{]} & 0.333 & 0 \\",
-        r"1\textbar{}2 & $-$2.500 & 1 \\",
-        r"beta\_1 & 2.1e-07 & 2 \\",
+        r"C(stage){[}T.2{]} & 3.33e-01 & 0 \\",
+        r"1\textbar{}2 & $-$2.50e+00 & 1 \\",
+        r"beta\_1 & 2.10e-07 & 2 \\",
         r"{[}0{]} & & 3 \\",
         r"\bottomrule",
         r"\end{tabular}",
@@ -115,3 +116,22 @@ def test_missing_patterns_refuses_ragged_or_empty_data():
         eq.missing_patterns({"x": [1], "y": [1, 2]})
     with pytest.raises(eq.DataError, match="no rows"):
         eq.missing_patterns(pd.DataFrame({"x": []}))
+
+
+@pytest.mark.parametrize(
+    ("values", "exported", "summarised"),
+    [
+        ([1.5, 0.25], ["1.500", "0.250"], ["1.5000", "0.2500"]),
+        ([1.5, 0.00023], ["1.5000", "0.0002"], ["1.50000", "0.00023"]),
+        ([1.5, 2e-9], ["1.50e+00", "2.00e-09"], ["1.500e+00", "2.000e-09"]),
+    ],
+)
+def test_a_column_has_one_number_format(values, exported, summarised):
+    table = pd.DataFrame({"estimate": values, "p_value": [0.5, 1e-9]})
+    assert eq.export_table(table, "text", index=False).split()[2:] == [
+        exported[0],
+        "0.500",
+        exported[1],
+        "<0.001",
+    ]
+    assert Summary.of([table]).split()[3::3] == summarised

@@ -86,6 +86,7 @@ def test_linear_leverage_matches_statsmodels(kind):
     assert_allclose(GLM("mpg ~ wt + year").fit(cars, cov_type=kind).bse, expected.bse, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:There are few clusters")
 def test_small_cluster_corrections_follow_their_formulas(petersen):
     data = petersen[petersen["firm"] <= 8]
     fit = GLM("y ~ x").fit(data, cluster="firm")
@@ -104,6 +105,7 @@ def test_small_cluster_corrections_follow_their_formulas(petersen):
 
 
 @pytest.mark.parametrize("cluster", [None, np.arange(40) % 8])
+@pytest.mark.filterwarnings("ignore:There are few clusters")
 def test_jackknife_equals_refits(cluster):
     frame = stratified_data(n=40)
     estimator = eq.Equations(weighted_mean, {"mean": 0})
@@ -116,12 +118,11 @@ def test_jackknife_equals_refits(cluster):
     assert_allclose(fit.transform(jnp.exp).bse, np.sqrt((len(means) - 1) * np.exp(means).var()), rtol=1e-7)
 
 
-def test_leverage_one_is_refused():
+@pytest.mark.parametrize(("kind", "variance"), [("HC3", 0.5), ("jackknife", 0.4)])
+def test_leverage_one_costs_only_its_own_standard_error(kind, variance):
     frame = pd.DataFrame({"y": [1.0, 2, 4, 3, 7], "g": list("aabbc")})
-    with pytest.raises(eq.DataError, match="leverage 1"):
-        GLM("y ~ g").fit(frame, cov_type="HC3")
-    with pytest.raises(eq.ConvergenceError, match="jackknife"):
-        GLM("y ~ g").fit(frame, cov_type="jackknife")
+    with pytest.warns(eq.EqsolveWarning, match="leverage 1"):
+        assert_allclose(GLM("y ~ g").fit(frame, cov_type=kind).bse ** 2, [variance, 2 * variance, np.nan])
 
 
 NOT_LIKELIHOODS = {
@@ -328,3 +329,37 @@ def test_results_display_as_escaped_tables():
             and "&lt;b&gt;" in result._repr_html_()
             and "<b>" not in result._repr_html_()
         )
+
+
+def test_a_refit_keeps_a_transform_or_the_nuisance(rng):
+    data = pd.DataFrame({"x": rng.normal(size=50), "y": rng.normal(size=50)})
+    model = eq.models.GLM("y ~ x")
+    fit, other = model.fit(data), model.fit(data.assign(y=2 * data.y), cov_type="HC1")
+    for derive in (lambda f: f.transform(jnp.exp).transform(jnp.square)), (lambda f: f.nuisance):
+        assert_allclose(derive(fit).refit(cov_type="HC1").params, derive(fit).params)
+        assert_allclose(
+            derive(fit).with_covariance("HC1").refit(data=other.data).tidy(), derive(other).tidy()
+        )
+
+
+def test_whole_terms_can_be_tested(rng):
+    data = pd.DataFrame(
+        {"x": rng.normal(size=300), "g": rng.choice(["a", "b]", "c:d"], 300), "z": rng.random(300)}
+    )
+    data["y"] = 1 * (rng.random(300) < 0.5)
+    model = eq.models.GLM("y ~ x * C(g) + bs(z, df=3)", "binomial")
+    fit = model.fit(data)
+    terms = {
+        "C(g)": fit.params.index[2:4],
+        "bs(z,df=3)": fit.params.index[4:7],
+        "C(g):x": fit.params.index[7:],
+    }
+    for term, labels in terms.items():
+        for test in fit.wald_test, fit.score_test, fit.lr_test:
+            assert test(term) == test(list(labels)) and test(term).df == len(labels)
+    assert fit.wald_test(["x", "x:C(g)"]).df == 3
+    assert model.fit(data, fixed={"C(g)": 0}).fixed == tuple(terms["C(g)"])
+    assert_allclose(
+        eq.stack(risk=model).fit(data).wald_test("risk[C(g)]").statistic, fit.wald_test("C(g)").statistic
+    )
+    assert eq.compare(a=fit, b=model.fit(data, weights="z")).test(parameters="C(g)").df == 2

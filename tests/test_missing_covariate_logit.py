@@ -260,3 +260,10 @@ def test_summary_and_diagnostic():
         [fit.selection_model().params, fit.selection_model().bse], [expected.params, expected.bse], rtol=1e-8
     )
     assert "relapse = 1 or local_unfavorable = 1 is validated" in wilms_fit("vl").selection_model().summary()
+
+
+def test_a_long_table_of_cells_is_shortened():
+    data = two_phase_data(n=3000).assign(site=np.arange(3000) % 8)
+    fit = eq.models.MissingCovariateLogit("y ~ x", ["w", "site"], "ipw").fit(data)
+    assert len(fit.missingness()) == 32 and "The 10 of 32 cells" in fit.summary()
+    assert len(fit.summary().splitlines()) < 30

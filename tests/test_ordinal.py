@@ -1,4 +1,5 @@
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -228,7 +229,8 @@ def test_cumulative_is_the_papers_stacked_logistic_regression(estimator):
     expected = sm.GLM(1.0 * long["t"], terms, sm.families.Binomial(), offset=long["offset"]).fit(
         tol=1e-12, cov_type="cluster", cov_kwds={"groups": long.index.to_numpy(), "use_correction": False}
     )
-    result = fit(data.assign(y=pd.Categorical(data["y"], ordered=True)), "cumulative", **options)
+    with pytest.warns(eq.EqsolveWarning, match="depends on 'z'") if estimator == "vp" else nullcontext():
+        result = fit(data.assign(y=pd.Categorical(data["y"], ordered=True)), "cumulative", **options)
     assert_allclose(result.params, expected.params, atol=1e-8)
     if estimator == "t":
         assert_allclose(result.bse, expected.bse, rtol=1e-7)

@@ -131,3 +131,16 @@ def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(eq.EqsolveError, match=r"\.\[plot\]"):
         plots.missingness({"x": [1.0]})
+
+
+def test_odds_ratios_leave_out_intercepts_and_cut_points():
+    wilms = eq.datasets.wilms()
+    logit, ordinal = (
+        eq.models.GLM("relapse ~ local_unfavorable", "binomial"),
+        eq.models.Ordinal("stage ~ local_unfavorable"),
+    )
+    for fit in logit.fit(wilms), ordinal.fit(wilms):
+        for result in fit, fit.tidy(), fit.bootstrap(200, seed=1):
+            ax = plots.forest(result, odds_ratios=True)
+            assert [label.get_text() for label in ax.get_yticklabels()] == ["local_unfavorable"]
+    assert plots.forest(fit, "1|2", odds_ratios=True).get_yticklabels()[0].get_text() == "1|2"

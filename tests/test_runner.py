@@ -7,12 +7,14 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from released_runs import CORRECTED, UNCHANGED
 
 import eqsolve as eq
 from eqsolve._batch import runner
@@ -220,3 +222,26 @@ def test_format_1_still_opens(kind, tmp_path, chunks_run):
     resumed = run(checkpoint=path, replicates=32)
     assert chunks_run == list(range(24, 32))
     pd.testing.assert_frame_equal(resumed, run(replicates=32), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", [*UNCHANGED, *CORRECTED])
+def test_a_released_checkpoint_extends_to_the_results_that_it_gave(name, tmp_path, chunks_run):
+    folder, path, run = (
+        Path(__file__).parent / "data" / "first_release",
+        tmp_path / "run.npz",
+        (UNCHANGED | CORRECTED)[name],
+    )
+    path.write_bytes((folder / f"{name}.npz").read_bytes())
+    expected = np.load(folder / "expected.npz")[name]
+    for replicates in 24, 40:
+        with (
+            pytest.warns(eq.EqsolveWarning, match="since been corrected")
+            if name in CORRECTED
+            else nullcontext()
+        ):
+            assert_allclose(run(replicates=replicates, checkpoint=path), expected[:replicates], rtol=1e-6)
+    if "nested" not in name:
+        assert sorted(chunks_run) == list(range(16, 40))
+    for _ in "begun", "resumed":
+        afresh = run(replicates=40, checkpoint=tmp_path / "new.npz")
+        assert np.allclose(afresh, expected, rtol=1e-6) == (name in UNCHANGED)

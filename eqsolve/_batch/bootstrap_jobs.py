@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from eqsolve._batch.checkpoint import digest
+from eqsolve._batch.checkpoint import digest, edition
 from eqsolve._batch.refitter import Refitter
 from eqsolve._batch.resampling import Draws
+from eqsolve._batch.runner import Witness
 from eqsolve._batch.store import Chunk
 from eqsolve._inference.fit import Fit
 
@@ -19,6 +20,7 @@ class Resamples:
     refitter: Refitter
     draws: Draws
     scheme: str
+    uncorrected: bool
 
     def chunk_size(self) -> int:
         return self.refitter.chunk_size()
@@ -33,10 +35,15 @@ class Resamples:
             "data": digest(
                 [*table.arrays, self.refitter.row_weights, units.sizes, units.strata, units.of_subject]
             ),
+            **edition(self.uncorrected),
         }
 
+    def witness(self) -> Witness:
+        return self.refitter.witness()
+
     def run(self, replicates: np.ndarray) -> Chunk:
-        return self.refitter.refit(self.draws(replicates))
+        chunk = self.refitter.refit(self.draws(replicates))
+        return chunk | {"theta": self.refitter.plan.to_original(chunk["theta"])}
 
 
 class ReplicateErrors:
@@ -51,6 +58,9 @@ class ReplicateErrors:
 
     def design(self) -> dict[str, Any]:
         return self.resamples.design()
+
+    def witness(self) -> Witness:
+        return self.resamples.witness()
 
     def run(self, replicates: np.ndarray) -> Chunk:
         return {"errors": self.compute(self.resamples.draws(replicates), self.theta[replicates])}

@@ -10,12 +10,14 @@ import pandas as pd
 from scipy import special
 
 from eqsolve._batch.bootstrap_jobs import ReplicateErrors, Resamples
+from eqsolve._batch.refitter import spread_of
 from eqsolve._batch.runner import Running, run_jobs
 from eqsolve._batch.store import Store
+from eqsolve._data.sampling import RESCALED
 from eqsolve._errors import ConvergenceError, DataError, check_alpha, check_choice, check_count, listing, warn
 from eqsolve._inference.fit import Fit
+from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
-from eqsolve._runtime import in_float64
 
 INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")
 _SPELLINGS = {"studentised": "studentized", "BCa": "bca"}
@@ -39,7 +41,8 @@ class Bootstrap:
     def __init__(self, fit: Fit, resamples: Resamples, store: Store, running: Running) -> None:
         self.fit, self.scheme, self.seed = fit, resamples.scheme, resamples.draws.seed[0]
         self._resamples, self._running = resamples, replace(running, checkpoint=None, client=None)
-        self._theta, causes = store.arrays[0]["theta"], store.arrays[0]["cause"]
+        self._theta = resamples.refitter.plan.from_original(store.arrays[0]["theta"])
+        causes = store.arrays[0]["cause"]
         values = fit._estimate.evaluate_many(fit._view, self._theta)
         self._kept = np.isfinite(values).all(axis=1) & (causes == 0)
         self._values, self._failures = values[self._kept], store.count(causes)
@@ -93,14 +96,16 @@ class Bootstrap:
     def weights(self, replicate: int) -> pd.Series:
         """How many times each row of the data is in one resample: `freq_weights` that give that replicate.
 
-        For the Bayesian scheme these are fractional, and multiply the sampling weights instead.
+        Within strata they are rescaled, and so fractional. For the Bayesian scheme they are fractional too,
+        and multiply the sampling weights instead.
         """
         if check_count("replicate", replicate, 0) >= self.replicates:
             raise DataError(
                 f"There is no replicate {replicate}. They are numbered 0 to {self.replicates - 1}."
             )
         problem, units = self.fit._estimate.problem, self._resamples.refitter.units
-        drawn, counts = np.asarray(self._resamples.draws(np.array([replicate])))[0], problem.sampling.counts
+        draws, counts = self._resamples.draws, problem.sampling.counts
+        drawn = np.asarray((draws.before_rescaling if draws.rescaled else draws)(np.array([replicate])))[0]
         # Identical subjects were drawn as one class. Any way of sharing its draws gives the same fit.
         rng = np.random.default_rng([self.seed, replicate, 1])
         if units.clustered:
@@ -116,9 +121,12 @@ class Bootstrap:
             shared = np.bincount(
                 order[np.searchsorted(np.cumsum(counts[order]), slots, side="right")], minlength=len(counts)
             )
-        result = np.zeros(len(problem.source), dtype=float if self.scheme == "bayesian" else int)
-        result[problem.kept] = shared
-        return pd.Series(result, problem.source.index)
+        result = np.zeros(len(problem.source), dtype=float if draws.bayesian or draws.rescaled else int)
+        result[problem.kept] = shared * draws.factors[units.of_subject]
+        weights = pd.Series(result, problem.source.index)
+        if draws.rescaled:
+            weights.attrs[RESCALED] = True
+        return weights
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Intervals by "percentile", "normal", "basic", "bca" or "studentized".
@@ -137,7 +145,7 @@ class Bootstrap:
         elif method == "basic":
             limits = 2 * estimates - self._quantiles(self._values, 1 - tails)
         elif method == "studentized":
-            errors = np.sqrt(self._resamples.refitter.units.sizes @ self._influence**2)
+            errors = spread_of(self._influence, self._resamples.refitter.units.sizes)
             with np.errstate(all="ignore"):
                 pivots = np.where(
                     self._values == estimates, 0.0, (self._values - estimates) / self._replicate_errors

@@ -4,6 +4,9 @@ Format 1 is a NumPy .npz archive without pickles. `header` is UTF-8 JSON with th
 ("eqsolve checkpoint"), "version", "designs" and "arrays" (one entry a job) and "messages". For job j,
 `j/done` marks the finished replicates and `j/<name>` holds their results. The archive's checksums reveal
 damage.
+
+A design holds "edition" unless it comes from the first release, some of whose draws and variances have since
+been corrected. Such a file is extended as that release would have, and stays without the key.
 """
 
 from __future__ import annotations
@@ -19,9 +22,31 @@ from typing import Any
 import numpy as np
 
 from eqsolve._batch.store import Store
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, warn
 
 _FORMAT, _VERSION = "eqsolve checkpoint", 1
+_EDITION = 2
+
+
+def edition(uncorrected: bool) -> dict[str, int]:
+    """The entry of a design that says which rules made its replicates."""
+    return {} if uncorrected else {"edition": _EDITION}
+
+
+def is_uncorrected(path: str | os.PathLike[str]) -> bool:
+    """Whether the first release began this file. An unreadable one is refused later, with the reason."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return "edition" not in json.loads(archive["header"].tobytes())["designs"][0]
+    except Exception:
+        return False
+
+
+def warn_of_correction(fault: str) -> None:
+    warn(
+        f"The checkpoint was begun by an earlier release, whose scheme has since been corrected: {fault}. It "
+        "is resumed and extended as it began. For the corrected results, run again with a new checkpoint."
+    )
 
 
 class Checkpoint:
@@ -87,7 +112,7 @@ class Checkpoint:
         if not reproduced:
             raise self._refusal(
                 "is from another design: its first replicates differ when computed again, so an estimator "
-                "or the generator has changed"
+                "or the generator has changed, or a later release has corrected their results"
             )
 
     def save(self, store: Store, *, only_if_due: bool = False) -> None:

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._data.frame import Data
-from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._errors import DataError
+from eqsolve._jax.recording import Recording
 
 # NumPy's global generator and Python's warning filters belong to the whole process.
 host_lock = threading.RLock()
@@ -110,22 +110,6 @@ class Compiled:
         static = {name: value for name, value in settings.items() if name not in traced}
         self.numbers = jax.tree.map(np.asarray, {name: settings[name] for name in traced})
         self.key, self.rows = jax.random.key(seed), n
-
-        def identity() -> Hashable:
-            return (
-                fingerprint((generate, static)),
-                n,
-                jax.tree.structure(self.numbers),
-                str(jax.tree.map(np.shape, self.numbers)),
-            )
-
-        if not (slot := _slot(identity())):
-            built = self._build(generate, n, static)
-            # Filed under what the generator refers to now, in case tracing changed that.
-            (slot := _slot(identity()))[:] = built
-        self._draw, self.names = slot
-
-    def _build(self, generate: Callable[..., Any], n: int, static: dict[str, Any]) -> list[Any]:
         names: list[str] = []
 
         def one(key: jax.Array, numbers: Any) -> dict[str, Any]:
@@ -141,20 +125,13 @@ class Compiled:
                 raise TypeError("columns differ in length")
             return columns
 
-        # Randomness that bypasses the key would be frozen into the code, and give every replicate the same
-        # values.
-        first, second = (
-            jax.make_jaxpr(lambda *arguments: one(*arguments))(self.key, self.numbers) for _ in range(2)
-        )
-        if str(first) != str(second) or fingerprint(list(map(_comparable, first.consts))) != fingerprint(
-            list(map(_comparable, second.consts))
-        ):
-            raise TypeError("the generator draws random numbers without its key")
-
-        def draw(key: jax.Array, replicates: jax.Array, numbers: Any) -> dict[str, Any]:
-            return jax.vmap(lambda replicate: one(jax.random.fold_in(key, replicate), numbers))(replicates)
-
-        return [jax.jit(draw), names]
+        self.recording = Recording(one, self.key, self.numbers)
+        if not (slot := _slot(self.recording.digest)):
+            # Randomness that bypasses the key would be frozen, and give every replicate the same values.
+            if Recording(one, self.key, self.numbers).digest != self.recording.digest:
+                raise TypeError("the generator draws random numbers without its key")
+            slot.append(_batched(self.recording))
+        self._draw, self.names = slot[0], names
 
     def draw(self, replicates: np.ndarray) -> dict[str, Any]:
         """Columns on the device, with the replicate as their first axis."""
@@ -164,9 +141,11 @@ class Compiled:
         return {name: jax.tree.map(lambda leaf: np.asarray(leaf)[lane], drawn[name]) for name in self.names}
 
 
-def _comparable(constant: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-    return np.array(jax.random.key_data(constant) if is_key else constant)
+def _batched(one: Recording) -> Callable[..., dict[str, Any]]:
+    def draw(key: jax.Array, replicates: jax.Array, numbers: Any) -> dict[str, Any]:
+        return jax.vmap(lambda replicate: one(jax.random.fold_in(key, replicate), numbers))(replicates)
+
+    return jax.jit(draw)
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._batch.resampling import Units, row_counts, unit_totals
-from eqsolve._batch.runner import lanes_for
+from eqsolve._batch.runner import Witness, lanes_for
 from eqsolve._batch.store import Chunk, cause_of
 from eqsolve._data.table import OnDevices, Table, snug
-from eqsolve._equations.fingerprint import fingerprint
+from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError
@@ -23,6 +24,7 @@ from eqsolve._solve import linear
 from eqsolve._solve.broyden import Anchor, broyden, is_regular_root, rests_on_few, whitened_inverse
 from eqsolve._solve.newton import Status
 from eqsolve._solve.system import System, solve
+from eqsolve._types import Array
 
 _CHANGED = "The function, or a value that it refers to, has changed since the fit. Fit again, then bootstrap."
 
@@ -32,6 +34,11 @@ def first_messages(program: Program, violations: np.ndarray, *, fatal: bool) -> 
     chosen = violations & (program.fatal == fatal)
     messages = np.array([cause_of(condition.message) for _, condition in program.conditions], dtype=object)
     return np.where(chosen.any(axis=1), messages[chosen.argmax(axis=1)], np.array(None))
+
+
+def spread_of(influence: Array, counts: Array) -> Array:
+    """Standard errors from each unit's influence, which has mean 0 unless the estimate is a total."""
+    return (counts @ (influence - counts @ influence / counts.sum()) ** 2) ** 0.5
 
 
 class Refitter:
@@ -86,6 +93,9 @@ class Refitter:
             raise DataError(_CHANGED)
         return {name: value for name, value in vars(self).items() if name not in ("program", "exact")}
 
+    def witness(self) -> Witness:
+        return Witness([self.compiler.portable_digest], [])
+
     @cached_property
     def program(self) -> Program:
         return self.compiler.program(self.table)
@@ -103,8 +113,11 @@ class Refitter:
         # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
         return min(lanes_for(floats // 2 + 1, least=32), lanes_for(widest // 256 + 1))
 
-    def refit(self, drawn: Any) -> Chunk:
-        """θ for each row of unit multiplicities, NaN where it failed, with the causes and warnings."""
+    def refit(self, drawn: Any, to_hold: Callable[[int, System], dict[int, float]] | None = None) -> Chunk:
+        """θ for each row of unit multiplicities, NaN where it failed, with the causes and warnings.
+
+        `to_hold(lane, system)` may give further parameters to hold in a resample that is solved alone.
+        """
         program, exact, fragile = self.program, self.exact[0], self.fragile
 
         def fast(
@@ -134,7 +147,8 @@ class Refitter:
         for lane in np.flatnonzero(~clean & ~causes.astype(bool)):
             counts = np.asarray(drawn[lane])
             if (key := counts.tobytes()) not in redone:
-                redone[key] = self._solve_alone(counts)
+                system = self._system(counts)
+                redone[key] = self._solve_alone(system, to_hold(lane, system) if to_hold else {})
             theta[lane], violations[lane], causes[lane] = redone[key]
         theta[causes.astype(bool)] = np.nan
         return {"theta": theta, "cause": causes, "warning": first_messages(program, violations, fatal=False)}
@@ -143,11 +157,13 @@ class Refitter:
         weights = np.asarray(_weights(drawn, self.row_weights, self.units.membership, self.table.rows, np))
         return System(*self.exact, weights, weights * self.row_weights)
 
-    def _solve_alone(self, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:
-        system = self._system(drawn)
-        solution = solve(system, self.plan, warm=self.anchor.theta, max_steps=self.max_steps)
+    def _solve_alone(
+        self, system: System, held: dict[int, float]
+    ) -> tuple[np.ndarray, np.ndarray, str | None]:
+        plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
+        solution = solve(system, plan, warm=self.anchor.theta, max_steps=self.max_steps)
         if solution.outcome.status in (Status.STALLED, Status.OUT_OF_STEPS, Status.NOT_FINITE):
-            solution = solve(system, self.plan, max_steps=self.max_steps)
+            solution = solve(system, plan, max_steps=self.max_steps)
         cause = first_messages(self.program, solution.violations[None], fatal=True)[0]
         if cause is None and solution.outcome.status is not Status.CONVERGED:
             cause = solution.outcome.status.value
@@ -162,7 +178,7 @@ class Refitter:
         ) -> jax.Array:
             scores = scores[:, free] if row_weights is None else scores[:, free] * row_weights[:, None]
             influence = unit_totals(scores, membership, units) @ (jax.jacfwd(view.function)(theta) @ bread).T
-            return jnp.sqrt(drawn @ influence**2)
+            return spread_of(influence, drawn)
 
         def each(
             drawn: Any, theta: Any, anchor: Anchor, arrays: Any, row_weights: Any, membership: Any
@@ -176,7 +192,7 @@ class Refitter:
 
             return jax.vmap(one)(drawn, theta)
 
-        fast = program.compiled(("errors", units, tuple(free), fingerprint(view)), each, batched=True)
+        fast = program.compiled(("errors", units, tuple(free), cache_key(view.function)), each, batched=True)
 
         def compute(drawn: Any, theta: np.ndarray) -> np.ndarray:
             result = np.array(fast(drawn, theta, *self._shared.here()))

@@ -12,9 +12,12 @@ import numpy as np
 
 from eqsolve._data.frame import first_of_each, group_codes
 from eqsolve._errors import DataError
+from eqsolve._jax.runtime import platform
 
 # Replicates are drawn in pages of about this many numbers, so that draws do not depend on the chunk size.
 _PAGE_NUMBERS = 1 << 15
+# Sets a stream apart from any that a user would make of the same seed.
+_OWN_STREAM = 0x5EED_B007
 
 
 class Membership(NamedTuple):
@@ -96,38 +99,65 @@ class Draws:
 
     NumPy draws them for a CPU, where it is several times faster. On an accelerator JAX does, so that
     they stay on the device.
+
+    A `rescaled` resample draws one unit fewer than each stratum has, and makes up for it in their weights
+    (Rao and Wu, 1988). `normalised` Bayesian weights add up to the number of units. With `own_stream` they
+    cannot be the very numbers that `default_rng(seed)` gave the user's data.
     """
 
     def __init__(
-        self, units: Units, seed: tuple[int, ...], *, bayesian: bool, on_device: bool | None = None
+        self,
+        units: Units,
+        seed: tuple[int, ...],
+        *,
+        bayesian: bool,
+        rescaled: bool = False,
+        normalised: bool = False,
+        own_stream: bool = False,
+        on_device: bool | None = None,
     ) -> None:
         self.units, self.seed, self.bayesian = units, seed, bayesian
+        self.rescaled, self.normalised, self._stream = (
+            rescaled,
+            normalised,
+            (_OWN_STREAM,) if own_stream else (),
+        )
         self.total = int(units.sizes.sum())
-        accelerated = jax.default_backend() != "cpu" and self.total <= 10**7
+        self._in_stratum = np.bincount(units.strata, units.sizes).astype(np.int64)
+        self._to_draw = np.maximum(self._in_stratum - 1, 1) if rescaled else self._in_stratum
+        self.factors = (self._in_stratum / np.maximum(self._to_draw, 1))[units.strata]
+        accelerated = platform() != "cpu" and self.total <= 10**7
         self.on_device = accelerated if on_device is None else on_device
         self._page = max(1, min(256, 1 << (max(1, _PAGE_NUMBERS // len(units.sizes)).bit_length() - 1)))
 
     def __call__(self, replicates: np.ndarray) -> Any:
+        drawn = self.before_rescaling(replicates)
+        if self.normalised:
+            return drawn * (self.total / drawn.sum(axis=1, keepdims=True))
+        return drawn * self.factors if self.rescaled else drawn
+
+    def before_rescaling(self, replicates: np.ndarray) -> Any:
         if self.on_device:
-            key = functools.reduce(jax.random.fold_in, self.seed[1:], jax.random.key(self.seed[0]))
+            key = functools.reduce(
+                jax.random.fold_in, self.seed[1:] + self._stream, jax.random.key(self.seed[0])
+            )
             if self.bayesian:
                 return _gamma_on_device(key, replicates, self.units.sizes)
             return _counts_on_device(key, replicates, *self._device_slots, len(self.units.sizes))
         pages, within = np.divmod(replicates, self._page)
         numbers, position = np.unique(pages, return_inverse=True)
-        drawn = np.concatenate(
-            [self._draw_page(np.random.default_rng([*self.seed, page])) for page in numbers]
-        )
+        streams = (np.random.SeedSequence([*self.seed, page], spawn_key=self._stream) for page in numbers)
+        drawn = np.concatenate([self._draw_page(np.random.default_rng(stream)) for stream in streams])
         wanted = position * self._page + within
         return drawn if np.array_equal(wanted, np.arange(len(drawn))) else drawn[wanted]
 
     @functools.cached_property
     def _slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each subject or cluster, sorted by stratum: its unit, and its stratum's start and size."""
+        """Each subject's or cluster's unit, sorted by stratum; and each draw's stratum's start and size."""
         order = np.argsort(self.units.strata, kind="stable")
         unit = np.repeat(order, self.units.sizes[order].astype(int))
-        sizes = np.bincount(self.units.strata[unit])
-        return unit, np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
+        sizes = self._in_stratum
+        return unit, np.repeat(np.cumsum(sizes) - sizes, self._to_draw), np.repeat(sizes, self._to_draw)
 
     @functools.cached_property
     def _device_slots(self) -> Any:
@@ -143,15 +173,15 @@ class Draws:
             for stratum in np.unique(strata):
                 members = np.flatnonzero((strata == stratum) & (sizes > 0))
                 drawn[:, members] = rng.multinomial(
-                    int(total := sizes[members].sum()), sizes[members] / total, self._page
+                    self._to_draw[stratum], sizes[members] / self._in_stratum[stratum], self._page
                 )
             return drawn
         unit, first, size = self._slots
         if size[0] == self.total:
-            picks = rng.integers(0, self.total, (self._page, self.total), dtype=np.uint32)
+            picks = rng.integers(0, self.total, (self._page, len(size)), dtype=np.uint32)
             chosen = picks if self.total == len(sizes) and sizes.max() == 1 else unit[picks]
         else:
-            chosen = unit[first + (rng.random((self._page, self.total)) * size).astype(np.int64)]
+            chosen = unit[first + (rng.random((self._page, len(size))) * size).astype(np.int64)]
         offsets = np.arange(self._page)[:, None] * len(sizes)
         return np.bincount((chosen + offsets).ravel(), minlength=shape[0] * shape[1]).reshape(shape)
 

@@ -5,22 +5,24 @@ from __future__ import annotations
 import functools
 import itertools
 import os
+import socket
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
-from eqsolve._batch.checkpoint import Checkpoint
+from eqsolve._batch.checkpoint import Checkpoint, is_uncorrected
+from eqsolve._batch.progress import Progress
 from eqsolve._batch.store import Chunk, Store
 from eqsolve._errors import DataError, EqsolveError, check_count
-from eqsolve._runtime import in_float64
+from eqsolve._jax.runtime import chosen_device, in_float64, usable_devices
+from eqsolve._machine import core_count
 
 # Floats that one chunk's largest array should hold: a processor's cache, or enough to fill an accelerator.
 _CHUNK_FLOATS = {"cpu": 1 << 16}
@@ -28,6 +30,17 @@ _ACCELERATOR_CHUNK_FLOATS = 1 << 24
 _RECHECKED = 16
 
 Task = tuple[int, np.ndarray, int]
+
+
+class Witness(NamedTuple):
+    """Digests of traces, which must be equal, and of data, which may differ by rounding."""
+
+    traces: list[str]
+    sums: list[float]
+
+    def agrees_with(self, other: Witness) -> bool:
+        same_sizes = self.traces == other.traces and len(self.sums) == len(other.sums)
+        return same_sizes and np.allclose(self.sums, other.sums, 1e-9, 1e-9)
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,10 @@ class Running:
         if self.client is not None and not hasattr(self.client, "scheduler_info"):
             raise DataError("client= must be a dask.distributed.Client. It comes with the `dask` extra.")
 
+    @functools.cached_property
+    def uncorrected(self) -> bool:
+        return self.checkpoint is not None and is_uncorrected(self.checkpoint)
+
 
 class Job(Protocol):
     """Numbered replicates that can be computed in any order, here or (once pickled) elsewhere."""
@@ -55,13 +72,16 @@ class Job(Protocol):
     def design(self) -> dict[str, Any]:
         """What identifies the job in a checkpoint, as JSON."""
 
+    def witness(self) -> Witness:
+        """What this process would compute, to tell whether another would compute the same."""
+
     def run(self, replicates: np.ndarray) -> Chunk:
         """Arrays with one entry for each replicate. Text goes in object arrays, with None for nothing."""
 
 
 def lanes_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
     """The power of two of replicates, each with an array of `floats`, that suits the device."""
-    budget = _CHUNK_FLOATS.get(platform or jax.default_backend(), _ACCELERATOR_CHUNK_FLOATS)
+    budget = _CHUNK_FLOATS.get(platform or usable_devices()[0].platform, _ACCELERATOR_CHUNK_FLOATS)
     return max(least, min(most, 1 << (max(1, budget // floats).bit_length() - 1)))
 
 
@@ -96,21 +116,13 @@ def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str)
         for first in range(0, len(left), size)
     )
     total = replicates * len(jobs)
-    bar = tqdm(
-        total=total,
-        initial=total - sum(map(len, pending)),
-        desc=title,
-        unit=" replicates",
-        leave=False,
-        disable=running.progress is False,
-        delay=0 if running.progress else 2,
-    )
+    progress = Progress(title, total, total - sum(map(len, pending)), running.progress)
     finished = _locally(jobs, tasks) if running.client is None else _on_dask(running.client, jobs, tasks)
     try:
-        with bar, closing(finished):
+        with closing(progress), closing(finished):
             for (number, indexes, _), chunk in finished:
                 store.put(number, indexes, chunk)
-                bar.update(len(indexes))
+                progress.advance(len(indexes))
                 if checkpoint:
                     checkpoint.save(store, only_if_due=True)
     finally:
@@ -122,20 +134,16 @@ def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str)
 @in_float64
 def _compute(job: Job, indexes: np.ndarray, size: int, device: Any = None) -> Chunk:
     """A short chunk is filled up with repeats, so that every chunk runs the same compiled code."""
-    with jax.default_device(device):
+    with jax.default_device(device or chosen_device()):
         chunk = job.run(np.concatenate([indexes, np.full(size - len(indexes), indexes[-1])]))
     return {name: values[: len(indexes)] for name, values in chunk.items()}
 
 
-def _core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _locally(jobs: Sequence[Job], tasks: Iterator[Task]) -> Any:
     """One thread a device, or a core. XLA releases the interpreter lock while it computes."""
-    devices = jax.local_devices()
-    threads = max(len(devices), _core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
-    turns, own = itertools.cycle(devices if len(devices) > 1 else [None]), threading.local()
+    devices = usable_devices()
+    threads = max(len(devices), core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
+    turns, own = itertools.cycle(devices if len(devices) > 1 else [chosen_device()]), threading.local()
 
     def work(task: Task) -> tuple[Task, Chunk]:
         return task, _compute(jobs[task[0]], *task[1:], own.device)
@@ -167,22 +175,42 @@ _worker_lock = threading.Lock()
 
 
 def _work_remotely(token: str, payload: bytes, task: Task) -> tuple[Task, Chunk]:
-    import cloudpickle
-
     with _worker_lock:
         if not (jobs := _worker_jobs(token)):
-            jobs += in_float64(cloudpickle.loads)(payload)
+            jobs += _unpacked(payload)
     devices = jax.local_devices()
     device = devices[int(task[1][0]) // task[2] % len(devices)] if len(devices) > 1 else None
     return task, _compute(jobs[task[0]], *task[1:], device)
+
+
+@in_float64
+def _unpacked(payload: bytes) -> list[Job]:
+    """The jobs, if they mean here what they meant to the client. A module is sent by its name alone."""
+    import cloudpickle
+
+    refusal = (
+        f"A worker (on {socket.gethostname()}) would not compute what this process does: its copy of one of "
+        "your modules differs, or a value in one was changed after importing it, or it has other versions of "
+        "eqsolve or JAX. Install the same code everywhere and restart the workers, or send the module itself "
+        "with cloudpickle.register_pickle_by_value(module)."
+    )
+    try:
+        jobs, expected = cloudpickle.loads(payload)
+        same = all(job.witness().agrees_with(witness) for job, witness in zip(jobs, expected, strict=True))
+    except Exception as error:  # other code can fail in any way
+        raise DataError(f"{refusal} There it failed with {type(error).__name__}: {error}") from error
+    if not same:
+        raise DataError(refusal)
+    return jobs
 
 
 def _on_dask(client: Any, jobs: Sequence[Job], tasks: Iterator[Task]) -> Any:
     import cloudpickle
     from distributed import as_completed
 
+    expected = [job.witness() for job in jobs]
     try:
-        pickled = cloudpickle.dumps(list(jobs))
+        pickled = cloudpickle.dumps((list(jobs), expected))
     except (TypeError, AttributeError) as error:
         raise EqsolveError(
             f"The functions cannot be sent to the workers: {error}. Keep open files and locks out of them."

@@ -13,18 +13,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve._batch.bootstrap import UNRESCALED
 from eqsolve._batch.bootstrap_results import interval_method
-from eqsolve._batch.checkpoint import digest
+from eqsolve._batch.checkpoint import digest, edition, warn_of_correction
 from eqsolve._batch.generators import Compiled, OnHost, generator_for, host_lock, reveal, same_data
 from eqsolve._batch.replicate_fits import Nested, ReplicateFits
-from eqsolve._batch.runner import Running, checked_seed, lanes_for, run_jobs
+from eqsolve._batch.runner import Running, Witness, checked_seed, lanes_for, run_jobs
 from eqsolve._batch.simulation_results import Case, Simulation
 from eqsolve._batch.store import Chunk, require_room
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._errors import DataError, check_alpha, check_choice, check_count, listing, unknown, warn
 from eqsolve._estimators.base import Estimator
-from eqsolve._memory import require_memory
-from eqsolve._runtime import in_float64
+from eqsolve._jax.runtime import in_float64
+from eqsolve._machine import require_memory
 
 # The first replicates, pooled to about this many rows, show which levels and gaps the data can have.
 _PILOT_ROWS, _PILOT_REPLICATES = 10_000, 32
@@ -58,6 +59,7 @@ class _Scenario:
     seed: int
     nested: Nested | None
     lanes: int
+    uncorrected: bool
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -84,7 +86,7 @@ class _Scenario:
     def fits(self) -> dict[str, ReplicateFits]:
         with host_lock:
             return {
-                name: ReplicateFits(each, self.generator, self.pilot, self.nested)
+                name: ReplicateFits(each, self.generator, self.pilot, self.nested, self.uncorrected)
                 for name, each in self.estimators.items()
             }
 
@@ -100,8 +102,6 @@ class _Scenario:
         return self.lanes
 
     def design(self) -> dict[str, Any]:
-        data = [Data.copy_of(reveal(columns, False)) for columns in self.pilot]
-        numbers = [numbers_in(each[name], name, each.index) for each in data for name in each.names]
         return {
             "kind": "simulation",
             "seed": self.seed,
@@ -109,8 +109,22 @@ class _Scenario:
             "scenario": {name: _as_json(value) for name, value in self.settings.items()},
             "estimators": [[name, *fits.labels] for name, fits in self.fits.items()],
             "bootstrap": self.nested and asdict(self.nested),
-            "data": digest(each for each in numbers if each is not None),
+            "data": self._digest_of_data(),
+            **edition(self.uncorrected),
         }
+
+    def _digest_of_data(self) -> list[float]:
+        data = [Data.copy_of(reveal(columns, False)) for columns in self.pilot]
+        numbers = [numbers_in(each[name], name, each.index) for each in data for name in each.names]
+        return digest(each for each in numbers if each is not None)
+
+    def witness(self) -> Witness:
+        traces = [self.generator.recording.portable_digest] if isinstance(self.generator, Compiled) else []
+        sums = self._digest_of_data()
+        for fits in self.fits.values():
+            own = fits.witness()
+            traces, sums = traces + own.traces, sums + own.sums
+        return Witness(traces, sums)
 
     def run(self, replicates: np.ndarray) -> Chunk:
         drawn = self.generator.draw(replicates)
@@ -123,6 +137,16 @@ class _Scenario:
 
     @in_float64
     def data(self, replicate: int, unmasked: bool) -> Any:
+        if isinstance(self.generator, OnHost):
+            now, then = (
+                Data.copy_of(reveal(each, True))
+                for each in (self.generator.draw(np.zeros(1, int))[0], self.pilot[0])
+            )
+            if not same_data(now, then):
+                raise DataError(
+                    "The generator, or a value that it refers to, has changed since the simulation, so it "
+                    "would now give other data. Put it back as it was, or simulate again."
+                )
         drawn = self.generator.draw(
             np.full(self.lanes if isinstance(self.generator, Compiled) else 1, replicate)
         )
@@ -208,6 +232,7 @@ def simulate(
             seed,
             nested,
             lanes,
+            running.uncorrected,
         )
         labels = {estimator: fits.labels for estimator, fits in job.fits.items()}
         cases[name] = Case(
@@ -221,6 +246,10 @@ def simulate(
     for job in jobs:
         job.vet(vetted)
     store = run_jobs(jobs, replicates, running, "simulation")
+    if running.uncorrected and nested and nested.options.get("strata") is not None:
+        warn_of_correction(UNRESCALED)
+    if running.uncorrected and any(fits.grows_with_sample for job in jobs for fits in job.fits.values()):
+        warn_of_correction("the variance of sample.total is that of a sample whose size is not fixed")
     result = Simulation(
         cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or isinstance(n, Iterable)
     )

@@ -235,14 +235,18 @@ def _squares(values: np.ndarray) -> np.ndarray:
 
 def _performance(columns: dict[str, np.ndarray], truth: float, null: float) -> dict[str, tuple[float, float]]:
     errors = columns["estimate"] - truth
-    bias, retained = _mean(errors), _share_within(columns["lower"], columns["upper"], null)
+    # A parameter that one subject alone determines has an estimate, but perhaps no standard error.
+    standard_errors, lower, upper = (
+        columns[name][~np.isnan(columns["std_error"])] for name in ("std_error", "lower", "upper")
+    )
+    bias, retained = _mean(errors), _share_within(lower, upper, null)
     measures = {
         "bias": bias,
         "relative_bias": (bias[0] / truth, bias[1] / abs(truth)) if truth else (np.nan, np.nan),
         "sd": _root(_mean(_squares(columns["estimate"]))),
-        "ase": _mean(columns["std_error"]),
+        "ase": _mean(standard_errors),
         "rmse": _root(_mean(errors**2)),
-        "coverage": _share_within(columns["lower"], columns["upper"], truth),
+        "coverage": _share_within(lower, upper, truth),
         "rejection": (1 - retained[0], retained[1]),
     }
     if "bootstrap_se" in columns:

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from eqsolve._memory import require_memory
+from eqsolve._machine import require_memory
 
 Chunk = dict[str, np.ndarray]
 

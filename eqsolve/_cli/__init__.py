@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from eqsolve._cli.arguments import parse_arguments, with_flags
-from eqsolve._errors import EqsolveError, EqsolveWarning
+from eqsolve._errors import EqsolveError, EqsolveWarning, tell
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("error", error)
         return 1
     except KeyboardInterrupt:
-        print("\neqsolve: interrupted", file=sys.stderr)
+        tell("\neqsolve: interrupted")
         return 130
     except BrokenPipeError:
         # The reader, such as `head`, has left. Python would complain again when it flushes on exit.
@@ -43,4 +43,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"eqsolve: {kind}: {with_flags(str(message))}", file=sys.stderr)
+    tell(f"eqsolve: {kind}: {with_flags(str(message))}")

@@ -36,6 +36,7 @@ OPTIONS = {
     "family": Option("outcome distribution: gaussian, binomial, poisson or gamma", "NAME"),
     "link": Option("link function, if not the family's usual one", "NAME"),
     "offset": Option("column added to the linear predictor", "COLUMN", "column"),
+    "trials": Option("number of trials, when a binomial outcome counts events", "COLUMN", "column"),
     "event": Option("the value of a binary outcome that counts as the event", "LABEL"),
     "surrogates": Option(
         "always observed stand-ins for the incomplete covariates", "COLUMN", "column", "list"
@@ -65,7 +66,9 @@ OPTIONS = {
 }
 
 MODELS = {
-    "glm": Model("GLM", "generalised linear model", ("family", "link", "offset", "event"), log_odds=None),
+    "glm": Model(
+        "GLM", "generalised linear model", ("family", "link", "offset", "trials", "event"), log_odds=None
+    ),
     "ordinal": Model("Ordinal", "proportional odds", ("levels",)),
     "missing-covariate-logit": Model(
         "MissingCovariateLogit",

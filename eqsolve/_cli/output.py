@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, tell
 from eqsolve._files.extras import require
 from eqsolve._report.export import export_table
 
@@ -36,4 +36,4 @@ def save_plot(path: str, draw: Callable[[Any], object], *, rows: int) -> None:
     figure = Figure(figsize=(7, min(2 + 0.22 * rows, 40)), layout="constrained")
     draw(figure.subplots())
     figure.savefig(path, dpi=200)
-    print(f"Saved the plot to {path}.", file=sys.stderr)
+    tell(f"Saved the plot to {path}.")

@@ -1,7 +1,6 @@
 """Reading the user's file, and telling them what was read."""
 
 import re
-import sys
 import unicodedata
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from difflib import get_close_matches
 import pandas as pd
 
 from eqsolve._cli.arguments import FILE_OPTIONS
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, tell
 from eqsolve._files import read_table
 
 # A quoted name, or a whole word that is not being called.
@@ -54,7 +53,7 @@ def read_for_fit(arguments: Namespace, columns: set[str], formulas: list[str]) -
     for name in sorted(mentioned - set(frame.columns)):
         alike = [column for column in frame.columns if _folded(column) == _folded(name)]
         if len(alike) == 1 and alike[0] not in mentioned:
-            print(f"Using the column {alike[0]!r} for {name!r}.", file=sys.stderr)
+            tell(f"Using the column {alike[0]!r} for {name!r}.")
             frame = frame.rename(columns={alike[0]: name})
     if absent := sorted(columns.union(*map(_plain_terms, formulas)) - set(frame.columns)):
         close = get_close_matches(absent[0], in_file, n=1)
@@ -91,8 +90,8 @@ def _read(arguments: Namespace, columns: Callable[[str], bool] | list[str] | Non
 
 def _report(file: str, frame: pd.DataFrame, columns_in_file: int) -> None:
     used = f"{frame.shape[1]} of {columns_in_file}" if frame.shape[1] < columns_in_file else frame.shape[1]
-    print(f"Read {len(frame):,} rows and {used} columns from {file}.", file=sys.stderr)
+    tell(f"Read {len(frame):,} rows and {used} columns from {file}.")
     gaps = [
         f"{name} {count:,} ({count / len(frame):.1%})" for name, count in frame.isna().sum().items() if count
     ]
-    print(f"Missing: {', '.join(gaps) or 'nothing'}.", file=sys.stderr)
+    tell(f"Missing: {', '.join(gaps) or 'nothing'}.")

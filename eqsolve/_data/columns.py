@@ -66,7 +66,7 @@ class Cells(Column):
                     f"{len(data):,} rows), so it cannot define strata. {remedy} If its values really are "
                     'groups, convert it with .astype("category").'
                 )
-        self._levels = [_levels_of(data[name]) for name in self.variables]
+        self._levels = [_levels_of(column_of(data, name)) for name in self.variables]
         self._sizes = [len(levels) + 1 for levels in self._levels]
         if np.prod(self._sizes, dtype=float) > 2**62:
             raise DataError(f"The columns {listing(self.variables)} have too many combinations. {remedy}")
@@ -123,7 +123,7 @@ class Categories(Column):
     ) -> Categories:
         """A two-valued column coded 1 for the event: `event` if given, else 1, True or the later level."""
         numbers_in(column_of(data, variable), variable, data.index)
-        levels = _levels_of(data[variable])
+        levels = _levels_of(column_of(data, variable))
         if len(levels) != 2:
             raise DataError(
                 f"Column {variable!r} must take exactly two values, but it takes {len(levels)}: "

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from eqsolve._data.origin import Origin, Subset
+from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError, listing, unknown
 
 
@@ -23,18 +25,30 @@ class GapError(DataError):
 
 
 class Data:
-    """Named columns whose first axis is the subject."""
+    """Named columns whose first axis is the subject.
 
-    def __init__(self, columns: pd.DataFrame | dict[Any, Any], index: pd.Index) -> None:
-        self.columns = columns
-        self.index = index
+    Formulas also need `counts`, the subjects that each row stands for, and the `subset` that the rows are.
+    """
+
+    def __init__(
+        self,
+        columns: pd.DataFrame | dict[Any, Any],
+        index: pd.Index,
+        counts: np.ndarray | None = None,
+        subset: Subset | None = None,
+    ) -> None:
+        self.columns, self.index, self.counts, self.subset = columns, index, counts, subset
+        self._origins: dict[tuple[Scope, bool], Origin] = {}
 
     @classmethod
     def copy_of(cls, source: Any) -> Data:
         if type(source).__module__.startswith("polars") and hasattr(source, "get_columns"):
             source = pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
         if isinstance(source, pd.DataFrame):
-            data = cls(source.copy(), source.index)
+            data = cls(frame := source.copy(), source.index)
+            for position, dtype in enumerate(frame.dtypes):
+                if _is_arrow_dictionary(dtype):
+                    frame.isetitem(position, with_pandas_categories(frame.iloc[:, position]))
         elif isinstance(source, Mapping):
             data = cls._from_mapping(source)
         else:
@@ -82,15 +96,58 @@ class Data:
         flat = {name: getattr(v, "array", v) for name, v in self.columns.items() if v.ndim == 1}
         return pd.DataFrame(flat, index=self.index)
 
-    def take(self, keep: np.ndarray) -> Data:
+    def frame_for(self, scope: Scope, *, for_model: bool) -> pd.DataFrame:
+        """`frame`, for an estimator whose formulas see `scope`."""
+        if (scope, for_model) not in self._origins:
+            self._origins[scope, for_model] = Origin(
+                self.frame, scope, counts=self.counts, subset=self.subset, for_model=for_model
+            )
+        return self._origins[scope, for_model].frame
+
+    def take(self, rows: np.ndarray) -> Data:
+        """The rows that a mask or an array of positions picks."""
+        whole, positions = self.subset or (self.frame, np.arange(len(self)))
         if isinstance(self.columns, pd.DataFrame):
-            return Data(self.columns.iloc[keep], self.index[keep])
-        return Data({name: values[keep] for name, values in self.columns.items()}, self.index[keep])
+            columns = self.columns.iloc[rows]
+        else:
+            columns = {name: _rows_of(values, rows) for name, values in self.columns.items()}
+        return Data(columns, self.index[rows], subset=Subset(whole, positions[rows]))
+
+    def counted(self, counts: np.ndarray) -> Data:
+        return Data(self.columns, self.index, None if (counts == 1).all() else counts, self.subset)
+
+    def with_columns(self, changed: Mapping[str, Any]) -> Data:
+        """The same rows, with arrays in place of some columns or beside them."""
+        columns = (
+            self.columns.copy(deep=False) if isinstance(self.columns, pd.DataFrame) else dict(self.columns)
+        )
+        for name, values in changed.items():
+            columns[name] = values
+        return Data(columns, self.index, self.counts, self.subset)
+
+
+def _rows_of(values: pd.Series | np.ndarray, rows: np.ndarray) -> pd.Series | np.ndarray:
+    return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
+
+
+def _is_arrow_dictionary(dtype: object) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+
+
+def with_pandas_categories(values: pd.Series) -> pd.Series:
+    """An Arrow dictionary as a categorical. Unless ordered, its entries are only in order of appearance."""
+    if not _is_arrow_dictionary(values.dtype):
+        return values
+    import pyarrow
+
+    found = pyarrow.chunked_array(values.array.__arrow_array__()).to_pandas().array
+    ordered = found if found.ordered else found.reorder_categories(found.categories.sort_values())
+    return pd.Series(ordered, values.index, name=values.name)
 
 
 def _copy_column(values: Any) -> Any:
     if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
-        return pd.Series(values, copy=True)
+        return with_pandas_categories(pd.Series(values, copy=True))
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     if (
@@ -120,7 +177,7 @@ def column_of(columns: Any, name: Any) -> Any:
     values = columns[name]
     if isinstance(values, pd.DataFrame):
         raise DataError(f"The data has more than one column named {name!r}. Rename or drop the copies.")
-    return values
+    return with_pandas_categories(values) if isinstance(values, pd.Series) else values
 
 
 def gaps_in(values: Any) -> np.ndarray:
@@ -156,7 +213,8 @@ def raise_if_gaps(gaps: np.ndarray, index: pd.Index, name: object, role: str) ->
 def numbers_in(values: Any, name: object, index: pd.Index) -> np.ndarray | None:
     """The column as int64, or as float64 with NaN for gaps; None if it holds labels or dates."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
-        return np.asarray(values, dtype=np.int64 if values.dtype.kind in "iu" else np.float64)
+        whole = values.dtype.kind == "i" or (values.dtype.kind == "u" and _fits_int64(np.asarray(values)))
+        return np.asarray(values, dtype=np.int64 if whole else np.float64)
     if values.dtype.kind in "mMcUS":
         return None
     gaps = gaps_in(values)
@@ -175,11 +233,24 @@ def numbers_in(values: Any, name: object, index: pd.Index) -> np.ndarray | None:
             return None
     elif kind not in ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"):
         return None
-    if kind == "integer" and not gaps.any():
+    if kind == "integer" and not gaps.any() and _fits_int64(present):
         return present.astype(np.int64).reshape(gaps.shape)
     numbers = np.full(gaps.shape, np.nan)
     numbers[~gaps] = present.astype(float)
     return numbers
+
+
+def in_type_of(numbers: np.ndarray, dtype: object) -> np.ndarray:
+    """The numbers in a NumPy type, if it can hold them all exactly."""
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "bif" or dtype == numbers.dtype:
+        return numbers
+    with np.errstate(invalid="ignore"):
+        converted = numbers.astype(dtype)
+    return converted if (converted == numbers).all() else numbers
+
+
+def _fits_int64(integers: np.ndarray) -> bool:
+    return int(integers.min(initial=0)) >= -(2**63) and int(integers.max(initial=0)) < 2**63
 
 
 def group_codes(columns: list[Any]) -> tuple[np.ndarray, int]:

@@ -11,6 +11,9 @@ import pandas as pd
 from eqsolve._data.frame import Data, describe_rows, gaps_in, group_codes, numbers_in, raise_if_gaps
 from eqsolve._errors import DataError
 
+# In the `attrs` of what `Bootstrap.weights` returns, so that it can always be passed as `freq_weights`.
+RESCALED = "rescaled resample"
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -24,13 +27,22 @@ class Sampling:
     @classmethod
     def read(cls, data: Data, weights: Any, freq_weights: Any, ways: list[Any]) -> Sampling:
         counts = _read_weights(data, freq_weights, "freq_weights")
+        scales, weighted = _read_weights(data, weights, "weights"), weights is not None
+        if getattr(freq_weights, "attrs", {}).get(RESCALED):
+            # The counts of a rescaled resample are whole numbers times a factor, which is a sampling weight.
+            whole = np.where(counts > 0, counts.round().clip(1), 0.0)
+            counts, scales, weighted = (
+                whole,
+                scales * np.divide(counts, whole, out=1 + 0 * whole, where=whole > 0),
+                True,
+            )
         if freq_weights is not None and (counts % 1 != 0).any():
             raise DataError(
                 f"freq_weights are row counts, but they are not whole numbers in "
                 f"{describe_rows(data.index, counts % 1 != 0)}. Pass sampling weights as weights= instead."
             )
         clusters = tuple(read_groups(data, way, "the cluster") for way in ways)
-        return cls(counts, _read_weights(data, weights, "weights"), clusters, weights is not None)
+        return cls(counts, scales, clusters, weighted)
 
 
 def cluster_ways(cluster: Any, rows: int) -> list[Any]:

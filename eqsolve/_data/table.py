@@ -11,8 +11,17 @@ import jax
 import numpy as np
 
 from eqsolve._data.columns import Column, is_measurement
-from eqsolve._data.frame import Data, first_of_each, gaps_in, group_codes, numbers_in, raise_if_gaps
+from eqsolve._data.frame import (
+    Data,
+    first_of_each,
+    gaps_in,
+    group_codes,
+    in_type_of,
+    numbers_in,
+    raise_if_gaps,
+)
 from eqsolve._errors import DataError
+from eqsolve._jax.runtime import chosen_device
 
 
 class Derived(NamedTuple):
@@ -33,10 +42,10 @@ class Read(NamedTuple):
 
 
 class Sources:
-    """Data columns and derived columns, each fetched once."""
+    """Data columns and derived columns, each fetched once. Numbers take the types of `fitted` if they can."""
 
-    def __init__(self, data: Data, derived: Sequence[Column]) -> None:
-        self.data, self.derived = data, derived
+    def __init__(self, data: Data, derived: Sequence[Column], fitted: Sources | None = None) -> None:
+        self.data, self.derived, self._fitted = data, derived, fitted
         self._fetched: dict[Any, Any] = {}
 
     def raw(self, source: Any) -> Any:
@@ -47,6 +56,8 @@ class Sources:
             else:
                 values = self.data[source]
             numbers = numbers_in(values, source, self.data.index)
+            if numbers is not None and self._fitted and source in self._fitted.data.names:
+                numbers = in_type_of(numbers, self._fitted.raw(source).dtype)
             self._fetched[source] = values if numbers is None else numbers
         return self._fetched[source]
 
@@ -114,7 +125,7 @@ class OnDevices:
         self._copies: dict[Any, Any] = {}
 
     def here(self) -> Any:
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = chosen_device()
         if device not in self._copies:
             self._copies[device] = jax.device_put(self._arrays)
         return self._copies[device]

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from eqsolve._data.table import Read, Sources, Table
+from eqsolve._equations.bodies import start_of, value_of
+from eqsolve._equations.discovery import Discovery, Entry, entry_in
 from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._equations.interpolation import NODE_COUNTS, VALUES_PER_NODE
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.program import Program
-from eqsolve._equations.tracing import Discovery, record, start_of, value_of
+from eqsolve._equations.tracing import record
 
-_KEPT_STRUCTURES, _KEPT_SHAPES = 48, 8
+_KEPT_KEYS, _KEPT_SHAPES = 96, 8
 _MERGE_TIES_FROM = 256
 
 
@@ -27,6 +29,7 @@ class _Known:
     programs: OrderedDict[Hashable, Program] = field(default_factory=OrderedDict)
 
 
+# By digest, and again by fingerprint for the structures that have one.
 _known: OrderedDict[Hashable, _Known] = OrderedDict()
 _lock = threading.RLock()
 
@@ -43,35 +46,40 @@ class Compiler:
     """The programs of one structure, on data with one set of columns."""
 
     def __init__(self, structure: Structure, sources: Sources) -> None:
-        self.structure, self._names = structure, sources.data.names
-        self._key = (fingerprint(structure), self._names)
-        known = _known.get(self._key)
-        self._known = known or self._discover(sources)
-        if known:
-            _keep(_known, self._key, known, _KEPT_STRUCTURES)
-        else:
-            self._follow()
+        self.structure, self._fingerprint = structure, fingerprint(structure)
+        entry_of = partial(entry_in, sources)
+        known = _known.get(self._fingerprint)
+        if known is None or any(entry_of(read) != entry for read, entry in known.discovery.reads.items()):
+            known = _traced(structure, entry_of)
+        self._known = known
+        _keep(_known, known.discovery.digest, known, _KEPT_KEYS)
+        if self._fingerprint is not None:
+            _keep(_known, self._fingerprint, known, _KEPT_KEYS)
 
-    def _discover(self, sources: Sources) -> _Known:
-        discovery, size = Discovery(), self.structure.size
-        for number, block in enumerate(self.structure.blocks):
-            discovery.run(number, value_of(block), block, size, sources)
-            if block.has_start:
-                discovery.run((number, "start"), start_of(block), block, size, sources)
-        return _Known(discovery)
+    def __getstate__(self) -> tuple[Structure, dict[Read, Entry]]:
+        return self.structure, self._known.discovery.reads
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self.structure, self._names, self._known.discovery
+    def __setstate__(self, state: tuple[Structure, dict[Read, Entry]]) -> None:
+        """Another process may hold other values under the same names, so it traces for itself."""
+        self.structure, reads = state
+        self._fingerprint, self._known = None, _traced(self.structure, reads.__getitem__)
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.structure, self._names, discovery = state
-        self._known = _known.get((fingerprint(self.structure), self._names)) or _Known(discovery)
-        self._follow()
+    @property
+    def portable_digest(self) -> str:
+        return self._known.discovery.portable_digest
 
     @property
     def is_current(self) -> bool:
         """Whether the functions, and the values that they refer to, are still as they were when traced."""
-        return fingerprint(self.structure) == self._key[0]
+        if self._fingerprint is not None and fingerprint(self.structure) == self._fingerprint:
+            return True
+        try:
+            return (
+                Discovery(self.structure, self._known.discovery.reads.__getitem__).digest
+                == self._known.discovery.digest
+            )
+        except Exception:  # an edited function can fail in any way, or read another column
+            return False
 
     @property
     def reads(self) -> tuple[Read, ...]:
@@ -82,9 +90,9 @@ class Compiler:
 
         A sum over pairs also gets the groups of subjects that it cannot tell apart.
         """
-        table = Table.gather(sources, self.reads)
+        table, discovery = Table.gather(sources, self.reads), self._known.discovery
         ties = dict.fromkeys(
-            tie for ties in self._known.discovery.averages.values() for tie in ties if tie.sources
+            tie for ties in (*discovery.averages, *discovery.start_averages) for tie in ties if tie.sources
         )
         if not ties or table.rows < _MERGE_TIES_FROM or self.program(table.roomy()).row_floats < table.rows:
             return table
@@ -102,22 +110,22 @@ class Compiler:
     def program(self, table: Table) -> Program:
         if (known := self._known.programs.get(table.signature)) is not None:
             return known
-        structure, averages = self.structure, self._known.discovery.averages
+        structure, discovery = self.structure, self._known.discovery
         unchanged = self.is_current
         traced = [
-            record(value_of(b), b, structure.size, table, averages[n]) for n, b in enumerate(structure.blocks)
+            record(value_of(block), block, structure.size, table, averages)
+            for block, averages in zip(structure.blocks, discovery.averages, strict=True)
         ]
         starts = [
-            record(start_of(b), b, structure.size, table, averages[n, "start"]) if b.has_start else None
-            for n, b in enumerate(structure.blocks)
+            record(start_of(block), block, structure.size, table, averages) if block.has_start else None
+            for block, averages in zip(structure.blocks, discovery.start_averages, strict=True)
         ]
         program = Program(structure, traced, starts, table.rows)
         if unchanged:
             _keep(self._known.programs, table.signature, program, _KEPT_SHAPES)
-            self._follow()
         return program
 
-    def _follow(self) -> None:
-        """Tracing may change what the function refers to, such as a counter; file the code under that too."""
-        self._key = (fingerprint(self.structure), self._names)
-        _keep(_known, self._key, self._known, _KEPT_STRUCTURES)
+
+def _traced(structure: Structure, entry_of: Callable[[Read], Entry]) -> _Known:
+    discovery = Discovery(structure, entry_of)
+    return _known.get(discovery.digest) or _Known(discovery)

@@ -1,164 +1,169 @@
-"""A key for compiled code that changes whenever a function, or a value that it refers to, changes.
+"""A quick proof that a function is one that was traced before.
 
-Caching by identity would reuse stale code after the user changes a global or a captured array, and
-would compile afresh for each new but equal closure.
+Only a trace shows all that a function depends on. But many functions refer to nothing but numbers, arrays,
+JAX and others like themselves, and for those a walk over the objects is enough, and far quicker.
 """
 
 from __future__ import annotations
 
+import builtins
+import dis
 import functools
 import hashlib
 import sys
-import sysconfig
 import types
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, cast
+from collections import ChainMap
+from collections.abc import Hashable
+from enum import Enum
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jax.extend import core
 
 _PLAIN = {type(None), bool, int, str, bytes, range, type(Ellipsis)}
-_BY_REPR = (float, complex, str, int, np.generic, np.dtype)
-_ARRAYS = (np.ndarray, jax.Array)
-_LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_MAX_DEPTH = 40
+_BY_REPR = (float, complex, str, int, slice, np.generic, np.dtype)
+_STATELESS_PACKAGES = {"eqsolve", "jax", "numpy", "math", "builtins"}
+# Ways to reach values that no walk can see.
+_ESCAPES = {
+    *("eval", "exec", "getattr", "globals", "locals", "vars", "open", "input", "__import__", "builtins"),
+    *("load", "loadtxt", "genfromtxt", "fromfile", "memmap", "random", "config", "read_table"),
+}
+_MAX_DEPTH = 60
 
 
-class _Identity:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+class _Doubt(Exception):
+    """The walk has met something whose behaviour it cannot vouch for."""
 
 
-class Frozen:
-    """A function of one vector as it behaves now, whatever later happens to the values that it refers to."""
-
-    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
-        self.key = fingerprint(function)
-        closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), float))
-        self._run = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, copied(closed.consts)))
-
-    def __call__(self, vector: Any) -> Any:
-        return self._run(vector)[0]
+def fingerprint(value: object) -> Hashable | None:
+    """Equal only for values that certainly behave alike. None if there is any doubt."""
+    try:
+        return _Walk().visit(value, 0, by_user=False)
+    except _Doubt:
+        return None
 
 
-def copied(constants: Sequence[Any]) -> list[Any]:
-    """A trace's constants, out of reach of later changes to the user's arrays."""
-    return [np.array(each) if isinstance(each, np.ndarray) else each for each in constants]
+def cache_key(value: object) -> Hashable:
+    """A key that, when in doubt, equals no other."""
+    return fingerprint(value) or object()
 
 
-def fingerprint(value: Any) -> Hashable:
-    return _walk(value, {}, 0)
+class _Walk:
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[int, object]] = {}
+
+    def visit(self, value: object, depth: int, by_user: bool) -> Hashable:
+        if (kind := type(value)) in _PLAIN:
+            return kind, value
+        if kind in _BY_REPR or isinstance(value, np.generic | np.dtype):
+            return kind, repr(value)
+        if isinstance(value, tuple) and kind is tuple and {*map(type, value)} <= {str, int}:
+            return value
+        if id(value) in self._seen:
+            return "again", self._seen[id(value)][0]
+        self._seen[id(value)] = (len(self._seen), value)
+        if (kind is np.ndarray or isinstance(value, jax.Array)) and _holds_numbers(value):
+            array = np.asarray(value)
+            return array.shape, array.dtype.str, hashlib.sha1(array.tobytes()).digest()
+        if _is_stateless(value) or (isinstance(value, Enum) and not by_user):
+            return value
+        if depth > _MAX_DEPTH:
+            raise _Doubt
+        if isinstance(value, types.FunctionType):
+            by_user = _package(value.__globals__.get("__name__")) not in _STATELESS_PACKAGES
+            return value.__code__, *[
+                self.visit(part, depth + 1, by_user) for part in _refers_to(value, by_user)
+            ]
+        return kind, *[self.visit(part, depth + 1, by_user) for part in _parts(value, by_user)]
 
 
-def _walk(value: Any, seen: dict[int, tuple[int, Any]], depth: int) -> Any:
-    if (plain := type(value)) in _PLAIN:
-        return plain, value
-    if plain in (float, slice) or isinstance(value, _BY_REPR):
-        return repr(value)
-    if plain is tuple and {*map(type, value)} <= {str, int}:
-        return value
-    if plain is Frozen:
-        return value.key
-    if id(value) in seen:
-        return "again", seen[id(value)][0]
-    seen[id(value)] = (len(seen), value)
-    if plain in (tuple, list, dict) and depth < _MAX_DEPTH:
-        items = [tuple(value), *value.values()] if plain is dict else value
-        return plain, *[_walk(item, seen, depth + 1) for item in items]
-    if (skipped := _library_fields(cast(Any, plain))) is not None and depth < _MAX_DEPTH:
-        return plain, *[
-            _walk(item, seen, depth + 1) for name, item in vars(value).items() if name not in skipped
-        ]
-    if isinstance(value, _ARRAYS) and isinstance(value.dtype, np.dtype) and value.dtype != object:
-        return value.shape, value.dtype.str, hashlib.sha1(np.asarray(value).tobytes()).digest()
-    parts = _parts(value) if depth < _MAX_DEPTH else None
-    if parts is None:
-        return _Identity(value)
-    kind = value.__code__ if isinstance(value, types.FunctionType) else type(value)
-    return kind, *[_walk(part, seen, depth + 1) for part in parts]
+def _holds_numbers(array: object) -> bool:
+    dtype = getattr(array, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind != "O"
 
 
-def _parts(value: Any) -> list[Any] | None:
-    """What the behaviour of `value` depends on, or None if it can only be told apart by identity."""
-    if isinstance(value, types.FunctionType):
-        parts = [value.__defaults__, value.__kwdefaults__, *map(_contents, value.__closure__ or ())]
-        if _is_library(value.__code__.co_filename, value.__module__):
-            return parts
-        names = _names(value.__code__)
-        parts += [value.__globals__[name] for name in names if name in value.__globals__]
-        # Settings kept on the user's own modules and classes are found by the attribute names in the code.
-        holders = [part for part in parts if isinstance(part, types.ModuleType | type) and _is_users(part)]
-        return parts + [
-            getattr(holder, name) for holder in holders for name in names if hasattr(holder, name)
-        ]
-    if isinstance(value, list | tuple):
+def _package(module: object) -> str:
+    return str(module).partition(".")[0]
+
+
+def _is_stateless(value: object) -> bool:
+    """Whether it is a module, class or function that a numerical package exports."""
+    if isinstance(value, types.ModuleType):
+        return _package(value.__name__) in _STATELESS_PACKAGES and "random" not in value.__name__
+    if (
+        not callable(value)
+        or not isinstance(name := getattr(value, "__name__", None), str)
+        or name in _ESCAPES
+    ):
+        return False
+    homes = [getattr(value, "__module__", None), "numpy", "jax.numpy"]
+    return any(
+        _package(home) in _STATELESS_PACKAGES and vars(sys.modules.get(str(home), sys)).get(name) is value
+        for home in homes
+    )
+
+
+def _refers_to(function: types.FunctionType, by_user: bool) -> list[object]:
+    parts = [function.__defaults__, function.__kwdefaults__, *map(_contents, function.__closure__ or ())]
+    if not by_user:
+        return parts
+    if (names := _names_read(function.__code__)) is None:
+        raise _Doubt
+    visible = ChainMap(function.__globals__, vars(builtins))
+    parts += [vars(function) or None, *(visible.get(name) for name in names.of_globals)]
+    # Even NumPy can be given an attribute.
+    modules = [vars(part) for part in parts if isinstance(part, types.ModuleType)]
+    return parts + [module[name] for module in modules for name in names.of_attributes if name in module]
+
+
+def _parts(value: object, by_user: bool) -> list[object]:
+    kind = type(value)
+    # The engine knows which fields its own code reads, but the user's code may call any method.
+    is_own = not by_user and _package(kind.__module__) == "eqsolve"
+    if isinstance(value, list | tuple) and (kind in (list, tuple) or is_own):
         return list(value)
-    if isinstance(value, set | frozenset):
-        return sorted(value, key=repr)
-    if isinstance(value, Mapping):
-        return [*value, *value.values()]
+    if isinstance(value, dict) and kind is dict:
+        return [tuple(value), *value.values()]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return [value.to_numpy(), value.index.to_numpy(), list(getattr(value, "columns", ()))]
-    if isinstance(value, np.ndarray):
-        return value.ravel().tolist()
-    if isinstance(value, types.ModuleType | type):
-        return None
-    kind = type(value)
-    if isinstance(value, types.SimpleNamespace):
-        return [vars(value)]
-    if _is_users(cast(Any, kind)):
-        slots = [getattr(value, name, None) for name in getattr(kind, "__slots__", ())]
-        members = [
-            item for name, item in vars(kind).items() if name == "__call__" or not name.startswith("__")
-        ]
-        return [getattr(value, "__dict__", None), slots, members]
-    return None
+    if is_own and hasattr(value, "__dict__"):
+        skipped = getattr(kind, "_not_compiled", ())
+        return [item for name, item in vars(value).items() if name not in skipped]
+    if not by_user and isinstance(value, pd.Series):
+        return [value.to_numpy(), value.index.tolist()]
+    raise _Doubt
 
 
-@functools.lru_cache(maxsize=1024)
-def _library_fields(kind: type) -> tuple[str, ...] | None:
-    """For the library's own classes, the attributes that do not affect compiled code; otherwise None."""
-    own = kind.__module__.partition(".")[0] == "eqsolve"
-    return getattr(kind, "_not_compiled", ()) if own and not issubclass(kind, tuple | dict) else None
-
-
-def _contents(cell: types.CellType) -> Any:
+def _contents(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:
         return None
 
 
-def _is_library(filename: str, module: str | None) -> bool:
-    return filename.startswith(_LIBRARY_FOLDERS) or (module or "").partition(".")[0] == "eqsolve"
+class _Names(NamedTuple):
+    of_globals: tuple[str, ...]
+    of_attributes: tuple[str, ...]
 
 
-@functools.lru_cache(maxsize=1024)
-def _is_users(holder: Any) -> bool:
-    """Whether a module or class was written by the user rather than installed."""
-    name = holder.__name__ if isinstance(holder, types.ModuleType) else holder.__module__
-    module = sys.modules.get(name)
-    if name == "__main__" or module is None:
-        return True
-    filename = getattr(module, "__file__", None)
-    return filename is not None and not _is_library(filename, name)
+def _with_inner(code: types.CodeType) -> list[types.CodeType]:
+    inner = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return [code, *(nested for each in inner for nested in _with_inner(each))]
 
 
 @functools.lru_cache(maxsize=4096)
-def _names(code: types.CodeType) -> tuple[str, ...]:
-    nested = [_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
-    return tuple(dict.fromkeys(code.co_names + sum(nested, ())))
+def _names_read(code: types.CodeType) -> _Names | None:
+    """The names in the code and its inner functions, or None if it can reach other values too."""
+    codes = _with_inner(code)
+    names = tuple(dict.fromkeys(name for each in codes for name in each.co_names))
+    steps = [step for each in codes for step in dis.get_instructions(each)]
+    if any(name in _ESCAPES or name.startswith("__") for name in names) or any(
+        s.opname == "IMPORT_NAME" for s in steps
+    ):
+        return None
+    return _Names(
+        tuple(dict.fromkeys(s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME"))), names
+    )

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eqsolve._equations.fingerprint import Frozen
-from eqsolve._equations.tracing_errors import explained
+from eqsolve._equations.terms import labels_of
 from eqsolve._errors import DataError, listing, unknown
 
 
@@ -160,52 +159,10 @@ class View:
         labels = tuple(f"{name}[{label}]" for label in own)
         return View(self.function, labels, (Entry(name, (len(labels),), 0), *inner), self.positions)
 
-    def then(self, function: Callable[[Any], Any], size: int, name: str, *, as_vector: bool = False) -> View:
-        """The view of `function` of these values. It may return an array, a list or a dict of arrays."""
-        argument = self.function if as_vector else self.theta
-        shapes: dict[str, tuple[int, ...]] = {}
-        kinds = []
-
-        def values(flat: Any) -> Any:
-            result = function(argument(flat))
-            kinds.append(isinstance(result, Mapping))
-            parts = {
-                str(k): jnp.asarray(v, float) for k, v in (result if kinds[-1] else {name: result}).items()
-            }
-            shapes.update({key: part.shape for key, part in parts.items()})
-            return jnp.concatenate([part.ravel() for part in parts.values()])
-
-        with explained():
-            jax.eval_shape(values, jax.ShapeDtypeStruct((size,), float))
-        layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()})[0]
-        return View(_Flattened(function, argument), layout.labels, layout.entries, bare=not kinds[0])
-
-    def transformed(self, function: Callable[[Any], Any], size: int, name: str) -> View:
-        """As `then`, for a function that may expect either named parameters or one vector."""
-        try:
-            view = self.then(function, size, name)
-            as_vector = self.bare
-        except (TypeError, ValueError, IndexError, AttributeError) as error:
-            try:
-                view = replace(self, bare=False).then(function, size, name, as_vector=not self.bare)
-                as_vector = not self.bare
-            except (TypeError, ValueError, IndexError, AttributeError) as second:
-                explains_more = isinstance(second, DataError) and not isinstance(error, DataError)
-                raise (second if explains_more else error) from None
-        view = replace(view, function=Frozen(view.function, size))
-        elementwise = as_vector and view.bare and view.entries[0].shape == (len(self.labels),)
-        return replace(view, labels=self.labels) if elementwise and name == "value" else view
-
-
-@dataclass(frozen=True)
-class _Flattened:
-    function: Callable[[Any], Any]
-    argument: Callable[[Any], Any]
-
-    def __call__(self, flat: Any) -> Any:
-        result = self.function(self.argument(flat))
-        parts = result.values() if isinstance(result, Mapping) else [result]
-        return jnp.concatenate([jnp.asarray(part, float).ravel() for part in parts])
+    def through(self, matrix: np.ndarray) -> View:
+        """The same values, when the vector that they read is `matrix` times the one that is solved for."""
+        function = self.function
+        return replace(self, function=lambda flat: function(matrix @ flat), positions=None)
 
 
 def join(views: Sequence[View]) -> View:
@@ -281,17 +238,18 @@ def layout_of(init: Any) -> tuple[View, np.ndarray]:
 
 
 def free_values(view: View, values: Mapping[Any, Any]) -> dict[int, float]:
-    """Free-scale values by position, from natural-scale values by label or by name."""
+    """Free-scale values by position, from natural-scale values by label, name or formula term."""
     natural = np.full(len(view.labels), np.nan)
     by_name = {entry.name: entry for entry in view.entries}
     for key, value in values.items():
-        if key not in view.labels and key not in by_name:
-            raise unknown("parameter", key, view.labels)
-        span = slice(at := view.labels.index(key), at + 1) if key in view.labels else by_name[key].span
+        if key in by_name and key not in view.labels:
+            positions = list(range(len(natural))[by_name[key].span])
+        else:
+            positions = [view.labels.index(label) for label in labels_of(key, view.labels)]
         given = np.asarray(value, dtype=float).ravel()
-        if given.size not in (1, span.stop - span.start) or not np.isfinite(given).all():
-            raise DataError(f"{key!r} needs {span.stop - span.start} finite value(s), not {value!r}.")
-        natural[span] = given
+        if given.size not in (1, len(positions)) or not np.isfinite(given).all():
+            raise DataError(f"{key!r} needs {len(positions)} finite value(s), not {value!r}.")
+        natural[positions] = given
     free = natural.copy()
     for entry in view.entries:
         if entry.constraint:

@@ -10,9 +10,22 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Column
 from eqsolve._equations.parameters import Theta, View, free_values
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Coordinates that keep nearly collinear parameters apart: the functions read `matrix` @ θ.
+
+    A block's equations are likewise multiplied by its part of `mixing`.
+    """
+
+    matrix: np.ndarray
+    inverse: np.ndarray
+    mixing: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,7 @@ class Block:
     start: Callable[..., Any] | None = None
     pilot: bool = False
     piloted_by: tuple[View, ...] = ()
+    basis: Basis | None = None
 
     @property
     def has_start(self) -> bool:
@@ -80,6 +94,10 @@ class Structure:
     predict: Block | None = None
     coupled: bool = False
 
+    def with_blocks(self, change: Callable[[Block], Block]) -> Structure:
+        density, predict = (change(block) if block else None for block in (self.density, self.predict))
+        return replace(self, blocks=tuple(map(change, self.blocks)), density=density, predict=predict)
+
     @property
     def estimated(self) -> list[int]:
         """The positions in the flat vector of the parameters in `natural`: all but the pilots'."""
@@ -90,12 +108,38 @@ class Structure:
 
 @dataclass(frozen=True)
 class Plan:
-    """A structure with the values that vary from fit to fit. `fixed` maps positions to free-scale values."""
+    """A structure with the values that vary from fit to fit. `fixed` maps positions to free-scale values.
+
+    `copies` gives the position of a parameter's first estimate, where a later one builds on it. A plan in
+    another basis keeps its `original` structure, to which `start` still refers.
+    """
 
     structure: Structure
     start: np.ndarray
     derived: tuple[Column, ...] = ()
     fixed: Mapping[int, float] = field(default_factory=dict)
+    copies: Mapping[int, int] = field(default_factory=dict)
+    original: Structure | None = None
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.structure.blocks[0].basis
+
+    def in_basis(self, basis: Basis) -> Plan:
+        original = self.original or self.structure
+        structure = replace(
+            original.with_blocks(lambda block: replace(block, basis=basis)),
+            natural=original.natural.through(basis.matrix),
+            reported=original.reported.through(basis.matrix),
+        )
+        return replace(self, structure=structure, original=original)
+
+    def to_original(self, theta: np.ndarray) -> np.ndarray:
+        """θ, or each row of it, in the coordinates that the user's function reads."""
+        return theta if self.basis is None else theta @ self.basis.matrix.T
+
+    def from_original(self, theta: np.ndarray) -> np.ndarray:
+        return theta if self.basis is None else theta @ self.basis.inverse.T
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -106,6 +150,8 @@ class Plan:
     def initial(self) -> np.ndarray:
         theta = self.start.copy()
         theta[list(self.fixed)] = list(self.fixed.values())
+        theta = self.from_original(theta)
+        theta[list(self.fixed)] = list(self.fixed.values())
         return theta
 
     def holding(self, values: Mapping[Any, Any]) -> Plan:
@@ -115,6 +161,12 @@ class Plan:
         positions = self.structure.estimated
         held = {positions[at]: value for at, value in free_values(self.structure.natural, values).items()}
         return replace(self, fixed={**self.fixed, **held})
+
+    def fixing(self, values: Mapping[str, ArrayLike]) -> Plan:
+        """As `holding`, when the parameters are known to the whole estimator, first steps included."""
+        plan = self.holding(values)
+        copied = {plan.copies[at]: value for at, value in plan.fixed.items() if at in plan.copies}
+        return replace(plan, fixed={**copied, **plan.fixed}) if copied else plan
 
     def label(self, position: int) -> str:
         return self.structure.natural.labels[self.structure.estimated.index(position)]

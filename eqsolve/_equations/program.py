@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._equations import jaxprs
 from eqsolve._equations.plan import Block, Structure
 from eqsolve._equations.tracing import Traced
-from eqsolve._runtime import compile_function
+from eqsolve._jax import jaxprs
+from eqsolve._jax.runtime import Workload, compile_function, platform
 
 # Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
 _KEPT_FUNCTIONS = 128
@@ -55,6 +55,7 @@ class Program:
         self.data_only = np.array([flag for n in self.solved for flag in traced[n].data_only])
         self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
         self.uses_sample = any(traced[number].uses_sample for number in self.solved)
+        self.uses_total = any(traced[number].uses_total for number in self.solved)
         self._compiled: dict[Hashable, Any] = {}
 
     @property
@@ -79,11 +80,13 @@ class Program:
         self, key: Hashable, function: Callable[..., Any], *, batched: bool = False
     ) -> Callable[..., Any]:
         """`function` under `jit`, kept for as long as the program is."""
-        if (known := self._compiled.get(key)) is None:
+        if (known := self._compiled.get(key := (key, platform()))) is None:
             if len(self._compiled) >= _KEPT_FUNCTIONS:
                 self._compiled.clear()
-            batch = "wide batch" if self.size >= 8 and self.rows >= 4096 else "batch"
-            workload = batch if batched else "tiny" if self.is_tiny else "single"
+            if batched:
+                workload = Workload.WIDE_BATCH if self.size >= 8 and self.rows >= 4096 else Workload.BATCH
+            else:
+                workload = Workload.TINY if self.is_tiny else Workload.SINGLE
             known = self._compiled[key] = compile_function(function, workload)
         return known
 
@@ -228,6 +231,29 @@ class Program:
             return None, (values, slopes, flags)
 
         return self._in_blocks(number, self.size + 1, visit, arrays, weights)[1]
+
+    def own_slopes(
+        self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, mixtures: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """By row: a block's terms, and the slope in its own parameters of their product with `mixtures`."""
+        block = self.blocks[number]
+
+        def visit(rows: Arrays, multipliers: jax.Array) -> tuple[None, tuple[jax.Array, jax.Array]]:
+            def mixed(own: jax.Array) -> tuple[jax.Array, jax.Array]:
+                moved, ones = _splice(theta, block, own), jnp.ones_like(multipliers)
+                terms = self._terms(number, moved, rows[:-1], ones, arrays, weights)[0].reshape(len(ones), -1)
+                return (terms * rows[-1]).sum(axis=1), terms
+
+            return None, jax.jacfwd(mixed, has_aux=True)(theta[block.span])[::-1]
+
+        return self._in_blocks(number, block.size + 1, visit, (*arrays, mixtures), weights)[1]
+
+    def along(
+        self, number: int, thetas: jax.Array, arrays: Arrays, weights: jax.Array, directions: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """A block's terms with each row at its own θ, and their slopes in each row's own direction."""
+        over_rows = jax.vmap(self.traced[number].function, (0, 0, None, None))
+        return jax.jvp(lambda at: over_rows(at, arrays, arrays, weights)[0], (thetas,), (directions,))
 
     def each_jacobian(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """Each subject's share of the Jacobian, ∂²U/∂w∂θ."""

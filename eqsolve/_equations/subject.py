@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from eqsolve._data.table import Read
 from eqsolve._errors import DataError, EqsolveError
+from eqsolve._jax.faults import unchecked
 
 # Up to this many cells, a product with indicators is faster than scattering and gathering.
 _FEW_CELLS = 8
@@ -34,6 +35,7 @@ class Scope:
 
     aliases: Mapping[str, Any]
     conditions: list[tuple[Condition, Any]] = field(default_factory=list)
+    uses_total: bool = False
 
     def sources(self, names: Names) -> tuple[Any, ...]:
         listed = () if names is None else names if isinstance(names, list | tuple) else (names,)
@@ -155,10 +157,17 @@ class Sample:
 
     def is_empty(self, by: Names = None, where: RowFunction | None = None) -> jax.Array:
         """Whether this row's cell of `by` has no subject with `where(other)`."""
-        return self.total(lambda other: 1.0, by, where) == 0
+        return self._total(lambda other: 1.0, by, where) == 0
 
     def total(self, f: RowFunction, by: Names = None, where: RowFunction | None = None) -> jax.Array:
-        """The weighted sum of `f(other)`, which is 0 for an empty cell. The arguments are those of `mean`."""
+        """The weighted sum of `f(other)`, which is 0 for an empty cell. The arguments are those of `mean`.
+
+        Its variance is that of a sample with a fixed number of subjects, or of clusters.
+        """
+        self._row._scope.uses_total = True
+        return self._total(f, by, where)
+
+    def _total(self, f: RowFunction, by: Names, where: RowFunction | None) -> jax.Array:
         values, weights, cells = self._gather(f, by, where, None, None)
         return cells.own(cells.sum(_weighted(values, weights)))
 
@@ -206,7 +215,8 @@ class _Groups:
             return values.sum(axis=0, keepdims=True)
         if self.count <= _FEW_CELLS:
             return jnp.tensordot(self._indicators(self.codes), values, (0, 0))
-        return jax.ops.segment_sum(values, self.codes, self.count)
+        with unchecked():
+            return jax.ops.segment_sum(values, self.codes, self.count)
 
     def max(self, values: jax.Array) -> jax.Array:
         if self.codes is None:
@@ -218,17 +228,20 @@ class _Groups:
                     for cell in range(self.count)
                 ]
             )
-        return jax.ops.segment_max(values, self.codes, self.count)
+        with unchecked():
+            return jax.ops.segment_max(values, self.codes, self.count)
 
     def spread(self, by_cell: jax.Array) -> jax.Array:
-        return by_cell if self.codes is None else by_cell[self.codes]
+        with unchecked():
+            return by_cell if self.codes is None else by_cell[self.codes]
 
     def own(self, by_cell: jax.Array) -> jax.Array:
         if self.codes is None:
             return by_cell[0]
         if self.count <= _FEW_CELLS:
             return jnp.tensordot(self._indicators(self.own_code), by_cell, 1)
-        return by_cell[self.own_code]
+        with unchecked():
+            return by_cell[self.own_code]
 
     def _indicators(self, codes: jax.Array) -> jax.Array:
         return 1.0 * (codes[..., None] == jnp.arange(self.count))

@@ -8,14 +8,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from eqsolve._data.frame import Data
+from eqsolve._data.scope import Scope
+from eqsolve._data.splitting import Split, split
 from eqsolve._equations.plan import Plan
 from eqsolve._errors import DataError, check_choice
 from eqsolve._inference.estimate import FitOptions, estimate
 from eqsolve._inference.fit import Fit
-from eqsolve._runtime import in_float64
+from eqsolve._jax.runtime import in_float64
 
 
 class Estimator(ABC):
@@ -32,13 +35,25 @@ class Estimator(ABC):
     @abstractmethod
     def _plan(self, data: Data) -> Plan: ...
 
+    def _split(self, data: Data) -> Split | None:
+        return None
+
+    def _frame(self, data: Data) -> pd.DataFrame:
+        """The data as this estimator's formulas are coded on it."""
+        return data.frame
+
     def _held_plan(self, data: Data) -> Plan:
         """The plan for use inside another estimator, which decides how the data is read."""
         if others := sorted(set(self._defaults) - {"fixed"}):
             raise DataError(
                 f"A part of an estimator cannot have its own {others[0]}=. Pass it to the fit of the whole."
             )
-        return self._plan(data).holding(self._defaults.get("fixed") or {})
+        if self._split(data):
+            raise DataError(
+                f"{self!r} takes each row as several subjects, which the other parts would not. Give each "
+                "outcome its own row, and pass the counts to the fit of the whole as freq_weights=."
+            )
+        return self._plan(data).fixing(self._defaults.get("fixed") or {})
 
     def using(self, **options: Any) -> Self:
         """A copy that carries options of `fit` with it, as `simulate` and `stack` need."""
@@ -73,7 +88,8 @@ class Estimator(ABC):
             cluster: Cluster labels, or a list of two for two-way clustering.
             missing: "keep" (the default) leaves gaps to the function, "drop" fits the complete cases, and
                 "raise" refuses them. A model for missing data drops only rows that it cannot use.
-            fixed: Values at which to hold parameters, by label or name. Their equations are left out.
+            fixed: Values at which to hold parameters, by label, name or term. Their
+                equations are left out.
             at: Estimates found elsewhere, at which to compute the sandwich. Any not given are solved for.
             cov_type, cluster_correction, use_t: See `Fit.with_covariance`.
             optimizer: An optax optimiser to run first. Newton steps then finish and verify its answer.
@@ -88,9 +104,10 @@ class Estimator(ABC):
         return replace(options, fixed={**(self._defaults.get("fixed") or {}), **dict(options.fixed or {})})
 
     def _fit(self, data: Data, options: FitOptions) -> Fit:
-        result = estimate(self._plan, data, options, self._handles_gaps)
+        result = estimate(self, data, options)
         fit = self.fit_class(self, result, result.problem.plan.structure.reported)
         fit._check_errors()
+        fit._check_clusters()
         fit.review()
         return fit
 
@@ -106,6 +123,12 @@ class Model(Estimator):
     """
 
     _handles_gaps = True
+    _scope: Scope
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        model = super().__new__(cls)
+        object.__setattr__(model, "_scope", Scope(args, kwargs))
+        return model
 
     @abstractmethod
     def build(self, data: pd.DataFrame) -> Estimator:
@@ -115,8 +138,29 @@ class Model(Estimator):
         would be treated as known by the sandwich, the bootstrap and simulations; get them from `sample`.
         """
 
+    def split_rows(self, data: pd.DataFrame) -> tuple[str, np.ndarray] | None:
+        """For subclasses whose rows count subjects by outcome: a name, and an array of those counts.
+
+        Entry [i, k] is the number of subjects in row i with outcome k, or NaN if that is missing. Each row is
+        then split by outcome, and `build` finds k in a new column of that name. By default no row is split.
+        """
+        return None
+
+    def _split(self, data: Data) -> Split | None:
+        if type(self).split_rows is Model.split_rows:
+            return None
+        found = self.split_rows(data.frame_for(self._scope, for_model=False))
+        return (
+            None
+            if found is None or found[0] in data.names
+            else split(data, found[0], np.asarray(found[1], float))
+        )
+
+    def _frame(self, data: Data) -> pd.DataFrame:
+        return data.frame_for(self._scope, for_model=True)
+
     def _plan(self, data: Data) -> Plan:
-        return self.build(data.frame)._held_plan(data)
+        return self.build(self._frame(data))._held_plan(data)
 
     def __repr__(self) -> str:
         settings = [

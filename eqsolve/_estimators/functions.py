@@ -9,14 +9,15 @@ from typing import Any
 import pandas as pd
 
 from eqsolve._data.columns import Column
-from eqsolve._data.design import Design
 from eqsolve._data.frame import Data
+from eqsolve._data.scope import Scope
 from eqsolve._data.table import Derived
 from eqsolve._equations.parameters import layout_of
 from eqsolve._equations.plan import Block, Plan, Structure
 from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.stack import reporting, with_pilot
+from eqsolve._formulas.design import Design
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,15 @@ class PerSubject(Estimator):
             )
         self._function, self._init, self._columns = function, init, dict(columns or {})
         self._report, self._predict, self._start, self._pilot = report, predict, start, pilot
+        self._scope = Scope(
+            [f"~ {formula}" for formula in self._columns.values() if isinstance(formula, str)]
+        )
 
     def _bind(self, data: Data) -> tuple[Any, dict[str, Column]]:
         """`init` and `columns` as they turn out on this data."""
         columns = {
-            name: Design(c, data.frame) if isinstance(c, str) else c for name, c in self._columns.items()
+            name: Design(c, data.frame_for(self._scope, for_model=False)) if isinstance(c, str) else c
+            for name, c in self._columns.items()
         }
 
         def resolve(value: Any) -> Any:

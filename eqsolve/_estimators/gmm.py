@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._data.frame import Data
-from eqsolve._equations.elimination import invert
+from eqsolve._equations.bodies import flatten
 from eqsolve._equations.parameters import Theta, layout_of
 from eqsolve._equations.plan import Plan, takes_sample
 from eqsolve._equations.subject import Row, Sample
-from eqsolve._equations.tracing import flatten
-from eqsolve._errors import DataError, check_choice
+from eqsolve._errors import ConvergenceError, DataError, IdentificationError, check_choice
 from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
 from eqsolve._estimators.stack import reporting, stack
 from eqsolve._inference.covariance import unit_sums
+from eqsolve._inference.estimate import FitOptions
 from eqsolve._inference.fit import Fit
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test
-from eqsolve._runtime import in_float64
+from eqsolve._jax.elimination import invert
+from eqsolve._jax.runtime import in_float64
 from eqsolve._solve import linear
 
 _FIRST = "first_step"
@@ -94,7 +95,9 @@ class GMMFit(Fit):
         free = [at for at in problem.plan.free if at >= block.span.start]
         total, slope = system.weights @ moments, np.tensordot(system.weights, slopes, 1)[:, free]
         if first_step:
-            moments = system.run("each_row", np.tile(theta[: block.size], 2), 0)[0]
+            earlier = problem.plan.to_original(theta).copy()
+            earlier[block.span] = earlier[problem.plan.structure.blocks[-2].span]
+            moments = system.run("each_row", problem.plan.from_original(earlier), 0)[0]
         if len(problem.sampling.clusters) > 1:
             raise DataError(
                 "This needs at most one way of clustering. Fit again with a single cluster column."
@@ -160,6 +163,21 @@ class GMM(PerSubject):
         self.method = method
         self._initial_weight = None if initial_weight is None else np.array(initial_weight, dtype=float)
 
+    def _fit(self, data: Data, options: FitOptions) -> Fit:
+        try:
+            return super()._fit(data, options)
+        except (ConvergenceError, IdentificationError) as error:
+            advice = (
+                "GMM also fails if moments are nearly collinear, so centre any variable that is far from 0."
+            )
+            if _FIRST in str(error) and self._initial_weight is None:
+                advice += (
+                    " Its first step weights all moments alike; if their sizes differ greatly, rescale them, "
+                    "or "
+                    'pass initial_weight= or method="iterated".'
+                )
+            raise type(error)(f"{error} {advice}") from None
+
     def _plan(self, data: Data) -> Plan:
         init, columns = self._bind(data)
         moments = _Moments(self._function, init, self._initial_weight)
@@ -175,6 +193,10 @@ class GMM(PerSubject):
         two_step = stack({_FIRST: first}, second)
         if self.method == "two-step":
             plan = two_step._plan(data)
+            first_step, second_step = (block.span for block in plan.structure.blocks[-2:])
+            plan = replace(
+                plan, copies={second_step.start + at: first_step.start + at for at in range(moments.size)}
+            )
         elif self.method == "iterated":
             plan = Equations(moments.iterated, init, pilot=two_step, **options)._plan(data)  # type: ignore[arg-type]
         else:

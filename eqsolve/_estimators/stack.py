@@ -13,6 +13,7 @@ from eqsolve._data.frame import Data
 from eqsolve._data.table import Derived
 from eqsolve._equations.parameters import View, join
 from eqsolve._equations.plan import Block, Plan, Structure
+from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError
 from eqsolve._estimators.base import Estimator
 
@@ -113,14 +114,9 @@ def _views(plan: Plan, name: str | None) -> tuple[View, View]:
     return (natural.under(name), reported.under(name)) if name else (natural, reported)
 
 
-def _with_blocks(structure: Structure, change: Callable[..., Block]) -> Structure:
-    density, predict = (change(block) if block else None for block in (structure.density, structure.predict))
-    return replace(structure, blocks=tuple(map(change, structure.blocks)), density=density, predict=predict)
-
-
 def _seeing(structure: Structure, others: tuple[View, ...], columns: dict[str, Any]) -> Structure:
-    return _with_blocks(
-        structure, lambda b: replace(b, others=others + b.others, aliases={**columns, **b.aliases})
+    return structure.with_blocks(
+        lambda b: replace(b, others=others + b.others, aliases={**columns, **b.aliases})
     )
 
 
@@ -139,8 +135,13 @@ def _side_by_side(plans: list[Plan]) -> list[Plan]:
         for plan, offset in zip(plans, offsets, strict=False)
         for at, value in plan.fixed.items()
     }
+    copies = {
+        offset + at: offset + first
+        for plan, offset in zip(plans, offsets, strict=False)
+        for at, first in plan.copies.items()
+    }
     start = np.concatenate([plan.start for plan in plans])
-    return [Plan(structure, start, tuple(derived.values()), fixed) for structure in structures]
+    return [Plan(structure, start, tuple(derived.values()), fixed, copies) for structure in structures]
 
 
 def _moved(structure: Structure, offset: int, total: int, positions: list[int]) -> Structure:
@@ -157,7 +158,7 @@ def _moved(structure: Structure, offset: int, total: int, positions: list[int]) 
             aliases={name: Derived(positions[source.position]) for name, source in block.aliases.items()},
         )
 
-    moved = _with_blocks(structure, move)
+    moved = structure.with_blocks(move)
     return replace(moved, size=total, natural=shift(structure.natural), reported=shift(structure.reported))
 
 
@@ -178,7 +179,7 @@ def reporting(plan: Plan, report: Report) -> Plan:
         return plan
     natural = plan.structure.natural
     if callable(report):
-        view = natural.then(report, plan.structure.size, "theta")
+        view = Transform(report, natural, "theta")(natural)
     elif isinstance(report, str | Mapping):
         raise DataError(
             "report= takes a list of parameter names, or a function of theta that returns a dict."

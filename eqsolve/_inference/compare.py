@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._data.sampling import Sampling
-from eqsolve._errors import DataError, check_choice
+from eqsolve._equations.terms import labels_in
+from eqsolve._errors import DataError, check_choice, unknown
 from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.fit import Fit
 from eqsolve._inference.hypotheses import HypothesisTest
-from eqsolve._report.text import Summary
+from eqsolve._report.text import Summary, formatted
 
 
 def compare(fits: Mapping[str, Fit] | None = None, /, **named: Fit) -> Comparison:
@@ -77,9 +78,12 @@ class Comparison:
         shared = pair[0].params.index.intersection(pair[1].params.index, sort=False)
         if shared.empty:
             raise DataError("The fits share no parameter label. Give them common labels with .transform().")
-        for label in (chosen := [parameters] if isinstance(parameters, str) else parameters) or ():
-            check_choice("shared parameter", label, shared)
-        labels = shared if chosen is None else pd.Index(chosen, name="parameter")
+        chosen = []
+        for name in [parameters] if isinstance(parameters, str) else parameters or ():
+            if not (found := labels_in(name, list(shared))):
+                raise unknown("shared parameter", name, shared)
+            chosen += found
+        labels = pd.Index(chosen, name="parameter") if chosen else shared
         sampling = _joint_sampling(*pair)
         influence = np.zeros((len(sampling.counts), len(labels)))
         for sign, fit in zip((1, -1), pair, strict=True):
@@ -89,19 +93,20 @@ class Comparison:
         for clusters, sign in covariance.cluster_terms(sampling):
             sums, counts = covariance.unit_sums(influence, sampling, clusters)
             spread += sign * (sums.T * counts) @ sums
-        scale = (pair[0].bse[labels] + pair[1].bse[labels]).to_numpy() + 1e-300
+        # A standard error can be missing under HC3, which the difference does not use.
+        errors = (fit.bse.fillna(fit.with_covariance().bse) if fit.bse.hasnans else fit.bse for fit in pair)
+        scale = sum(each[labels].to_numpy() for each in errors) + 1e-300
         # Where the estimators coincide, what is left is rounding, and a test of it would be noise.
         differs = np.sqrt(spread.diagonal().clip(0)) > 1e-7 * scale
         gap = (pair[0].params[labels] - pair[1].params[labels]).to_numpy()
         return labels, gap, spread * np.outer(differs, differs), scale
 
     def summary(self) -> Summary:
-        cells = {
-            name: pd.Series(
-                [f"{e:.4g} ({s:.4g})" for e, s in zip(fit.params, fit.bse, strict=True)], fit.params.index
-            )
-            for name, fit in self._fits.items()
-        }
+        cells = {}
+        for name, fit in self._fits.items():
+            numbers = formatted(np.concatenate([fit.params, fit.bse]))
+            pairs = zip(numbers[: len(fit.params)], numbers[len(fit.params) :], strict=True)
+            cells[name] = pd.Series([f"{estimate} ({error})" for estimate, error in pairs], fit.params.index)
         return Summary.of(["Estimates (standard errors):", pd.concat(cells, axis=1).fillna("")])
 
     def __repr__(self) -> str:

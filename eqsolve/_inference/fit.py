@@ -11,17 +11,27 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._data.frame import Data
+from eqsolve._equations.parameters import View
+from eqsolve._equations.plan import Structure
 from eqsolve._errors import DataError, check_choice, listing
 from eqsolve._inference import covariance, hypotheses, prediction
 from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._inference.hypotheses import HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood, newly_held
+from eqsolve._inference.marginal import average_effects
 from eqsolve._inference.results import Results
+from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
-from eqsolve._runtime import in_float64
 
 if TYPE_CHECKING:
     from eqsolve._batch.bootstrap_results import Bootstrap
+
+
+def _unreported(view: View, structure: Structure) -> View:
+    natural = structure.natural
+    return natural.keep(
+        [at for at, label in enumerate(natural.labels) if label not in structure.reported.labels]
+    )
 
 
 class Fit(Results):
@@ -33,7 +43,7 @@ class Fit(Results):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows that were used."""
-        return self._estimate.problem.data.frame.copy()
+        return self.estimator._frame(self._estimate.problem.data).copy()
 
     @property
     def freq_weights(self) -> pd.Series:
@@ -60,32 +70,37 @@ class Fit(Results):
     @property
     def nuisance(self) -> Fit:
         """The parameters that were estimated but are not in `params`, as a `Fit`."""
-        structure = self._estimate.problem.plan.structure
-        natural = structure.natural
-        kept = [at for at, label in enumerate(natural.labels) if label not in structure.reported.labels]
-        return Fit(self.estimator, self._estimate, natural.keep(kept), self._options)
+        return self._derived(_unreported)
 
     @in_float64
     def refit(self, estimator: Any = None, *, data: Any = None, **options: Any) -> Fit:
         """Fit again with some options changed, or fit another estimator with these weights and clusters.
 
-        `data` replaces the rows in `Fit.data` by the same rows with other columns.
+        `data` replaces the rows in `Fit.data` by the same rows with other columns. Any transform is kept,
+        unless the estimator is another.
         """
         for name in options:
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
         problem, sampling = self._estimate.problem, self._estimate.problem.sampling
-        if estimator is None and data is None:
-            return self.estimator._fit(problem.source, replace(replace(self._options, at=None), **options))
         design: dict[str, Any] = {
             "weights": sampling.weights if sampling.weighted else None,
             "freq_weights": sampling.counts,
             "cluster": list(sampling.clusters) or None,
         }
-        rows, chosen = problem.data if data is None else Data.copy_of(data), estimator or self.estimator
-        return chosen._fit(
-            rows,
-            chosen._options(design | options) if estimator else replace(self._options, **design | options),
-        )
+        rows = problem.data if data is None else Data.copy_of(data)
+        if len(rows) == len(problem.data):
+            rows = Data(rows.columns, rows.index, subset=problem.data.subset)
+        if estimator is not None:
+            return estimator._fit(rows, estimator._options(design | options))
+        if data is None:
+            fit = self.estimator._fit(problem.given, replace(self._options, **{"at": None} | options))
+        else:
+            fit = self.estimator._fit(rows, replace(self._options, **design | options))
+        for step in self._steps:
+            fit = fit._derived(step)
+        if self._steps:
+            fit._check_errors()
+        return fit
 
     def bootstrap(
         self,
@@ -106,7 +121,7 @@ class Fit(Results):
             seed: The same seed gives the same draws, whatever the chunk size. By default a new one is drawn.
             scheme: "ordinary", "stratified", "cluster" or "bayesian" (exponential weights). By default it
                 follows `strata` and the fit's clusters.
-            strata: Resample within the cells of these columns, or of this array.
+            strata: Resample within the cells of these columns, or of this array, with Rao and Wu's rescaling.
             cluster: Resample these clusters rather than the fit's.
             chunk_size: Replicates solved together. By default it suits the device.
             progress: Show a progress bar; by default, on runs of over two seconds.
@@ -159,7 +174,7 @@ class Fit(Results):
 
     @in_float64
     def lr_test(self, hypothesis: Any, value: Any = 0.0) -> HypothesisTest:
-        """The likelihood-ratio test of one label or several (equal to `value`), or of a dict of values."""
+        """The likelihood-ratio test of labels or terms (equal to `value`), or of a dict of values."""
         return self._likelihood("A likelihood-ratio test").ratio_test(
             hypotheses.null_values(hypothesis, value)
         )
@@ -178,46 +193,46 @@ class Fit(Results):
         self._require_own_parameters("A score test")
         if self.cov_type == "jackknife":
             raise DataError('A score test has no jackknife form. Call with_covariance("HC3") first.')
-        problem = self._estimate.problem
-        restricted = problem.plan.holding(hypotheses.null_values(hypothesis, value))
-        tested = newly_held(self._estimate, restricted.fixed)
-        at_null = Estimate(problem.interpolated(None), self._options, self._estimate.held(restricted))
-        spread = type(self)(self.estimator, at_null, self._view)._free_covariance[np.ix_(tested, tested)]
+        null = hypotheses.null_values(hypothesis, value)
+        tested = newly_held(self._estimate, self._estimate.problem.plan.holding(null).fixed)
+        estimate = self._estimate.able_to_hold(tested)
+        problem = estimate.problem
+        at_null = Estimate(
+            problem.interpolated(None), self._options, estimate.held(problem.plan.holding(null))
+        )
+        restricted = type(self)(self.estimator, at_null, problem.plan.structure.reported)
+        spread = restricted._free_covariance.of(np.eye(len(estimate.theta))[tested])
         return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
 
     def outcome_labels(self) -> Sequence[str] | None:
         """For subclasses: labels for the entries of a prediction that is a vector."""
         return None
 
-    def _delta_table(
-        self, index: pd.Index, values: np.ndarray, slopes: np.ndarray, alpha: float, simultaneous: bool
-    ) -> pd.DataFrame:
-        if values.shape[1] > 1:
-            outcomes = self.outcome_labels() or range(values.shape[1])
+    def _delta_table(self, index: pd.Index, found: prediction.Linear, alpha: float) -> pd.DataFrame:
+        if found.values.shape[1] > 1:
+            outcomes = self.outcome_labels() or range(found.values.shape[1])
             index = pd.MultiIndex.from_product(
                 [index.to_flat_index(), outcomes], names=[index.name, "outcome"]
             )
-        slopes = slopes.reshape(len(index), -1)
-        errors = np.sqrt(((slopes @ self._free_covariance) * slopes).sum(axis=1).clip(0))
-        table = hypotheses.wald_table(index, values.ravel(), errors, alpha, self.df_resid)
-        if simultaneous:
-            margin = (
-                hypotheses.sup_t_critical_value(
-                    slopes @ self._free_covariance @ slopes.T, alpha, self.df_resid
-                )
-                * errors
-            )
-            table["lower"], table["upper"] = values.ravel() - margin, values.ravel() + margin
-        return table
+        errors = self._free_covariance.errors_of(found.slopes.reshape(len(index), -1))
+        return hypotheses.wald_table(index, found.values.ravel(), errors, alpha, self.df_resid)
 
     @in_float64
     def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
-        """The fitted mean for each row of `data`, or of the fitted data, with delta-method intervals."""
-        rows = self._estimate.problem.data if data is None else Data.copy_of(data)
-        values, slopes, _ = prediction.predictions(self._estimate, rows)
-        return self._delta_table(rows.index, values, slopes, alpha, simultaneous).drop(
-            columns=["statistic", "p_value"]
-        )
+        """The fitted mean for each row of `data`, or of the fitted data, with delta-method standard errors.
+
+        A limit is the mean at the parameters that move it most, within their own interval. For a regression
+        that is the interval of the linear predictor, carried through the link.
+        """
+        rows = self._estimate.problem.given_in_use if data is None else Data.copy_of(data)
+        predicted, spread = prediction.Predictions(self._estimate, rows), self._free_covariance
+        table = self._delta_table(rows.index, predicted.linear, alpha).drop(columns=["statistic", "p_value"])
+        critical = hypotheses.critical_value(alpha, self.df_resid)
+        if simultaneous:
+            joint = spread.of(predicted.linear.slopes.reshape(len(table), -1))
+            critical = hypotheses.sup_t_critical_value(joint, alpha, self.df_resid)
+        table["lower"], table["upper"] = predicted.limits(spread, critical)
+        return table
 
     @in_float64
     def marginal_effects(
@@ -225,22 +240,20 @@ class Fit(Results):
     ) -> pd.DataFrame:
         """Average marginal effects on the fitted mean, over `data` or the fitted rows, taken as fixed.
 
-        A numeric variable gets the average derivative, through every term that uses it. A 0/1 or
-        categorical one gets the average contrast with its first level.
+        A 0/1 or categorical variable gets the average contrast with its first level. A numeric one gets the
+        average slope through its smooth terms, and each of its steps, such as `I(age >= 65)`, a contrast.
         """
         problem = self._estimate.problem
         rows = problem.data if data is None else Data.copy_of(data)
         weights = problem.sampling.counts * problem.sampling.weights if data is None else np.ones(len(rows))
         chosen = [variables] if isinstance(variables, str) else variables
-        effects = list(prediction.average_effects(self._estimate, rows, weights, chosen))
+        effects = average_effects(self._estimate, rows, weights, chosen)
         if not effects:
             raise DataError(
                 "The prediction depends on no variable, so it has no marginal effects. Add a covariate."
             )
-        labels, values, slopes = zip(*effects, strict=True)
-        return self._delta_table(
-            pd.Index(labels, name="variable"), np.array(values), np.array(slopes), alpha, False
-        )
+        stacked = prediction.Linear(*(np.array(part) for part in zip(*effects.values(), strict=True)))
+        return self._delta_table(pd.Index(effects, name="variable"), stacked, alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
@@ -274,6 +287,8 @@ class Fit(Results):
             sections += ["Odds ratios:", self.odds_ratios(alpha)]
         if self.fixed:
             sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
+        if self._few_clusters:
+            sections.append(self._few_clusters)
         return Summary.of([*sections, *self.notes()])
 
     def __repr__(self) -> str:

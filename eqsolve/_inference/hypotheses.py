@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eqsolve._errors import DataError, check_alpha, listing, unknown
+from eqsolve._equations.terms import labels_in, labels_of
+from eqsolve._errors import DataError, check_alpha, listing
 
 _BAND_DRAWS = 200_000
 
@@ -49,6 +50,25 @@ def quadratic_test(
         return chi_squared_test(name, statistic, len(gap))
     ratio = statistic / len(gap)
     return HypothesisTest(name, ratio, len(gap), float(special.fdtrc(len(gap), df_denom, ratio)), df_denom)
+
+
+def wald_test(
+    gap: np.ndarray, slopes: np.ndarray, covariance: np.ndarray, df_denom: int | None
+) -> HypothesisTest:
+    """The test that `gap`, with these slopes in θ, estimates zero.
+
+    The restrictions are made orthogonal first. Those on a year and its square are otherwise too alike.
+    """
+    scale = np.sqrt(covariance.diagonal().clip(0))
+    axes, triangle = np.linalg.qr((slopes * scale).T)
+    if (
+        len(gap) > len(scale)
+        or (np.abs(triangle.diagonal()) <= 1e-13 * np.linalg.norm(triangle, axis=0)).any()
+    ):
+        return quadratic_test("Wald test", gap, np.zeros((len(gap),) * 2), df_denom)
+    scale = np.where(scale > 0, scale, 1.0)
+    spread = axes.T @ (covariance / np.outer(scale, scale)) @ axes
+    return quadratic_test("Wald test", np.linalg.solve(triangle.T, gap), spread, df_denom)
 
 
 def critical_value(alpha: float, df: int | None) -> float:
@@ -99,25 +119,29 @@ def sup_t_critical_value(covariance: np.ndarray, alpha: float, df: int | None) -
 
 
 def null_values(hypothesis: Any, value: Any = 0.0) -> dict[str, Any]:
-    """A label, a list of labels, or a mapping, as the values that the hypothesis gives the parameters."""
+    """A label or a term, a list of those, or a mapping, as the parameters' values under the hypothesis."""
     if isinstance(hypothesis, Mapping | pd.Series):
         return dict(hypothesis)
-    labels = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+    if isinstance(hypothesis, str):
+        return {hypothesis: value}
+    labels = list(hypothesis)
     return dict(zip(labels, np.broadcast_to(value, len(labels)), strict=True))
 
 
 def linear_restrictions(hypothesis: Any, value: Any, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """R and q of the hypothesis Rθ = q."""
-    if isinstance(hypothesis, str) and hypothesis not in labels:
+    if isinstance(hypothesis, str) and not labels_in(hypothesis, labels):
         matrix, targets = _parse(hypothesis, labels)
         return matrix, targets + value
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0:
         hypothesis, value = hypothesis
     if isinstance(hypothesis, Mapping | pd.Series) or np.asarray(hypothesis).dtype.kind in "UO":
-        null = null_values(hypothesis, value)
-        for label in null:
-            if label not in labels:
-                raise unknown("parameter", label, labels)
+        null: dict[str, float] = {}
+        for name, values in null_values(hypothesis, value).items():
+            found = labels_of(name, labels)
+            if np.size(values) not in (1, len(found)):
+                raise DataError(f"{name!r} needs {len(found)} value(s), not {values!r}.")
+            null |= dict(zip(found, np.broadcast_to(np.ravel(values), len(found)), strict=True))
         return np.eye(len(labels))[[labels.index(label) for label in null]], np.array(
             list(null.values()), float
         )

@@ -94,6 +94,8 @@ class TrueLikelihood:
     def ratio_test(self, null: Mapping[str, Any]) -> HypothesisTest:
         restricted = self.plan.holding(null)
         tested = newly_held(self.estimate, restricted.fixed)
+        if (able := self.estimate.able_to_hold(tested)) is not self.estimate:
+            return TrueLikelihood(able, self.what).ratio_test(null)
         if outside := [self.plan.label(at) for at in tested if at not in self.span]:
             raise DataError(f"{listing(outside)} is not a parameter of the likelihood. Use wald_test for it.")
         return chi_squared_test(
@@ -116,6 +118,8 @@ class TrueLikelihood:
             raise DataError(
                 f"{label!r} is part of an increasing vector, so it cannot be profiled alone. Use conf_int."
             )
+        if (able := self.estimate.able_to_hold([position])) is not self.estimate:
+            return TrueLikelihood(able, self.what).interval(label, alpha)
         estimate, target = self.estimate, critical_value(alpha, None)
         centre = estimate.theta[position]
         reach = target * np.sqrt((estimate.bread @ estimate.meat @ estimate.bread.T)[position, position])

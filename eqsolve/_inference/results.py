@@ -11,15 +11,22 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._equations.parameters import View
+from eqsolve._equations.plan import Structure
+from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError, listing, unknown, warn
 from eqsolve._inference import covariance, hypotheses
+from eqsolve._inference.covariance import Covariance
 from eqsolve._inference.estimate import Estimate, FitOptions
 from eqsolve._inference.hypotheses import HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood
-from eqsolve._runtime import in_float64
+from eqsolve._jax.runtime import in_float64
 
 if TYPE_CHECKING:
     from eqsolve._inference.fit import Fit
+
+
+# How a derived result's view follows from its parent's, kept so that a refit can derive it again.
+Step = Callable[[View, Structure], View]
 
 
 @lru_cache(maxsize=64)
@@ -34,12 +41,22 @@ class Results:
     _estimate: Estimate
     _view: View
     _options: FitOptions
+    _steps: tuple[Step, ...]
 
     def __init__(
-        self, estimator: Any, estimate: Estimate, view: View, options: FitOptions | None = None
+        self,
+        estimator: Any,
+        estimate: Estimate,
+        view: View,
+        options: FitOptions | None = None,
+        steps: tuple[Step, ...] = (),
     ) -> None:
         vars(self).update(
-            estimator=estimator, _estimate=estimate, _view=view, _options=options or estimate.options
+            estimator=estimator,
+            _estimate=estimate,
+            _view=view,
+            _options=options or estimate.options,
+            _steps=steps,
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -55,10 +72,10 @@ class Results:
 
     @cached_property
     @in_float64
-    def _free_covariance(self) -> np.ndarray:
+    def _free_covariance(self) -> Covariance:
         kind = self._options.cov_type
         if kind == "model":
-            return self._model_covariance()
+            return Covariance(self._model_covariance())
         if kind == "jackknife":
             from eqsolve._batch.jackknife import jackknife_covariance
 
@@ -71,12 +88,18 @@ class Results:
     @cached_property
     @in_float64
     def _covariance(self) -> np.ndarray:
-        if self._options.cov_type == "jackknife" and self._view.positions is None:
+        if self._is_jackknifed:
             from eqsolve._batch.jackknife import jackknife_covariance
 
-            return jackknife_covariance(self._estimate, self._view)
-        slopes = self._linear[1]
-        return slopes @ self._free_covariance @ slopes.T
+            return self._free_covariance.masked(
+                jackknife_covariance(self._estimate, self._view).matrix, self._linear[1]
+            )
+        return self._free_covariance.of(self._linear[1])
+
+    @property
+    def _is_jackknifed(self) -> bool:
+        """Whether the covariance comes from refits of the values themselves, and not from their slopes."""
+        return self._options.cov_type == "jackknife" and self._view.positions is None
 
     @cached_property
     def _errors(self) -> np.ndarray:
@@ -90,12 +113,39 @@ class Results:
                 f"The value or derivative of {listing(labels[undefined])} is not finite at the estimate. "
                 "Check the function for a log, root or division outside its range."
             )
+        self._warn_of_lost_errors()
         varies = slopes[:, self._estimate.problem.plan.free].any(axis=1)
         if (exact := varies & (self._errors <= 1e-13 * np.abs(values))).any():
             warn(
                 f"The standard error of {listing(labels[exact])} is zero: every subject fits exactly, so "
                 "the data say nothing about its variability. Check for too few rows or a constant outcome."
             )
+
+    def _warn_of_lost_errors(self) -> None:
+        if (lost := np.isnan(self._errors)).any():
+            unit = "cluster" if self._estimate.problem.sampling.clusters else "subject"
+            warn(
+                f"There is no {self.cov_type} standard error of "
+                f"{listing(np.array(self._view.labels)[lost])}: one {unit} alone determines each (leverage "
+                "1). The others are not affected. To get one, merge its category with another."
+            )
+
+    @property
+    def _few_clusters(self) -> str | None:
+        if not (clusters := self._estimate.problem.sampling.clusters):
+            return None
+        count = min(int(codes.max()) + 1 for codes in clusters)
+        return covariance.few_clusters(count, covariance.coefficient_count(self._estimate), self._options)
+
+    def _check_clusters(self) -> None:
+        if message := self._few_clusters:
+            warn(message)
+
+    def _derived(self, step: Step) -> Fit:
+        from eqsolve._inference.fit import Fit
+
+        view = step(self._view, self._estimate.problem.plan.structure)
+        return Fit(self.estimator, self._estimate, view, self._options, (*self._steps, step))
 
     @property
     def _index(self) -> pd.Index:
@@ -176,8 +226,8 @@ class Results:
         options = replace(
             self._options, cov_type=cov_type, cluster_correction=cluster_correction, use_t=use_t
         )
-        result = type(self)(self.estimator, self._estimate, self._view, options)
-        result._covariance  # noqa: B018 (an invalid choice should fail here, not at first use)
+        result = type(self)(self.estimator, self._estimate, self._view, options, self._steps)
+        result._warn_of_lost_errors()
         return result
 
     @in_float64
@@ -217,22 +267,17 @@ class Results:
         `f` is written with `jax.numpy`. It may read parameters by name or label, or treat them as one
         vector. A dict result gives the labels; one value for each parameter of a vector keeps theirs.
         """
-        from eqsolve._inference.fit import Fit
-
-        result = Fit(
-            self.estimator,
-            self._estimate,
-            self._view.transformed(f, len(self._estimate.theta), name),
-            self._options,
-        )
+        transform = Transform.of_either_form(f, self._view, name)
+        result = self._derived(lambda view, _: transform(view))
         result._check_errors()
         return result
 
     def wald_test(self, hypothesis: Any = None, value: Any = 0.0) -> HypothesisTest:
         """Test restrictions on the parameters; by default, that all are zero.
 
-        `hypothesis` may be a label or a list of labels (equal to `value`), a dict of labels and values,
-        text such as "a = 0, b = 2 * c", a matrix R (Rθ = `value`), or a function as for `transform`.
+        `hypothesis` may be a label, a term such as "C(stage)" or a list of those (equal to `value`), a dict
+        of them and their values, text such as "a = 0, b = 2 * c", a matrix R (Rθ = `value`), or a function as
+        for `transform`.
         """
         if callable(hypothesis):
             return self.transform(hypothesis).wald_test(value=value)
@@ -240,5 +285,13 @@ class Results:
         matrix, targets = hypotheses.linear_restrictions(
             list(labels) if hypothesis is None else hypothesis, value, labels
         )
-        gap, spread = matrix @ self._linear[0] - targets, matrix @ self._covariance @ matrix.T
-        return hypotheses.quadratic_test("Wald test", gap, spread, self.df_resid)
+        gap, slopes = matrix @ self._linear[0] - targets, matrix @ self._linear[1]
+        if self._free_covariance.is_lost(slopes).any():
+            raise DataError(
+                f"The hypothesis involves a parameter that has no {self.cov_type} standard error. Test the "
+                "others, or merge its category with another."
+            )
+        if self._is_jackknifed and self._estimate.problem.plan.basis is None:
+            spread = matrix @ np.nan_to_num(self._covariance) @ matrix.T
+            return hypotheses.quadratic_test("Wald test", gap, spread, self.df_resid)
+        return hypotheses.wald_test(gap, slopes, self._free_covariance.matrix, self.df_resid)

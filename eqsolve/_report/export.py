@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._errors import DataError
+from eqsolve._report.numbers import column_format, p_value
 
 _FORMATS = ("csv", "markdown", "latex", "html", "json", "text")
 _LATEX_ESCAPES = str.maketrans(
@@ -53,8 +54,8 @@ def export_table(frame: pd.DataFrame, format: str, *, digits: int = 3, index: bo
     """Write a table as "csv", "markdown", "latex" (booktabs), "html", "json" or "text".
 
     Labels and text are escaped for the format; in CSV, text that a spreadsheet would run as a formula
-    gets a leading apostrophe. CSV and JSON keep full precision. The others round to `digits` decimals,
-    and use an exponent for a number that is too small to show in them.
+    gets a leading apostrophe. CSV and JSON keep full precision. The others round to `digits` decimals.
+    A column with a number too small to show in them gets up to three more, or else exponents throughout.
     JSON is a list of one object a row, with null for a missing value and "inf" or "-inf" for infinity.
     `index=False` leaves out the row labels.
     """
@@ -131,21 +132,23 @@ def _json(grid: _Grid) -> str:
     return json.dumps(records, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def _rounded(value: object, digits: int) -> str:
-    if not isinstance(value, float):
-        return "" if value is None else str(value)
-    # Printing 0.000 for a small coefficient or p-value would state something false.
-    if math.isfinite(value) and value != 0 and (abs(value) < 10.0**-digits or abs(value) >= 1e12):
-        return f"{value:.{max(digits - 2, 1)}e}"
-    return f"{value + 0.0:.{digits}f}"
+def _number_writer(grid: _Grid, column: int, digits: int) -> Callable[[float], str]:
+    if column < grid.label_columns:
+        return lambda value: f"{value:.12g}"
+    if grid.header[column].endswith("p_value"):
+        return lambda value: p_value(value, max(digits, 2))
+    floats = np.array([row[column] for row in grid.rows if isinstance(row[column], float)], float)
+    style = column_format(floats, digits, 1, 1e12)
+    return lambda value: format(value + 0.0, style)
 
 
 def _cells(grid: _Grid, digits: int, escape: Callable[[str], str]) -> list[list[str]]:
     """The header and the body as escaped one-line strings. Row labels are never rounded."""
+    writers = [_number_writer(grid, column, digits) for column in range(len(grid.header))]
 
     def shown(value: object, column: int) -> str:
-        exact = column < grid.label_columns and isinstance(value, float)
-        return escape(" ".join((f"{value:.12g}" if exact else _rounded(value, digits)).splitlines()))
+        text = writers[column](value) if isinstance(value, float) else "" if value is None else str(value)
+        return escape(" ".join(text.splitlines()))
 
     return [[shown(value, column) for column, value in enumerate(row)] for row in grid.all_rows]
 

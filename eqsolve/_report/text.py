@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._report.export import export_table
+from eqsolve._report.numbers import column_format, p_value
 
 Section: TypeAlias = str | pd.DataFrame
 
@@ -59,10 +61,18 @@ def _formatted(column: pd.Series) -> list[str]:
     if column.dtype.kind != "f":
         return [f"{value:,}" if column.dtype.kind in "iu" else str(value) for value in column]
     if str(column.name).endswith("p_value"):
-        return ["" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in column]
-    return [
-        "" if np.isnan(v) else f"{v:.4f}" if v == 0 or 1e-3 <= abs(v) < 1e7 else f"{v:.3e}" for v in column
-    ]
+        return ["" if np.isnan(p) else p_value(p, 4) for p in column]
+    return formatted(column.to_numpy(float))
+
+
+def formatted(values: np.ndarray) -> list[str]:
+    style = column_format(values, 4, 2, 1e7)
+    return ["" if np.isnan(value) else format(value, style) for value in values]
+
+
+def is_baseline(label: object) -> bool:
+    """Whether a label is an intercept's, of a stacked part too, or a cut-point's such as "1|2"."""
+    return re.fullmatch(r"(.*\[)?Intercept\]?|[^\[\](){}|]+\|[^\[\](){}|]+", str(label)) is not None
 
 
 def percent(alpha: float) -> str:

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._equations.elimination import invert
-from eqsolve._equations.hoisting import hoisted
 from eqsolve._equations.program import Program
+from eqsolve._jax.elimination import invert
+from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
 
 # In standard errors. The last step is taken too, so the error left is smaller still.

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._equations.elimination import eliminate, invert
-from eqsolve._equations.hoisting import hoisted
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program, Sums
+from eqsolve._jax.elimination import eliminate, invert
+from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
 
 # A loop under vmap runs until its slowest lane ends, so hard cases are cut short.
@@ -93,7 +93,7 @@ def _newton(
             improves = after < (1 - 1e-4 * old.length) * before
         inverse, step, regular = _direction(sums, maximise)
         scale = error_scale(old.x + move, inverse, sums.meat, jnp)
-        size = jnp.where(regular, jnp.abs(step / scale).max(), jnp.inf)
+        size = jnp.where(regular & jnp.isfinite(scale).all(), jnp.abs(step / scale).max(), jnp.inf)
         growth = (jnp.abs(inverse) @ (jnp.abs(sums.jacobian) @ scale) / scale).max()
         # Under separation the Jacobian keeps fading, however small the residual gets.
         drift = jnp.abs((inverse @ (old.sums.jacobian @ move) - move) / scale).max()

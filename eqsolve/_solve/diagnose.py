@@ -14,16 +14,16 @@ from eqsolve._errors import (
     ConvergenceError,
     DataError,
     EqsolveError,
+    EquationOrderError,
     IdentificationError,
     NoFiniteEstimateError,
-    NotSmoothError,
     StandInError,
     listing,
     warn,
 )
-from eqsolve._solve import linear
-from eqsolve._solve.newton import Status, error_scale, is_finite
+from eqsolve._solve.newton import Status, is_finite
 from eqsolve._solve.problem import Problem
+from eqsolve._solve.smoothness import check_smooth
 from eqsolve._solve.system import Solution
 
 
@@ -36,10 +36,11 @@ def verify(problem: Problem, solution: Solution) -> None:
         raise error(_violation(problem, solution.theta, int(at)))
     if solution.outcome.status is Status.NOT_FINITE:
         raise _not_finite(problem, solution)
+    check_held(problem, solution.theta)
     check_stand_ins(problem, solution.theta, solution.stage)
-    if program.may_jump and solution.outcome.status is not Status.DIVERGED:
+    if program.may_jump and solution.outcome.status is not Status.DIVERGED and not solution.outcome.cancel:
         with np.errstate(all="ignore"):
-            _check_smooth(problem, solution)
+            check_smooth(problem, solution)
     if solution.outcome.status is not Status.CONVERGED:
         raise _failure(problem, solution)
     for at in np.flatnonzero(solution.violations):
@@ -69,6 +70,15 @@ def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
         )
         for part in (0, 1)
     )
+    read = [source for read in problem.table.reads if read.kind == "value" for source in read.sources]
+    infinite = [problem.sources.describe(s) for s in read if np.isinf(problem.sources.numbers(s)).any()]
+    if _is_built_in(problem, stage) and not infinite:
+        where = f" in {describe_rows(problem.data.index, values | slopes)}" if (values | slopes).any() else ""
+        return DataError(
+            f"The model cannot be evaluated{where} at its starting values. Look for extreme values of the "
+            "outcome, an offset or a covariate, and for an outcome that is constant or that the link cannot "
+            "reach."
+        )
     if not values.any():
         where = f" in {describe_rows(problem.data.index, slopes)}" if slopes.any() else ""
         return DataError(
@@ -78,8 +88,7 @@ def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
         )
     rows = describe_rows(problem.data.index, values)
     message = f"The function is not finite (NaN or infinite) in {rows} at the starting values."
-    read = [source for read in problem.table.reads if read.kind == "value" for source in read.sources]
-    if infinite := [problem.sources.describe(s) for s in read if np.isinf(problem.sources.numbers(s)).any()]:
+    if infinite:
         return DataError(
             f"{message} Column {listing(infinite)} holds infinite values; correct them, or set them to NaN."
         )
@@ -129,70 +138,71 @@ def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:
                     )
 
 
-def _check_smooth(problem: Problem, solution: Solution) -> None:
-    """Bisect along a line through θ for a jump in any subject's estimating function."""
-    system, sums, free = problem.system, solution.outcome.sums, list(solution.stage.free)
-    moving = [at for at in problem.plan.free if not free or at <= free[-1]]
-    _, jacobian, scores, _ = system.run("linearise", solution.theta)
-    jacobian, scores = jacobian[np.ix_(moving, moving)], scores[:, moving]
-    if not (is_finite(sums) and np.isfinite(scores).all() and np.isfinite(jacobian).all() and moving):
-        return
-    inverse, x = linear.inverse(jacobian), solution.theta[moving]
-    if inverse is not None:
-        reaches = [3 * error_scale(x, inverse, (scores.T * system.squares) @ scores)]
-    else:
-        # Without standard errors there is no natural scale. Only a parameter with no slope is suspect.
-        flat = ~jacobian.any(axis=0) | ~jacobian.any(axis=1)
-        reaches = [flat * (1 + np.abs(x)) * size for size in (1.0, 1e3, 1e6, 1e12) if flat.any()]
-    for reach in reaches:
-        direction = np.zeros(len(solution.theta))
-        direction[moving] = reach * np.random.default_rng(0).uniform(0.5, 1.0, len(moving))
-        jumps = _find_jump(problem, solution.theta, direction, moving)
-        if jumps.any():
-            labels = listing([problem.plan.label(at) for at in np.array(moving)[jumps]])
-            raise NotSmoothError(
-                f"The equation for {labels} is not smooth in the parameters: it jumps, as a median's or a "
-                "quantile's does, so its Jacobian and the sandwich variance would be wrong. Smooth the "
-                "step, for example with jax.nn.sigmoid((theta - y) / bandwidth) for (y <= theta), or use a "
-                "Huber loss."
+def check_held(problem: Problem, theta: np.ndarray) -> None:
+    """Raise if the equations that are left out cannot be those of the parameters that are held."""
+    plan = problem.plan
+    for number, block in enumerate(plan.structure.blocks):
+        span = range(block.span.start, block.span.stop)
+        held = [at - span.start for at in span if at in plan.fixed]
+        if block.kind != "equations" or block.pilot or len(held) in (0, len(span)):
+            continue
+        rng, whole = np.random.default_rng(0), Stage(number, tuple(span), span.start, False, True)
+        # A derivative can be 0 by chance at the root, but not also beside it.
+        points = theta, theta + 1e-3 * (1 + np.abs(theta)) * rng.uniform(0.5, 1.0, len(theta))
+        involved = np.any([problem.system.sums(whole, at).jacobian != 0 for at in points], axis=0)
+        generic = involved * rng.uniform(0.5, 1.0, involved.shape)
+        # Unless some other pairing of equations and parameters is possible, the one left out is a
+        # placeholder.
+        if np.linalg.matrix_rank(generic[np.ix_(held, held)]) < len(held) and np.linalg.matrix_rank(
+            generic
+        ) == len(span):
+            raise EquationOrderError(
+                f"Holding {listing([plan.label(span.start + at) for at in held])} leaves out the equation in "
+                f"the same position ({listing([at + 1 for at in held])}), which does not involve it. Return "
+                f"the equations in the order of init ({listing(block.own.labels)}), or as a dict with its "
+                "names."
             )
 
 
-def _find_jump(problem: Problem, theta: np.ndarray, direction: np.ndarray, moving: list[int]) -> np.ndarray:
-    def scores(at: float) -> np.ndarray:
-        return problem.system.run("linearise", theta + at * direction)[2][:, moving]
-
-    points = np.linspace(-1.0, 1.1, 5)
-    values = np.stack([scores(at) for at in points])
-    scale = np.sqrt(np.mean(np.nan_to_num(values[2], posinf=0, neginf=0) ** 2, axis=0))
-    scale = np.fmax(scale, np.abs(values[4] - values[0]).mean(axis=0)) + 1e-300
-    for _ in range(30):
-        # A jump keeps its size in the second difference as the interval halves; a kink or a curve fades.
-        bends = np.nan_to_num(np.abs(np.diff(values, 2, axis=0)) / scale, posinf=0).max(axis=1)
-        side = 0 if bends[0].max() >= bends[2].max() else 2
-        if bends[side].max() < 1e-4:
-            return np.zeros(len(moving), dtype=bool)
-        points = np.linspace(points[side], points[side + 2], 5)
-        values = np.stack(
-            [values[side], scores(points[1]), values[side + 1], scores(points[3]), values[side + 2]]
-        )
-    return bends[side] >= 1e-4
+def _is_built_in(problem: Problem, stage: Stage) -> bool:
+    """Whether the stage's functions are a built-in model's, which the user can neither read nor restart."""
+    blocks = problem.plan.structure.blocks
+    chosen = blocks if stage.block is None else [blocks[stage.block]]
+    return all(
+        str(getattr(block.function, "__module__", "")).startswith("eqsolve.models") for block in chosen
+    )
 
 
 def _failure(problem: Problem, solution: Solution) -> EqsolveError:
     status, culprits = solution.outcome.status, solution.outcome.culprits
     names = listing([problem.plan.label(at) for at in np.array(solution.stage.free)[culprits]], 8)
+    built_in = _is_built_in(problem, solution.stage)
     if status is Status.DIVERGED:
         return NoFiniteEstimateError(
             f"There is no finite estimate of {names}: the fit keeps improving as the values run off to "
             "infinity. In a regression this is complete or quasi-complete separation, where a covariate or "
-            "a category predicts the outcome perfectly. Remove or merge it, or add a penalty."
+            "a category predicts the outcome perfectly. Remove or merge it"
+            + ("." if built_in else ", or add a penalty.")
+        )
+    if status is Status.SINGULAR and not built_in and not solution.outcome.sums.jacobian[:, culprits].any():
+        return IdentificationError(
+            f"The data cannot determine {names}: the Jacobian is singular, because the equations do not "
+            "change with it. An intercept cancels from a partial or conditional likelihood, so start that "
+            "formula with '0 +'. Otherwise remove a column that is empty or cancels, look for a parameter "
+            "that the function never uses, or start nearer the solution with init."
         )
     if status is Status.SINGULAR:
         return IdentificationError(
             f"The data cannot determine {names}: the Jacobian is singular. In a regression these columns are "
-            "collinear, or one is constant or empty. Remove a redundant one, centre variables that are far "
-            "from 0 before taking powers or products, or hold a parameter with fixed=."
+            "collinear, or one is constant or empty. Remove a redundant one, or hold a parameter with fixed=."
+        )
+    if built_in:
+        limit = " within the step limit" if status is Status.OUT_OF_STEPS else ""
+        return ConvergenceError(
+            f"No estimate of {names} was found{limit}: the model may have none on this data. That happens "
+            "when the best fit lies on a boundary, as with a link that can leave the outcome's range, or "
+            "when the data hold little information on it. Use the default link or a simpler formula, merge "
+            "rare categories, or try another method."
         )
     if status is Status.OUT_OF_STEPS:
         return ConvergenceError(

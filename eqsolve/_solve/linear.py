@@ -8,6 +8,7 @@ import numpy as np
 
 # Beyond this condition number, float64 leaves fewer than three correct digits in a variance.
 CONDITION_LIMIT = 1e13
+_WELL_CONDITIONED = 1e9
 
 
 def balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,6 +44,29 @@ def inverse(matrix: np.ndarray) -> np.ndarray | None:
         if bound <= CONDITION_LIMIT or np.abs(np.linalg.eigvals(growth)).max() <= CONDITION_LIMIT
         else None
     )
+
+
+def is_ill_conditioned(matrix: np.ndarray) -> bool:
+    """Whether rounding would cost a variance more than half its digits, in every choice of units."""
+    if matrix.size <= 1 or not np.isfinite(matrix).all():
+        return False
+    diagonal = np.sqrt(np.abs(matrix.diagonal()))
+    if diagonal.all() and _scaled_inverse(matrix, diagonal[:, None] * diagonal)[1] < _WELL_CONDITIONED:
+        return False
+    _, bound, growth = _scaled_inverse(matrix, np.outer(*balance(matrix)))
+    return not np.isfinite(bound) or np.abs(np.linalg.eigvals(growth)).max() > _WELL_CONDITIONED
+
+
+def null_spaces(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal columns for the left and the right null space of a matrix whose entries are near 1."""
+    left, values, right = np.linalg.svd(matrix)
+    return left[:, values < tolerance], right[values < tolerance].T
+
+
+def any_combination(directions: np.ndarray) -> np.ndarray:
+    """One direction that whatever moves along any of the columns also moves along. Rounding becomes 0."""
+    combined = directions @ np.random.default_rng(0).uniform(0.5, 1.0, directions.shape[1])
+    return np.where(np.abs(combined) > 1e-7 * np.abs(combined).max(initial=0), combined, 0.0)
 
 
 def _scaled_inverse(matrix: np.ndarray, scales: np.ndarray) -> tuple[Any, float, Any]:

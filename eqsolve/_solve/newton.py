@@ -25,17 +25,22 @@ class Status(enum.Enum):
     NOT_FINITE = "non-finite estimating function"
     DIVERGED = "no finite estimate (separation)"
     SINGULAR = "parameters not identified"
+    NEEDS_BASIS = "nearly collinear"
     STALLED = "no root found"
     OUT_OF_STEPS = "step limit reached"
 
 
 class Outcome(NamedTuple):
-    """Where an iteration ended. `culprits` marks the parameters to name if it failed."""
+    """Where an iteration ended. `culprits` marks the parameters to name if it failed.
+
+    `cancel` says that they drop out of the equations, but for rounding.
+    """
 
     status: Status
     x: np.ndarray
     sums: Sums
     culprits: np.ndarray | None = None
+    cancel: bool = False
 
 
 def is_finite(sums: Sums) -> bool:
@@ -97,6 +102,9 @@ def newton(
         near = False
         if inverse is not None:
             step, scale = -inverse @ sums.residual, error_scale(x, inverse, sums.meat)
+            if not np.isfinite(scale + step).all():
+                # Beside a standard error that has overflowed, any step would look small.
+                return failure(Status.STALLED)
             size = np.abs(step / scale).max()
             if previous is not None:
                 path.note(x, x - previous[0], inverse @ previous[1] @ (x - previous[0]), scale)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, GapError, describe_rows
 from eqsolve._data.sampling import Sampling, cluster_ways
+from eqsolve._data.splitting import Split
 from eqsolve._data.table import Sources, Table, padded
 from eqsolve._equations.compiler import Compiler
-from eqsolve._equations.plan import Block, Plan
+from eqsolve._equations.plan import Basis, Block, Plan
 from eqsolve._errors import DataError, check_choice
-from eqsolve._memory import require_memory
+from eqsolve._machine import require_memory
 from eqsolve._solve.system import System
 
 # Below this, looking for identical rows costs more than it saves in a single fit.
@@ -28,7 +30,8 @@ class Problem:
 
     Everything else is about the rows in use.
 
-    The system may hold identical rows once. `row_of` then gives each subject's row in it.
+    The system may hold identical rows once. `row_of` then gives each subject's row in it. `split` is set
+    if the source was made by splitting the rows that were given, and `original` if the plan has a basis.
     """
 
     source: Data
@@ -41,6 +44,17 @@ class Problem:
     table: Table
     system: System
     row_of: np.ndarray | None
+    split: Split | None = None
+    original: Problem | None = None
+
+    @property
+    def given(self) -> Data:
+        """The data as it was passed to `fit`."""
+        return self.split.given if self.split else self.source
+
+    @property
+    def given_in_use(self) -> Data:
+        return self.given.take(np.unique(self.split.rows[self.kept])) if self.split else self.data
 
     @property
     def data(self) -> Data:
@@ -51,12 +65,16 @@ class Problem:
         return values if self.row_of is None else values[self.row_of]
 
     def subset(self, argument: Any) -> Any:
-        """An argument with an entry for each row of the source, cut down to the rows in use."""
-        return _subset(argument, self.kept, self.source)
+        """An argument with an entry for each row that was given, for the rows in use."""
+        return _subset(argument, self.kept, self.given, self.split)
 
     def system_for(self, table: Table) -> System:
         """The system with other arrays for the same subjects."""
         return _system(self.compiler, table, self.sampling, self.row_of)
+
+    def uncollapsed(self) -> System:
+        """The system with a row for each row in use."""
+        return self.system if self.row_of is None else _system(self.compiler, self.table, self.sampling, None)
 
     def interpolated(self, nodes: int | None) -> Problem:
         """The problem with its smooth averages taken on `nodes` subjects, or exactly."""
@@ -65,9 +83,18 @@ class Problem:
         table = replace(self.table, nodes=nodes)
         return replace(self, table=table, system=self.system_for(table))
 
-    def side_system(self, block: Block, data: Data | None = None) -> tuple[System, Sources]:
+    def in_basis(self, basis: Basis) -> Problem:
+        plan = self.plan.in_basis(basis)
+        moved = replace(
+            self, plan=plan, compiler=Compiler(plan.structure, self.sources), original=self.original or self
+        )
+        return replace(moved, system=moved.system_for(self.table))
+
+    def side_system(
+        self, block: Block, data: Data | None = None, derived: Sequence[Column] | None = None
+    ) -> tuple[System, Sources]:
         """A system that evaluates another function of the same parameters, on these subjects or on `data`."""
-        sources = self.sources if data is None else Sources(data, self.plan.derived)
+        sources = self.sources if data is None else Sources(data, derived or self.plan.derived, self.sources)
         compiler = Compiler(replace(self.plan.structure, blocks=(block,)), sources)
         sampling = self.sampling if data is None else Sampling.read(data, None, None, [])
         return _system(compiler, compiler.table(sources), sampling, None), sources
@@ -75,7 +102,8 @@ class Problem:
 
 def prepare(
     plan_for: Callable[[Data], Plan],
-    source: Data,
+    given: Data,
+    split: Split | None,
     *,
     weights: Any = None,
     freq_weights: Any = None,
@@ -85,7 +113,7 @@ def prepare(
 ) -> Problem:
     """Choose the rows, and bind the estimator to them. With `handles_gaps`, only refused gaps are dropped."""
     check_choice("missing", missing, ("keep", "drop", "raise"))
-    ways = cluster_ways(cluster, len(source))
+    ways, source = cluster_ways(cluster, len(given)), split.data if split else given
     kept, dropped = np.ones(len(source), dtype=bool), np.zeros(len(source), dtype=bool)
     while True:
         if not kept.any():
@@ -94,12 +122,14 @@ def prepare(
             )
         data = source if kept.all() else source.take(kept)
         try:
-            subset = [_subset(argument, kept, source) for argument in (weights, freq_weights, *ways)]
+            subset = [_subset(argument, kept, given, split) for argument in (weights, freq_weights, *ways)]
             sampling = Sampling.read(data, subset[0], subset[1], subset[2:])
+            if split:
+                sampling = replace(sampling, counts=sampling.counts * split.counts[kept])
             if not (used := sampling.counts * sampling.weights != 0).all():
                 kept[kept] = used
                 continue
-            plan = plan_for(data)
+            plan = plan_for(data := data.counted(sampling.counts))
             sources = Sources(data, plan.derived)
             compiler = Compiler(plan.structure, sources)
             if missing == "raise" or (missing == "drop" and not handles_gaps):
@@ -126,15 +156,25 @@ def prepare(
         table,
         _system(compiler, table, sampling, row_of),
         row_of,
+        split,
     )
 
 
-def _subset(argument: Any, kept: np.ndarray, source: Data) -> Any:
-    if argument is None or isinstance(argument, str) or kept.all() or np.shape(argument) != kept.shape:
+def _subset(argument: Any, kept: np.ndarray, given: Data, split: Split | None) -> Any:
+    if argument is None or isinstance(argument, str) or (kept.all() and not split):
         return argument
-    if isinstance(argument, pd.Series) and not argument.index.equals(source.index):
+    if np.shape(argument) != (len(given),):
+        if isinstance(argument, pd.Series):
+            return argument
+        raise DataError(
+            f"An array of weights or groups has shape {np.shape(argument)}, but the data has {len(given):,} "
+            "rows. Give a column name, or an array with one entry for each row."
+        )
+    if isinstance(argument, pd.Series) and not argument.index.equals(given.index):
         return argument
-    return Data.copy_of({"values": argument}).take(kept)["values"]
+    values = argument if isinstance(argument, pd.Series) else Data.copy_of({"values": argument})["values"]
+    rows = split.rows[kept] if split else kept
+    return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
 
 
 def _refuse_gaps(sources: Sources, compiler: Compiler) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from eqsolve._data.table import Table
 from eqsolve._equations.plan import Plan, Stage
 from eqsolve._equations.program import Program, Sums
+from eqsolve._solve import linear
 from eqsolve._solve.compiled_newton import solve_stages
 from eqsolve._solve.descent import descend
 from eqsolve._solve.newton import TOLERANCE, Outcome, Status, is_finite, newton
@@ -31,6 +32,9 @@ class System:
         self.program, self.table, self.weights, self.squares = program, table, weights, squares
         self.effective_rows = weights.sum() ** 2 / squares.sum()
 
+    def reweighted(self, factors: np.ndarray) -> System:
+        return System(self.program, self.table, self.weights * factors, self.squares * factors)
+
     @cached_property
     def _arguments(self) -> tuple[Any, ...]:
         # Passing small arrays with each call costs less than placing them on the device first.
@@ -38,10 +42,12 @@ class System:
             return self.table.arrays, self.weights, self.squares
         return self.table.on_device, *jax.device_put((self.weights, self.squares))
 
-    def run(self, method: str, theta: np.ndarray, *leading: Any) -> Any:
+    def run(self, method: str, theta: np.ndarray, *leading: Any, also: np.ndarray | None = None) -> Any:
         """One of the program's methods, compiled, as NumPy arrays."""
         function = self.program.compiled((method, *leading), partial(getattr(self.program, method), *leading))
-        return jax.tree.map(np.asarray, function(theta, *self._arguments[:2]))
+        return jax.tree.map(
+            np.asarray, function(theta, *self._arguments[:2], *([] if also is None else [also]))
+        )
 
     def sums(self, stage: Stage, theta: np.ndarray) -> Sums:
         program = self.program
@@ -75,8 +81,12 @@ def solve(
     warm: np.ndarray | None = None,
     optimizer: Any = None,
     max_steps: int = DEFAULT_MAX_STEPS,
+    needs_basis: Callable[[Stage, np.ndarray], bool] | None = None,
 ) -> Solution:
-    """Solve stage by stage, from `init` or from the `warm` solution of a nearby problem."""
+    """Solve stage by stage, from `init` or from the `warm` solution of a nearby problem.
+
+    It stops where a stage is ill conditioned, if `needs_basis` says that other coordinates would mend that.
+    """
     program = system.program
     theta = (
         plan.initial
@@ -94,9 +104,19 @@ def solve(
         if refused.any():
             return Solution(theta, stage, Outcome(Status.NOT_FINITE, theta[free], sums), refused)
         with np.errstate(all="ignore"):
+            if needs_basis and linear.is_ill_conditioned(sums.jacobian) and needs_basis(stage, theta):
+                return Solution(theta, stage, Outcome(Status.NEEDS_BASIS, theta[free], sums), violations)
             outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
         if outcome.status is Status.CONVERGED or stage.decisive:
             theta[free] = outcome.x
+        ended = outcome.status in (Status.CONVERGED, Status.SINGULAR)
+        if (
+            needs_basis
+            and ended
+            and linear.is_ill_conditioned(outcome.sums.jacobian)
+            and needs_basis(stage, theta)
+        ):
+            return Solution(theta, stage, outcome._replace(status=Status.NEEDS_BASIS), violations)
         if stage.decisive and outcome.status is not Status.CONVERGED:
             return Solution(theta, stage, outcome, violations)
         if stage.decisive:
@@ -168,6 +188,10 @@ def _solve_stage(
             rows=system.effective_rows,
         )
 
+    if (cancels := _cancelling(evaluate, start, sums)).any():
+        return Outcome(
+            Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
+        )
     first = (
         attempt(start, sums)
         if optimizer is None
@@ -201,6 +225,26 @@ def _solve_stage(
         ):
             verdict = outcome
     return verdict
+
+
+def _cancelling(evaluate: Callable[[np.ndarray], Sums], start: np.ndarray, sums: Sums) -> np.ndarray:
+    """The parameters whose derivatives are only rounding, as an intercept's are in a partial likelihood.
+
+    In suitable units such noise looks like any Jacobian. But it changes wholly with the slightest move.
+    """
+
+    def suspects(sums: Sums) -> np.ndarray:
+        return np.abs(sums.jacobian.diagonal()) >= 1e8 * sums.meat.diagonal()
+
+    errors = np.sqrt(sums.meat.diagonal()) / np.abs(sums.jacobian.diagonal())
+    if not is_finite(sums) or not (suspect := suspects(sums) | (sums.jacobian.diagonal() == 0)).any():
+        return np.zeros(len(start), bool)
+    move = np.where(suspect, 1e-3 * (1 + np.abs(start)), 0.1 * errors)
+    move *= np.random.default_rng(0).uniform(0.5, 1.0, len(start))
+    here, beside = evaluate(start + move), evaluate(start + move * (1 + 1e-7))
+    spread = np.sqrt(here.meat.diagonal())[:, None]
+    first, second = (each.jacobian / np.where(spread > 0, spread, np.inf) for each in (here, beside))
+    return suspect & suspects(here) & (np.abs(first - second).max(axis=0) > 1e-3 * np.abs(first).max(axis=0))
 
 
 def _nearby(start: np.ndarray, sums: Sums, total_weight: float) -> Iterator[np.ndarray]:

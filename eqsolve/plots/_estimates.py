@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve._report.text import is_baseline
 from eqsolve.plots._canvas import (
     REFERENCE_LINE,
     Axes,
@@ -32,6 +33,7 @@ def forest(
     `results` is a fit, a bootstrap or the `tidy()` frame of either, or a mapping from names to those.
     `alpha` is 0.05 by default. A frame's intervals are drawn as they are, and the axis states their level
     only if `alpha` is given. `odds_ratios` exponentiates, on a log axis: use it for log odds ratios only.
+    It leaves out intercepts and cut-points, unless `parameters` names them.
     """
     named = results if isinstance(results, Mapping) else {"": results}
     level = 0.05 if alpha is None else alpha
@@ -43,6 +45,8 @@ def forest(
         )[_INTERVAL]
         for name, result in named.items()
     }
+    if odds_ratios and parameters is None:
+        parameters = [label for name, table in tables.items() for label in _ratios(named[name], table)]
     rows = chosen(parameters, [label for table in tables.values() for label in table.index])
     ax = axes(ax, rows=len(rows) * len(tables))
     if odds_ratios:
@@ -54,6 +58,13 @@ def forest(
     interval = "interval" if level_unknown else f"{percent(1 - level)} interval"
     ax.set_xlabel(f"{'Odds ratio' if odds_ratios else 'Estimate'} and {interval}")
     return ax
+
+
+def _ratios(result: Any, table: pd.DataFrame) -> list[str]:
+    """The labels that are log odds ratios. A fit knows its own, and of a frame only the labels can tell."""
+    fit = getattr(result, "fit", result)
+    labels = fit.odds_ratios().index if hasattr(type(fit), "odds_ratios") else table.index
+    return [label for label in labels if not is_baseline(label)]
 
 
 def _use_ratio_scale(ax: Axes) -> None:

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from eqsolve._equations.elimination import cholesky, eliminate, invert
-from eqsolve._equations.jaxprs import library_function
+from eqsolve._jax.elimination import cholesky, determinant_factors, invert
+from eqsolve._jax.faults import Fault, with_faults
+from eqsolve._jax.jaxprs import library_function
+from eqsolve._jax.recording import Recording
 
 
 @jax.custom_jvp
@@ -24,7 +26,7 @@ _log1pexp.defjvp(lambda primals, tangents: (_log1pexp(primals[0]), jax.nn.sigmoi
 
 
 def _slogdet(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    pivots = eliminate(matrix)[1]
+    pivots = determinant_factors(matrix)
     return jnp.sign(pivots).prod(), jnp.log(jnp.abs(pivots)).sum()
 
 
@@ -39,9 +41,18 @@ def _triangular_solve(matrix: jax.Array, target: jax.Array, options: dict[str, A
 _WITHOUT_LAPACK: dict[str, Callable[..., Any]] = {
     "solve": lambda matrix, target: invert(matrix) @ target,
     "inv": invert,
-    "det": lambda matrix: eliminate(matrix)[1].prod(),
+    "det": lambda matrix: determinant_factors(matrix).prod(),
     "slogdet": _slogdet,
 }
+
+
+def checked_and_simplified(recording: Recording) -> Callable[..., list[jax.Array]]:
+    """The recorded function of its flat arguments, with one more result: a flag for each `Fault`."""
+    closed = core.ClosedJaxpr(rewritten(recording.closed.jaxpr), recording.closed.consts)
+    checked = with_faults(closed)
+    closed = checked or closed
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(simplified(closed.jaxpr), closed.consts))
+    return run if checked else lambda *arguments: [*run(*arguments), jnp.zeros(len(Fault), bool)]
 
 
 def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from eqsolve._jax.jaxprs import piece
+
 
 def hoisted(function: Callable[[jax.Array], Any], example: jax.Array) -> Callable[[jax.Array], Any]:
     """`function`, with everything that its argument cannot affect computed here, once.
@@ -32,13 +34,6 @@ def hoisted(function: Callable[[jax.Array], Any], example: jax.Array) -> Callabl
         dict.fromkeys(v for v in used if isinstance(v, core.Var) and v not in varying and v not in remade)
     )
 
-    def part(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-        unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        piece = jaxpr.replace(
-            constvars=[], invars=inputs, eqns=equations, outvars=outputs, debug_info=unnamed
-        )
-        return core.jaxpr_as_fun(core.ClosedJaxpr(piece, []))
-
-    ready = part(jaxpr.constvars, before, passed)(*closed.consts)
-    rest = part([*passed, *jaxpr.invars], repeats + inside, jaxpr.outvars)
+    ready = piece(jaxpr, jaxpr.constvars, before, passed)(*closed.consts)
+    rest = piece(jaxpr, [*passed, *jaxpr.invars], repeats + inside, jaxpr.outvars)
     return lambda x: jax.tree.unflatten(jax.tree.structure(shapes), rest(*ready, x))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 from jax.extend import core
 
-from eqsolve._equations import elimination
+Atom: TypeAlias = core.Var | core.Literal
 
 THETA, ROW, SAMPLE, JUMP, KINK = "theta", "row", "sample", "jump", "kink"
 Marks = frozenset[str]
@@ -33,6 +33,7 @@ _SMOOTH = {
     "slogdet",
 }
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_ENGINE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def trace_marks(jaxpr: core.Jaxpr, inputs: Sequence[Marks]) -> tuple[list[Marks], list[tuple[Marks, int]]]:
@@ -50,16 +51,16 @@ def trace_marks(jaxpr: core.Jaxpr, inputs: Sequence[Marks]) -> tuple[list[Marks]
         incoming = [read(variable) for variable in equation.invars]
         name = equation.primitive.name
         if name == "jit" and library_function(equation) not in _SMOOTH:
-            outgoing, inner = trace_marks(equation.params["jaxpr"].jaxpr, incoming)
-            arrays += inner
+            outgoing, within = trace_marks(equation.params["jaxpr"].jaxpr, incoming)
+            arrays += within
         else:
             combined = frozenset().union(*incoming)
             if name == "stop_gradient":
-                combined -= {THETA, JUMP, KINK}
+                combined -= {THETA, KINK}
             elif THETA in combined:
                 combined |= _roughness(equation)
             outgoing = [combined] * len(equation.outvars)
-            arrays += [(combined, _size(v)) for nested in _nested(equation) for v in nested.outvars]
+            arrays += [(combined, _size(v)) for inner in nested(equation) for v in inner.outvars]
         marks.update(zip(equation.outvars, outgoing, strict=True))
     return [read(variable) for variable in jaxpr.outvars], arrays
 
@@ -68,25 +69,47 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
     yield equation
     for jaxpr in core.jaxprs_in_params(equation.params):
         for inner in jaxpr.eqns:
-            yield from _nested(inner)
+            yield from nested(inner)
 
 
 def _roughness(equation: core.JaxprEqn) -> Marks:
     if library_function(equation) in _SMOOTH:
         return frozenset()
     found = set()
-    for inner in _nested(equation):
+    for inner in nested(equation):
         name = inner.primitive.name
-        truncates = name == "convert_element_type" and inner.params["new_dtype"].kind in "iub"
-        if name in _JUMPS or truncates:
+        if name in _JUMPS or _makes_whole_numbers(inner) or has_own_derivative(inner):
             found.add(JUMP)
         elif name in _KINKS:
             found.add(KINK)
-    return frozenset(() if found and _is_part_of_smooth_function(equation) else found)
+    return frozenset(() if found and made_within(equation, _SMOOTH) else found)
+
+
+def _makes_whole_numbers(equation: core.JaxprEqn) -> bool:
+    """Whatever the operation is called in this release of JAX, such a step cannot be continuous."""
+    is_call = next(iter(core.jaxprs_in_params(equation.params)), None) is not None
+    if is_call or equation.primitive.name == "is_finite":
+        return False
+    return "f" in map(kind_of, equation.invars) and any(kind_of(v) in "iub" for v in equation.outvars)
+
+
+def kind_of(variable: Atom) -> str:
+    return getattr(getattr(variable.aval, "dtype", None), "kind", "O")
+
+
+def has_own_derivative(equation: core.JaxprEqn) -> bool:
+    """Whether the user supplied this step's derivative."""
+    return equation.primitive.name == "custom_jvp_call" and is_users(equation.params["call_jaxpr"].jaxpr)
+
+
+def is_users(jaxpr: core.Jaxpr) -> bool:
+    """Whether this was traced from a function that is neither JAX's nor the engine's."""
+    place = (jaxpr.debug_info.func_src_info or "").partition(" at ")[2]
+    return not place.startswith((_JAX_FOLDER, _ENGINE_FOLDER))
 
 
 def library_function(equation: core.JaxprEqn) -> str | None:
@@ -94,23 +117,21 @@ def library_function(equation: core.JaxprEqn) -> str | None:
     called = equation.params.get(
         {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name, "")
     )
-    name, _, place = ((called and called.jaxpr.debug_info.func_src_info) or "").partition(" at ")
-    return name if place.startswith((_JAX_FOLDER, elimination.__file__)) else None
+    if called is None or is_users(called.jaxpr):
+        return None
+    return called.jaxpr.debug_info.func_src_info.partition(" at ")[0]
 
 
-def _is_part_of_smooth_function(equation: core.JaxprEqn) -> bool:
+def made_within(equation: core.JaxprEqn, names: Collection[str]) -> bool:
+    """Whether one of JAX's functions of these names was running when `equation` was traced."""
     frames = getattr(equation.source_info.traceback, "frames", ())
-    return any(frame.function_name in _SMOOTH and frame.file_name.startswith(_JAX_FOLDER) for frame in frames)
+    return any(frame.function_name in names and frame.file_name.startswith(_JAX_FOLDER) for frame in frames)
 
 
-def index_reads(jaxpr: core.Jaxpr) -> Iterator[tuple[Any, int]]:
-    """Each scalar index that the function uses, with its largest valid value.
-
-    JAX clamps the others quietly.
-    """
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice":
-            shape, starts = getattr(equation.invars[0].aval, "shape", ()), equation.invars[1:]
-            for start, length, size in zip(starts, shape, equation.params["slice_sizes"], strict=True):
-                if size < length or not isinstance(start, core.Literal):
-                    yield start, length - size
+def piece(
+    jaxpr: core.Jaxpr, inputs: Sequence[core.Var], equations: Sequence[core.JaxprEqn], outputs: Sequence[Atom]
+) -> Callable[..., list[jax.Array]]:
+    """Some of the equations, as a function."""
+    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    part = core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, unnamed)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))

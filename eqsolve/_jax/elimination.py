@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 
 def eliminate(matrix: jax.Array, *, pivoting: bool = True) -> tuple[jax.Array, jax.Array]:
-    """The inverse by Gauss–Jordan elimination, and the pivots, whose product is the determinant.
+    """The inverse by Gauss–Jordan elimination, and the pivots.
 
     Without pivoting, a symmetric matrix is positive definite exactly when all the pivots are positive.
     """
@@ -21,19 +21,38 @@ def eliminate(matrix: jax.Array, *, pivoting: bool = True) -> tuple[jax.Array, j
     index = jnp.arange(size)
 
     def clear(work: jax.Array, column: jax.Array) -> tuple[jax.Array, jax.Array]:
-        sign: Any = 1.0
         if pivoting:
             best = jnp.argmax(jnp.where(index >= column, jnp.abs(work[:, column]), -1.0))
             work = work[jnp.where(index == column, best, jnp.where(index == best, column, index))]
-            sign = jnp.where(best == column, 1.0, -1.0)
         pivot = work[column, column]
         row = work[column] / pivot
-        return jnp.where((index == column)[:, None], row, work - work[:, column, None] * row), sign * pivot
+        return jnp.where((index == column)[:, None], row, work - work[:, column, None] * row), pivot
 
     work, pivots = jax.lax.scan(
         clear, jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1), index
     )
     return work[:, size:], pivots
+
+
+def determinant_factors(matrix: jax.Array) -> jax.Array:
+    """Numbers whose product is the determinant, of a singular matrix too.
+
+    Each pivot is the largest entry left, so that zeros come last, where they leave the derivative right.
+    """
+    index = jnp.arange(len(matrix))
+
+    def swapped(first: jax.Array, second: jax.Array) -> jax.Array:
+        return jnp.where(index == first, second, jnp.where(index == second, first, index))
+
+    def clear(work: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        left = (index >= step)[:, None] & (index >= step)
+        row, column = jnp.divmod(jnp.argmax(jnp.where(left, jnp.abs(work), -1.0)), len(matrix))
+        work = work[swapped(step, row)][:, swapped(step, column)]
+        pivot = work[step, step]
+        cleared = work - jnp.outer(work[:, step], work[step]) / jnp.where(pivot == 0, 1.0, pivot)
+        return cleared, jnp.where((row == step) == (column == step), pivot, -pivot)
+
+    return jax.lax.scan(clear, matrix, index)[1]
 
 
 @jax.custom_jvp

@@ -1,0 +1,73 @@
+"""What a formula needs to know about a frame beyond its values: its counts, and the rows left out of it.
+
+A model's `build` and `Fit.data` deal in plain frames. The identity of their index, which survives `copy` and
+`assign`, leads back here.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.scope import Scope
+
+_live: weakref.WeakValueDictionary[int, Origin] = weakref.WeakValueDictionary()
+_lock = threading.Lock()
+
+
+class Subset(NamedTuple):
+    """The rows at `positions` of the frame `whole`."""
+
+    whole: pd.DataFrame
+    positions: np.ndarray
+
+
+class Origin:
+    """`frame` is `base` with an index of its own. `coded` keeps each formula as it was coded on these rows.
+
+    A model decides from the data's columns what is missing, so `for_model` refuses gaps that a term makes.
+    """
+
+    def __init__(
+        self,
+        base: pd.DataFrame,
+        scope: Scope,
+        *,
+        counts: np.ndarray | None = None,
+        subset: Subset | None = None,
+        for_model: bool = False,
+    ) -> None:
+        self.base, self.scope, self.counts, self.subset, self.for_model = (
+            base,
+            scope,
+            counts,
+            subset,
+            for_model,
+        )
+        self.frame = base.copy(deep=False)
+        self.frame.index = base.index.copy(deep=True)
+        self.coded: dict[str, object] = {}
+        with _lock:
+            _live[id(self)] = self
+
+
+def origin_of(frame: pd.DataFrame) -> Origin | None:
+    with _lock:
+        origins = list(_live.values())
+    return next((origin for origin in reversed(origins) if origin.frame.index.is_(frame.index)), None)
+
+
+def same_columns(first: pd.DataFrame, second: pd.DataFrame, names: Iterable[str]) -> bool:
+    """Whether the named columns hold the same values in the same order."""
+    return first is second or (
+        len(first) == len(second)
+        and all(
+            name in first and name in second and first[name].array.equals(second[name].array)
+            for name in names
+        )
+    )

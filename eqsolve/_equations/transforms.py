@@ -1,0 +1,84 @@
+"""The user's functions of the parameters, for `report=` and `Fit.transform`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._equations.parameters import View, layout_of
+from eqsolve._errors import DataError, listing
+from eqsolve._jax.errors import explained
+from eqsolve._jax.recording import Recording
+
+_MISMATCHES = (TypeError, ValueError, IndexError, AttributeError)
+
+
+class Transform:
+    """`function` of a view's values, traced once, so that it keeps its meaning whatever is edited later.
+
+    It may return an array or a list, which is labelled `name`, or a dict of arrays.
+    """
+
+    _not_compiled = ("_arguments", "recording", "_layout")
+
+    def __init__(
+        self, function: Callable[[Any], Any], source: View, name: str, as_vector: bool = False
+    ) -> None:
+        source = replace(source, function=_same, positions=None)
+        self._arguments = function, source, name, as_vector
+        shapes: dict[str, tuple[int, ...]] = {}
+        is_bare = True
+
+        def values(vector: jax.Array) -> jax.Array:
+            nonlocal is_bare
+            result = function(vector if as_vector else source.theta(vector))
+            is_bare = not isinstance(result, Mapping)
+            parts = {
+                str(key): jnp.asarray(part, float)
+                for key, part in ({name: result} if is_bare else result).items()
+            }
+            shapes.update({key: part.shape for key, part in parts.items()})
+            return jnp.concatenate([part.ravel() for part in parts.values()])
+
+        with explained():
+            self.recording = Recording(values, jax.ShapeDtypeStruct((len(source.labels),), float))
+        self.digest = self.recording.digest
+        layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()})[0]
+        elementwise = (
+            (as_vector or source.bare) and is_bare and layout.entries[0].shape == (len(source.labels),)
+        )
+        labels = source.labels if elementwise and name == "value" else layout.labels
+        self._layout = View(_same, labels, layout.entries, bare=is_bare)
+
+    @classmethod
+    def of_either_form(cls, function: Callable[[Any], Any], source: View, name: str) -> Transform:
+        """For a function that may expect either named parameters or one vector."""
+        try:
+            return cls(function, source, name)
+        except _MISMATCHES as error:
+            try:
+                return cls(function, replace(source, bare=False), name, not source.bare)
+            except _MISMATCHES as second:
+                explains_more = isinstance(second, DataError) and not isinstance(error, DataError)
+                raise (second if explains_more else error) from None
+
+    def __reduce__(self) -> tuple[type[Transform], tuple[object, ...]]:
+        return Transform, self._arguments
+
+    def __call__(self, source: View) -> View:
+        if source.labels != self._arguments[1].labels:
+            raise DataError(
+                f"The parameters are now {listing(source.labels)}, which the transform was not written for. "
+                "Refit before transforming."
+            )
+        inner = source.function
+        return replace(self._layout, function=lambda flat: self.recording(inner(flat)))
+
+
+def _same(vector: jax.Array) -> jax.Array:
+    return vector

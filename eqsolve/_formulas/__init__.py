@@ -1,0 +1,1 @@
+"""Formulas, coded once so that they mean the same on any rows."""

@@ -1,0 +1,225 @@
+"""A formula as it was coded on one set of rows: its factors, and how they multiply into columns."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.frame import column_of, describe_rows
+from eqsolve._data.origin import Origin
+from eqsolve._errors import DataError, EqsolveError, EqsolveWarning
+from eqsolve._formulas.factor import Factor, lookup
+from eqsolve._formulas.frozen import unwrapped
+from eqsolve._formulas.names import Parsed, parse
+from eqsolve._formulas.variables import Rows, Variable
+from eqsolve._types import Array
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec, SimpleFormula
+
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+
+
+class _Part(NamedTuple):
+    """A factor in a product: `matrix` has a row for each level, or else `fields` picks its columns."""
+
+    factor: str
+    matrix: np.ndarray | None
+    fields: np.ndarray | None
+
+
+class _Product(NamedTuple):
+    scale: float
+    parts: tuple[_Part, ...]
+
+
+class Term(NamedTuple):
+    factors: tuple[str, ...]
+    columns: list[int]
+
+
+class Coding:
+    """formulaic parses the formula, and decides its columns and labels. The values are computed here."""
+
+    def __init__(self, formula: str, data: pd.DataFrame, origin: Origin) -> None:
+        self.formula, self.data = formula, data
+        with explained(formula):
+            terms, self.response = _parsed(formula)
+            parsers = {
+                factor.expr: _parser(factor.expr, factor.eval_method.value == "lookup", data, origin)
+                for term in terms
+                for factor in term.factors
+                if factor.eval_method.value != "literal"
+            }
+            names = dict.fromkeys(name for parser in parsers.values() for name in parser().columns.values())
+            if self.response in names:
+                raise DataError(
+                    f"{self.response!r} is on both sides of {formula!r}. Remove it from the right."
+                )
+            self.variables = {name: Variable.learn(name, data) for name in names}
+            rows = Rows(data, self.variables)
+            self.factors = {text: Factor(text, parser, rows, origin) for text, parser in parsers.items()}
+            self._lay_out(terms)
+        self.needed = tuple(name for name in names if any(name in f.needed for f in self.factors.values()))
+        self.incomplete = tuple(name for name in self.needed if len(rows.complete([name])) < len(data))
+        self.matrix = self.assembled(
+            {text: factor.fitted for text, factor in self.factors.items()}, data.index
+        )
+
+    def _lay_out(self, terms: SimpleFormula) -> None:
+        """Has formulaic code a few rows that show every level, with each factor as if it were a column."""
+        from formulaic import SimpleFormula
+        from formulaic.parser import types
+
+        def as_column(factor: types.Factor) -> types.Factor:
+            return types.Factor(factor.expr, eval_method="lookup") if factor.expr in self.factors else factor
+
+        rows = max([1, *(len(factor.levels or ()) for factor in self.factors.values())])
+        examples = {text: _resized(factor.example, rows) for text, factor in self.factors.items()}
+        plain = SimpleFormula([types.Term(map(as_column, term.factors)) for term in terms], _ordering="none")
+        spec = plain.get_model_matrix(
+            pd.DataFrame(index=range(rows)), na_action="ignore", output="numpy", context=examples
+        ).model_spec
+        self.labels: tuple[str, ...] = tuple(spec.column_names)
+        self.terms = [
+            Term(tuple(f.expr for f in term.factors if f.expr in self.factors), list(columns))
+            for term, columns in spec.term_indices.items()
+        ]
+        for factor, contrasts in spec.factor_contrasts.items():
+            self.factors[factor.expr].declare(list(contrasts.levels))
+        self._products = [
+            _Product(
+                float(scoped.scale),
+                tuple(_part(self.factors[each.factor.expr], each.reduced, spec) for each in scoped.factors),
+            )
+            for term in spec.structure
+            for scoped in term.scoped_terms
+        ]
+
+    def read(self, data: pd.DataFrame, held: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each factor on `data`, unless `held` gives its values."""
+        rows = Rows(data, self.variables)
+        with explained(self.formula):
+            return {
+                text: held[text] if text in held else each.read(rows) for text, each in self.factors.items()
+            }
+
+    def read_one(self, factor: Factor, data: pd.DataFrame) -> np.ndarray:
+        with explained(self.formula):
+            return factor.read(Rows(data, self.variables))
+
+    def multiplied(self, factors: Mapping[str, Array], rows: int, xp: ModuleType) -> Array:
+        """The matrix, in NumPy or `jax.numpy`. An entry is NaN for a gap, and infinite if it is undefined."""
+        blocks = [xp.zeros((rows, 0))]
+        for scale, parts in self._products:
+            product, missing = xp.full((rows, 1), scale), xp.zeros((rows, 1), bool)
+            for name, matrix, fields in parts:
+                values = factors[name]
+                missing = missing | xp.isnan(values[:, :1])
+                if matrix is None:
+                    values = values[:, fields]
+                else:
+                    known = xp.isfinite(values)
+                    values = xp.where(
+                        known, xp.asarray(matrix)[xp.where(known, values, 0).astype(int)[:, 0]], values
+                    )
+                product = (values[:, :, None] * product[:, None, :]).reshape(rows, -1)
+            blocks.append(xp.where(missing, xp.nan, xp.where(xp.isnan(product), xp.inf, product)))
+        return xp.concatenate(blocks, axis=1)
+
+    def assembled(self, factors: Mapping[str, np.ndarray], index: pd.Index) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            matrix = np.ascontiguousarray(self.multiplied(factors, len(index), np))
+        if (undefined := np.isinf(matrix)).any():
+            position = int(np.argmax(undefined.any(axis=0)))
+            raise DataError(
+                f"The term {self.labels[position]!r} is not finite in "
+                f"{describe_rows(index, undefined[:, position])}. Correct those values, or change the term."
+            )
+        return matrix
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(formula: str) -> tuple[SimpleFormula, str | None]:
+    from formulaic import Formula, SimpleFormula
+
+    parsed = Formula(formula)
+    terms, left = getattr(parsed, "rhs", parsed), getattr(parsed, "lhs", None)
+    one_outcome = left is None or (
+        isinstance(left, SimpleFormula) and len(left) == 1 and len(left[0].factors) == 1
+    )
+    if not isinstance(terms, SimpleFormula) or not one_outcome:
+        raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms', with one outcome.")
+    return terms, None if left is None else left[0].factors[0].expr
+
+
+def _parser(text: str, is_column: bool, data: pd.DataFrame, origin: Origin) -> Callable[[], Parsed]:
+    """A function that gives a fresh copy of a factor's code, since freezing changes it."""
+    if is_column:
+        column_of(data, text)
+    parsed = lookup(text) if is_column else parse(text, data.columns, origin.scope)
+    return lambda: parsed._replace(tree=copy.deepcopy(parsed.tree))
+
+
+def _resized(example: object, rows: int) -> object:
+    from formulaic.materializers.types import FactorValues
+
+    def resize(values: object) -> object:
+        if isinstance(values, dict):
+            return {name: resize(part) for name, part in values.items()}
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.iloc[np.arange(rows) % len(values)].reset_index(drop=True)
+        return np.repeat(np.asarray(values), rows, axis=0)
+
+    metadata = getattr(example, "__formulaic_metadata__", None)
+    return FactorValues(resize(unwrapped(example)), metadata=metadata) if metadata else resize(example)
+
+
+def _part(factor: Factor, reduced: bool, spec: ModelSpec) -> _Part:
+    metadata = getattr(factor.example, "__formulaic_metadata__", None)
+    if metadata and factor.levels is not None:
+        levels = pd.Series(pd.Categorical.from_codes(range(len(factor.levels)), pd.Index(factor.levels)))
+        coded = metadata.encoder(
+            levels, reduced_rank=reduced, drop_rows=[], encoder_state={}, model_spec=spec
+        )
+        return _Part(factor.text, np.asarray(unwrapped(coded), dtype=float), None)
+    fields, plain = np.arange(factor.fitted.shape[1]), unwrapped(factor.example)
+    if reduced and metadata and metadata.spans_intercept and isinstance(plain, dict):
+        fields = np.delete(fields, list(plain).index(metadata.drop_field))
+    return _Part(factor.text, None, fields)
+
+
+@contextmanager
+def explained(formula: str) -> Iterator[None]:
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except DataMismatchWarning as error:
+        raise DataError(
+            f"The data has a category that the levels= in {formula!r} leave out. List it there, or leave "
+            f"those rows out. ({str(error).partition('. ')[0]})"
+        ) from None
+    except (FormulaicError, SyntaxError) as error:
+        raise DataError(
+            f"The formula {formula!r} cannot be evaluated. Check its syntax, and put column names with "
+            f"spaces in `backticks`. {_COLOURS.sub('', str(error))}"
+        ) from error
+    except (EqsolveError, EqsolveWarning):
+        raise
+    except Exception as error:  # a term is any Python code
+        raise DataError(
+            f"The formula {formula!r} cannot be evaluated on this data. {type(error).__name__}: {error} "
+            "Check each term's arguments, and that new values lie within the range of any spline."
+        ) from error

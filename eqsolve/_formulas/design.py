@@ -1,0 +1,144 @@
+"""Design matrices from formulas, with gaps kept as gaps."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.columns import Column
+from eqsolve._data.frame import GapError, column_of, describe_rows, gaps_in, numbers_in, refuse_gaps
+from eqsolve._data.origin import Origin, origin_of, same_columns
+from eqsolve._data.scope import Scope
+from eqsolve._errors import DataError
+from eqsolve._formulas.coding import Coding
+from eqsolve._formulas.factor import Factor
+
+
+class Design(Column):
+    """The design matrix of the right-hand side of a formula, coded as on `data`.
+
+    Other rows get the types, levels, knots and column statistics that `data` gave. An entry is NaN when it
+    involves a missing value. With `role` (such as "a covariate") a gap is an error.
+
+    `labels` names the columns, `variables` the data columns used, and `incomplete` those with gaps in
+    `data`. `response` is the formula's left-hand side, or None.
+    """
+
+    _not_compiled = ("_coding", "_base")
+
+    def __init__(self, formula: str, data: pd.DataFrame, *, role: str | None = None) -> None:
+        if not isinstance(formula, str):
+            raise DataError(f"A formula is text such as 'y ~ x + z', not {formula!r}.")
+        origin = origin_of(data) or Origin(data, Scope(formula))
+        coding = origin.coded.get(formula)
+        if not isinstance(coding, Coding) or not same_columns(data, coding.data, coding.variables):
+            coding = Coding(formula, data if data is origin.frame else data.copy(), origin)
+            origin.coded.setdefault(formula, coding)
+        self._coding, self._role = coding, role
+        self._base = origin.base if data is origin.frame else None
+        self._held: Mapping[str, np.ndarray] = {}
+        self.response, self.labels, self.incomplete = coding.response, coding.labels, coding.incomplete
+        self.variables = tuple(coding.variables)
+        self.stateful = any(factor.stateful for factor in coding.factors.values())
+        if role or origin.for_model:
+            self._refuse_gaps(data, {text: factor.fitted for text, factor in coding.factors.items()})
+
+    def zeros(self) -> pd.Series:
+        """Labelled zero coefficients, for `init`."""
+        return pd.Series(0.0, index=list(self.labels))
+
+    def constant(self) -> np.ndarray:
+        """Coefficients that give 1 in every row, from the intercept or a full set of dummies; else zeros."""
+        coefficients, matrix = np.zeros(len(self.labels)), self._coding.matrix
+        for _, positions in self._coding.terms:
+            if positions and (np.nan_to_num(matrix[:, positions].sum(axis=1), nan=1.0) == 1).all():
+                coefficients[positions] = 1.0
+                break
+        return coefficients
+
+    def involves(self, variables: Collection[str]) -> np.ndarray:
+        """For each column of the matrix, whether it is computed from any of `variables`."""
+        involved, factors = np.zeros(len(self.labels), dtype=bool), self._coding.factors
+        for texts, positions in self._coding.terms:
+            involved[positions] = any(name in variables for text in texts for name in factors[text].variables)
+        return involved
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        coding = self._coding
+        if not self._held and (data is self._base or same_columns(data, coding.data, self.variables)):
+            return coding.matrix if data is self._base else coding.matrix.copy()
+        factors = coding.read(data, self._held)
+        if self._role:
+            self._refuse_gaps(data, factors)
+        return coding.assembled(factors, data.index)
+
+    @property
+    def _factors(self) -> Collection[Factor]:
+        return self._coding.factors.values()
+
+    def _holding(self, factors: Mapping[str, np.ndarray]) -> Design:
+        """With some factors at given values, whatever their variables are."""
+        clone = copy.copy(self)
+        clone._held = factors
+        return clone
+
+    def _refuse_gaps(self, data: pd.DataFrame, factors: Mapping[str, np.ndarray]) -> None:
+        """With a role, any gap. Otherwise those that a term makes, which a model would not know of."""
+        if self._role:
+            refuse_gaps(data, self._coding.needed, self._role)
+        for text, factor in self._coding.factors.items():
+            if not (made := np.isnan(factors[text][:, 0])).any():
+                continue
+            for name in factor.needed:
+                made &= ~gaps_in(data[name])
+            if made.any():
+                advice = (
+                    ""
+                    if self._role
+                    else " For the model to treat these as missing values, store the term as a column."
+                )
+                raise GapError(
+                    f"The term {text!r} has no value in {describe_rows(data.index, made)}. Change the term, "
+                    "or "
+                    f'pass missing="drop" to leave those rows out.{advice}',
+                    made,
+                )
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        factors = {text: factor.traced(data) for text, factor in self._coding.factors.items()}
+        return jnp.asarray(self._coding.multiplied(factors, len(next(iter(data.values()))), jnp))
+
+
+class Numeric(Column):
+    """One number a row: a column, or an expression in columns such as `np.log(time)`.
+
+    It is NaN where a value is missing. With `role` (such as "the outcome") a gap is an error.
+    """
+
+    def __init__(self, expression: str, data: pd.DataFrame, *, role: str | None = None) -> None:
+        self._design = None if expression in data else Design(f"0 + I({expression})", data, role=role)
+        self.variables = self._design.variables if self._design else (expression,)
+        self._role, self.stateful = role, bool(self._design and self._design.stateful)
+        if self._design and (len(self._design.labels) != 1 or any(f.levels for f in self._design._factors)):
+            raise DataError(
+                f"{expression!r} must give one number for each row. Convert its labels to numbers."
+            )
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        if self._design:
+            return self._design.values(data)[:, 0]
+        name = self.variables[0]
+        if self._role:
+            refuse_gaps(data, self.variables, self._role)
+        numbers = numbers_in(column_of(data, name), name, data.index)
+        if numbers is None:
+            raise DataError(f"Column {name!r} must hold numbers, not labels or dates. Convert it to numbers.")
+        return numbers.astype(float)
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        return self._design.traced(data)[:, 0] if self._design else data[self.variables[0]]

@@ -1,0 +1,113 @@
+"""Parses a term's Python code, and decides what each name in it means."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import functools
+import inspect
+import re
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.scope import Scope
+from eqsolve._errors import unknown, warn
+
+
+class Parsed(NamedTuple):
+    """In `tree`, each column has a name in `columns` that cannot clash. `values` has every other name."""
+
+    tree: ast.expr
+    columns: dict[str, str]
+    values: dict[str, object]
+
+
+@functools.cache
+def library_names() -> Mapping[str, object]:
+    # Imported here because it loads much of SciPy, which estimators without formulas never need.
+    from formulaic.transforms import TRANSFORMS
+
+    # formulaic's own exp10 is x¹⁰.
+    return {**vars(builtins), **TRANSFORMS, "exp10": functools.partial(np.power, 10.0)}
+
+
+def parse(code: str, columns: Collection[str], scope: Scope) -> Parsed:
+    """A name is a column, unless it is called; then one of the library's; then one of the caller's."""
+    quoted = {f"_quoted{at}": name for at, name in enumerate(re.findall(r"`([^`]*)`", code))}
+    for alias, name in quoted.items():
+        code = code.replace(f"`{name}`", alias)
+    tree = ast.parse(code.strip(), mode="eval").body
+    own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    own |= {
+        node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
+    aliases: dict[str, str] = {}
+    values: dict[str, object] = {}
+
+    def column(name: str) -> ast.Name:
+        if name not in columns:
+            raise unknown("column", name, columns)
+        return ast.Name(aliases.setdefault(name, f"_column{len(aliases)}"), ast.Load())
+
+    class Resolver(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            if not isinstance(node.func, ast.Name) or node.func.id in own:
+                self.generic_visit(node)
+            elif node.func.id == "Q":
+                return column(ast.literal_eval(node.args[0]))
+            else:
+                values[node.func.id] = _function(node.func.id, scope)
+                node.args = [self.visit(each) for each in node.args]
+                node.keywords = [self.visit(each) for each in node.keywords]
+            return node
+
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            if node.id in own:
+                return node
+            if (
+                node.id in quoted
+                or node.id in columns
+                or not (node.id in library_names() or node.id in scope)
+            ):
+                return column(quoted.get(node.id, node.id))
+            values[node.id] = _value(node.id, scope)
+            return node
+
+    tree = ast.fix_missing_locations(Resolver().visit(tree))
+    return Parsed(tree, {alias: name for name, alias in aliases.items()}, values)
+
+
+def _function(name: str, scope: Scope) -> object:
+    if name not in library_names():
+        if name not in scope:
+            raise unknown(
+                "function", name, [known for known in library_names() if not hasattr(builtins, known)]
+            )
+        return _callers(name, scope)
+    if (
+        name in scope
+        and inspect.isfunction(theirs := scope[name])
+        and "site-packages" not in theirs.__code__.co_filename
+    ):
+        warn(
+            f"In a formula {name}() is the built-in function, not yours. To use yours, give it another name."
+        )
+    return library_names()[name]
+
+
+def _value(name: str, scope: Scope) -> object:
+    """A number called `scale` or `max` is the caller's, since the library's function would make no sense."""
+    ours = library_names().get(name)
+    if name in library_names() and not (callable(ours) and name in scope and not callable(scope[name])):
+        return ours
+    return _callers(name, scope)
+
+
+def _callers(name: str, scope: Scope) -> object:
+    scope.warn_if_reassigned(name)
+    value = scope[name]
+    return copy.deepcopy(value) if isinstance(value, list | dict | set | np.ndarray | pd.Series) else value

@@ -1,0 +1,327 @@
+"""Answers that must be equal, for every estimator crossed with every kind of formula and option.
+
+To cover a new model, add one line to `ESTIMATORS`. Every formula has three columns, so that an estimator
+compiles once for all of them.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import eqsolve as eq
+from eqsolve import models
+
+# Thin cells and weak instruments are beside the point: both sides of each equality have them.
+pytestmark = pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
+N = 600
+FORMULAS = {
+    "categorical": "C(g)",
+    "interaction": "a * b",
+    "spline": "bs(a, df=3)",
+    "threshold": "a + I(a >= {cut}) + b",
+    "statistic": "I(a - a.mean()) + I((a - a.mean())**2 / a.var()) + I(a > a.median())",
+}
+OPTIONS = [
+    {},
+    {"weights": "weight"},
+    {"cluster": "family"},
+    {"weights": "weight", "cluster": "family", "cov_type": "HC1"},
+]
+
+
+def generate(rng, n):
+    a, b, g, z = rng.integers(1, 7, n), rng.integers(0, 2, n), rng.integers(0, 4, n), rng.normal(size=n)
+    eta, u = 0.25 * (a - 3.5) + 0.5 * b + 0.1 * g - 0.4, 2 * z + rng.normal(size=n)
+    latent = eta + rng.logistic(size=n)
+    y, w = 1 * (latent > 0), 1 * (a + rng.normal(size=n) > 3.5)
+    y0 = np.where(rng.random(n) < 0.85, y, 1 - y)
+    level, response = eta + u + rng.normal(size=n), eta + z + rng.normal(size=n)
+    return pd.DataFrame(
+        {
+            "a": a,
+            "b": b,
+            "g": g,
+            "z": z,
+            "u": u,
+            "w": w,
+            "y": y,
+            "y0": y0,
+            "level": level,
+            "response": response,
+        }
+        | {
+            "grade": np.digitize(latent, [-0.7, 0.7]),
+            "trials": 1 + a % 3,
+            "events": rng.binomial(1 + a % 3, expit(eta)),
+        }
+        | {"weight": rng.uniform(1, 3, n), "family": np.arange(n) % 100}
+        | {"seen": rng.random(n) < expit(0.7 + 0.4 * y0 + 0.3 * w + 0.2 * response)}
+    )
+
+
+def risk(theta, row):
+    return jax.nn.sigmoid(row["X"] @ theta["beta"])
+
+
+def own(kind, function, terms, **options):
+    return kind(function, {"beta": eq.coefficients("X")}, columns={"X": terms}, predict=risk, **options)
+
+
+def bernoulli(theta, row):
+    return row["y"] * jnp.log(risk(theta, row)) + (1 - row["y"]) * jnp.log1p(-risk(theta, row))
+
+
+def score(theta, row):
+    return row["X"] * (row["y"] - risk(theta, row))
+
+
+def weighted_score(theta, row, sample):
+    return row.observed("X") / sample.mean(lambda other: other.observed("X"), by="w") * score(theta, row)
+
+
+def with_instrument(theta, row):
+    return jnp.append(row["X"], row["z"]) * (row["y"] - risk(theta, row))
+
+
+def mean_risk(theta, row):
+    return jax.nn.sigmoid(row["risk.X"] @ theta["risk"]) - theta["mean"]
+
+
+class Case(NamedTuple):
+    """`make` takes the terms. `gaps` are the columns that are missing together.
+
+    `origin` is how far from 0 a variable may be when it is squared.
+    """
+
+    make: object
+    gaps: str = ""
+    predicts: bool = True
+    origin: int = 2015
+
+
+ESTIMATORS = {
+    "likelihood": Case(lambda t: own(eq.Likelihood, bernoulli, t)),
+    "equations with averages": Case(lambda t: own(eq.Equations, weighted_score, t), "a b g"),
+    "gmm": Case(lambda t: own(eq.GMM, with_instrument, t, method="iterated"), origin=50),
+    "stack": Case(
+        lambda t: eq.stack(
+            {"risk": models.GLM(f"y ~ {t}", "binomial")}, eq.Equations(mean_risk, {"mean": 0.5})
+        )
+    ),
+    "GLM": Case(lambda t: models.GLM(f"level ~ {t}", offset="u").using(missing="drop"), "level"),
+    "GLM with trials": Case(
+        lambda t: models.GLM(f"events ~ {t}", "binomial", link="cloglog", trials="trials")
+    ),
+    "Ordinal": Case(lambda t: models.Ordinal(f"grade ~ {t}")),
+    "MissingCovariateLogit": Case(lambda t: models.MissingCovariateLogit(f"y ~ {t}", ["w"]), "a b g"),
+    "npml": Case(lambda t: models.MissingCovariateLogit(f"y ~ {t}", ["w"], "npml"), "a b g"),
+    "selection model": Case(
+        lambda t: models.MissingCovariateLogit(f"y ~ z + {t}", ["w"], "vl", selection=f"~ y + w + {t}"), "z"
+    ),
+    "MissingOutcomeLogit": Case(lambda t: models.MissingOutcomeLogit(f"y ~ {t}", "y0", ["w"]), "y a b g"),
+    "MissingCovariateOrdinal": Case(lambda t: models.MissingCovariateOrdinal(f"grade ~ {t}", ["w"]), "a b g"),
+    "NonignorableCovariateGLM": Case(
+        lambda t: models.NonignorableCovariateGLM(
+            f"level ~ {t} + u", instrument="z", covariate_model="u ~ z"
+        ),
+        "u",
+        False,
+    ),
+    "NonignorableMean": Case(
+        lambda t: models.NonignorableMean(f"response ~ z + {t}", missingness=f"~ {t}"), "response", False
+    ),
+}
+
+
+def with_gaps(data, name):
+    return data.assign(**{column: data[column].where(data.seen) for column in ESTIMATORS[name].gaps.split()})
+
+
+class Crossing:
+    """One estimator with one formula, and options that take turns."""
+
+    def __init__(self, name, formula):
+        self.name, self.case, self.template = name, ESTIMATORS[name], FORMULAS[formula]
+        self.options = OPTIONS[(list(ESTIMATORS).index(name) + list(FORMULAS).index(formula)) % len(OPTIONS)]
+        self.complete = generate(np.random.default_rng(0), N)
+        self.data, self.terms = with_gaps(self.complete, name), self.template.format(cut=4)
+        self.estimator = self.case.make(self.terms).using(**self.options)
+        self.fit = self.estimator.fit(self.data)
+
+
+crossed = functools.cache(Crossing)
+
+
+@pytest.fixture(params=ESTIMATORS, scope="module")
+def name(request):
+    return request.param
+
+
+@pytest.fixture(params=FORMULAS)
+def crossing(request, name):
+    return crossed(name, request.param)
+
+
+def assert_same(found, expected, tolerance=1e-6):
+    """Estimates to a small part of a standard error, and standard errors to the same part."""
+    errors = expected.bse.to_numpy()
+    assert_allclose(found.params / errors, expected.params / errors, rtol=0, atol=tolerance)
+    assert_allclose(found.bse, errors, rtol=tolerance)
+
+
+def test_every_built_in_model_is_covered():
+    built_in = {
+        each
+        for each in map(vars(models).get, models.__all__)
+        if isinstance(each, type) and issubclass(each, eq.Model)
+    }
+    assert built_in <= {type(case.make("a")) for case in ESTIMATORS.values()}
+
+
+def test_shuffled_rows(crossing):
+    assert_same(crossing.estimator.fit(crossing.data.sample(frac=1, random_state=1)), crossing.fit)
+
+
+def test_counts_and_repeated_rows(crossing):
+    counts = np.tile([0, 1, 1, 2], N // 4)
+    # The larger counts go with the larger values, so that statistics of the rows and of the subjects differ.
+    rows = crossing.data.iloc[np.lexsort([crossing.complete.a, ~crossing.complete.seen])]
+    counts = np.concatenate([np.sort(part) for part in np.split(counts, [crossing.complete.seen.sum()])])
+    counts[::5], counts[1::5] = counts[::5] + 1, counts[1::5] + 1
+    repeated = rows.iloc[np.repeat(np.arange(N), counts)]
+    assert_same(crossing.estimator.fit(rows, freq_weights=counts), crossing.estimator.fit(repeated))
+
+
+def test_rescaled_weights(crossing):
+    weights = crossing.data.weight if "weights" in crossing.options else np.ones(N)
+    assert_same(crossing.estimator.fit(crossing.data, weights=1e4 * weights), crossing.fit)
+
+
+def test_rescaled_units(crossing):
+    estimator = crossing.case.make(crossing.template.format(cut=4e6)).using(**crossing.options)
+    found, expected = estimator.fit(crossing.data.assign(a=1e6 * crossing.data.a)), crossing.fit
+    assert_allclose(found.tvalues, expected.tvalues, atol=1e-6)
+
+
+def test_a_far_origin(name):
+    data, estimator = crossed(name, "categorical").data, ESTIMATORS[name].make("b + a + I(a**2)")
+    found, expected = (
+        estimator.fit(data.assign(a=data.a + ESTIMATORS[name].origin)).tidy(),
+        estimator.fit(data).tidy(),
+    )
+    unmoved = [
+        label
+        for label in expected.index
+        if "Intercept" not in label and label not in ("a", "risk[a]", "missingness[a]") and "|" not in label
+    ]
+    assert_allclose(
+        found.loc[unmoved, ["estimate", "std_error"]],
+        expected.loc[unmoved, ["estimate", "std_error"]],
+        rtol=1e-5,
+    )
+
+
+CONTAINERS = {
+    "float": lambda data: data.astype(float),
+    "nullable": lambda data: data.convert_dtypes(),
+    "categorical": lambda data: data.astype(dict.fromkeys(["g", "w", "family"], "category")),
+    "arrow": lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
+    "polars": lambda data: pl.from_pandas(data.convert_dtypes()),
+    "arrays": lambda data: {name: column.to_numpy() for name, column in data.items()},
+}
+
+
+def test_types_of_column(crossing):
+    for convert in CONTAINERS.values():
+        assert_same(crossing.estimator.fit(convert(crossing.data)), crossing.fit)
+
+
+def test_some_predictions_are_rows_of_the_whole(crossing):
+    if not crossing.case.predicts:
+        with pytest.raises(eq.DataError, match="does not say what to predict"):
+            crossing.fit.predict()
+        return
+    some = crossing.complete.query("a >= 5 and g >= 2").head(6)
+    expected = crossing.fit.predict(crossing.complete).loc[some.index]
+    for convert in CONTAINERS.values():
+        assert_allclose(crossing.fit.predict(convert(some)), expected, rtol=1e-9)
+
+
+def test_a_marginal_effect_is_a_difference_of_predictions(crossing):
+    if not crossing.case.predicts:
+        with pytest.raises(eq.DataError, match="does not say what to predict"):
+            crossing.fit.marginal_effects()
+        return
+    rows = crossing.complete.query("1 < a < 6").head(6).assign(a=lambda data: data.a + 0.25)
+
+    def mean_at(**values):
+        return crossing.fit.predict(rows.assign(**values)).estimate.to_numpy().reshape(6, -1).mean(axis=0)
+
+    expected = {
+        "a": lambda: (mean_at(a=rows.a + 1e-4) - mean_at(a=rows.a - 1e-4)) / 2e-4,
+        "b": lambda: mean_at(b=1) - mean_at(b=0),
+        "g[3 vs 0]": lambda: mean_at(g=3) - mean_at(g=0),
+    }
+    effects = crossing.fit.marginal_effects(data=rows).estimate
+    shared = expected.keys() & set(effects.index.get_level_values(0))
+    assert shared
+    for label in shared:
+        assert_allclose(effects.loc[label], expected[label](), rtol=1e-5, atol=1e-9)
+
+
+def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
+    boot = crossing.fit.bootstrap(8, seed=1, scheme="bayesian")
+    # Sampling weights leave a term's statistics alone, as a resample does.
+    rows, weights = crossing.data, boot.weights(5)
+    if crossing.name == "GLM with trials":
+        rows, weights = crossing.fit.data, weights.to_numpy() / crossing.fit.freq_weights.to_numpy()
+    weights = np.where(weights > 0, weights, 1.0) * (rows.weight if "weights" in crossing.options else 1.0)
+    plain = crossing.estimator.fit(
+        rows, weights=weights, freq_weights=crossing.fit.freq_weights if rows is not crossing.data else None
+    )
+    assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
+
+
+def test_an_ordinary_resample_is_a_plain_fit_of_its_rows(name):
+    crossing = crossed(name, "interaction")
+    boot = crossing.fit.bootstrap(8, seed=1)
+    rows = crossing.fit.data if name == "GLM with trials" else crossing.data
+    plain = crossing.estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
+    assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["threshold", "statistic"])
+def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
+    estimator = crossed(name, formula).estimator
+    study = eq.simulate(
+        lambda rng, n: with_gaps(generate(rng, n), name),
+        {name: estimator},
+        None,
+        n=N,
+        replicates=2,
+        seed=1,
+        chunk_size=2,
+    )
+    found = study.estimates().query("replicate == 1").set_index("parameter")
+    assert_same(
+        found.rename(columns={"estimate": "params", "std_error": "bse"}), estimator.fit(study.data(1)), 1e-5
+    )
+
+
+def test_influence_is_the_slope_in_a_subjects_weight(crossing):
+    fit, nudge = crossing.fit, np.cos(np.arange(N)) * 1e-4
+    weights = crossing.data.weight.to_numpy() if "weights" in crossing.options else np.ones(N)
+    above, below = (
+        crossing.estimator.fit(crossing.data, weights=weights * (1 + side * nudge)) for side in (1, -1)
+    )
+    influence = fit.influence().mul(fit.freq_weights.to_numpy(), axis=0)
+    expected = nudge[influence.index] @ influence / fit.nobs
+    assert_allclose((above.params - below.params) / 2 / fit.bse, expected / fit.bse, rtol=0, atol=1e-8)
