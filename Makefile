@@ -10,13 +10,14 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile $(TESTS)
 
-# mypy cannot follow the mapping of models/ to eqsolve.models, so it reads a copy laid out as installed.
+# mypy and import-linter cannot follow the mapping of models/ to eqsolve.models, so they read a copy laid out as installed.
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typecheck && mkdir -p build/typecheck
 	cp -r eqsolve build/typecheck/ && cp -r models build/typecheck/eqsolve/
-	cd build/typecheck && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p eqsolve
+	cd build/typecheck && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache
+	cd build/typecheck && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p eqsolve
 
 bench: $(VENV)/.test
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)

@@ -20,15 +20,10 @@ if _TYPE_CHECKING:
     from eqsolve import datasets as datasets
     from eqsolve import models as models
     from eqsolve import plots as plots
-    from eqsolve._batch.bootstrap_results import Bootstrap as Bootstrap
-    from eqsolve._batch.generators import mask as mask
-    from eqsolve._batch.simulation import full_data as full_data
-    from eqsolve._batch.simulation import grid as grid
-    from eqsolve._batch.simulation import simulate as simulate
-    from eqsolve._batch.simulation_results import Simulation as Simulation
     from eqsolve._data.columns import Categories as Categories
     from eqsolve._data.columns import Cells as Cells
     from eqsolve._data.columns import Column as Column
+    from eqsolve._equations.parameters import Theta as Theta
     from eqsolve._equations.parameters import ordered as ordered
     from eqsolve._equations.parameters import positive as positive
     from eqsolve._equations.parameters import unit_interval as unit_interval
@@ -45,32 +40,38 @@ if _TYPE_CHECKING:
     from eqsolve._files import read_table as read_table
     from eqsolve._formulas.design import Design as Design
     from eqsolve._formulas.design import Numeric as Numeric
-    from eqsolve._inference.compare import Comparison as Comparison
-    from eqsolve._inference.compare import compare as compare
-    from eqsolve._inference.fit import Fit as Fit
     from eqsolve._inference.hypotheses import HypothesisTest as HypothesisTest
     from eqsolve._report.export import export_table as export_table
     from eqsolve._report.patterns import missing_patterns as missing_patterns
+    from eqsolve._results.bootstrap import Bootstrap as Bootstrap
+    from eqsolve._results.comparison import Comparison as Comparison
+    from eqsolve._results.comparison import compare as compare
+    from eqsolve._results.fit import Fit as Fit
+    from eqsolve._simulation.generators import mask as mask
+    from eqsolve._simulation.results import Simulation as Simulation
+    from eqsolve._simulation.simulate import full_data as full_data
+    from eqsolve._simulation.simulate import grid as grid
+    from eqsolve._simulation.simulate import simulate as simulate
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
-    "_batch.bootstrap_results": ["Bootstrap"],
-    "_batch.generators": ["mask"],
-    "_batch.simulation": ["full_data", "grid", "simulate"],
-    "_batch.simulation_results": ["Simulation"],
+    "_results.bootstrap": ["Bootstrap"],
+    "_simulation.generators": ["mask"],
+    "_simulation.simulate": ["full_data", "grid", "simulate"],
+    "_simulation.results": ["Simulation"],
     "_data.columns": ["Categories", "Cells", "Column"],
     "_formulas.design": ["Design", "Numeric"],
-    "_equations.parameters": ["ordered", "positive", "unit_interval"],
+    "_equations.parameters": ["Theta", "ordered", "positive", "unit_interval"],
     "_equations.subject": ["Row", "Sample"],
     "_estimators.base": ["Estimator", "Model"],
     "_estimators.functions": ["Equations", "Likelihood", "coefficients"],
     "_estimators.gmm": ["GMM", "GMMFit"],
     "_estimators.stack": ["stack"],
     "_files": ["read_table"],
-    "_inference.compare": ["Comparison", "compare"],
-    "_inference.fit": ["Fit"],
+    "_results.comparison": ["Comparison", "compare"],
+    "_results.fit": ["Fit"],
     "_inference.hypotheses": ["HypothesisTest"],
     "_report.export": ["export_table"],
     "_report.patterns": ["missing_patterns"],

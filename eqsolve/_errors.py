@@ -1,8 +1,9 @@
 """The errors and the warning that the library raises."""
 
+import itertools
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Integral
@@ -70,9 +71,9 @@ def tell(message: str) -> None:
         sys.stderr.flush()
 
 
-def listing(items: Sequence[object], limit: int = 5) -> str:
+def listing(items: Collection[object], limit: int = 5) -> str:
     """The first few items, for a message."""
-    shown = ", ".join(str(item) for item in items[:limit])
+    shown = ", ".join(str(item) for item in itertools.islice(items, limit))
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
 
 

@@ -1,14 +1,14 @@
 """Built-in models, and the simulation studies of the papers that they come from."""
 
-from eqsolve.models._glm import GLM
-from eqsolve.models._missing_covariate_logit import MissingCovariateLogit
-from eqsolve.models._missing_covariate_ordinal import MissingCovariateOrdinal
-from eqsolve.models._missing_outcome_logit import MissingOutcomeLogit
-from eqsolve.models._nonignorable_density import RespondentDensity
-from eqsolve.models._nonignorable_glm import NonignorableCovariateGLM
-from eqsolve.models._nonignorable_mean import NonignorableMean
-from eqsolve.models._ordinal import Ordinal
+from eqsolve.models._nonignorable_covariate.model import NonignorableCovariateGLM
+from eqsolve.models._nonignorable_mean.density import RespondentDensity
+from eqsolve.models._nonignorable_mean.model import NonignorableMean
+from eqsolve.models._regression.glm import GLM
+from eqsolve.models._regression.ordinal import Ordinal
 from eqsolve.models._studies import reproduce
+from eqsolve.models._two_phase.covariate_logit import MissingCovariateLogit
+from eqsolve.models._two_phase.covariate_ordinal import MissingCovariateOrdinal
+from eqsolve.models._two_phase.outcome_logit import MissingOutcomeLogit
 
 __all__ = [
     "GLM",

@@ -45,4 +45,5 @@ CORRECTED = {
     "bayesian": bootstrap(LINE, DATA, scheme="bayesian"),
     "nested_stratified": simulation(MEAN, bootstrap=40, bootstrap_options={"strata": "pair"}),
     "total": simulation(TOTAL),
+    "hc1": simulation(MEAN.using(cov_type="HC1")),
 }

@@ -1,6 +1,7 @@
 """Data and per-subject functions that several test files use."""
 
 import contextlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
+
+ROOT = Path(__file__).parent.parent
 
 WILMS_FORMULA = "relapse ~ unfavorable + C(stage)"
 

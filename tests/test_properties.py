@@ -34,6 +34,7 @@ OPTIONS = [
     {"weights": "weight"},
     {"cluster": "family"},
     {"weights": "weight", "cluster": "family", "cov_type": "HC1"},
+    {"weights": "weight", "cov_type": "HC1"},
 ]
 
 

@@ -46,7 +46,7 @@ def _column_facts(column: pd.Series) -> dict[str, object]:
         values = f"{levels.iloc[0]:.7g} to {levels.iloc[-1]:.7g}"
     else:
         shown = [f"{level:.7g}" if numeric else repr(level[:30]) for level in levels.head(_LEVELS_SHOWN)]
-        values = ", ".join(shown + ["..."] * (len(levels) > _LEVELS_SHOWN))
+        values = ", ".join([*shown, "..."] if len(levels) > _LEVELS_SHOWN else shown)
     return {
         "column": column.name,
         "type": "number" if numeric else {"b": "boolean", "M": "date"}.get(column.dtype.kind, "label"),

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from eqsolve._errors import DataError, listing
 
 # A numeric variable with more values than this may be a measurement rather than a set of groups.
 _FEW_LEVELS = 20
+# One of the values of a categorical variable.
+Level: TypeAlias = Hashable
 
 
 class Column(ABC):
@@ -110,7 +112,7 @@ class Categories(Column):
         variable: str,
         data: pd.DataFrame,
         *,
-        levels: Sequence[Any] | None = None,
+        levels: Sequence[Level] | None = None,
         role: str | None = None,
     ) -> None:
         self.variables = (variable,)
@@ -119,7 +121,7 @@ class Categories(Column):
 
     @classmethod
     def binary(
-        cls, variable: str, data: pd.DataFrame, *, event: Any = None, role: str | None = None
+        cls, variable: str, data: pd.DataFrame, *, event: Level = None, role: str | None = None
     ) -> Categories:
         """A two-valued column coded 1 for the event: `event` if given, else 1, True or the later level."""
         numbers_in(column_of(data, variable), variable, data.index)
@@ -130,7 +132,7 @@ class Categories(Column):
                 f"{listing(levels)}. Recode it as 0/1, booleans or two labels, with NaN for unknown values."
             )
         if set(levels) == {0, 1}:
-            levels.sort()
+            levels.sort(key=bool)
         if event is not None:
             matches = [level for level in levels if level == event or show_level(level) == str(event)]
             if not matches:
@@ -153,7 +155,7 @@ class Categories(Column):
         return traced_codes(data[self.variables[0]], self.levels)
 
 
-def _levels_of(values: pd.Series) -> list[Any]:
+def _levels_of(values: pd.Series) -> list[Level]:
     present = values[~gaps_in(values)]
     if isinstance(values.dtype, pd.CategoricalDtype):
         return list(present.cat.remove_unused_categories().cat.categories)
@@ -175,7 +177,7 @@ def is_measurement(numbers: np.ndarray) -> bool:
     return bool((levels % 1 != 0).any() and len(levels) > min(_FEW_LEVELS, max(5, len(numbers) // 2)))
 
 
-def level_codes(data: pd.DataFrame, name: str, levels: Sequence[Any]) -> np.ndarray:
+def level_codes(data: pd.DataFrame, name: str, levels: Sequence[Level]) -> np.ndarray:
     """Each value's position among `levels`, NaN for a gap. An unseen value is an error."""
     gaps = gaps_in(column_of(data, name))
     codes, found = pd.factorize(data[name][~gaps])
@@ -191,7 +193,7 @@ def level_codes(data: pd.DataFrame, name: str, levels: Sequence[Any]) -> np.ndar
     return result
 
 
-def traced_codes(values: jax.Array, levels: Any) -> jax.Array:
+def traced_codes(values: jax.Array, levels: Sequence[Level] | np.ndarray) -> jax.Array:
     """`level_codes` on the device: NaN for a gap and infinity for an unseen value."""
     numbers = np.asarray(levels, dtype=float)
     order = np.argsort(numbers)
@@ -201,10 +203,10 @@ def traced_codes(values: jax.Array, levels: Any) -> jax.Array:
     return jnp.where(jnp.isnan(values), jnp.nan, codes)
 
 
-def show_level(level: Any) -> str:
+def show_level(level: Level) -> str:
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
-def describe_cell(data: pd.DataFrame, variables: Sequence[str], row: int) -> str:
+def describe_cell(data: pd.DataFrame, variables: Sequence[Hashable], row: int) -> str:
     """A cell in the user's terms, such as `stage=2, sex=F`."""
     return ", ".join(f"{name}={show_level(data[name].iloc[row])}" for name in variables) or "all"

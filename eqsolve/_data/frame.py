@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from eqsolve._data.origin import Origin, Subset
 from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError, listing, unknown
+from eqsolve._types import DataLike, Values
 
 
 class GapError(DataError):
@@ -32,7 +34,7 @@ class Data:
 
     def __init__(
         self,
-        columns: pd.DataFrame | dict[Any, Any],
+        columns: pd.DataFrame | dict[Hashable, Values],
         index: pd.Index,
         counts: np.ndarray | None = None,
         subset: Subset | None = None,
@@ -41,7 +43,7 @@ class Data:
         self._origins: dict[tuple[Scope, bool], Origin] = {}
 
     @classmethod
-    def copy_of(cls, source: Any) -> Data:
+    def copy_of(cls, source: DataLike) -> Data:
         if type(source).__module__.startswith("polars") and hasattr(source, "get_columns"):
             source = pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
         if isinstance(source, pd.DataFrame):
@@ -62,7 +64,7 @@ class Data:
         return data
 
     @classmethod
-    def _from_mapping(cls, source: Mapping[Any, Any]) -> Data:
+    def _from_mapping(cls, source: Mapping[str, ArrayLike]) -> Data:
         indexes = [v.index for v in source.values() if isinstance(v, pd.Series | pd.DataFrame)]
         if any(not index.equals(indexes[0]) for index in indexes[1:]):
             raise DataError(
@@ -82,10 +84,10 @@ class Data:
         return len(self.index)
 
     @property
-    def names(self) -> tuple[Any, ...]:
+    def names(self) -> tuple[Hashable, ...]:
         return tuple(self.columns)
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Hashable) -> Values:
         return column_of(self.columns, name)
 
     @cached_property
@@ -116,7 +118,7 @@ class Data:
     def counted(self, counts: np.ndarray) -> Data:
         return Data(self.columns, self.index, None if (counts == 1).all() else counts, self.subset)
 
-    def with_columns(self, changed: Mapping[str, Any]) -> Data:
+    def with_columns(self, changed: Mapping[str, Values]) -> Data:
         """The same rows, with arrays in place of some columns or beside them."""
         columns = (
             self.columns.copy(deep=False) if isinstance(self.columns, pd.DataFrame) else dict(self.columns)
@@ -145,7 +147,7 @@ def with_pandas_categories(values: pd.Series) -> pd.Series:
     return pd.Series(ordered, values.index, name=values.name)
 
 
-def _copy_column(values: Any) -> Any:
+def _copy_column(values: ArrayLike) -> Values:
     if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
         return with_pandas_categories(pd.Series(values, copy=True))
     if isinstance(values, np.ma.MaskedArray):
@@ -153,7 +155,7 @@ def _copy_column(values: Any) -> Any:
     if (
         type(values).__module__.startswith("polars")
         and hasattr(values, "null_count")
-        and len(values.shape) == 1
+        and len(getattr(values, "shape", ())) == 1
     ):
         return _from_polars(values)
     if isinstance(values, list | tuple) and any(isinstance(item, str) for item in values):
@@ -170,7 +172,7 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(values if values.ndim == 1 else list(values))
 
 
-def column_of(columns: Any, name: Any) -> Any:
+def column_of(columns: pd.DataFrame | Mapping[Hashable, Values], name: Hashable) -> Values:
     """One column, or a `DataError` that suggests the nearest name."""
     if name not in columns:
         raise unknown("column", name, columns)
@@ -180,12 +182,12 @@ def column_of(columns: Any, name: Any) -> Any:
     return with_pandas_categories(values) if isinstance(values, pd.Series) else values
 
 
-def gaps_in(values: Any) -> np.ndarray:
+def gaps_in(values: Values) -> np.ndarray:
     """True where a value is missing."""
     gaps = np.asarray(pd.isna(values))
     if isinstance(values.dtype, pd.api.extensions.ExtensionDtype) and types.is_float_dtype(values.dtype):
         # Nullable and Arrow floats can hold a NaN that is not their null.
-        return gaps | np.isnan(values.to_numpy(float, na_value=np.nan))
+        return gaps | np.isnan(pd.Series(values).to_numpy(float, na_value=np.nan))
     return gaps
 
 
@@ -210,7 +212,7 @@ def raise_if_gaps(gaps: np.ndarray, index: pd.Index, name: object, role: str) ->
         )
 
 
-def numbers_in(values: Any, name: object, index: pd.Index) -> np.ndarray | None:
+def numbers_in(values: Values, name: object, index: pd.Index) -> np.ndarray | None:
     """The column as int64, or as float64 with NaN for gaps; None if it holds labels or dates."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
         whole = values.dtype.kind == "i" or (values.dtype.kind == "u" and _fits_int64(np.asarray(values)))
@@ -253,7 +255,7 @@ def _fits_int64(integers: np.ndarray) -> bool:
     return int(integers.min(initial=0)) >= -(2**63) and int(integers.max(initial=0)) < 2**63
 
 
-def group_codes(columns: list[Any]) -> tuple[np.ndarray, int]:
+def group_codes(columns: Sequence[Values]) -> tuple[np.ndarray, int]:
     """A code for each distinct combination of values, in order of appearance, and the number of codes."""
     codes, count = np.zeros(len(columns[0]), dtype=np.int64), 1
     for column in columns:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eqsolve._data.frame import Data, describe_rows, gaps_in, group_codes, numbers_in, raise_if_gaps
 from eqsolve._errors import DataError
+from eqsolve._jax.arrays import by_row, sum_by
+from eqsolve._types import ArrayT, Groups, PerRow, Values
 
 # In the `attrs` of what `Bootstrap.weights` returns, so that it can always be passed as `freq_weights`.
 RESCALED = "rescaled resample"
@@ -25,7 +28,9 @@ class Sampling:
     weighted: bool = False
 
     @classmethod
-    def read(cls, data: Data, weights: Any, freq_weights: Any, ways: list[Any]) -> Sampling:
+    def read(
+        cls, data: Data, weights: PerRow | None, freq_weights: PerRow | None, ways: Sequence[PerRow]
+    ) -> Sampling:
         counts = _read_weights(data, freq_weights, "freq_weights")
         scales, weighted = _read_weights(data, weights, "weights"), weights is not None
         if getattr(freq_weights, "attrs", {}).get(RESCALED):
@@ -44,8 +49,50 @@ class Sampling:
         clusters = tuple(read_groups(data, way, "the cluster") for way in ways)
         return cls(counts, scales, clusters, weighted)
 
+    def clusterings(self) -> list[Clustering]:
+        """Those whose covariances add up to the sample's. Two ways count their overlap twice."""
+        if len(self.clusters) == 2:
+            return [
+                *(Clustering(codes, 1) for codes in self.clusters),
+                Clustering(group_codes(self.clusters)[0], -1),
+            ]
+        return [Clustering(next(iter(self.clusters), None), 1)]
 
-def cluster_ways(cluster: Any, rows: int) -> list[Any]:
+    def unit_sums(self, values: np.ndarray, clusters: np.ndarray | None) -> UnitSums[np.ndarray]:
+        return unit_sums(
+            values, self.counts, self.weights, clusters, 0 if clusters is None else clusters.max() + 1
+        )
+
+
+class Clustering(NamedTuple):
+    """`codes` is None if the subjects themselves are the independent units."""
+
+    codes: np.ndarray | None
+    sign: int
+
+
+class UnitSums(NamedTuple, Generic[ArrayT]):
+    """Weighted values for each distinct independent unit, and how many such units there are."""
+
+    sums: ArrayT
+    counts: ArrayT
+
+    @property
+    def squares(self) -> ArrayT:
+        return (self.sums.T * self.counts) @ self.sums
+
+
+def unit_sums(
+    values: ArrayT, counts: ArrayT, weights: ArrayT, clusters: ArrayT | None, groups: int
+) -> UnitSums[ArrayT]:
+    """`values` are those of one subject of each row. `groups` is the number of codes in `clusters`."""
+    if clusters is None:
+        return UnitSums(values * by_row(weights, values), counts)
+    sums = sum_by(values * by_row(weights * counts, values), clusters, groups)
+    return UnitSums(sums, 1.0 * (sum_by(counts, clusters, groups) > 0))
+
+
+def cluster_ways(cluster: Groups | None, rows: int) -> list[PerRow]:
     """`cluster=` as a list with one column name or array for each way of clustering."""
     if cluster is None:
         return []
@@ -58,7 +105,7 @@ def cluster_ways(cluster: Any, rows: int) -> list[Any]:
     return ways
 
 
-def per_row(data: Data, argument: Any, role: str) -> Any:
+def per_row(data: Data, argument: PerRow, role: str) -> Values:
     """The gap-free column that an argument names or holds."""
     if isinstance(argument, str):
         values = data[argument]
@@ -84,12 +131,12 @@ def _align(series: pd.Series, index: pd.Index, role: str) -> pd.Series:
     return series.loc[index]
 
 
-def read_groups(data: Data, argument: Any, role: str) -> np.ndarray:
+def read_groups(data: Data, argument: PerRow, role: str) -> np.ndarray:
     """Codes from 0 for the groups that an argument names or holds."""
     return group_codes([per_row(data, argument, role)])[0]
 
 
-def _read_weights(data: Data, argument: Any, role: str) -> np.ndarray:
+def _read_weights(data: Data, argument: PerRow | None, role: str) -> np.ndarray:
     if argument is None:
         return np.ones(len(data))
     numbers = numbers_in(per_row(data, argument, role), role, data.index)

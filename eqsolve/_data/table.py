@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -21,13 +22,18 @@ from eqsolve._data.frame import (
     raise_if_gaps,
 )
 from eqsolve._errors import DataError
-from eqsolve._jax.runtime import chosen_device
+from eqsolve._jax.arrays import OnDevices
+from eqsolve._types import Arrays, ArrayT, Values
 
 
 class Derived(NamedTuple):
-    """Refers to a derived column by its position; anything else is the name of a data column."""
+    """Refers to a derived column by its position."""
 
     position: int
+
+
+# The name of a data column, or a `Derived`.
+Source: TypeAlias = Hashable
 
 
 class Read(NamedTuple):
@@ -38,7 +44,7 @@ class Read(NamedTuple):
     """
 
     kind: str
-    sources: tuple[Any, ...]
+    sources: tuple[Source, ...]
 
 
 class Sources:
@@ -46,9 +52,9 @@ class Sources:
 
     def __init__(self, data: Data, derived: Sequence[Column], fitted: Sources | None = None) -> None:
         self.data, self.derived, self._fitted = data, derived, fitted
-        self._fetched: dict[Any, Any] = {}
+        self._fetched: dict[Source, Values] = {}
 
-    def raw(self, source: Any) -> Any:
+    def raw(self, source: Source) -> Values:
         """Numbers with NaN for gaps, or else the column's own labels."""
         if source not in self._fetched:
             if isinstance(source, Derived):
@@ -61,7 +67,7 @@ class Sources:
             self._fetched[source] = values if numbers is None else numbers
         return self._fetched[source]
 
-    def numbers(self, source: Any) -> np.ndarray:
+    def numbers(self, source: Source) -> np.ndarray:
         values = self.raw(source)
         if not isinstance(values, np.ndarray) or values.dtype.kind not in "if":
             raise DataError(
@@ -70,17 +76,17 @@ class Sources:
             )
         return values
 
-    def gaps(self, source: Any) -> np.ndarray:
+    def gaps(self, source: Source) -> np.ndarray:
         """For each row, whether any entry of the source is missing."""
         gaps = gaps_in(self.raw(source))
         return gaps if gaps.ndim == 1 else np.asarray(gaps.reshape(len(gaps), -1).any(axis=1))
 
-    def variables(self, sources: Iterable[Any]) -> tuple[Any, ...]:
+    def variables(self, sources: Iterable[Source]) -> tuple[Source, ...]:
         """The data columns behind the sources."""
         nested = (self.derived[s.position].variables if isinstance(s, Derived) else (s,) for s in sources)
         return tuple(dict.fromkeys(name for names in nested for name in names))
 
-    def describe(self, source: Any) -> str:
+    def describe(self, source: Source) -> str:
         names = [name for name in self.variables([source]) if gaps_in(self.data[name]).any()]
         return ", ".join(repr(name) for name in names or self.variables([source]))
 
@@ -90,7 +96,7 @@ class Sources:
                 self._check_stratum(source)
         return group_codes([self.raw(source) for source in read.sources])
 
-    def _check_stratum(self, source: Any) -> None:
+    def _check_stratum(self, source: Source) -> None:
         name = ", ".join(map(str, self.variables([source])))
         raise_if_gaps(self.gaps(source), self.data.index, name, "a stratum")
         values = self.raw(source)
@@ -103,7 +109,7 @@ class Sources:
             )
 
 
-def with_stand_ins(values: Any, choice: Any = 0, xp: Any = np) -> Any:
+def with_stand_ins(values: ArrayT, choice: int | jax.Array = 0, xp: ModuleType = np) -> ArrayT:
     """`values` with each NaN replaced by an observed value of its column: the first, least or greatest.
 
     An observed value keeps logarithms and indexing valid. If a result changes with `choice`, it
@@ -117,21 +123,11 @@ def with_stand_ins(values: Any, choice: Any = 0, xp: Any = np) -> Any:
     return xp.where(gaps, xp.where(choice == 0, first, other), values)
 
 
-class OnDevices:
-    """Arrays that are copied once to each device that uses them."""
+class Identical(NamedTuple):
+    """A code for each row, equal for equal rows, and the first row that has each code."""
 
-    def __init__(self, arrays: Any) -> None:
-        self._arrays = arrays
-        self._copies: dict[Any, Any] = {}
-
-    def here(self) -> Any:
-        device = chosen_device()
-        if device not in self._copies:
-            self._copies[device] = jax.device_put(self._arrays)
-        return self._copies[device]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OnDevices, (self._arrays,)
+    codes: np.ndarray
+    first: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -142,7 +138,7 @@ class Table:
     """
 
     reads: tuple[Read, ...]
-    arrays: tuple[Any, ...]
+    arrays: tuple[np.ndarray, ...]
     sizes: dict[Read, int]
     rows: int
     nodes: int | None = None
@@ -162,15 +158,15 @@ class Table:
         return cls(tuple(reads), tuple(arrays), sizes, len(sources.data))
 
     @cached_property
-    def _copies(self) -> OnDevices:
+    def _copies(self) -> OnDevices[Arrays]:
         return OnDevices(self.arrays)
 
     @property
-    def on_device(self) -> tuple[jax.Array, ...]:
+    def on_device(self) -> Arrays:
         return self._copies.here()
 
     @property
-    def signature(self) -> tuple[Any, ...]:
+    def signature(self) -> Hashable:
         shapes = tuple((array.shape, array.dtype) for array in self.arrays)
         return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes
 
@@ -188,14 +184,14 @@ class Table:
     def take(self, rows: np.ndarray) -> Table:
         return replace(self, arrays=tuple(array[rows] for array in self.arrays), rows=len(rows))
 
-    def identical_rows(self, *also: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """A code for each row and the first row of each code, or None if too few rows repeat to pay."""
+    def identical_rows(self, *also: np.ndarray) -> Identical | None:
+        """None if too few rows repeat for merging them to pay."""
         columns = [*self.arrays, *also]
         probe = np.random.default_rng(0).choice(self.rows, min(self.rows, 2000), replace=False)
         if group_codes([column[probe] for column in columns])[1] > 0.98 * len(probe):
             return None
         codes, count = group_codes(columns)
-        return (codes, first_of_each(codes, count)) if 2 * count <= self.rows else None
+        return Identical(codes, first_of_each(codes, count)) if 2 * count <= self.rows else None
 
 
 def snug(size: int) -> int:

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from eqsolve._equations.parameters import to_free
-from eqsolve._equations.plan import Block, takes_sample
+from eqsolve._equations.plan import Block, Kind, takes_sample
 from eqsolve._equations.subject import Row, Sample
 from eqsolve._errors import DataError, listing, unknown
 
-Body = Callable[[Any, Row, Sample], Any]
+Body = Callable[[jax.Array, Row, Sample], jax.Array]
 
 
 def value_of(block: Block) -> Body:
     """The block's function, with its result checked and flattened."""
     with_sample = takes_sample(block.function)
 
-    def body(flat: Any, row: Row, sample: Sample) -> jax.Array:
+    def body(flat: jax.Array, row: Row, sample: Sample) -> jax.Array:
         subject = (row, sample) if with_sample else (row,)
         flat = block.basis.matrix @ flat if block.basis else flat
         try:
@@ -32,27 +31,27 @@ def value_of(block: Block) -> Body:
                 raise
             result = block.function(block.own.named(flat), *subject)
         values = flatten(result, [entry.name for entry in block.own.entries])
-        if block.kind == "likelihood":
+        if block.kind is Kind.LIKELIHOOD:
             if values.size != 1:
                 raise DataError(
                     f"A log-likelihood must return one number for a subject, but it returned {values.size}. "
                     "Sum its terms, or use eq.Equations for a vector of estimating functions."
                 )
             return values[0]
-        if block.kind == "equations" and values.size != block.size:
+        if block.kind is Kind.EQUATIONS and values.size != block.size:
             raise DataError(
                 f"The function returns {values.size} equation(s) for {block.size} parameter(s) "
                 f"({listing(block.own.labels)}). Return one equation for each parameter in init"
                 + ("; for more equations than parameters, use eq.GMM." if values.size > block.size else ".")
             )
-        if block.kind == "equations" and block.basis:
+        if block.kind is Kind.EQUATIONS and block.basis:
             return values @ block.basis.mixing[block.span, block.span]
         return values
 
     return body
 
 
-def flatten(result: Any, names: list[str]) -> jax.Array:
+def flatten(result: object, names: list[str]) -> jax.Array:
     if result is None:
         raise DataError(
             "The function returned None. End it with `return`, followed by its value for one subject."
@@ -69,7 +68,7 @@ def start_of(block: Block) -> Body:
     entries = {entry.name: entry for entry in block.own.entries}
     with_pilot = replace(block, others=(*block.others, *block.piloted_by))
 
-    def assign(flat: jax.Array, name: str, value: Any) -> jax.Array:
+    def assign(flat: jax.Array, name: str, value: object) -> jax.Array:
         if name not in entries:
             raise unknown("parameter in start", name, entries)
         entry = entries[name]
@@ -84,14 +83,14 @@ def start_of(block: Block) -> Body:
         chosen = body(before, row, sample)
         return flat + block.basis.inverse @ jnp.where(jnp.isfinite(chosen), chosen - before, 0.0)
 
-    def body(flat: Any, row: Row, sample: Sample) -> jax.Array:
+    def body(flat: jax.Array, row: Row, sample: Sample) -> jax.Array:
         for view in block.piloted_by:
             for name, value in view.named(flat).items():
                 if name in entries and value.shape == entries[name].shape:
                     flat = assign(flat, name, value)
         chosen = block.start(with_pilot.theta(flat), sample) if block.start else {}
-        for name, value in (chosen if isinstance(chosen, Mapping) else {"theta": chosen}).items():
-            flat = assign(flat, name, value)
+        for name, start in (chosen if isinstance(chosen, Mapping) else {"theta": chosen}).items():
+            flat = assign(flat, name, start)
         return flat
 
     return in_basis if block.basis else body

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._data.table import Read, Sources
+from eqsolve._data.table import Read, Source, Sources
 from eqsolve._equations.bodies import Body, start_of, value_of
 from eqsolve._equations.plan import Block, Structure
-from eqsolve._equations.subject import Row, RowFunction, Sample, Scope
+from eqsolve._equations.subject import Row, Sample, Scope, Term, Terms
 from eqsolve._jax.errors import explained
 from eqsolve._jax.recording import Recording
 
@@ -43,7 +43,7 @@ class Discovery:
 
     def __init__(self, structure: Structure, entry_of: Callable[[Read], Entry]) -> None:
         self.reads: dict[Read, Entry] = {}
-        self.smooth: dict[Any, None] = {}
+        self.smooth: dict[Source, None] = {}
         self.averages: list[list[Read]] = []
         self.start_averages: list[list[Read]] = []
         self._recordings: list[Recording] = []
@@ -95,9 +95,7 @@ class _Recorder:
         mark = self.zero + (list(reads).index(read) + subject / 1024)
         return jnp.full(reads[read].shape, mark, reads[read].dtype)
 
-    def evaluate(
-        self, function: RowFunction, cell: Read | None, smooth: Read | None
-    ) -> tuple[Any, jax.Array, Any, int]:
+    def evaluate(self, function: Callable[[Row], Term], cell: Read | None, smooth: Read | None) -> Terms:
         used, number = dict.fromkeys(cell.sources if cell else ()), len(self.averages)
 
         def fetch(read: Read) -> jax.Array:
@@ -112,4 +110,4 @@ class _Recorder:
         result = function(Row(fetch, self.scope, nested=True))
         self.averages[number] = Read("tie", tuple(used))
         codes = self.fetch(cell, number + 1)[None] if cell else None
-        return jax.tree.map(lambda leaf: leaf[None], result), jnp.ones(1), codes, 1
+        return Terms(jax.tree.map(lambda leaf: leaf[None], result), jnp.ones(1), codes, 1)

@@ -57,7 +57,7 @@ class _Walk:
         if (kind := type(value)) in _PLAIN:
             return kind, value
         if kind in _BY_REPR or isinstance(value, np.generic | np.dtype):
-            return kind, repr(value)
+            return kind.__name__, repr(value)
         if isinstance(value, tuple) and kind is tuple and {*map(type, value)} <= {str, int}:
             return value
         if id(value) in self._seen:

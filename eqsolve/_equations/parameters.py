@@ -6,41 +6,51 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from eqsolve._equations.terms import labels_of
 from eqsolve._errors import DataError, listing, unknown
+from eqsolve._types import Array, ArrayT
+
+Start: TypeAlias = ArrayLike | pd.Series | pd.DataFrame
+_Leaves: TypeAlias = tuple[list[jax.Array], jax.Array]
+_Names: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class Constrained:
     """A starting value with a constraint; see `positive`, `unit_interval` and `ordered`."""
 
-    start: Any
+    start: Start
     constraint: str
 
 
-def positive(start: Any) -> Constrained:
+Init: TypeAlias = Start | Constrained | Mapping[str, Start | Constrained]
+
+
+def positive(start: Start) -> Constrained:
     """For `init`: a parameter that stays above 0. It is solved on the log scale and reported as it is."""
     return Constrained(start, "positive")
 
 
-def unit_interval(start: Any) -> Constrained:
+def unit_interval(start: Start) -> Constrained:
     """For `init`: a parameter that stays in (0, 1). It is solved on the logit scale and reported as it is."""
     return Constrained(start, "between 0 and 1")
 
 
-def ordered(start: Any) -> Constrained:
+def ordered(start: Start) -> Constrained:
     """For `init`: a vector that stays strictly increasing, such as cut-points."""
     return Constrained(start, "increasing")
 
 
-def to_natural(free: Any, constraint: str | None) -> Any:
+def to_natural(free: Array, constraint: str | None) -> Array:
     if constraint == "positive":
         return jnp.exp(free)
     if constraint == "between 0 and 1":
@@ -50,7 +60,7 @@ def to_natural(free: Any, constraint: str | None) -> Any:
     return free
 
 
-def to_free(natural: Any, constraint: str | None, xp: Any = np) -> Any:
+def to_free(natural: ArrayT, constraint: str | None, xp: ModuleType = np) -> ArrayT:
     with np.errstate(all="ignore"):
         if constraint == "positive":
             return xp.log(natural)
@@ -62,23 +72,26 @@ def to_free(natural: Any, constraint: str | None, xp: Any = np) -> Any:
 
 
 @jax.tree_util.register_pytree_node_class
-class Theta(dict[str, Any]):
-    """Parameters by name. A single entry can also be had by its label, such as `theta["beta[0]"]`."""
+class Theta(dict[str, jax.Array]):
+    """The parameters that a per-subject function receives, when `init` is a dict.
 
-    def __init__(self, named: Mapping[str, Any], vector: Any, labels: Sequence[str]) -> None:
+    They are arrays, by name. A single entry can also be had by its label, such as `theta["beta[0]"]`.
+    """
+
+    def __init__(self, named: Mapping[str, jax.Array], vector: jax.Array, labels: Sequence[str]) -> None:
         super().__init__(named)
         self._vector, self._labels = vector, labels
 
-    def __missing__(self, label: str) -> Any:
+    def __missing__(self, label: str) -> jax.Array:
         if label not in self._labels:
             raise unknown("parameter", label, dict.fromkeys([*self, *self._labels]))
         return self._vector[self._labels.index(label)]
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[_Leaves, _Names]:
         return (list(self.values()), self._vector), (tuple(self), tuple(self._labels))
 
     @classmethod
-    def tree_unflatten(cls, names: Any, leaves: Any) -> Theta:
+    def tree_unflatten(cls, names: _Names, leaves: _Leaves) -> Theta:
         return cls(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1])
 
 
@@ -104,17 +117,17 @@ class View:
     `bare` marks a single unnamed array, which functions receive as an array rather than a dict.
     """
 
-    function: Callable[[Any], Any]
+    function: Callable[[jax.Array], jax.Array]
     labels: tuple[str, ...]
     entries: tuple[Entry, ...]
     positions: tuple[int, ...] | None = None
     bare: bool = False
 
-    def named(self, flat: Any) -> Theta:
+    def named(self, flat: jax.Array) -> Theta:
         vector = self.function(flat)
         return Theta({e.name: vector[e.span].reshape(e.shape) for e in self.entries}, vector, self.labels)
 
-    def theta(self, flat: Any) -> Any:
+    def theta(self, flat: jax.Array) -> Theta | jax.Array:
         """The values as the user's function expects them."""
         return self.function(flat).reshape(self.entries[0].shape) if self.bare else self.named(flat)
 
@@ -201,14 +214,21 @@ def _distinct(labels: Sequence[str], entries: Sequence[Entry]) -> tuple[str, ...
     return tuple(result)
 
 
-def layout_of(init: Any) -> tuple[View, np.ndarray]:
+class Layout(NamedTuple):
     """The natural-scale view that `init` describes, and its starting values on the free scale."""
+
+    view: View
+    start: np.ndarray
+
+
+def layout_of(init: Init) -> Layout:
     bare = not isinstance(init, Mapping)
     entries, starts = [], [np.zeros(0)]
     labels: list[str] = []
-    for name, value in ({"theta": init} if bare else init).items():
-        constraint = value.constraint if isinstance(value, Constrained) else None
-        value = value.start if constraint else value
+    for name, value in (init if isinstance(init, Mapping) else {"theta": init}).items():
+        constraint = None
+        if isinstance(value, Constrained):
+            constraint, value = value.constraint, value.start
         try:
             start = np.asarray(value, dtype=float)
         except (TypeError, ValueError):
@@ -230,14 +250,14 @@ def layout_of(init: Any) -> tuple[View, np.ndarray]:
     frozen = tuple(entries)
     plain = not any(entry.constraint for entry in frozen)
 
-    def natural(flat: Any) -> Any:
+    def natural(flat: jax.Array) -> jax.Array:
         return flat if plain else jnp.concatenate([to_natural(flat[e.span], e.constraint) for e in frozen])
 
     positions = tuple(range(len(labels))) if plain else None
-    return View(natural, _distinct(labels, frozen), frozen, positions, bare), np.concatenate(starts)
+    return Layout(View(natural, _distinct(labels, frozen), frozen, positions, bare), np.concatenate(starts))
 
 
-def free_values(view: View, values: Mapping[Any, Any]) -> dict[int, float]:
+def free_values(view: View, values: Mapping[str, ArrayLike]) -> dict[int, float]:
     """Free-scale values by position, from natural-scale values by label, name or formula term."""
     natural = np.full(len(view.labels), np.nan)
     by_name = {entry.name: entry for entry in view.entries}
@@ -255,10 +275,8 @@ def free_values(view: View, values: Mapping[Any, Any]) -> dict[int, float]:
         if entry.constraint:
             free[entry.span] = to_free(natural[entry.span], entry.constraint)
             if (np.isfinite(natural[entry.span]) & ~np.isfinite(free[entry.span])).any():
-                whole = " An increasing vector can be held from its first entry onwards." * (
-                    entry.constraint == "increasing"
-                )
-                raise DataError(
-                    f"{entry.name!r} must be {entry.constraint}, so it cannot take those values.{whole}"
-                )
+                message = f"{entry.name!r} must be {entry.constraint}, so it cannot take those values."
+                if entry.constraint == "increasing":
+                    message += " An increasing vector can be held from its first entry onwards."
+                raise DataError(message)
     return {int(at): float(free[at]) for at in np.flatnonzero(np.isfinite(natural))}

@@ -5,15 +5,27 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Column
+from eqsolve._data.table import Derived
 from eqsolve._equations.parameters import Theta, View, free_values
+from eqsolve._types import ArrayT, SubjectFunction
+
+
+class Kind(Enum):
+    """What a block's function gives. VALUES are only evaluated, never solved."""
+
+    EQUATIONS = auto()
+    LIKELIHOOD = auto()
+    VALUES = auto()
 
 
 @dataclass(frozen=True)
@@ -32,19 +44,18 @@ class Basis:
 class Block:
     """A per-subject function and the parameters that it determines.
 
-    `kind` is "equations", "likelihood", or "values" for a function that is only evaluated.
     `own` views the parameters in `span`, `others` those that it can read from other blocks, and `aliases`
     maps names in `row[...]` to derived columns. A `pilot` block only supplies starting values, to
     the blocks that view it in `piloted_by`.
     """
 
-    function: Callable[..., Any]
-    kind: str
+    function: SubjectFunction
+    kind: Kind
     span: slice
     own: View
     others: tuple[View, ...] = ()
-    aliases: Mapping[str, Any] = field(default_factory=dict)
-    start: Callable[..., Any] | None = None
+    aliases: Mapping[str, Derived] = field(default_factory=dict)
+    start: SubjectFunction | None = None
     pilot: bool = False
     piloted_by: tuple[View, ...] = ()
     basis: Basis | None = None
@@ -57,7 +68,7 @@ class Block:
     def size(self) -> int:
         return self.span.stop - self.span.start
 
-    def theta(self, flat: Any) -> Any:
+    def theta(self, flat: jax.Array) -> Theta | jax.Array:
         """What the function receives. Its own names hide equal names from other blocks."""
         if not self.others or self.own.bare:
             return self.own.theta(flat)
@@ -67,7 +78,7 @@ class Block:
         return Theta(named, vector, [label for view in views for label in view.labels])
 
 
-def takes_sample(function: Callable[..., Any]) -> bool:
+def takes_sample(function: SubjectFunction) -> bool:
     """Whether a per-subject function asks for the third argument."""
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     parameters = [p for p in inspect.signature(function).parameters.values() if p.kind in positional]
@@ -134,7 +145,7 @@ class Plan:
         )
         return replace(self, structure=structure, original=original)
 
-    def to_original(self, theta: np.ndarray) -> np.ndarray:
+    def to_original(self, theta: ArrayT) -> ArrayT:
         """θ, or each row of it, in the coordinates that the user's function reads."""
         return theta if self.basis is None else theta @ self.basis.matrix.T
 
@@ -154,7 +165,7 @@ class Plan:
         theta[list(self.fixed)] = list(self.fixed.values())
         return theta
 
-    def holding(self, values: Mapping[Any, Any]) -> Plan:
+    def holding(self, values: Mapping[str, ArrayLike]) -> Plan:
         """With parameters held at natural-scale values, given by label or name."""
         if not values:
             return self
@@ -177,8 +188,11 @@ class Plan:
         structure, stages = self.structure, []
         for number, block in enumerate(structure.blocks):
             free = tuple(at for at in range(block.span.start, block.span.stop) if at not in self.fixed)
-            decisive, starts = not (block.pilot or structure.coupled), ((number, free),) * block.has_start
-            stages.append(Stage(number, free, block.span.start, block.kind == "likelihood", decisive, starts))
+            decisive = not (block.pilot or structure.coupled)
+            starts = ((number, free),) if block.has_start else ()
+            stages.append(
+                Stage(number, free, block.span.start, block.kind is Kind.LIKELIHOOD, decisive, starts)
+            )
         if not structure.coupled:
             return stages
         pilots = [stage for stage, block in zip(stages, structure.blocks, strict=True) if block.pilot]

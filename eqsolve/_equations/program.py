@@ -7,39 +7,40 @@ and simulations put them under `vmap`.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._equations.plan import Block, Structure
+from eqsolve._equations.plan import Block, Kind, Structure
+from eqsolve._equations.row_blocks import in_blocks
+from eqsolve._equations.sums import ByRow, Linearisation, Residual, Sums
 from eqsolve._equations.tracing import Traced
-from eqsolve._jax import jaxprs
-from eqsolve._jax.runtime import Workload, compile_function, platform
+from eqsolve._jax.dependence import Mark
+from eqsolve._jax.runtime import Workload, compile_for_host, compile_function, platform
+from eqsolve._types import Arrays
 
 # Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
 _KEPT_FUNCTIONS = 128
 
-Arrays = tuple[jax.Array, ...]
+_Sums = TypeVar("_Sums")
+_ByRow = TypeVar("_ByRow")
 
 
-class Sums(NamedTuple):
-    """A stage's objective, residual U, Jacobian, Σψψ', and violations of each of the program's conditions."""
+class _Visit(NamedTuple):
+    objective: jax.Array
+    residual: jax.Array
+    terms: jax.Array
+    violations: jax.Array
 
-    objective: Any
-    residual: Any
-    jacobian: Any
-    meat: Any
-    violations: Any
 
-    def restricted(self, kept: np.ndarray) -> Sums:
-        if len(kept) == len(self.residual):
-            return self
-        square = np.ix_(kept, kept)
-        return Sums(
-            self.objective, self.residual[kept], self.jacobian[square], self.meat[square], self.violations
-        )
+class _LinearSums(NamedTuple):
+    """`indirect` is the slope of U in each subject's weight within the averages, if there are any."""
+
+    residual: jax.Array
+    slopes: jax.Array
+    indirect: jax.Array | None
 
 
 class Program:
@@ -56,14 +57,14 @@ class Program:
         self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
         self.uses_sample = any(traced[number].uses_sample for number in self.solved)
         self.uses_total = any(traced[number].uses_total for number in self.solved)
-        self._compiled: dict[Hashable, Any] = {}
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
     @property
     def may_jump(self) -> bool:
         """Whether the estimating function holds an operation that can be discontinuous in θ."""
         for number in self.solved:
-            marks, likelihood = self.traced[number].marks, self.blocks[number].kind == "likelihood"
-            if jaxprs.JUMP in marks or (likelihood and jaxprs.KINK in marks):
+            marks, likelihood = self.traced[number].marks, self.blocks[number].kind is Kind.LIKELIHOOD
+            if Mark.JUMP in marks or (likelihood and Mark.KINK in marks):
                 return True
         return False
 
@@ -77,9 +78,9 @@ class Program:
         return self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
 
     def compiled(
-        self, key: Hashable, function: Callable[..., Any], *, batched: bool = False
+        self, key: Hashable, function: Callable[..., object], *, batched: bool = False, small: bool = False
     ) -> Callable[..., Any]:
-        """`function` under `jit`, kept for as long as the program is."""
+        """`function` under `jit`, kept as long as the program is. `small` results come as NumPy arrays."""
         if (known := self._compiled.get(key := (key, platform()))) is None:
             if len(self._compiled) >= _KEPT_FUNCTIONS:
                 self._compiled.clear()
@@ -87,7 +88,9 @@ class Program:
                 workload = Workload.WIDE_BATCH if self.size >= 8 and self.rows >= 4096 else Workload.BATCH
             else:
                 workload = Workload.TINY if self.is_tiny else Workload.SINGLE
-            known = self._compiled[key] = compile_function(function, workload)
+            known = self._compiled[key] = (compile_for_host if small else compile_function)(
+                function, workload
+            )
         return known
 
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
@@ -99,54 +102,51 @@ class Program:
 
     def sums(
         self, number: int | None, theta: jax.Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
-    ) -> Sums:
+    ) -> Sums[jax.Array]:
         """A block's sums in its own parameters, or the whole system's. `squares` weights the meat."""
         if number is None:
-            residual, jacobian, scores, violations = self.linearise(theta, arrays, weights)
+            residual, jacobian, scores = self.linearise(theta, arrays, weights)
+            violations = self.residual(theta, arrays, weights).violations
             return Sums(jnp.zeros(()), residual, jacobian, (scores.T * squares) @ scores, violations)
         block = self.blocks[number]
 
-        def visit(rows: Arrays, multipliers: jax.Array, row_squares: jax.Array) -> tuple[Sums, None]:
-            def residual(own: jax.Array) -> Any:
-                objective, total, terms, flags = self._visit(
-                    number, own, theta, rows, multipliers, arrays, weights
-                )
-                return (total, terms if block.kind == "likelihood" else None), (
-                    objective,
-                    total,
-                    terms,
-                    flags,
-                )
+        def visit(
+            rows: Arrays, multipliers: jax.Array, row_squares: jax.Array
+        ) -> tuple[Sums[jax.Array], None]:
+            def residual(own: jax.Array) -> tuple[tuple[jax.Array, jax.Array | None], _Visit]:
+                found = self._visit(number, own, theta, rows, multipliers, arrays, weights)
+                return (found.residual, found.terms if block.kind is Kind.LIKELIHOOD else None), found
 
-            (jacobian, slopes), (objective, total, terms, flags) = jax.jacfwd(residual, has_aux=True)(
-                theta[block.span]
-            )
-            scores = terms if slopes is None else slopes
-            return Sums(objective, total, jacobian, (scores.T * row_squares) @ scores, flags), None
+            (jacobian, slopes), found = jax.jacfwd(residual, has_aux=True)(theta[block.span])
+            scores = found.terms if slopes is None else slopes
+            meat = (scores.T * row_squares) @ scores
+            return Sums(found.objective, found.residual, jacobian, meat, found.violations), None
 
         sums = self._in_blocks(number, block.size + 1, visit, arrays, weights, squares)[0]
         return sums._replace(violations=self._place_violations({number: sums.violations}))
 
     def residual(
         self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4
-    ) -> tuple[jax.Array, jax.Array]:
-        """The whole system's U, and the violations. `lanes` copies of it will share the cache."""
+    ) -> Residual[jax.Array]:
+        """`lanes` copies of it will share the cache."""
         parts, violations = [jnp.zeros(block.size) for block in self.blocks], {}
         for number in self.solved:
 
-            def visit(rows: Arrays, multipliers: jax.Array, number: int = number) -> Any:
+            def visit(
+                rows: Arrays, multipliers: jax.Array, number: int = number
+            ) -> tuple[Residual[jax.Array], None]:
                 own = theta[self.blocks[number].span]
-                _, total, _, flags = self._visit(number, own, theta, rows, multipliers, arrays, weights)
-                return (total, flags), None
+                found = self._visit(number, own, theta, rows, multipliers, arrays, weights)
+                return Residual(found.residual, found.violations), None
 
             parts[number], violations[number] = self._in_blocks(number, lanes, visit, arrays, weights)[0]
-        return jnp.concatenate(parts), self._place_violations(violations)
+        return Residual(jnp.concatenate(parts), self._place_violations(violations))
 
     def residual_and_jacobian(
         self, theta: jax.Array, arrays: Arrays, weights: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         jacobian, residual = jax.jacfwd(
-            lambda at: (self.residual(at, arrays, weights)[0],) * 2, has_aux=True
+            lambda at: (self.residual(at, arrays, weights).value,) * 2, has_aux=True
         )(theta)
         return residual, jacobian
 
@@ -154,81 +154,68 @@ class Program:
         """A likelihood block's weighted sum, in a form that can be differentiated in bounded memory."""
 
         @jax.checkpoint
-        def visit(rows: Arrays, multipliers: jax.Array) -> Any:
+        def visit(rows: Arrays, multipliers: jax.Array) -> tuple[jax.Array, None]:
             return multipliers @ self._terms(number, theta, rows, multipliers, arrays, weights)[0], None
 
         return self._in_blocks(number, 4, visit, arrays, weights)[0]
 
-    def linearise(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> tuple[jax.Array, ...]:
-        """The whole system's U, ∂U/∂θ, ∂U/∂w with one row a subject, and the violations."""
+    def linearise(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> Linearisation[jax.Array]:
         residuals = [jnp.zeros(block.size) for block in self.blocks]
         jacobian = jnp.zeros((self.size, self.size))
         scores = [jnp.zeros((self.rows, block.size)) for block in self.blocks]
-        violations = {}
         for number in self.solved:
-            block = self.blocks[number]
             seen = [self.blocks[n].span for n in self.solved if n <= number or self.coupled]
             moving = np.concatenate([np.arange(span.start, span.stop) for span in seen])
             visit = self._linear_visit(number, moving, theta, arrays, weights)
             sums, direct = self._in_blocks(number, len(moving) + 1, visit, arrays, weights)
-            residuals[number], slopes, indirect, violations[number] = sums
-            jacobian = jacobian.at[block.span, moving].set(slopes)
-            scores[number] = direct if indirect is None else direct + indirect
-        return (
-            jnp.concatenate(residuals),
-            jacobian,
-            jnp.concatenate(scores, axis=1),
-            self._place_violations(violations),
-        )
+            residuals[number] = sums.residual
+            jacobian = jacobian.at[self.blocks[number].span, moving].set(sums.slopes)
+            scores[number] = direct if sums.indirect is None else direct + sums.indirect
+        return Linearisation(jnp.concatenate(residuals), jacobian, jnp.concatenate(scores, axis=1))
 
     def _linear_visit(
         self, number: int, moving: np.ndarray, theta: jax.Array, arrays: Arrays, weights: jax.Array
-    ) -> Callable[..., Any]:
+    ) -> Callable[[Arrays, jax.Array], tuple[_LinearSums, jax.Array]]:
         """Weights act directly, as multipliers of their own terms, and indirectly, through the averages."""
         block, averaged = self.blocks[number], self.traced[number].uses_sample
         own = np.searchsorted(moving, np.arange(block.span.start, block.span.stop))
+        inner = weights if averaged else None
 
-        def terms(values: jax.Array, inner: Any, rows: Arrays, multipliers: jax.Array) -> Any:
+        def total(
+            values: jax.Array, inner: jax.Array | None, rows: Arrays, multipliers: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
             moved = values if len(moving) == self.size else theta.at[moving].set(values)
-            terms, flags = self._terms(
+            terms = self._terms(
                 number, moved, rows, multipliers, arrays, weights if inner is None else inner
-            )
-            return multipliers @ terms, (terms, _count(flags, multipliers))
+            )[0]
+            return multipliers @ terms, terms
 
-        def visit(rows: Arrays, multipliers: jax.Array) -> Any:
-            values, inner = theta[moving], weights if averaged else None
-            if block.kind == "likelihood":
+        def of_likelihood(rows: Arrays, multipliers: jax.Array) -> tuple[_LinearSums, jax.Array]:
+            def gradient(values: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+                (slope, by_weight), terms = jax.grad(total, (0, 1), has_aux=True)(
+                    values, inner, rows, multipliers
+                )
+                return (slope[own], by_weight, terms), slope[own]
 
-                def gradient(values: jax.Array) -> Any:
-                    (slope, by_weight), (each, flags) = jax.grad(terms, (0, 1), has_aux=True)(
-                        values, inner, rows, multipliers
-                    )
-                    return (slope[own], by_weight, each), (slope[own], flags)
+            (slopes, indirect, direct), residual = jax.jacfwd(gradient, has_aux=True)(theta[moving])
+            return _LinearSums(residual, slopes, indirect[:, own] if averaged else None), direct[:, own]
 
-                (slopes, indirect, direct), (total, flags) = jax.jacfwd(gradient, has_aux=True)(values)
-                return (total, slopes, indirect[:, own] if averaged else None, flags), direct[:, own]
-            slopes, (direct, flags) = jax.jacfwd(terms, has_aux=True)(values, inner, rows, multipliers)
-            indirect = (
-                jax.jacrev(terms, 1, has_aux=True)(values, inner, rows, multipliers)[0].T
-                if averaged
-                else None
-            )
-            return (multipliers @ direct, slopes, indirect, flags), direct
+        def of_equations(rows: Arrays, multipliers: jax.Array) -> tuple[_LinearSums, jax.Array]:
+            arguments = theta[moving], inner, rows, multipliers
+            slopes, direct = jax.jacfwd(total, has_aux=True)(*arguments)
+            indirect = jax.jacrev(total, 1, has_aux=True)(*arguments)[0].T if averaged else None
+            return _LinearSums(multipliers @ direct, slopes, indirect), direct
 
-        return visit
+        return of_likelihood if block.kind is Kind.LIKELIHOOD else of_equations
 
-    def each_row(
-        self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array
-    ) -> tuple[jax.Array, ...]:
-        """A block's terms, their derivatives in all of θ, and its violation flags, row by row."""
-
-        def visit(rows: Arrays, multipliers: jax.Array) -> Any:
-            def terms(theta: jax.Array) -> Any:
+    def each_row(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> ByRow[jax.Array]:
+        def visit(rows: Arrays, multipliers: jax.Array) -> tuple[None, ByRow[jax.Array]]:
+            def terms(theta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
                 values, flags = self._terms(number, theta, rows, jnp.ones_like(multipliers), arrays, weights)
                 return values, (values, flags)
 
             slopes, (values, flags) = jax.jacfwd(terms, has_aux=True)(theta)
-            return None, (values, slopes, flags)
+            return None, ByRow(values, slopes, flags)
 
         return self._in_blocks(number, self.size + 1, visit, arrays, weights)[1]
 
@@ -257,7 +244,7 @@ class Program:
 
     def each_jacobian(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """Each subject's share of the Jacobian, ∂²U/∂w∂θ."""
-        return jax.jacfwd(lambda theta: self.linearise(theta, arrays, weights)[2])(theta)
+        return jax.jacfwd(lambda theta: self.linearise(theta, arrays, weights).scores)(theta)
 
     def _terms(
         self,
@@ -285,56 +272,32 @@ class Program:
         multipliers: jax.Array,
         arrays: Arrays,
         weights: jax.Array,
-    ) -> tuple[jax.Array, ...]:
-        """The objective, U, terms and violations of some rows, with the block's parameters at `own`."""
+    ) -> _Visit:
+        """Some rows, with the block's parameters at `own`."""
         block = self.blocks[number]
 
-        def total(own: jax.Array) -> Any:
+        def total(own: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             terms, flags = self._terms(number, _splice(theta, block, own), rows, multipliers, arrays, weights)
             return multipliers @ terms, (terms, _count(flags, multipliers))
 
-        if block.kind == "likelihood":
+        if block.kind is Kind.LIKELIHOOD:
             (objective, (terms, flags)), residual = jax.value_and_grad(total, has_aux=True)(own)
-            return objective, residual, terms, flags
+            return _Visit(objective, residual, terms, flags)
         residual, (terms, flags) = total(own)
-        return jnp.zeros(()), residual, terms, flags
+        return _Visit(jnp.zeros(()), residual, terms, flags)
 
     def _place_violations(self, found: dict[int, jax.Array]) -> jax.Array:
         return jnp.concatenate([found.get(n, jnp.zeros(len(self.traced[n].conditions))) for n in self.solved])
 
     def _in_blocks(
-        self, number: int, tangents: int, visit: Callable[..., Any], arrays: Arrays, *weights: jax.Array
-    ) -> Any:
-        """Run `visit` on blocks of rows; add up its first results, and join its second along the rows."""
-        count = -(-self.rows // self.traced[number].block_rows(tangents))
-        if count == 1:
-            return visit(arrays, *weights)
-        size = -(-self.rows // count)
-        count = -(-self.rows // size)
-
-        @jax.jit
-        def visit_block(index: jax.Array) -> Any:
-            # The last block overlaps the one before it, rather than padding a copy of the data.
-            first = jnp.minimum(index * size, self.rows - size)
-            fresh = first + jnp.arange(size) >= index * size
-            rows, sliced = jax.tree.map(
-                lambda a: jax.lax.dynamic_slice_in_dim(a, first, size), (arrays, weights)
-            )
-            return visit(rows, *(jnp.where(fresh, each, 0.0) for each in sliced))
-
-        def add(totals: Any, index: jax.Array) -> Any:
-            sums, by_row = visit_block(index)
-            return jax.tree.map(jnp.add, totals, sums), by_row
-
-        indexes = jnp.arange(count)
-        zeros = jax.tree.map(
-            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(visit_block, indexes[0])[0]
-        )
-        totals, stacked = jax.lax.scan(add, zeros, indexes)
-        overlap = count * size - self.rows
-        return totals, jax.tree.map(
-            lambda a: jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]]), stacked
-        )
+        self,
+        number: int,
+        tangents: int,
+        visit: Callable[..., tuple[_Sums, _ByRow]],
+        arrays: Arrays,
+        *weights: jax.Array,
+    ) -> tuple[_Sums, _ByRow]:
+        return in_blocks(visit, self.traced[number].block_rows(tangents), arrays, *weights)
 
 
 def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from eqsolve._data.table import Read
+from eqsolve._data.table import Read, Source
 from eqsolve._errors import DataError, EqsolveError
+from eqsolve._jax.arrays import by_row
 from eqsolve._jax.faults import unchecked
 
 # Up to this many cells, a product with indicators is faster than scattering and gathering.
 _FEW_CELLS = 8
 
-RowFunction = Callable[["Row"], Any]
+RowFunction = Callable[["Row"], ArrayLike]
 Names = str | Sequence[str] | None
 
 
@@ -25,7 +27,7 @@ class Condition:
     """What to say when a `require` or `warn_unless` fails. `error` is None for a warning."""
 
     message: str
-    cell: tuple[Any, ...]
+    cell: tuple[Source, ...]
     error: type[EqsolveError] | None
 
 
@@ -33,11 +35,11 @@ class Condition:
 class Scope:
     """State shared by the rows and the sample during one trace of a function."""
 
-    aliases: Mapping[str, Any]
-    conditions: list[tuple[Condition, Any]] = field(default_factory=list)
+    aliases: Mapping[str, Source]
+    conditions: list[tuple[Condition, jax.Array]] = field(default_factory=list)
     uses_total: bool = False
 
-    def sources(self, names: Names) -> tuple[Any, ...]:
+    def sources(self, names: Names) -> tuple[Source, ...]:
         listed = () if names is None else names if isinstance(names, list | tuple) else (names,)
         return tuple(self.aliases.get(name, name) for name in listed)
 
@@ -48,16 +50,16 @@ class Row:
     A missing value arrives as a finite stand-in; mask it with `observed`.
     """
 
-    def __init__(self, fetch: Callable[[Read], Any], scope: Scope, *, nested: bool = False) -> None:
+    def __init__(self, fetch: Callable[[Read], jax.Array], scope: Scope, *, nested: bool = False) -> None:
         self._fetch, self._scope, self._nested = fetch, scope, nested
 
-    def __getitem__(self, name: Any) -> jax.Array:
+    def __getitem__(self, name: str | list[str]) -> jax.Array:
         """The value of a column. A list of names gives a vector."""
         if isinstance(name, list):
             return jnp.hstack([self[each] for each in name])
         return self._fetch(Read("value", self._scope.sources([name])))
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> NoReturn:
         raise DataError(
             "A row cannot be iterated over. Read its columns by name, as in row['x'] or row[['x', 'z']]."
         )
@@ -70,7 +72,7 @@ class Row:
         return result
 
     def require(
-        self, holds: Any, message: str, *, cell: Names = None, error: type[EqsolveError] = DataError
+        self, holds: ArrayLike, message: str, *, cell: Names = None, error: type[EqsolveError] = DataError
     ) -> None:
         """Fail unless `holds` for every subject: a fit raises `error`, and a batch marks the replicate.
 
@@ -78,23 +80,36 @@ class Row:
         """
         self._record(holds, Condition(message, self._scope.sources(cell), error))
 
-    def warn_unless(self, holds: Any, message: str, *, cell: Names = None) -> None:
+    def warn_unless(self, holds: ArrayLike, message: str, *, cell: Names = None) -> None:
         """As `require`, but the fit goes on with an `EqsolveWarning`."""
         self._record(holds, Condition(message, self._scope.sources(cell), None))
 
-    def _record(self, holds: Any, condition: Condition) -> None:
+    def _record(self, holds: ArrayLike, condition: Condition) -> None:
         if self._nested:
             raise DataError("Call require and warn_unless on the function's own row, not inside sample.mean.")
         self._scope.conditions.append((condition, ~jnp.all(jnp.asarray(holds))))
 
 
+class Term(NamedTuple):
+    """One subject's part in an average: its value, and what `where=` and `weight=` make of its weight."""
+
+    value: jax.Array
+    share: jax.Array
+
+
+class Terms(NamedTuple):
+    """The same for every subject, with their own weights, their cell codes and the number of cells."""
+
+    each: Term
+    weights: jax.Array
+    codes: jax.Array | None
+    cells: int
+
+
 class Population(Protocol):
     """All the subjects, as `Sample` sees them."""
 
-    def evaluate(
-        self, function: RowFunction, cell: Read | None, smooth: Read | None
-    ) -> tuple[Any, jax.Array, Any, int]:
-        """`function` of every subject, with their weights, their cell codes and the number of cells."""
+    def evaluate(self, function: Callable[[Row], Term], cell: Read | None, smooth: Read | None) -> Terms: ...
 
 
 class Sample:
@@ -118,7 +133,7 @@ class Sample:
         where: RowFunction | None = None,
         *,
         weight: RowFunction | None = None,
-        empty: Any = None,
+        empty: ArrayLike | None = None,
         smooth_in: str | None = None,
     ) -> jax.Array:
         """The mean of `f(other)` within this row's cell of `by`, over subjects with `where(other)`.
@@ -131,7 +146,7 @@ class Sample:
         """
         values, weights, cells = self._gather(f, by, where, weight, smooth_in)
         total = cells.sum(weights)
-        means = cells.sum(_weighted(values, weights)) / _along(jnp.where(total != 0, total, 1.0), values)
+        means = cells.sum(_weighted(values, weights)) / by_row(jnp.where(total != 0, total, 1.0), values)
         return _or_empty(cells.own(total) != 0, cells.own(means), empty)
 
     def log_mean_exp(
@@ -141,18 +156,18 @@ class Sample:
         where: RowFunction | None = None,
         *,
         weight: RowFunction | None = None,
-        empty: Any = None,
+        empty: ArrayLike | None = None,
         smooth_in: str | None = None,
     ) -> jax.Array:
         """`log(mean(exp(f)))` without overflow. The arguments are those of `mean`."""
         values, weights, cells = self._gather(f, by, where, weight, smooth_in)
-        present = _along(weights != 0, values)
+        present = by_row(weights != 0, values)
         peak = cells.max(jnp.where(present, jax.lax.stop_gradient(values), -jnp.inf))
         peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
-        scaled = jnp.exp(jnp.where(present, values - cells.spread(peak), 0.0)) * _along(weights, values)
+        scaled = jnp.exp(jnp.where(present, values - cells.spread(peak), 0.0)) * by_row(weights, values)
         total = cells.sum(weights)
-        occupied = _along(total != 0, values)
-        ratio = jnp.where(occupied, cells.sum(scaled), 1.0) / jnp.where(occupied, _along(total, values), 1.0)
+        occupied = by_row(total != 0, values)
+        ratio = jnp.where(occupied, cells.sum(scaled), 1.0) / jnp.where(occupied, by_row(total, values), 1.0)
         return _or_empty(cells.own(total) != 0, cells.own(peak + jnp.log(ratio)), empty)
 
     def is_empty(self, by: Names = None, where: RowFunction | None = None) -> jax.Array:
@@ -184,7 +199,7 @@ class Sample:
                 "sample.mean takes functions of a subject, as in sample.mean(lambda other: other['x'])."
             )
 
-        def describe(other: Row) -> tuple[jax.Array, jax.Array]:
+        def describe(other: Row) -> Term:
             share = jnp.asarray(weight(other) if weight else 1.0, float)
             if where:
                 share = jnp.where(jnp.asarray(where(other)) != 0, share, 0.0)
@@ -192,7 +207,7 @@ class Sample:
                 raise DataError(
                     f"where= and weight= must give one value for a subject, not shape {share.shape}."
                 )
-            return jnp.asarray(f(other), float), share
+            return Term(jnp.asarray(f(other), float), share)
 
         sources = self._row._scope.sources(by)
         cell = Read("cell", sources) if sources else None
@@ -206,9 +221,9 @@ class Sample:
 class _Groups:
     """Reductions by cell. Without `codes`, everybody is in one cell."""
 
-    codes: Any
+    codes: jax.Array | None
     count: int
-    own_code: Any
+    own_code: jax.Array | None
 
     def sum(self, values: jax.Array) -> jax.Array:
         if self.codes is None:
@@ -224,7 +239,7 @@ class _Groups:
         if self.count <= _FEW_CELLS:
             return jnp.stack(
                 [
-                    jnp.where(_along(self.codes == cell, values), values, -jnp.inf).max(axis=0)
+                    jnp.where(by_row(self.codes == cell, values), values, -jnp.inf).max(axis=0)
                     for cell in range(self.count)
                 ]
             )
@@ -236,7 +251,7 @@ class _Groups:
             return by_cell if self.codes is None else by_cell[self.codes]
 
     def own(self, by_cell: jax.Array) -> jax.Array:
-        if self.codes is None:
+        if self.own_code is None:
             return by_cell[0]
         if self.count <= _FEW_CELLS:
             return jnp.tensordot(self._indicators(self.own_code), by_cell, 1)
@@ -247,13 +262,9 @@ class _Groups:
         return 1.0 * (codes[..., None] == jnp.arange(self.count))
 
 
-def _along(leading: jax.Array, values: jax.Array) -> jax.Array:
-    return leading.reshape(leading.shape + (1,) * (values.ndim - 1))
-
-
 def _weighted(values: jax.Array, weights: jax.Array) -> jax.Array:
-    return jnp.where(_along(weights != 0, values), values, 0.0) * _along(weights, values)
+    return jnp.where(by_row(weights != 0, values), values, 0.0) * by_row(weights, values)
 
 
-def _or_empty(occupied: jax.Array, value: jax.Array, empty: Any) -> jax.Array:
+def _or_empty(occupied: jax.Array, value: jax.Array, empty: ArrayLike | None) -> jax.Array:
     return jnp.where(occupied, value, jnp.nan if empty is None else empty)

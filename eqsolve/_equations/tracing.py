@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from eqsolve._data.table import Read, Table
 from eqsolve._equations.bodies import Body
 from eqsolve._equations.interpolation import quadrature
 from eqsolve._equations.plan import Block
-from eqsolve._equations.subject import Condition, Row, RowFunction, Sample, Scope
+from eqsolve._equations.subject import Condition, Row, Sample, Scope, Term, Terms
 from eqsolve._errors import DataError
-from eqsolve._jax import jaxprs
+from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.errors import explained
 from eqsolve._jax.faults import Fault, unchecked
 from eqsolve._jax.recording import Recording
@@ -48,24 +48,27 @@ _FAULTS = {
 
 class _Everyone:
     def __init__(
-        self, table: Table, arrays: Any, weights: jax.Array, scope: Scope, averages: list[Read]
+        self,
+        table: Table,
+        arrays: Sequence[jax.Array],
+        weights: jax.Array,
+        scope: Scope,
+        averages: list[Read],
     ) -> None:
         self.columns = dict(zip(table.reads, arrays, strict=True))
         self.table, self.weights, self.scope, self.averages = table, weights, scope, iter(averages)
 
-    def evaluate(
-        self, function: RowFunction, cell: Read | None, smooth: Read | None
-    ) -> tuple[Any, jax.Array, Any, int]:
+    def evaluate(self, function: Callable[[Row], Term], cell: Read | None, smooth: Read | None) -> Terms:
         with unchecked():
             columns, weights = self._distinct(smooth, next(self.averages, None))
 
-        def one(entries: Any) -> Any:
+        def one(entries: Sequence[jax.Array]) -> Term:
             return function(
                 Row(dict(zip(columns, entries, strict=True)).__getitem__, self.scope, nested=True)
             )
 
         result = jax.vmap(one, axis_size=len(weights))(list(columns.values()))
-        return result, weights, columns[cell] if cell else None, self.table.sizes[cell] if cell else 1
+        return Terms(result, weights, columns[cell] if cell else None, self.table.sizes[cell] if cell else 1)
 
     def _distinct(self, smooth: Read | None, tie: Read | None) -> tuple[dict[Read, jax.Array], jax.Array]:
         """As few subjects as can stand for all of them in this average, and their weights."""
@@ -94,14 +97,14 @@ class Traced:
     function: Callable[..., tuple[jax.Array, jax.Array]]
     conditions: tuple[Condition, ...]
     data_only: tuple[bool, ...]
-    marks: jaxprs.Marks
+    marks: Mark
     row_floats: int
     shared_floats: int
     uses_total: bool
 
     @property
     def uses_sample(self) -> bool:
-        return jaxprs.SAMPLE in self.marks
+        return Mark.SAMPLE in self.marks
 
     def block_rows(self, tangents: int) -> int:
         """Few enough rows for the cache, but enough that redoing the averages for each block is cheap."""
@@ -112,38 +115,38 @@ class Traced:
 def record(body: Body, block: Block, size: int, table: Table, averages: list[Read]) -> Traced:
     scopes: list[Scope] = []
 
-    def one_row(flat: jax.Array, entries: Any, arrays: Any, weights: jax.Array) -> Any:
+    def one_row(
+        flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
+    ) -> tuple[jax.Array, list[jax.Array]]:
         scopes.append(scope := Scope(block.aliases))
         row = Row(dict(zip(table.reads, entries, strict=True)).__getitem__, scope)
         sample = Sample(_Everyone(table, arrays, weights, scope, averages), row)
         return body(flat, row, sample), [violated for _, violated in scope.conditions]
 
-    def spec(shape: tuple[int, ...], dtype: Any = float) -> jax.ShapeDtypeStruct:
+    def spec(shape: tuple[int, ...], dtype: type | np.dtype = float) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     entries = [spec(array.shape[1:], array.dtype) for array in table.arrays]
     arrays = [spec(array.shape, array.dtype) for array in table.arrays]
     with explained():
         recording = Recording(one_row, spec((size,)), entries, arrays, spec((table.rows,)))
-    roles = [jaxprs.THETA, *[jaxprs.ROW] * len(entries), *[jaxprs.SAMPLE] * (len(arrays) + 1)]
-    (value, *declared), intermediates = jaxprs.trace_marks(
-        recording.closed.jaxpr, [frozenset([role]) for role in roles]
-    )
+    roles = [Mark.THETA, *[Mark.ROW] * len(entries), *[Mark.SAMPLE] * (len(arrays) + 1)]
+    (value, *declared), largest = dependence(recording, roles)
     run = checked_and_simplified(recording)
 
     def function(
-        flat: jax.Array, entries: Any, arrays: Any, weights: jax.Array
+        flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         value, *violated, faults = run(flat, *entries, *arrays, weights)
         return value, jnp.concatenate([jnp.array(violated, bool), faults])
 
-    of_row = [floats for marks, floats in intermediates if jaxprs.ROW in marks]
-    shared = [floats for marks, floats in intermediates if jaxprs.ROW not in marks and jaxprs.SAMPLE in marks]
+    of_row = [floats for marks, floats in largest.items() if Mark.ROW in marks]
+    shared = [floats for marks, floats in largest.items() if Mark.ROW not in marks and Mark.SAMPLE in marks]
     return Traced(
         function,
         conditions=(*(condition for condition, _ in scopes[-1].conditions), *_FAULTS.values()),
         data_only=(
-            *(jaxprs.THETA not in marks for marks in declared),
+            *(Mark.THETA not in marks for marks in declared),
             *(f is not Fault.VARYING_INDEX for f in _FAULTS),
         ),
         marks=value,

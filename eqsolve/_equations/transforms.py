@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ class Transform:
     _not_compiled = ("_arguments", "recording", "_layout")
 
     def __init__(
-        self, function: Callable[[Any], Any], source: View, name: str, as_vector: bool = False
+        self, function: Callable[..., object], source: View, name: str, as_vector: bool = False
     ) -> None:
         source = replace(source, function=_same, positions=None)
         self._arguments = function, source, name, as_vector
@@ -40,7 +39,7 @@ class Transform:
             is_bare = not isinstance(result, Mapping)
             parts = {
                 str(key): jnp.asarray(part, float)
-                for key, part in ({name: result} if is_bare else result).items()
+                for key, part in (result if isinstance(result, Mapping) else {name: result}).items()
             }
             shapes.update({key: part.shape for key, part in parts.items()})
             return jnp.concatenate([part.ravel() for part in parts.values()])
@@ -48,7 +47,7 @@ class Transform:
         with explained():
             self.recording = Recording(values, jax.ShapeDtypeStruct((len(source.labels),), float))
         self.digest = self.recording.digest
-        layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()})[0]
+        layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()}).view
         elementwise = (
             (as_vector or source.bare) and is_bare and layout.entries[0].shape == (len(source.labels),)
         )
@@ -56,7 +55,7 @@ class Transform:
         self._layout = View(_same, labels, layout.entries, bare=is_bare)
 
     @classmethod
-    def of_either_form(cls, function: Callable[[Any], Any], source: View, name: str) -> Transform:
+    def of_either_form(cls, function: Callable[..., object], source: View, name: str) -> Transform:
         """For a function that may expect either named parameters or one vector."""
         try:
             return cls(function, source, name)

@@ -10,15 +10,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._data.splitting import Split, split
 from eqsolve._equations.plan import Plan
 from eqsolve._errors import DataError, check_choice
-from eqsolve._inference.estimate import FitOptions, estimate
-from eqsolve._inference.fit import Fit
 from eqsolve._jax.runtime import in_float64
+from eqsolve._results.fit import Fit
+from eqsolve._solve.fitting import estimate
+from eqsolve._solve.options import FitOptions, Optimizer
+from eqsolve._types import DataLike, Groups, PerRow
 
 
 class Estimator(ABC):
@@ -55,7 +58,7 @@ class Estimator(ABC):
             )
         return self._plan(data).fixing(self._defaults.get("fixed") or {})
 
-    def using(self, **options: Any) -> Self:
+    def using(self, **options: object) -> Self:
         """A copy that carries options of `fit` with it, as `simulate` and `stack` need."""
         for name in options:
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
@@ -66,18 +69,18 @@ class Estimator(ABC):
     @in_float64
     def fit(
         self,
-        data: Any,
+        data: DataLike,
         *,
-        weights: Any = None,
-        freq_weights: Any = None,
-        cluster: Any = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        cluster: Groups | None = None,
         missing: str | None = None,
-        fixed: Mapping[str, Any] | None = None,
-        at: Any = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        at: Mapping[str, ArrayLike] | ArrayLike | None = None,
         cov_type: str | None = None,
         cluster_correction: bool | None = None,
         use_t: bool | None = None,
-        optimizer: Any = None,
+        optimizer: Optimizer | None = None,
         max_steps: int | None = None,
     ) -> Fit:
         """Solve the equations on `data`, a pandas or polars frame or a dict of arrays.
@@ -169,5 +172,5 @@ class Model(Estimator):
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
-def _is_set(value: Any) -> bool:
+def _is_set(value: object) -> bool:
     return isinstance(value, str | int | float) or (isinstance(value, list | tuple) and len(value) > 0)

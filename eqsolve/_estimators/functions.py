@@ -12,12 +12,13 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._data.table import Derived
-from eqsolve._equations.parameters import layout_of
-from eqsolve._equations.plan import Block, Plan, Structure
+from eqsolve._equations.parameters import Init, layout_of
+from eqsolve._equations.plan import Block, Kind, Plan, Structure
 from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.stack import reporting, with_pilot
 from eqsolve._formulas.design import Design
+from eqsolve._types import SubjectFunction
 
 
 @dataclass(frozen=True)
@@ -33,17 +34,17 @@ def coefficients(column: str) -> Any:
 class PerSubject(Estimator):
     """What `Equations` and `Likelihood` share."""
 
-    _kind: str
+    _kind: Kind
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        init: Any,
+        function: SubjectFunction,
+        init: Init | Callable[..., Init],
         *,
         columns: Mapping[str, Column | str] | None = None,
-        report: Sequence[str] | Callable[[Any], Any] | None = None,
-        predict: Callable[..., Any] | None = None,
-        start: Callable[..., Any] | None = None,
+        report: Sequence[str] | Callable[..., object] | None = None,
+        predict: SubjectFunction | None = None,
+        start: SubjectFunction | None = None,
         pilot: Estimator | None = None,
     ) -> None:
         """
@@ -70,14 +71,14 @@ class PerSubject(Estimator):
             [f"~ {formula}" for formula in self._columns.values() if isinstance(formula, str)]
         )
 
-    def _bind(self, data: Data) -> tuple[Any, dict[str, Column]]:
+    def _bind(self, data: Data) -> tuple[Init, dict[str, Column]]:
         """`init` and `columns` as they turn out on this data."""
         columns = {
             name: Design(c, data.frame_for(self._scope, for_model=False)) if isinstance(c, str) else c
             for name, c in self._columns.items()
         }
 
-        def resolve(value: Any) -> Any:
+        def resolve(value: Init) -> Init:
             if not isinstance(value, _Coefficients):
                 return value
             if not isinstance(design := columns.get(value.column), Design):
@@ -98,7 +99,9 @@ class PerSubject(Estimator):
         block = Block(
             self._function, self._kind, slice(0, len(start)), view, aliases=aliases, start=self._start
         )
-        predict = replace(block, function=self._predict, kind="values", start=None) if self._predict else None
+        predict = (
+            replace(block, function=self._predict, kind=Kind.VALUES, start=None) if self._predict else None
+        )
         structure = Structure((block,), len(start), view, view, self._density(block), predict)
         plan = reporting(Plan(structure, start, tuple(columns.values())), self._report)
         return with_pilot(plan, self._pilot, data)
@@ -119,7 +122,7 @@ class Equations(PerSubject):
     3.0
     """
 
-    _kind = "equations"
+    _kind = Kind.EQUATIONS
 
 
 class Likelihood(PerSubject):
@@ -138,10 +141,15 @@ class Likelihood(PerSubject):
     0.5
     """
 
-    _kind = "likelihood"
+    _kind = Kind.LIKELIHOOD
 
     def __init__(
-        self, function: Callable[..., Any], init: Any, *, pseudo: bool = False, **options: Any
+        self,
+        function: SubjectFunction,
+        init: Init | Callable[..., Init],
+        *,
+        pseudo: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(function, init, **options)
         self._pseudo = pseudo

@@ -4,27 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._equations.bodies import flatten
-from eqsolve._equations.parameters import Theta, layout_of
-from eqsolve._equations.plan import Plan, takes_sample
+from eqsolve._equations.parameters import Init, Theta, layout_of
+from eqsolve._equations.plan import Kind, Plan, takes_sample
 from eqsolve._equations.subject import Row, Sample
 from eqsolve._errors import ConvergenceError, DataError, IdentificationError, check_choice
 from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
 from eqsolve._estimators.stack import reporting, stack
-from eqsolve._inference.covariance import unit_sums
-from eqsolve._inference.estimate import FitOptions
-from eqsolve._inference.fit import Fit
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test
 from eqsolve._jax.elimination import invert
 from eqsolve._jax.runtime import in_float64
+from eqsolve._results.fit import Fit
 from eqsolve._solve import linear
+from eqsolve._solve.options import FitOptions
+from eqsolve._types import Array, SubjectFunction
 
 _FIRST = "first_step"
 
@@ -32,12 +33,12 @@ _FIRST = "first_step"
 class _Moments:
     """The user's moment function g, and the per-subject terms whose sums are the GMM criteria."""
 
-    def __init__(self, function: Callable[..., Any], init: Any, initial_weight: np.ndarray | None) -> None:
+    def __init__(self, function: SubjectFunction, init: Init, initial_weight: np.ndarray | None) -> None:
         self.function, self.initial_weight = function, initial_weight
-        view = layout_of(init)[0]
+        view = layout_of(init).view
         self.entries, self.size, self.bare = view.entries, len(view.labels), view.bare
 
-    def at(self, theta: Theta, row: Row, values: Any = None) -> jax.Array:
+    def at(self, theta: Theta, row: Row, values: jax.Array | None = None) -> jax.Array:
         """g, with the estimator's own parameters replaced by the vector `values` if given."""
         if values is not None:
             own = {entry.name: values[entry.span].reshape(entry.shape) for entry in self.entries}
@@ -49,10 +50,10 @@ class _Moments:
             )
         return moments
 
-    def weight(self, theta: Theta, sample: Sample, values: Any = None) -> jax.Array:
+    def weight(self, theta: Theta, sample: Sample, values: jax.Array | None = None) -> jax.Array:
         return invert(sample.mean(lambda other: jnp.outer(g := self.at(theta, other, values), g)))
 
-    def criterion(self, theta: Theta, row: Row, sample: Sample, weight: Any) -> jax.Array:
+    def criterion(self, theta: Theta, row: Row, sample: Sample, weight: Array) -> jax.Array:
         return -0.5 * self.at(theta, row) @ (weight @ sample.mean(lambda other: self.at(theta, other)))
 
     def first_step(self, theta: Theta, row: Row, sample: Sample) -> jax.Array:
@@ -79,36 +80,45 @@ class _Moments:
         return {entry.name: theta[_FIRST][entry.span].reshape(entry.shape) for entry in self.entries}
 
 
+class _MomentSums(NamedTuple):
+    """Σg, its Jacobian in the `free` parameters, and (Σgg')⁻¹ over subjects or clusters."""
+
+    total: np.ndarray
+    slope: np.ndarray
+    precision: np.ndarray
+    free: np.ndarray
+
+
 class GMMFit(Fit):
     """A `GMM` result, with the test of the over-identifying restrictions."""
 
-    def _moment_sums(self, *, first_step: bool) -> tuple[np.ndarray, ...]:
-        """Σg and its Jacobian, (Σgg')⁻¹ over subjects or clusters, and the free positions."""
+    def _moment_sums(self, *, first_step: bool) -> _MomentSums:
         estimate = self._estimate
         problem, theta = estimate.problem, estimate.theta
         block = problem.plan.structure.blocks[-1]
         at = block.function.__self__.at  # type: ignore[attr-defined]
         system, _ = problem.side_system(
-            replace(block, function=lambda t, row: at(t, row), kind="values", start=None, piloted_by=())
+            replace(block, function=lambda t, row: at(t, row), kind=Kind.VALUES, start=None, piloted_by=())
         )
-        moments, slopes, _ = system.run("each_row", theta, 0)
+        moments, slopes, _ = system.each_row(0, theta)
         free = [at for at in problem.plan.free if at >= block.span.start]
         total, slope = system.weights @ moments, np.tensordot(system.weights, slopes, 1)[:, free]
         if first_step:
             earlier = problem.plan.to_original(theta).copy()
             earlier[block.span] = earlier[problem.plan.structure.blocks[-2].span]
-            moments = system.run("each_row", problem.plan.from_original(earlier), 0)[0]
+            moments = system.each_row(0, problem.plan.from_original(earlier)).terms
         if len(problem.sampling.clusters) > 1:
             raise DataError(
                 "This needs at most one way of clustering. Fit again with a single cluster column."
             )
-        sums, counts = unit_sums(moments, problem.sampling, next(iter(problem.sampling.clusters), None))
-        precision = linear.inverse((sums.T * counts) @ sums)
+        precision = linear.inverse(
+            problem.sampling.unit_sums(moments, next(iter(problem.sampling.clusters), None)).squares
+        )
         if precision is None:
             raise DataError(
                 "The moments' covariance is singular. Drop redundant moments, or use more clusters."
             )
-        return total, slope, precision, np.array(free)
+        return _MomentSums(total, slope, precision, np.array(free))
 
     @in_float64
     def j_test(self) -> HypothesisTest:
@@ -147,11 +157,11 @@ class GMM(PerSubject):
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        init: Any,
+        function: SubjectFunction,
+        init: Init | Callable[..., Init],
         *,
         method: str = "two-step",
-        initial_weight: Any = None,
+        initial_weight: ArrayLike | None = None,
         **options: Any,
     ) -> None:
         super().__init__(function, init, **options)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +11,19 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
 from eqsolve._data.table import Derived
 from eqsolve._equations.parameters import View, join
-from eqsolve._equations.plan import Block, Plan, Structure
+from eqsolve._equations.plan import Block, Kind, Plan, Structure
 from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError
 from eqsolve._estimators.base import Estimator
+from eqsolve._types import SubjectFunction
 
-Report = Sequence[str] | Callable[[Any], Any] | None
+Report = Sequence[str] | Callable[..., object] | None
 
 
 def stack(
     *parts: Estimator | Mapping[str, Estimator],
     report: Report = None,
-    loglik: Estimator | Callable[..., Any] | None = None,
+    loglik: Estimator | SubjectFunction | None = None,
     coupled: bool = False,
     pilot: Estimator | None = None,
     **named: Estimator,
@@ -55,7 +55,7 @@ def stack(
 class _Stack(Estimator):
     members: list[tuple[str | None, Estimator]]
     report: Report
-    loglik: Estimator | Callable[..., Any] | None
+    loglik: Estimator | SubjectFunction | None
     coupled: bool
     pilot: Estimator | None
 
@@ -63,7 +63,7 @@ class _Stack(Estimator):
         plans = _side_by_side([part._held_plan(data) for _, part in self.members])
         views = [_views(plan, name) for plan, (name, _) in zip(plans, self.members, strict=True)]
         structures: list[Structure] = []
-        shared: dict[str, Any] = {}
+        shared: dict[str, Derived] = {}
         for number, (plan, (name, _)) in enumerate(zip(plans, self.members, strict=True)):
             own = {
                 alias: source for block in plan.structure.blocks for alias, source in block.aliases.items()
@@ -74,7 +74,7 @@ class _Stack(Estimator):
                 for alias, source in own.items()
                 if name or "." in alias
             }
-            visible = views[:number] + views[number + 1 :] * self.coupled
+            visible = views[:number] + (views[number + 1 :] if self.coupled else [])
             structures.append(
                 _seeing(plan.structure, tuple(view for pair in visible for view in pair), shared)
             )
@@ -100,7 +100,7 @@ class _Stack(Estimator):
             raise DataError("loglik= must be one of the stacked parts itself, or a function of (theta, row).")
         span = slice(0, blocks[-1].span.stop)
         return replace(
-            blocks[-1], function=self.loglik, kind="likelihood", span=span, start=None, piloted_by=()
+            blocks[-1], function=self.loglik, kind=Kind.LIKELIHOOD, span=span, start=None, piloted_by=()
         )
 
     def __repr__(self) -> str:
@@ -114,7 +114,7 @@ def _views(plan: Plan, name: str | None) -> tuple[View, View]:
     return (natural.under(name), reported.under(name)) if name else (natural, reported)
 
 
-def _seeing(structure: Structure, others: tuple[View, ...], columns: dict[str, Any]) -> Structure:
+def _seeing(structure: Structure, others: tuple[View, ...], columns: dict[str, Derived]) -> Structure:
     return structure.with_blocks(
         lambda b: replace(b, others=others + b.others, aliases={**columns, **b.aliases})
     )

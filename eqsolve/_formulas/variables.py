@@ -27,7 +27,7 @@ class Variable:
     def learn(cls, name: str, data: pd.DataFrame) -> Variable:
         values = column_of(data, name)
         numbers_in(values, name, data.index)  # raises on a stray word, in terms of the original rows
-        present = values[~gaps] if (gaps := gaps_in(values)).any() else values
+        present: pd.Series = values[~gaps] if (gaps := gaps_in(values)).any() else values
         if present.empty:
             raise DataError(f"Column {name!r} is missing in every row. Remove it from the formula.")
         if isinstance(present.dtype, pd.CategoricalDtype):

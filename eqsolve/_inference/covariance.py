@@ -1,22 +1,22 @@
-"""Sandwich covariances of the free-scale parameters, with their small-sample corrections."""
+"""Sandwich and jackknife covariances of the free-scale parameters."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve._data.frame import group_codes
-from eqsolve._data.sampling import Sampling
+from eqsolve._data.sampling import UnitSums
+from eqsolve._equations.parameters import View
 from eqsolve._errors import DataError, warn
-from eqsolve._inference.estimate import Estimate, FitOptions
+from eqsolve._inference.small_samples import sizes_of
 from eqsolve._machine import require_memory
+from eqsolve._resampling.jackknife import leave_one_out
 from eqsolve._solve import linear
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.options import FitOptions
 
 _FAY_GRAUBARD_BOUND = 0.75
-# The fewest clusters that need no warning: with no small-sample correction, with one, and with both.
-_ENOUGH_CLUSTERS, _ENOUGH_FOR_ONE_PARAMETER = (30, 10, 5), 20
 
 
 class Covariance(NamedTuple):
@@ -59,100 +59,25 @@ class Covariance(NamedTuple):
         return self._replace(matrix=matrix)
 
 
-def few_clusters(clusters: int, coefficients: int, options: FitOptions) -> str | None:
-    """The warning, if any, that this many clusters call for."""
-    if options.cov_type == "model":
-        return None
-    corrections = (options.cov_type not in ("HC0", "HC1")) + options.use_t
-    if clusters <= coefficients:
-        return (
-            f"There are too few clusters for the coefficients: {clusters:,} for {coefficients:,}. Their "
-            "covariance is then singular, and the standard error of anything that varies only between "
-            "clusters can be far too small. Use finer clusters or fewer coefficients, or analyse one summary "
-            "of each cluster."
-        )
-    if clusters >= _ENOUGH_CLUSTERS[corrections] or (
-        coefficients == 1 and clusters >= _ENOUGH_FOR_ONE_PARAMETER
-    ):
-        return None
-    remedy = 'Use cov_type="HC3" with use_t=True.'
-    if corrections == 2 or clusters < _ENOUGH_CLUSTERS[2]:
-        remedy = "No correction is reliable with so few. Use finer clusters, or analyse one summary of each."
-    return (
-        f"There are few clusters: with {clusters}, intervals are too short and p-values too small. {remedy}"
-    )
-
-
-def unit_sums(
-    values: np.ndarray, sampling: Sampling, clusters: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted per-row values for each independent unit, and how many such units there are of each."""
-    shape = (-1,) + (1,) * (values.ndim - 1)
-    if clusters is None:
-        return values * sampling.weights.reshape(shape), sampling.counts
-    sums = np.zeros((clusters.max() + 1, *values.shape[1:]))
-    np.add.at(sums, clusters, values * (sampling.weights * sampling.counts).reshape(shape))
-    return sums, np.ones(len(sums))
-
-
-def cluster_terms(sampling: Sampling) -> list[tuple[np.ndarray | None, int]]:
-    """The clusterings whose covariances add up, with their signs: two ways count their overlap twice."""
-    if len(sampling.clusters) == 2:
-        return [*((codes, 1) for codes in sampling.clusters), (group_codes(list(sampling.clusters))[0], -1)]
-    return [(next(iter(sampling.clusters), None), 1)]
-
-
-def coefficient_count(estimate: Estimate) -> int:
-    """The k of n − k: estimated parameters, leaving out nuisance parameters such as a dispersion."""
-    plan = estimate.problem.plan
-    slopes = estimate.evaluate(plan.structure.reported)[1]
-    if plan.original:
-        theta = plan.to_original(estimate.theta)
-        slopes = replace(estimate, theta=theta).evaluate(plan.original.reported)[1]
-    return int(slopes[:, plan.free].any(axis=0).sum())
-
-
-def residual_degrees(estimate: Estimate) -> int:
-    """Degrees of freedom for t intervals: the number of clusters less one, or else n − k."""
-    clusters = estimate.problem.sampling.clusters
-    if clusters:
-        return min(int(codes.max()) for codes in clusters)
-    return _spare_subjects(estimate)
-
-
-def _spare_subjects(estimate: Estimate) -> int:
-    spare = estimate.subjects - coefficient_count(estimate)
-    if spare < 1:
-        raise DataError(
-            "There are no more subjects than parameters, so no correction is possible. Fit fewer parameters."
-        )
-    return spare
-
-
-def corrects_clusters(options: FitOptions) -> bool:
-    return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
-
-
 def sandwich(estimate: Estimate, options: FitOptions) -> Covariance:
     bread, sampling = estimate.bread, estimate.problem.sampling
     lost: list[np.ndarray] = []
     if options.cluster_correction and not sampling.clusters:
         raise DataError("cluster_correction=True needs clusters. Pass cluster= to fit.")
-    if options.cov_type in ("HC0", "HC1") and not sampling.clusters:
-        covariance = bread @ estimate.meat @ bread.T
-        factor = estimate.subjects
-    else:
-        covariance, factor = np.zeros_like(bread), estimate.subjects - 1
-        for clusters, sign in cluster_terms(sampling):
-            scores, counts = unit_sums(estimate.scores, sampling, clusters)
+    is_plain = options.cov_type == "HC0" and not options.cluster_correction
+    sizes = None if is_plain else sizes_of(estimate)
+    covariance = np.zeros_like(bread)
+    for clusters, sign in sampling.clusterings():
+        if clusters is None and options.cov_type in ("HC0", "HC1"):
+            term = bread @ estimate.meat @ bread.T
+        else:
+            scores, counts = sampling.unit_sums(estimate.scores, clusters)
             if options.cov_type not in ("HC0", "HC1"):
                 scores, directions = _inflated(estimate, scores, clusters, options.cov_type)
                 lost += directions
-            influence = scores @ bread.T
-            correction = len(counts) / (len(counts) - 1) if corrects_clusters(options) else 1.0
-            covariance += sign * correction * (influence.T * counts) @ influence
-    if options.cov_type == "HC1":
-        covariance *= factor / _spare_subjects(estimate)
+            term = UnitSums(scores @ bread.T, counts).squares
+        count = None if clusters is None else int(clusters.max()) + 1
+        covariance += sign * term * (1.0 if sizes is None else sizes._replace(clusters=count).factor(options))
     covariance = (covariance + covariance.T) / 2
     result = Covariance(covariance, np.array(lost) if lost else None)
     return result.without_negative_variances() if len(sampling.clusters) == 2 else result
@@ -168,8 +93,8 @@ def _inflated(
         f"{cov_type} for {len(problem.data):,} rows and {len(free):,} parameters",
         'Use cov_type="HC1", which differs little in large samples.',
     )
-    shares = problem.by_subject(problem.system.run("each_jacobian", estimate.theta))
-    leverage = (unit_sums(shares, problem.sampling, clusters)[0] @ -estimate.bread)[:, free][:, :, free]
+    shares = problem.by_subject(problem.system.each_jacobian(estimate.theta))
+    leverage = (problem.sampling.unit_sums(shares, clusters).sums @ -estimate.bread)[:, free][:, :, free]
     inflated = np.zeros_like(scores)
     if cov_type == "fay-graubard":
         bounded = np.minimum(np.diagonal(leverage, axis1=1, axis2=2), _FAY_GRAUBARD_BOUND)
@@ -208,3 +133,19 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
         if np.abs(inverse_root - previous).max() < 1e-9:
             break
     return inverse_root
+
+
+def jackknife_covariance(estimate: Estimate, view: View | None) -> Covariance:
+    """(G − 1)/G times the sum of squares about the mean refit, of θ or of a view of it."""
+    terms = leave_one_out(estimate)
+    total = np.zeros((len(estimate.theta if view is None else view.labels),) * 2)
+    for theta, sizes, sign, _ in terms:
+        values = theta if view is None else estimate.evaluate_many(view, theta)
+        centred = values - sizes @ values / sizes.sum()
+        total += sign * (1 - 1 / sizes.sum()) * UnitSums(centred, sizes).squares
+    lost = np.vstack([refits.lost for refits in terms])
+    if view is not None:
+        affected = Covariance(total, lost).is_lost(estimate.evaluate(view).slopes)
+        lost = np.eye(len(total))[affected]
+    result = Covariance(total, lost if len(lost) else None)
+    return result.without_negative_variances() if len(terms) > 1 else result

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from eqsolve._equations.terms import labels_in, labels_of
 from eqsolve._errors import DataError, check_alpha, listing
 
 _BAND_DRAWS = 200_000
+
+# Labels, terms or text; those with their values; or a matrix of restrictions, perhaps with its targets.
+Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike] | pd.Series | ArrayLike
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ def two_sided_p(statistics: np.ndarray, df: int | None) -> np.ndarray:
 
 
 def wald_table(
-    index: Any, estimates: np.ndarray, errors: np.ndarray, alpha: float, df: int | None
+    index: pd.Index, estimates: np.ndarray, errors: np.ndarray, alpha: float, df: int | None
 ) -> pd.DataFrame:
     """Estimates with standard errors, tests against zero and intervals. An error of 0 gives no test."""
     statistics = estimates / np.where(errors > 0, errors, np.nan)
@@ -118,17 +123,19 @@ def sup_t_critical_value(covariance: np.ndarray, alpha: float, df: int | None) -
     return max(float(np.quantile(largest, 1 - alpha)), critical_value(alpha, df))
 
 
-def null_values(hypothesis: Any, value: Any = 0.0) -> dict[str, Any]:
+def null_values(hypothesis: Hypothesis, value: ArrayLike = 0.0) -> dict[str, ArrayLike]:
     """A label or a term, a list of those, or a mapping, as the parameters' values under the hypothesis."""
     if isinstance(hypothesis, Mapping | pd.Series):
         return dict(hypothesis)
     if isinstance(hypothesis, str):
         return {hypothesis: value}
-    labels = list(hypothesis)
+    labels = list(cast(Iterable[str], hypothesis))
     return dict(zip(labels, np.broadcast_to(value, len(labels)), strict=True))
 
 
-def linear_restrictions(hypothesis: Any, value: Any, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def linear_restrictions(
+    hypothesis: Hypothesis, value: ArrayLike, labels: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """R and q of the hypothesis Rθ = q."""
     if isinstance(hypothesis, str) and not labels_in(hypothesis, labels):
         matrix, targets = _parse(hypothesis, labels)
@@ -154,8 +161,6 @@ def linear_restrictions(hypothesis: Any, value: Any, labels: Sequence[str]) -> t
 
 
 def _parse(text: str, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    import re
-
     from formulaic.utils.constraints import LinearConstraints
 
     # Labels such as C(stage)[T.2] are not names that the parser knows, so they get plain ones.

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqsolve._equations.parameters import to_natural
 from eqsolve._equations.plan import Stage
-from eqsolve._equations.program import Sums
+from eqsolve._equations.sums import Sums
 from eqsolve._errors import ConvergenceError, DataError, EqsolveError, listing, unknown, warn
-from eqsolve._inference.estimate import Estimate
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test, critical_value
 from eqsolve._solve import linear
+from eqsolve._solve.estimate import Estimate
 
 
 class TrueLikelihood:
@@ -44,9 +44,10 @@ class TrueLikelihood:
         estimate.require_independent_subjects(what)
         self.what, self.span = what, range(block.span.start, block.span.stop)
         self.free = [int(at) for at in self.plan.free if at in self.span]
+        self._number = number
         self._stage = Stage(number, tuple(self.free), block.span.start, True, True)
 
-    def sums(self, theta: np.ndarray) -> Sums:
+    def sums(self, theta: np.ndarray) -> Sums[np.ndarray]:
         return self.system.sums(self._stage, theta)
 
     @property
@@ -56,13 +57,13 @@ class TrueLikelihood:
     @property
     def contributing(self) -> float:
         """The number of subjects with a term in the likelihood."""
-        terms, slopes, _ = self.system.run("each_row", self.estimate.theta, self._stage.block)
+        terms, slopes, _ = self.system.each_row(self._number, self.estimate.theta)
         return float(self.system.weights @ ((terms != 0) | slopes.any(axis=1)))
 
     def covariance(self) -> np.ndarray:
         """The inverse of the observed information."""
         outside = [at for at in self.plan.free if at not in self.span]
-        if self.estimate.evaluate(self.plan.structure.reported)[1][:, outside].any():
+        if self.estimate.evaluate(self.plan.structure.reported).slopes[:, outside].any():
             raise DataError(
                 f"{self.what} covers only the likelihood's own parameters. Use the sandwich variance."
             )
@@ -91,7 +92,7 @@ class TrueLikelihood:
             )
         return max(deviance, 0.0)
 
-    def ratio_test(self, null: Mapping[str, Any]) -> HypothesisTest:
+    def ratio_test(self, null: Mapping[str, ArrayLike]) -> HypothesisTest:
         restricted = self.plan.holding(null)
         tested = newly_held(self.estimate, restricted.fixed)
         if (able := self.estimate.able_to_hold(tested)) is not self.estimate:

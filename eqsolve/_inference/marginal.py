@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,12 @@ import pandas as pd
 from eqsolve._data.columns import Categories, show_level
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._data.table import Derived
+from eqsolve._equations.sums import Linear
 from eqsolve._errors import DataError, NotSmoothError, unknown, warn
 from eqsolve._formulas.design import Design
 from eqsolve._formulas.factor import Factor
-from eqsolve._inference.estimate import Estimate
-from eqsolve._inference.prediction import Linear, Predictions
+from eqsolve._inference.prediction import Predictions
+from eqsolve._solve.estimate import Estimate
 
 # Near the cube root of the float64 precision, where a central difference is most accurate.
 _RELATIVE_STEP = 1e-5
@@ -42,7 +44,7 @@ class _Averager:
     def __init__(self, estimate: Estimate, data: Data, shares: np.ndarray) -> None:
         self.estimate, self.data, self.shares, self.fitted = estimate, data, shares, estimate.problem.data
         predicted, derived = Predictions(estimate, data), estimate.problem.plan.derived
-        self.used, self.sources = predicted.variables, predicted.sources
+        self.used, self.sources = cast("Sequence[str]", predicted.variables), predicted.sources
         columns = [derived[source.position] for source in self.sources if isinstance(source, Derived)]
         self.designs = [column for column in columns if isinstance(column, Design)]
         # What the prediction reads in other ways than through a formula's terms.

@@ -4,22 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, GapError, describe_rows
+from eqsolve._equations.sums import Linear
 from eqsolve._errors import DataError, warn
 from eqsolve._inference.covariance import Covariance
-from eqsolve._inference.estimate import Estimate
-
-
-class Linear(NamedTuple):
-    """Values, and on one more axis their derivatives in θ."""
-
-    values: np.ndarray
-    slopes: np.ndarray
+from eqsolve._solve.estimate import Estimate
 
 
 class Predictions:
@@ -49,7 +42,7 @@ class Predictions:
                     f"Column {sources.describe(source)} is missing in {describe_rows(data.index, gaps)}, so "
                     "there is no prediction for them. Pass data in which the covariates are complete."
                 )
-        values, slopes, flags = self._system.run("each_row", estimate.theta, 0)
+        values, slopes, flags = self._system.each_row(0, estimate.theta)
         for (_, condition), rows in zip(self._system.program.conditions, flags.T, strict=True):
             if rows.any() and condition.error:
                 raise condition.error(f"{condition.message} See {describe_rows(data.index, rows)}.")
@@ -72,7 +65,7 @@ class Predictions:
             errors = covariance.errors_of(slopes)
             moves = critical * slopes @ covariance.matrix / np.where(errors > 0, errors, np.inf)[:, None]
             for limit, side in zip(limits, (-1, 1), strict=True):
-                ends, rises = self._system.run("along", self._theta + side * moves, 0, also=moves)
+                ends, rises = self._system.along(0, self._theta + side * moves, moves)
                 end, delta = ends[:, output], centre + side * critical * errors
                 onward = (side * (end - centre) >= 0) & ~(rises[:, output] < 0) & ~np.isnan(errors)
                 limit[:, output] = np.where(onward, end, delta)

@@ -6,8 +6,6 @@ runs under `vmap` uses these instead.
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -63,7 +61,7 @@ def invert(matrix: jax.Array) -> jax.Array:
 
 
 @invert.defjvp
-def _invert_tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _invert_tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     inverse = invert(primals[0])
     return inverse, -inverse @ tangents[0] @ inverse
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.extend import core
 
 from eqsolve._jax.jaxprs import piece
 
+_Result = TypeVar("_Result")
 
-def hoisted(function: Callable[[jax.Array], Any], example: jax.Array) -> Callable[[jax.Array], Any]:
+
+def hoisted(function: Callable[[jax.Array], _Result], example: jax.Array) -> Callable[[jax.Array], _Result]:
     """`function`, with everything that its argument cannot affect computed here, once.
 
     Cell frequencies and the offsets made from them are then not redone at every step.

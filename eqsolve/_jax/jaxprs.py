@@ -1,72 +1,19 @@
-"""Reads the traced form of a per-subject function."""
+"""What the rest of this folder needs to know about a jaxpr and where its equations came from."""
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 from jax.extend import core
 
 Atom: TypeAlias = core.Var | core.Literal
 
-THETA, ROW, SAMPLE, JUMP, KINK = "theta", "row", "sample", "jump", "kink"
-Marks = frozenset[str]
 
-_JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-_KINKS = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min", "cummax", "cummin"}
-# JAX functions that compare or take maxima inside, but are smooth as a whole.
-_SMOOTH = {
-    "logaddexp",
-    "logsumexp",
-    "ndtr",
-    "log_ndtr",
-    "ndtri",
-    "xlogy",
-    "xlog1py",
-    "solve",
-    "inv",
-    "invert",
-    "det",
-    "slogdet",
-}
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _ENGINE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def trace_marks(jaxpr: core.Jaxpr, inputs: Sequence[Marks]) -> tuple[list[Marks], list[tuple[Marks, int]]]:
-    """What each output depends on, and the marks and size of every intermediate array.
-
-    Marks spread from the inputs. JUMP and KINK are added where an operation that is not smooth acts on θ.
-    """
-    marks: dict[Any, Marks] = dict(zip(jaxpr.invars, inputs, strict=True))
-    arrays: list[tuple[Marks, int]] = []
-
-    def read(variable: Any) -> Marks:
-        return frozenset() if isinstance(variable, core.Literal) else marks.get(variable, frozenset())
-
-    for equation in jaxpr.eqns:
-        incoming = [read(variable) for variable in equation.invars]
-        name = equation.primitive.name
-        if name == "jit" and library_function(equation) not in _SMOOTH:
-            outgoing, within = trace_marks(equation.params["jaxpr"].jaxpr, incoming)
-            arrays += within
-        else:
-            combined = frozenset().union(*incoming)
-            if name == "stop_gradient":
-                combined -= {THETA, KINK}
-            elif THETA in combined:
-                combined |= _roughness(equation)
-            outgoing = [combined] * len(equation.outvars)
-            arrays += [(combined, _size(v)) for inner in nested(equation) for v in inner.outvars]
-        marks.update(zip(equation.outvars, outgoing, strict=True))
-    return [read(variable) for variable in jaxpr.outvars], arrays
-
-
-def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
 
 
 def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
@@ -74,27 +21,6 @@ def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
     for jaxpr in core.jaxprs_in_params(equation.params):
         for inner in jaxpr.eqns:
             yield from nested(inner)
-
-
-def _roughness(equation: core.JaxprEqn) -> Marks:
-    if library_function(equation) in _SMOOTH:
-        return frozenset()
-    found = set()
-    for inner in nested(equation):
-        name = inner.primitive.name
-        if name in _JUMPS or _makes_whole_numbers(inner) or has_own_derivative(inner):
-            found.add(JUMP)
-        elif name in _KINKS:
-            found.add(KINK)
-    return frozenset(() if found and made_within(equation, _SMOOTH) else found)
-
-
-def _makes_whole_numbers(equation: core.JaxprEqn) -> bool:
-    """Whatever the operation is called in this release of JAX, such a step cannot be continuous."""
-    is_call = next(iter(core.jaxprs_in_params(equation.params)), None) is not None
-    if is_call or equation.primitive.name == "is_finite":
-        return False
-    return "f" in map(kind_of, equation.invars) and any(kind_of(v) in "iub" for v in equation.outvars)
 
 
 def kind_of(variable: Atom) -> str:

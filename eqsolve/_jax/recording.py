@@ -99,7 +99,7 @@ class _Digester:
 
     def _derivative_rule(self, jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> str:
         inputs = [core.Var(atom.aval) for atom in equation.invars]
-        call = piece(jaxpr, inputs, [equation.replace(invars=inputs)], equation.outvars)
+        call = piece(jaxpr, inputs, [equation.replace(invars=[*inputs])], equation.outvars)
         moving = [
             at
             for at, atom in enumerate(inputs)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax.extend import core
 
 from eqsolve._jax.elimination import cholesky, determinant_factors, invert
 from eqsolve._jax.faults import Fault, with_faults
-from eqsolve._jax.jaxprs import library_function
+from eqsolve._jax.jaxprs import Atom, library_function
 from eqsolve._jax.recording import Recording
 
 
@@ -30,7 +29,7 @@ def _slogdet(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.sign(pivots).prod(), jnp.log(jnp.abs(pivots)).sum()
 
 
-def _triangular_solve(matrix: jax.Array, target: jax.Array, options: dict[str, Any]) -> jax.Array:
+def _triangular_solve(matrix: jax.Array, target: jax.Array, options: Mapping[str, object]) -> jax.Array:
     triangle = jnp.tril(matrix) if options["lower"] else jnp.triu(matrix)
     if options["unit_diagonal"]:
         triangle = jnp.where(jnp.eye(len(matrix), dtype=bool), 1.0, triangle)
@@ -38,7 +37,7 @@ def _triangular_solve(matrix: jax.Array, target: jax.Array, options: dict[str, A
     return inverse @ target if options["left_side"] else target @ inverse
 
 
-_WITHOUT_LAPACK: dict[str, Callable[..., Any]] = {
+_WITHOUT_LAPACK: dict[str, Callable[..., object]] = {
     "solve": lambda matrix, target: invert(matrix) @ target,
     "inv": invert,
     "det": lambda matrix: determinant_factors(matrix).prod(),
@@ -82,11 +81,11 @@ def _source(equation: core.JaxprEqn) -> str:
     return equation.params["jaxpr"].jaxpr.debug_info.func_src_info
 
 
-def _aval(variable: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+def _aval(variable: Atom) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(getattr(variable.aval, "shape", ()), getattr(variable.aval, "dtype", None))
 
 
-def _replaced(equation: core.JaxprEqn, function: Callable[..., Any], inputs: list[Any]) -> core.JaxprEqn:
+def _replaced(equation: core.JaxprEqn, function: Callable[..., object], inputs: list[Atom]) -> core.JaxprEqn:
     """`equation` computed by `function`, which traces to one call, unless their results differ in shape."""
     try:
         (call,) = jax.make_jaxpr(function)(*map(_aval, inputs)).eqns
@@ -106,10 +105,10 @@ def simplified(jaxpr: core.Jaxpr) -> core.Jaxpr:
     that does not depend on θ can be told apart from the rest.
     """
     equations: list[core.JaxprEqn] = []
-    computed: dict[Any, list[Any]] = {}
+    computed: dict[Hashable, list[Atom]] = {}
 
-    def inline(inner: core.Jaxpr, names: dict[Any, Any]) -> list[Any]:
-        def read(variable: Any) -> Any:
+    def inline(inner: core.Jaxpr, names: dict[Atom, Atom]) -> list[Atom]:
+        def read(variable: Atom) -> Atom:
             return variable if isinstance(variable, core.Literal) else names[variable]
 
         for equation in inner.eqns:
@@ -118,8 +117,9 @@ def simplified(jaxpr: core.Jaxpr) -> core.Jaxpr:
                 called = equation.params["jaxpr"].jaxpr
                 outputs = inline(called, dict(zip(called.invars, inputs, strict=True)))
             elif (outputs := computed.get(key := _identity(equation, inputs), [])) == []:
-                outputs = computed[key] = [core.Var(variable.aval) for variable in equation.outvars]
-                equations.append(equation.replace(invars=inputs, outvars=outputs))
+                fresh = [core.Var(variable.aval) for variable in equation.outvars]
+                outputs = computed[key] = [*fresh]
+                equations.append(equation.replace(invars=inputs, outvars=fresh))
             names.update(zip(equation.outvars, outputs, strict=True))
         return [read(variable) for variable in inner.outvars]
 
@@ -132,7 +132,7 @@ def simplified(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return jaxpr.replace(eqns=kept[::-1], outvars=outputs)
 
 
-def _identity(equation: core.JaxprEqn, inputs: list[Any]) -> Any:
+def _identity(equation: core.JaxprEqn, inputs: list[Atom]) -> Hashable:
     """Equal only for operations that certainly give the same result."""
     operands = [(v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else v for v in inputs]
     key = (equation.primitive, *operands, *equation.params.items())

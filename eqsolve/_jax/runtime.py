@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib.version
+import numpy as np
 
 from eqsolve._errors import warn
 from eqsolve._jax.errors import derivatives_explained
@@ -20,7 +22,7 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        if jax.config.jax_enable_x64:
             return function(*args, **kwargs)
         with jax.enable_x64(True):
             return function(*args, **kwargs)
@@ -30,7 +32,7 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
 def chosen_device() -> jax.Device | None:
     """The device of the caller's `jax.default_device`, if there is one. It too is per thread."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = jax.config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
@@ -64,6 +66,38 @@ def compile_function(
     return call
 
 
+def compile_for_host(function: Callable[..., object], workload: Workload) -> Callable[..., Any]:
+    """As `compile_function`, for small results of fixed shapes, which it returns as NumPy arrays.
+
+    They travel as one array, because each fetch from the device costs as much as a small fit's arithmetic.
+    """
+    layouts: list[tuple[jax.tree_util.PyTreeDef, list[tuple[slice, tuple[int, ...], np.dtype]]]] = []
+
+    def packed(*arguments: object) -> jax.Array:
+        leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, function(*arguments)))
+        ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
+        layouts[:] = [
+            (
+                tree,
+                [
+                    (slice(end - leaf.size, end), leaf.shape, leaf.dtype)
+                    for end, leaf in zip(ends, leaves, strict=True)
+                ],
+            )
+        ]
+        return jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
+
+    compiled = compile_function(packed, workload)
+
+    def call(*arguments: object) -> object:
+        flat, (tree, places) = np.asarray(compiled(*arguments)), layouts[0]
+        return tree.unflatten(
+            [flat[span].reshape(shape).astype(dtype, copy=False) for span, shape, dtype in places]
+        )
+
+    return call
+
+
 @functools.cache
 def cpu_options(workload: Workload) -> dict[str, object]:
     # XLA's library kernels speed up large matrix products, but slow down small float64 sums.
@@ -72,7 +106,7 @@ def cpu_options(workload: Workload) -> dict[str, object]:
     if workload is Workload.TINY:
         options["xla_backend_optimization_level"] = 0
     # The older code generator is quicker to compile with, but later releases do not have it.
-    older = {"xla_cpu_use_fusion_emitters": False}
+    older: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
     if (
         workload in (Workload.TINY, Workload.SINGLE)
         and jaxlib.version.__version_info__ < (0, 12)

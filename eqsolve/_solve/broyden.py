@@ -6,16 +6,18 @@ premultiplied by the full-sample inverse Jacobian, so each copy starts with a Ja
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._equations.program import Program
+from eqsolve._equations.sums import Residual
 from eqsolve._jax.elimination import invert
 from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
+from eqsolve._types import Array, Arrays, ArrayT
 
 # In standard errors. The last step is taken too, so the error left is smaller still.
 _TOLERANCE = 1e-7
@@ -28,10 +30,10 @@ class Anchor(NamedTuple):
     `precondition` maps U to a step in z, and `leading` row weights to the first.
     """
 
-    theta: Any
-    basis: Any
-    precondition: Any
-    leading: Any
+    theta: Array
+    basis: Array
+    precondition: Array
+    leading: Array
 
     @classmethod
     def at(
@@ -49,19 +51,38 @@ class Anchor(NamedTuple):
         return cls(theta, basis, precondition, scores @ precondition.T)
 
 
-def broyden(program: Program, anchor: Anchor, arrays: Any, weights: jax.Array) -> tuple[jax.Array, ...]:
-    """For each row of `weights`: θ, whether it converged cleanly, and the conditions violated."""
+class Refits(NamedTuple, Generic[ArrayT]):
+    """For each replicate: θ, whether it converged cleanly, and the conditions violated."""
+
+    theta: ArrayT
+    clean: ArrayT
+    violations: ArrayT
+
+
+class _State(NamedTuple):
+    """Each lane's point, the step that led there, the residual before that step, and its −J⁻¹."""
+
+    steps: int | jax.Array
+    z: jax.Array
+    step: jax.Array
+    before: jax.Array
+    inverse: jax.Array
+    going: jax.Array
+
+
+def broyden(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Array) -> Refits[jax.Array]:
+    """One refit for each row of `weights`."""
     lanes, size = len(weights), anchor.basis.shape[1]
     first = weights @ anchor.leading
 
-    def evaluate(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def evaluate(z: jax.Array) -> Residual[jax.Array]:
         theta = anchor.theta + z @ anchor.basis.T
         residual, violations = jax.vmap(lambda t, w: program.residual(t, arrays, w, lanes))(theta, weights)
-        return residual @ anchor.precondition.T, violations
+        return Residual(residual @ anchor.precondition.T, violations)
 
-    residual_at = hoisted(lambda z: evaluate(z)[0], first)
+    residual_at = hoisted(lambda z: evaluate(z).value, first)
 
-    def advance(state: Any) -> Any:
+    def advance(state: _State) -> _State:
         count, z, step, before, inverse, going = state
         residual = residual_at(z)
         mapped = (inverse * (residual - before)[:, None, :]).sum(axis=2)
@@ -75,21 +96,13 @@ def broyden(program: Program, anchor: Anchor, arrays: Any, weights: jax.Array) -
         length = jnp.abs(step).max(axis=1)
         lost = ~(length < 1e3)
         z = jnp.where(lost[:, None], jnp.nan, z + step)
-        return count + 1, z, step, residual, inverse, going & ~lost & (length > _TOLERANCE)
+        return _State(count + 1, z, step, residual, inverse, going & ~lost & (length > _TOLERANCE))
 
-    start = (
-        0,
-        first,
-        first,
-        first,
-        jnp.broadcast_to(jnp.eye(size), (lanes, size, size)),
-        jnp.ones(lanes, bool),
-    )
-    _, z, _, _, inverse, going = jax.lax.while_loop(
-        lambda s: (s[0] < _MAX_STEPS) & s[5].any(), advance, start
-    )
-    clean = ~going & jnp.isfinite(z).all(axis=1) & (jnp.abs(inverse).max(axis=(1, 2)) < 1e3)
-    return anchor.theta + z @ anchor.basis.T, clean, evaluate(z)[1] > 0
+    identities = jnp.broadcast_to(jnp.eye(size), (lanes, size, size))
+    start = _State(0, first, first, first, identities, jnp.ones(lanes, bool))
+    end = jax.lax.while_loop(lambda state: (state.steps < _MAX_STEPS) & state.going.any(), advance, start)
+    clean = ~end.going & jnp.isfinite(end.z).all(axis=1) & (jnp.abs(end.inverse).max(axis=(1, 2)) < 1e3)
+    return Refits(end.z @ anchor.basis.T + anchor.theta, clean, evaluate(end.z).violations > 0)
 
 
 def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:
@@ -98,7 +111,7 @@ def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:
 
 
 def is_regular_root(
-    program: Program, anchor: Anchor, arrays: Any, theta: jax.Array, weights: jax.Array
+    program: Program, anchor: Anchor, arrays: Arrays, theta: jax.Array, weights: jax.Array
 ) -> jax.Array:
     """Broyden's method also settles on one of many roots, or far out under separation.
 

@@ -7,17 +7,19 @@ verdict.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._equations.plan import Stage
-from eqsolve._equations.program import Program, Sums
+from eqsolve._equations.program import Program
+from eqsolve._equations.sums import Sums, restricted
 from eqsolve._jax.elimination import eliminate, invert
 from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
+from eqsolve._types import Arrays, ArrayT
 
 # A loop under vmap runs until its slowest lane ends, so hard cases are cut short.
 _MAX_EVALUATIONS = 40
@@ -27,27 +29,43 @@ _CONDITION_LIMIT = 1e10
 class _State(NamedTuple):
     """`sums` were taken at `x`. `metric` turns a residual into a Newton step in standard errors."""
 
-    count: Any
-    x: Any
-    sums: Sums
-    step: Any
-    length: Any
-    metric: Any
-    size: Any
-    converged: Any
-    going: Any
+    evaluations: jax.Array
+    x: jax.Array
+    sums: Sums[jax.Array]
+    step: jax.Array
+    length: jax.Array
+    metric: jax.Array
+    size: jax.Array
+    converged: jax.Array
+    going: jax.Array
+
+
+class Solved(NamedTuple, Generic[ArrayT]):
+    """θ, whether every decisive stage converged, the conditions violated, and the last stage's sums."""
+
+    theta: ArrayT
+    clean: ArrayT
+    violations: ArrayT
+    sums: Sums[ArrayT]
+
+
+class _Direction(NamedTuple):
+    """The inverse Jacobian, a step, and whether the step is Newton's."""
+
+    inverse: jax.Array
+    step: jax.Array
+    is_newtons: jax.Array
 
 
 def solve_stages(
     program: Program,
     stages: Sequence[Stage],
     theta: jax.Array,
-    arrays: Any,
+    arrays: Arrays,
     weights: jax.Array,
     squares: jax.Array,
     tolerance: float,
-) -> tuple[jax.Array, jax.Array, jax.Array, Sums]:
-    """θ, whether every decisive stage converged, the conditions violated, and the last stage's sums."""
+) -> Solved[jax.Array]:
     converged, violations = jnp.array(True), jnp.zeros(len(program.conditions), bool)
     for stage in stages:
         free = np.array(stage.free, dtype=int)
@@ -57,34 +75,39 @@ def solve_stages(
 
         def evaluate(
             x: jax.Array, stage: Stage = stage, free: np.ndarray = free, theta: jax.Array = theta
-        ) -> Sums:
+        ) -> Sums[jax.Array]:
             moved = x if len(free) == len(theta) else theta.at[free].set(x)
-            return program.sums(stage.block, moved, arrays, weights, squares).restricted(stage.local)
+            return restricted(program.sums(stage.block, moved, arrays, weights, squares), stage.local)
 
         if len(free):
-            x, clean, sums = _newton(
+            end = _newton(
                 hoisted(evaluate, theta[free]),
                 theta[free],
                 len(program.conditions),
                 stage.maximises,
                 tolerance,
             )
-            theta = theta.at[free].set(jnp.where(clean, x, theta[free]))
+            clean, sums = end.converged, end.sums
+            theta = theta.at[free].set(jnp.where(clean, end.x + end.step, theta[free]))
         else:
-            clean, sums = True, evaluate(theta[free])
+            clean, sums = jnp.array(True), evaluate(theta[free])
         if stage.decisive:
             # A condition on later stages means nothing once an earlier one has failed.
             violations |= (sums.violations > 0) & (program.data_only | (converged & clean))
             converged &= clean
-    return theta, converged, violations, sums
+    return Solved(theta, converged, violations, sums)
 
 
 def _newton(
-    evaluate: Callable[[jax.Array], Sums], x: jax.Array, conditions: int, maximise: bool, tolerance: float
-) -> Any:
+    evaluate: Callable[[jax.Array], Sums[jax.Array]],
+    x: jax.Array,
+    conditions: int,
+    maximise: bool,
+    tolerance: float,
+) -> _State:
     def advance(old: _State) -> _State:
         move = old.length * old.step
-        sums, first = evaluate(old.x + move), old.count == 0
+        sums, first = evaluate(old.x + move), old.evaluations == 0
         finite = jnp.isfinite(sums.objective + sums.residual.sum() + sums.jacobian.sum() + sums.meat.sum())
         if maximise:
             improves = sums.objective - old.sums.objective >= 1e-4 * old.sums.residual @ move
@@ -101,10 +124,18 @@ def _newton(
         clean = (size <= tolerance) & steady & (growth < _CONDITION_LIMIT)
         going = (size > tolerance) & jnp.isfinite(step).all()
         accepted = _State(
-            old.count + 1, old.x + move, sums, step, 1.0, inverse / scale[:, None], size, clean, going
+            old.evaluations + 1,
+            old.x + move,
+            sums,
+            step,
+            jnp.ones(()),
+            inverse / scale[:, None],
+            size,
+            clean,
+            going,
         )
-        shortened = old._replace(count=old.count + 1, length=old.length * 0.4)
-        refused = accepted._replace(converged=False, going=False)
+        shortened = old._replace(evaluations=old.evaluations + 1, length=old.length * 0.4)
+        refused = accepted._replace(converged=jnp.array(False), going=jnp.array(False))
         good = finite & (first | improves | (old.size < 1e-3))
         return jax.tree.map(
             lambda a, b, c: jnp.where(good, a, jnp.where(first, c, b)), accepted, shortened, refused
@@ -112,20 +143,21 @@ def _newton(
 
     vector, matrix = jnp.zeros(len(x)), jnp.zeros((len(x),) * 2)
     empty = Sums(jnp.zeros(()), vector, matrix, matrix, jnp.zeros(conditions))
-    start = _State(0, x, empty, vector, 1.0, matrix, jnp.inf, False, True)
-    end = jax.lax.while_loop(lambda state: state.going & (state.count < _MAX_EVALUATIONS), advance, start)
-    return end.x + end.step, end.converged, end.sums
+    zero, no = jnp.zeros(()), jnp.array(False)
+    start = _State(zero.astype(int), x, empty, vector, zero + 1, matrix, zero + jnp.inf, no, ~no)
+    return jax.lax.while_loop(
+        lambda state: state.going & (state.evaluations < _MAX_EVALUATIONS), advance, start
+    )
 
 
-def _direction(sums: Sums, maximise: bool) -> tuple[jax.Array, jax.Array, Any]:
-    """The inverse Jacobian, a step, and whether the step is Newton's."""
+def _direction(sums: Sums[jax.Array], maximise: bool) -> _Direction:
     if not maximise:
         inverse = invert(sums.jacobian)
-        return inverse, -inverse @ sums.residual, True
+        return _Direction(inverse, -inverse @ sums.residual, jnp.array(True))
     # Where the likelihood is not concave, the outer product of the scores stands in for the information.
     stand_in = sums.meat + 1e-8 * jnp.diag(sums.meat.diagonal())
     inverses, pivots = jax.vmap(lambda matrix: eliminate(matrix, pivoting=False))(
         jnp.stack([-sums.jacobian, stand_in])
     )
     concave = (pivots[0] > 0).all()
-    return -inverses[0], jnp.where(concave, inverses[0], inverses[1]) @ sums.residual, concave
+    return _Direction(-inverses[0], jnp.where(concave, inverses[0], inverses[1]) @ sums.residual, concave)

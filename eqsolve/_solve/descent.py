@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,23 @@ import numpy as np
 
 from eqsolve._equations.plan import Stage
 from eqsolve._errors import DataError
+from eqsolve._solve.options import Optimizer
+from eqsolve._solve.system import System
+from eqsolve._types import Arrays
 
-if TYPE_CHECKING:
-    from eqsolve._solve.system import System
+
+class _State(NamedTuple):
+    steps: int | jax.Array
+    x: jax.Array
+    of_optimizer: Any
+    best: jax.Array
+    lowest: float | jax.Array
+    going: bool | jax.Array
 
 
-def descend(system: System, stage: Stage, theta: np.ndarray, optimizer: Any, steps: int) -> np.ndarray:
+def descend(
+    system: System, stage: Stage, theta: np.ndarray, optimizer: Optimizer | None, steps: int
+) -> np.ndarray:
     """The best values of the stage's parameters that `steps` updates reach. None for `optimizer` is L-BFGS.
 
     The loss is minus the mean log-likelihood, or for equations the squared standardised residual.
@@ -34,32 +45,28 @@ def descend(system: System, stage: Stage, theta: np.ndarray, optimizer: Any, ste
     solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
     def run(
-        theta: jax.Array, units: jax.Array, spread: jax.Array, arrays: Any, weights: jax.Array
+        theta: jax.Array, units: jax.Array, spread: jax.Array, arrays: Arrays, weights: jax.Array
     ) -> jax.Array:
         def loss(scaled: jax.Array) -> jax.Array:
             moved = theta.at[free].set(scaled * units)
             if stage.maximises and stage.block is not None:
                 return -program.objective(stage.block, moved, arrays, weights) / weights.sum()
-            return jnp.sum((program.residual(moved, arrays, weights)[0][free] / spread) ** 2)
+            return jnp.sum((program.residual(moved, arrays, weights).value[free] / spread) ** 2)
 
-        def update(carry: Any) -> Any:
-            count, x, state, best, lowest, _ = carry
-            value, slope = jax.value_and_grad(loss)(x)
-            change, state = solver.update(slope, state, x, value=value, grad=slope, value_fn=loss)
-            better = value < lowest
-            going = jnp.isfinite(value) & (jnp.abs(slope).max() > 1e-9)
-            return (
-                count + 1,
-                x + change,
-                state,
-                jnp.where(better, x, best),
-                jnp.where(better, value, lowest),
-                going,
+        def update(old: _State) -> _State:
+            value, slope = jax.value_and_grad(loss)(old.x)
+            change, kept = solver.update(
+                slope, old.of_optimizer, old.x, value=value, grad=slope, value_fn=loss
             )
+            best, lowest = jnp.where(value < old.lowest, old.x, old.best), jnp.fmin(value, old.lowest)
+            going = jnp.isfinite(value) & (jnp.abs(slope).max() > 1e-9)
+            return _State(old.steps + 1, old.x + change, kept, best, lowest, going)
 
         x = theta[free] / units
-        start = (0, x, solver.init(x), x, jnp.inf, True)
-        return jax.lax.while_loop(lambda carry: (carry[0] < steps) & carry[5], update, start)[3] * units
+        start = _State(0, x, solver.init(x), x, jnp.inf, True)
+        return (
+            jax.lax.while_loop(lambda state: (state.steps < steps) & state.going, update, start).best * units
+        )
 
     compiled = program.compiled(("descend", stage, steps, optimizer), run)
     return np.asarray(compiled(theta, units, spread, system.table.on_device, system.weights))

@@ -9,7 +9,7 @@ import numpy as np
 from eqsolve._data.columns import describe_cell
 from eqsolve._data.frame import describe_rows
 from eqsolve._data.table import with_stand_ins
-from eqsolve._equations.plan import Stage
+from eqsolve._equations.plan import Kind, Stage
 from eqsolve._errors import (
     ConvergenceError,
     DataError,
@@ -24,7 +24,7 @@ from eqsolve._errors import (
 from eqsolve._solve.newton import Status, is_finite
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.smoothness import check_smooth
-from eqsolve._solve.system import Solution
+from eqsolve._solve.stages import Solution
 
 
 def verify(problem: Problem, solution: Solution) -> None:
@@ -50,26 +50,27 @@ def verify(problem: Problem, solution: Solution) -> None:
 def _violation(problem: Problem, theta: np.ndarray, at: int) -> str:
     conditions = problem.system.program.conditions
     number, condition = conditions[at]
-    flags = problem.system.run("each_row", theta, number)[2]
+    flags = problem.system.each_row(number, theta).violations
     rows = problem.by_subject(flags[:, at - [n for n, _ in conditions].index(number)])
     variables = problem.sources.variables(condition.cell)
     if not variables:
         return f"{condition.message} See {describe_rows(problem.data.index, rows)}."
     cells = problem.data.frame.loc[rows, list(variables)].drop_duplicates()
     names = [f"({describe_cell(cells, variables, row)})" for row in range(len(cells))]
-    return f"{condition.message} See the cell{'s' * (len(names) > 1)} {listing(names)}."
+    return f"{condition.message} See the {'cells' if len(names) > 1 else 'cell'} {listing(names)}."
 
 
 def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
     system, stage = problem.system, solution.stage
     numbers = system.program.solved if stage.block is None else [stage.block]
-    results = [system.run("each_row", solution.theta, number) for number in numbers]
-    values, slopes = (
-        problem.by_subject(
-            np.any([~np.isfinite(r[part].reshape(len(r[part]), -1)).all(axis=1) for r in results], axis=0)
+    results = [system.each_row(number, solution.theta) for number in numbers]
+
+    def not_finite(arrays: list[np.ndarray]) -> np.ndarray:
+        return problem.by_subject(
+            np.any([~np.isfinite(a.reshape(len(a), -1)).all(axis=1) for a in arrays], axis=0)
         )
-        for part in (0, 1)
-    )
+
+    values, slopes = not_finite([r.terms for r in results]), not_finite([r.slopes for r in results])
     read = [source for read in problem.table.reads if read.kind == "value" for source in read.sources]
     infinite = [problem.sources.describe(s) for s in read if np.isinf(problem.sources.numbers(s)).any()]
     if _is_built_in(problem, stage) and not infinite:
@@ -144,7 +145,7 @@ def check_held(problem: Problem, theta: np.ndarray) -> None:
     for number, block in enumerate(plan.structure.blocks):
         span = range(block.span.start, block.span.stop)
         held = [at - span.start for at in span if at in plan.fixed]
-        if block.kind != "equations" or block.pilot or len(held) in (0, len(span)):
+        if block.kind is not Kind.EQUATIONS or block.pilot or len(held) in (0, len(span)):
             continue
         rng, whole = np.random.default_rng(0), Stage(number, tuple(span), span.start, False, True)
         # A derivative can be 0 by chance at the root, but not also beside it.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,8 +33,8 @@ def inverse(matrix: np.ndarray) -> np.ndarray | None:
         return matrix
     # Scaling by the diagonal is quick, and is enough for most Jacobians.
     diagonal = np.sqrt(np.abs(matrix.diagonal()))
-    if diagonal.all() and (quick := _scaled_inverse(matrix, diagonal[:, None] * diagonal))[1] < 1e8:
-        return quick[0]
+    if diagonal.all() and (quick := _scaled_inverse(matrix, diagonal[:, None] * diagonal)).bound < 1e8:
+        return quick.inverse
     result, bound, growth = _scaled_inverse(matrix, np.outer(*balance(matrix)))
     if not np.isfinite(bound):
         return None
@@ -51,7 +51,7 @@ def is_ill_conditioned(matrix: np.ndarray) -> bool:
     if matrix.size <= 1 or not np.isfinite(matrix).all():
         return False
     diagonal = np.sqrt(np.abs(matrix.diagonal()))
-    if diagonal.all() and _scaled_inverse(matrix, diagonal[:, None] * diagonal)[1] < _WELL_CONDITIONED:
+    if diagonal.all() and _scaled_inverse(matrix, diagonal[:, None] * diagonal).bound < _WELL_CONDITIONED:
         return False
     _, bound, growth = _scaled_inverse(matrix, np.outer(*balance(matrix)))
     return not np.isfinite(bound) or np.abs(np.linalg.eigvals(growth)).max() > _WELL_CONDITIONED
@@ -69,15 +69,22 @@ def any_combination(directions: np.ndarray) -> np.ndarray:
     return np.where(np.abs(combined) > 1e-7 * np.abs(combined).max(initial=0), combined, 0.0)
 
 
-def _scaled_inverse(matrix: np.ndarray, scales: np.ndarray) -> tuple[Any, float, Any]:
-    """The inverse, a bound on its condition number, and |A⁻¹||A| in the scaled units."""
+class _Inverted(NamedTuple):
+    """`growth` is |A⁻¹||A| in the scaled units. `bound`, on the condition number, is infinite if singular."""
+
+    inverse: np.ndarray
+    bound: float
+    growth: np.ndarray
+
+
+def _scaled_inverse(matrix: np.ndarray, scales: np.ndarray) -> _Inverted:
     scaled = matrix / scales
     try:
         result = np.linalg.inv(scaled)
     except np.linalg.LinAlgError:
-        return None, np.inf, None
+        return _Inverted(matrix * np.nan, np.inf, matrix * np.nan)
     growth = np.abs(result) @ np.abs(scaled)
-    return result / scales.T, growth.sum(), growth
+    return _Inverted(result / scales.T, growth.sum(), growth)
 
 
 def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve._equations.program import Sums
+from eqsolve._equations.sums import Sums
 from eqsolve._solve import linear
+from eqsolve._types import ArrayT
 
-Evaluate = Callable[[np.ndarray], Sums]
+Evaluate = Callable[[np.ndarray], Sums[np.ndarray]]
 
 # Steps are measured against the standard error plus this share of the estimate.
 _RELATIVE_FLOOR = 1e-4
@@ -43,11 +45,11 @@ class Outcome(NamedTuple):
     cancel: bool = False
 
 
-def is_finite(sums: Sums) -> bool:
+def is_finite(sums: Sums[np.ndarray]) -> bool:
     return bool(np.isfinite(sums.objective + sums.residual.sum() + sums.jacobian.sum() + sums.meat.sum()))
 
 
-def error_scale(x: Any, inverse: Any, meat: Any, xp: Any = np) -> Any:
+def error_scale(x: ArrayT, inverse: ArrayT, meat: ArrayT, xp: ModuleType = np) -> ArrayT:
     """Standard errors, with floors where they are zero or lost in rounding."""
     variance = xp.abs(((inverse @ meat) * inverse).sum(axis=1))
     rounding = 1e-10 * xp.abs(inverse) @ xp.sqrt(meat.diagonal())
@@ -81,7 +83,7 @@ class _Path:
 
 
 def newton(
-    evaluate: Evaluate, x: np.ndarray, sums: Sums, *, maximise: bool, max_steps: int, rows: float
+    evaluate: Evaluate, x: np.ndarray, sums: Sums[np.ndarray], *, maximise: bool, max_steps: int, rows: float
 ) -> Outcome:
     """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size."""
     path, previous, last_size = _Path(), None, np.inf
@@ -140,14 +142,14 @@ def newton(
     return failure(Status.OUT_OF_STEPS)
 
 
-def _is_exact(x: np.ndarray, sums: Sums, rows: float) -> bool:
+def _is_exact(x: np.ndarray, sums: Sums[np.ndarray], rows: float) -> bool:
     """Whether every subject's terms are at rounding level, as in a perfect fit or a pure identity."""
     return bool(
         (np.sqrt(sums.meat.diagonal() * rows) <= 1e3 * _EPSILON * np.abs(sums.jacobian) @ np.abs(x)).all()
     )
 
 
-def _uphill(sums: Sums) -> np.ndarray:
+def _uphill(sums: Sums[np.ndarray]) -> np.ndarray:
     """Newton's step with each curvature made negative, and a push off any saddle."""
     curvature, spread = np.abs(sums.jacobian.diagonal()), sums.meat.diagonal()
     scale = np.sqrt(np.where(curvature > 0, curvature, np.where(spread > 0, spread, 1.0)))
@@ -159,12 +161,14 @@ def _uphill(sums: Sums) -> np.ndarray:
     return vectors @ lengths / scale
 
 
-def _higher(sums: Sums, step: np.ndarray) -> Callable[[Sums, float], bool]:
+def _higher(sums: Sums[np.ndarray], step: np.ndarray) -> Callable[[Sums[np.ndarray], float], bool]:
     slope, rounding = sums.residual @ step, 8 * _EPSILON * abs(sums.objective)
     return lambda trial, length: trial.objective - sums.objective >= 1e-4 * length * slope - rounding
 
 
-def _closer(sums: Sums, newton_metric: tuple[np.ndarray, np.ndarray] | None) -> Callable[[Sums, float], bool]:
+def _closer(
+    sums: Sums[np.ndarray], newton_metric: tuple[np.ndarray, np.ndarray] | None
+) -> Callable[[Sums[np.ndarray], float], bool]:
     """A step counts if it shrinks the standardised residual, or the Newton correction (Deuflhard's test)."""
     spread = np.sqrt(sums.meat.diagonal())
     metrics = [np.diag(1 / np.where(spread > 0, spread, np.inf))]
@@ -172,7 +176,7 @@ def _closer(sums: Sums, newton_metric: tuple[np.ndarray, np.ndarray] | None) -> 
         metrics = [newton_metric[0] / newton_metric[1][:, None], *metrics[: int((spread > 0).all())]]
     norms = [np.linalg.norm(metric @ sums.residual) for metric in metrics]
 
-    def improves(trial: Sums, length: float) -> bool:
+    def improves(trial: Sums[np.ndarray], length: float) -> bool:
         # A step that flattens the equations, as when a logistic curve saturates, leaves no way back.
         flattened = np.abs(trial.jacobian).sum(axis=0) < 1e-6 * np.abs(sums.jacobian).sum(axis=0)
         shrinks = (
@@ -185,8 +189,8 @@ def _closer(sums: Sums, newton_metric: tuple[np.ndarray, np.ndarray] | None) -> 
 
 
 def _search(
-    evaluate: Evaluate, x: np.ndarray, step: np.ndarray, improves: Callable[[Sums, float], bool]
-) -> tuple[np.ndarray, Sums] | None:
+    evaluate: Evaluate, x: np.ndarray, step: np.ndarray, improves: Callable[[Sums[np.ndarray], float], bool]
+) -> tuple[np.ndarray, Sums[np.ndarray]] | None:
     """The first of ever shorter steps that is finite and improves."""
     length = 1.0
     for attempt in range(60):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from eqsolve._equations.plan import Basis, Block, Plan
 from eqsolve._errors import DataError, check_choice
 from eqsolve._machine import require_memory
 from eqsolve._solve.system import System
+from eqsolve._types import Groups, PerRow
 
 # Below this, looking for identical rows costs more than it saves in a single fit.
 _COLLAPSE_FROM = 4_000
@@ -64,7 +64,7 @@ class Problem:
         """Values for the system's rows, spread over the subjects in use."""
         return values if self.row_of is None else values[self.row_of]
 
-    def subset(self, argument: Any) -> Any:
+    def subset(self, argument: PerRow) -> PerRow:
         """An argument with an entry for each row that was given, for the rows in use."""
         return _subset(argument, self.kept, self.given, self.split)
 
@@ -105,9 +105,9 @@ def prepare(
     given: Data,
     split: Split | None,
     *,
-    weights: Any = None,
-    freq_weights: Any = None,
-    cluster: Any = None,
+    weights: PerRow | None = None,
+    freq_weights: PerRow | None = None,
+    cluster: Groups | None = None,
     missing: str = "keep",
     handles_gaps: bool = False,
 ) -> Problem:
@@ -144,7 +144,7 @@ def prepare(
     if any(codes.max() == 0 for codes in sampling.clusters):
         raise DataError("cluster= has a single cluster, which gives no variance. Name a column with several.")
     identical = table.identical_rows(sampling.weights) if table.rows >= _COLLAPSE_FROM else None
-    row_of = identical[0] if identical else None
+    row_of = identical.codes if identical else None
     return Problem(
         source,
         kept,
@@ -160,7 +160,7 @@ def prepare(
     )
 
 
-def _subset(argument: Any, kept: np.ndarray, given: Data, split: Split | None) -> Any:
+def _subset(argument: PerRow, kept: np.ndarray, given: Data, split: Split | None) -> PerRow:
     if argument is None or isinstance(argument, str) or (kept.all() and not split):
         return argument
     if np.shape(argument) != (len(given),):

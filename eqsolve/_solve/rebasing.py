@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from eqsolve._equations.plan import Basis
+from eqsolve._equations.plan import Basis, Kind
 from eqsolve._solve.problem import Problem
 
 # Shares of a column that the earlier ones leave unexplained.
@@ -41,12 +41,12 @@ def _by_row(problem: Problem, number: int, theta: np.ndarray) -> list[np.ndarray
     """In the original coordinates: the slopes of each subject's terms, then any equations themselves."""
     system, block = (problem.original or problem).system, problem.plan.structure.blocks[number]
     theta, rows, roots = problem.plan.to_original(theta), system.table.rows, np.sqrt(system.weights)[:, None]
-    if block.kind == "likelihood":
-        return [roots * system.run("own_slopes", theta, number, also=np.ones((rows, 1)))[1]]
-    terms = roots * system.run("own_slopes", theta, number, also=np.ones((rows, block.size)))[0]
+    if block.kind is Kind.LIKELIHOOD:
+        return [roots * system.own_slopes(number, theta, np.ones((rows, 1))).slopes]
+    terms = roots * system.own_slopes(number, theta, np.ones((rows, block.size))).values
     spread = np.linalg.norm(np.nan_to_num(terms), axis=0)
     mixtures = np.random.default_rng(0).standard_normal(terms.shape) / np.where(spread > 0, spread, 1.0)
-    return [roots * system.run("own_slopes", theta, number, also=mixtures)[1], terms]
+    return [roots * system.own_slopes(number, theta, mixtures).slopes, terms]
 
 
 def _residuals(columns: np.ndarray, held: Collection[int]) -> tuple[np.ndarray, float]:

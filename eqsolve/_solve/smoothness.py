@@ -9,14 +9,14 @@ from eqsolve._jax.errors import ROOT_REMEDY
 from eqsolve._solve import linear
 from eqsolve._solve.newton import error_scale, is_finite
 from eqsolve._solve.problem import Problem
-from eqsolve._solve.system import Solution
+from eqsolve._solve.stages import Solution
 
 
 def check_smooth(problem: Problem, solution: Solution) -> None:
     """Raise for a jump in any subject's estimating function, or a slope that its derivative misses."""
     system, sums, free = problem.system, solution.outcome.sums, list(solution.stage.free)
     moving = [at for at in problem.plan.free if not free or at <= free[-1]]
-    _, jacobian, scores, _ = system.run("linearise", solution.theta)
+    _, jacobian, scores = system.linearise(solution.theta)
     jacobian, scores = jacobian[np.ix_(moving, moving)], scores[:, moving]
     if not (is_finite(sums) and np.isfinite(scores).all() and np.isfinite(jacobian).all() and moving):
         return
@@ -51,13 +51,13 @@ def check_smooth(problem: Problem, solution: Solution) -> None:
 def _misses_slopes(problem: Problem, solution: Solution, moving: list[int], reach: np.ndarray) -> np.ndarray:
     """Compares with central differences. A kink near θ can upset those of one length, but not of both."""
     system, theta, plan = problem.system, solution.theta, problem.plan
-    _, jacobian, scores, _ = system.run("linearise", theta)
+    _, jacobian, scores = system.linearise(theta)
     spread = np.sqrt(system.squares @ scores**2)
     wrong = np.ones(len(theta), bool)
     for length in 3e-3, 3e-5:
         move = np.zeros(len(theta))
         move[moving] = length * reach * np.random.default_rng(0).uniform(0.5, 1.0, len(moving))
-        above, below = (system.run("linearise", theta + side * move)[0] for side in (1, -1))
+        above, below = (system.linearise(theta + side * move).residual for side in (1, -1))
         allowed = 0.01 * np.abs(jacobian) @ np.abs(move) + 1e-7 * spread
         missed = np.abs((above - below) / 2 - jacobian @ move) > allowed
         for stage in plan.stages[: plan.stages.index(solution.stage) + 1]:
@@ -75,7 +75,7 @@ def _misses_slopes(problem: Problem, solution: Solution, moving: list[int], reac
 
 def _find_jump(problem: Problem, theta: np.ndarray, direction: np.ndarray, moving: list[int]) -> np.ndarray:
     def scores(at: float) -> np.ndarray:
-        return problem.system.run("linearise", theta + at * direction)[2][:, moving]
+        return problem.system.linearise(theta + at * direction).scores[:, moving]
 
     points = np.linspace(-1.0, 1.1, 5)
     values = np.stack([scores(at) for at in points])

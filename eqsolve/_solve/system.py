@@ -1,25 +1,21 @@
-"""A program with its arrays and weights, and the careful solve of all its stages."""
+"""A program with its arrays and weights, evaluated from the host."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._data.table import Table
-from eqsolve._equations.plan import Plan, Stage
-from eqsolve._equations.program import Program, Sums
-from eqsolve._solve import linear
-from eqsolve._solve.compiled_newton import solve_stages
-from eqsolve._solve.descent import descend
-from eqsolve._solve.newton import TOLERANCE, Outcome, Status, is_finite, newton
-
-DEFAULT_MAX_STEPS = 200
-_DESCENT_STEPS = 2000
+from eqsolve._equations.plan import Stage
+from eqsolve._equations.program import Program
+from eqsolve._equations.sums import ByRow, Linear, Linearisation, Sums, restricted
+from eqsolve._solve.compiled_newton import Solved, solve_stages
+from eqsolve._solve.newton import TOLERANCE
+from eqsolve._types import Array, Arrays
 
 
 class System:
@@ -36,223 +32,49 @@ class System:
         return System(self.program, self.table, self.weights * factors, self.squares * factors)
 
     @cached_property
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self) -> tuple[Arrays, Array, Array]:
         # Passing small arrays with each call costs less than placing them on the device first.
         if sum(array.nbytes for array in self.table.arrays) < 1 << 18:
             return self.table.arrays, self.weights, self.squares
-        return self.table.on_device, *jax.device_put((self.weights, self.squares))
+        return self.table.on_device, jax.device_put(self.weights), jax.device_put(self.squares)
 
-    def run(self, method: str, theta: np.ndarray, *leading: Any, also: np.ndarray | None = None) -> Any:
-        """One of the program's methods, compiled, as NumPy arrays."""
-        function = self.program.compiled((method, *leading), partial(getattr(self.program, method), *leading))
-        return jax.tree.map(
-            np.asarray, function(theta, *self._arguments[:2], *([] if also is None else [also]))
+    def _run(
+        self, method: Callable[..., object], number: int | None, theta: np.ndarray, *more: np.ndarray
+    ) -> Any:
+        """A method of the program, for block `number` if it takes one. The results are NumPy arrays."""
+        function = self.program.compiled(
+            (method.__name__, number), method if number is None else partial(method, number)
         )
+        return jax.tree.map(np.asarray, function(theta, *self._arguments[:2], *more))
 
-    def sums(self, stage: Stage, theta: np.ndarray) -> Sums:
-        program = self.program
-        size = program.size if stage.block is None else program.blocks[stage.block].size
+    def start(self, number: int, theta: np.ndarray) -> np.ndarray:
+        return self._run(self.program.start, number, theta)
 
-        def packed(*arguments: Any) -> jax.Array:
-            return _pack(program.sums(stage.block, *arguments))
+    def residual(self, theta: np.ndarray) -> np.ndarray:
+        return self._run(self.program.residual, None, theta).value
 
-        sums = _unpack(
-            np.asarray(program.compiled(("sums", stage.block), packed)(theta, *self._arguments)), size
+    def linearise(self, theta: np.ndarray) -> Linearisation[np.ndarray]:
+        return self._run(self.program.linearise, None, theta)
+
+    def each_row(self, number: int, theta: np.ndarray) -> ByRow[np.ndarray]:
+        return self._run(self.program.each_row, number, theta)
+
+    def each_jacobian(self, theta: np.ndarray) -> np.ndarray:
+        return self._run(self.program.each_jacobian, None, theta)
+
+    def own_slopes(self, number: int, theta: np.ndarray, mixtures: np.ndarray) -> Linear:
+        return Linear(*self._run(self.program.own_slopes, number, theta, mixtures))
+
+    def along(self, number: int, thetas: np.ndarray, directions: np.ndarray) -> Linear:
+        return Linear(*self._run(self.program.along, number, thetas, directions))
+
+    def sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
+        function = self.program.compiled(
+            ("sums", stage.block), partial(self.program.sums, stage.block), small=True
         )
-        return sums if len(stage.free) == size else sums.restricted(stage.local)
+        sums = function(theta, *self._arguments)
+        return restricted(sums, stage.local)
 
-
-class Solution(NamedTuple):
-    """The end of a solve: θ, the last stage run and how it ended, and the conditions that were violated."""
-
-    theta: np.ndarray
-    stage: Stage
-    outcome: Outcome
-    violations: np.ndarray
-
-    def succeeded(self, program: Program) -> bool:
-        return self.outcome.status is Status.CONVERGED and not (self.violations & program.fatal).any()
-
-
-def solve(
-    system: System,
-    plan: Plan,
-    *,
-    warm: np.ndarray | None = None,
-    optimizer: Any = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
-    needs_basis: Callable[[Stage, np.ndarray], bool] | None = None,
-) -> Solution:
-    """Solve stage by stage, from `init` or from the `warm` solution of a nearby problem.
-
-    It stops where a stage is ill conditioned, if `needs_basis` says that other coordinates would mend that.
-    """
-    program = system.program
-    theta = (
-        plan.initial
-        if warm is None
-        else np.where(np.isin(range(len(warm)), list(plan.fixed)), plan.initial, warm)
-    )
-    stages = [stage for stage in plan.stages if warm is None or stage.decisive]
-    violations = np.zeros(len(program.conditions), dtype=bool)
-    for stage in stages:
-        free = list(stage.free)
-        for block, positions in stage.starts if warm is None else ():
-            theta[list(positions)] = system.run("start", theta, block)[list(positions)]
-        sums = system.sums(stage, theta)
-        refused = (sums.violations > 0) & program.data_only & program.fatal
-        if refused.any():
-            return Solution(theta, stage, Outcome(Status.NOT_FINITE, theta[free], sums), refused)
-        with np.errstate(all="ignore"):
-            if needs_basis and linear.is_ill_conditioned(sums.jacobian) and needs_basis(stage, theta):
-                return Solution(theta, stage, Outcome(Status.NEEDS_BASIS, theta[free], sums), violations)
-            outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
-        if outcome.status is Status.CONVERGED or stage.decisive:
-            theta[free] = outcome.x
-        ended = outcome.status in (Status.CONVERGED, Status.SINGULAR)
-        if (
-            needs_basis
-            and ended
-            and linear.is_ill_conditioned(outcome.sums.jacobian)
-            and needs_basis(stage, theta)
-        ):
-            return Solution(theta, stage, outcome._replace(status=Status.NEEDS_BASIS), violations)
-        if stage.decisive and outcome.status is not Status.CONVERGED:
-            return Solution(theta, stage, outcome, violations)
-        if stage.decisive:
-            violations |= outcome.sums.violations > 0
-    return Solution(theta, stage, outcome, violations)
-
-
-def solve_in_one_call(system: System, plan: Plan) -> Solution | None:
-    """A simple problem of middling size by the compiled loop, if it converges cleanly.
-
-    At that size, calling compiled code for each step costs more than the step does.
-    """
-    program, stages = system.program, plan.stages
-    simple = len(stages) == 1 and stages[0].free and not (program.uses_sample or program.may_jump)
-    if not simple or program.is_tiny or program.rows * program.size > 50_000:
-        return None
-
-    def packed(theta: jax.Array, arrays: Any, weights: jax.Array, squares: jax.Array) -> jax.Array:
-        theta, clean, violations, sums = solve_stages(
-            program, stages, theta, arrays, weights, squares, TOLERANCE
-        )
-        return jnp.concatenate([(clean & ~violations.any())[None], theta, _pack(sums)])
-
-    flat = np.asarray(program.compiled(("solve", stages[0]), packed)(plan.initial, *system._arguments))
-    if not flat[0]:
-        return None
-    theta, free = flat[1 : 1 + program.size].copy(), list(stages[0].free)
-    outcome = Outcome(Status.CONVERGED, theta[free], _unpack(flat[1 + program.size :], len(free)))
-    return Solution(theta, stages[0], outcome, np.zeros(len(program.conditions), dtype=bool))
-
-
-def _pack(sums: Sums) -> jax.Array:
-    """One array, because each result fetched from the device costs as much as a small fit's arithmetic."""
-    return jnp.concatenate([part.ravel() for part in sums])
-
-
-def _unpack(flat: np.ndarray, size: int) -> Sums:
-    jacobian, meat = flat[1 + size : 1 + size + 2 * size**2].reshape(2, size, size)
-    return Sums(flat[0], flat[1 : 1 + size], jacobian, meat, flat[1 + size + 2 * size**2 :])
-
-
-def _solve_stage(
-    system: System,
-    stage: Stage,
-    theta: np.ndarray,
-    sums: Sums,
-    optimizer: Any,
-    max_steps: int,
-    *,
-    thorough: bool,
-) -> Outcome:
-    free = list(stage.free)
-    start = theta[free]
-    if not free or not np.isfinite(sums.objective + (0 if stage.maximises else sums.residual.sum())):
-        return Outcome(Status.CONVERGED if is_finite(sums) else Status.NOT_FINITE, start, sums)
-
-    def evaluate(x: np.ndarray) -> Sums:
-        moved = theta.copy()
-        moved[free] = x
-        return system.sums(stage, moved)
-
-    def attempt(x: np.ndarray, sums: Sums | None = None) -> Outcome:
-        return newton(
-            evaluate,
-            x,
-            sums or evaluate(x),
-            maximise=stage.maximises,
-            max_steps=max_steps,
-            rows=system.effective_rows,
-        )
-
-    if (cancels := _cancelling(evaluate, start, sums)).any():
-        return Outcome(
-            Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
-        )
-    first = (
-        attempt(start, sums)
-        if optimizer is None
-        else attempt(descend(system, stage, theta, optimizer, _DESCENT_STEPS))
-    )
-    explained = first.status is Status.DIVERGED and (not thorough or not start.any())
-    # An interpolated system that fails is dropped for a finer one, so it needs no second try.
-    if first.status is Status.CONVERGED or explained or not stage.decisive or system.table.nodes:
-        return first
-
-    def other_starts() -> Iterator[np.ndarray]:
-        yield from _nearby(start, sums, system.weights.sum())
-        if stage.maximises and first.status is not Status.DIVERGED and max_steps >= DEFAULT_MAX_STEPS:
-            yield descend(system, stage, theta, None, _DESCENT_STEPS)
-
-    verdict = first
-    for x in other_starts():
-        outcome = attempt(x)
-        # A maximum below a point already reached is not the estimate.
-        lower = first.sums.objective - outcome.sums.objective > 1e-9 * abs(first.sums.objective)
-        # Nor is a point where an equation vanishes for every subject, such as θ = 0 in θ·g(θ).
-        degenerate = ((outcome.sums.meat.diagonal() == 0) & (first.sums.meat.diagonal() > 0)).any()
-        if outcome.status is Status.CONVERGED and not lower and not degenerate:
-            return outcome
-        if outcome.status is verdict.status is Status.SINGULAR and not lower:
-            return outcome
-        if (
-            outcome.status in (Status.DIVERGED, Status.SINGULAR)
-            and not lower
-            and verdict.status is not Status.DIVERGED
-        ):
-            verdict = outcome
-    return verdict
-
-
-def _cancelling(evaluate: Callable[[np.ndarray], Sums], start: np.ndarray, sums: Sums) -> np.ndarray:
-    """The parameters whose derivatives are only rounding, as an intercept's are in a partial likelihood.
-
-    In suitable units such noise looks like any Jacobian. But it changes wholly with the slightest move.
-    """
-
-    def suspects(sums: Sums) -> np.ndarray:
-        return np.abs(sums.jacobian.diagonal()) >= 1e8 * sums.meat.diagonal()
-
-    errors = np.sqrt(sums.meat.diagonal()) / np.abs(sums.jacobian.diagonal())
-    if not is_finite(sums) or not (suspect := suspects(sums) | (sums.jacobian.diagonal() == 0)).any():
-        return np.zeros(len(start), bool)
-    move = np.where(suspect, 1e-3 * (1 + np.abs(start)), 0.1 * errors)
-    move *= np.random.default_rng(0).uniform(0.5, 1.0, len(start))
-    here, beside = evaluate(start + move), evaluate(start + move * (1 + 1e-7))
-    spread = np.sqrt(here.meat.diagonal())[:, None]
-    first, second = (each.jacobian / np.where(spread > 0, spread, np.inf) for each in (here, beside))
-    return suspect & suspects(here) & (np.abs(first - second).max(axis=0) > 1e-3 * np.abs(first).max(axis=0))
-
-
-def _nearby(start: np.ndarray, sums: Sums, total_weight: float) -> Iterator[np.ndarray]:
-    """Starts that leave a special point, such as a saddle or a saturated curve."""
-    unit = np.sqrt(total_weight / np.abs(sums.jacobian.diagonal()))
-    unit = np.fmin(unit, 1 + np.abs(start))
-    noise = np.random.default_rng(0).uniform(0.5, 1.0, (2, len(start)))
-    yield start + 0.1 * unit * noise[0]
-    if start.any():
-        yield np.zeros_like(start)
-    yield start + unit * noise[1] * (-1.0) ** np.arange(1, len(start) + 1)
+    def solve_compiled(self, stage: Stage, theta: np.ndarray) -> Solved[np.ndarray]:
+        function = partial(solve_stages, self.program, [stage], tolerance=TOLERANCE)
+        return self.program.compiled(("solve", stage), function, small=True)(theta, *self._arguments)

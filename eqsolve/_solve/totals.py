@@ -9,8 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from eqsolve._data.sampling import Sampling
+from eqsolve._equations.plan import Kind
 from eqsolve._errors import LocalTotalError
 from eqsolve._solve.problem import Problem
+from eqsolve._solve.system import System
 from eqsolve._types import Array
 
 _PROBED_UNITS = 5
@@ -18,7 +20,7 @@ _PROBED_UNITS = 5
 _OWN_SHARE = 0.2
 
 
-def grows_with_sample(excess: Array, meat: Array) -> Array:
+def grows_with_sample(excess: Array, meat: Array) -> np.bool_ | Array:
     """`excess` is the sum of the scores less U, which is 0 if only the ratios of the weights matter."""
     return (excess**2 > 1e-12 * meat.diagonal()).any()
 
@@ -49,17 +51,14 @@ def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarra
     for number in system.program.solved:
         if not system.program.traced[number].uses_total:
             continue
-        part = int(system.program.blocks[number].kind == "likelihood")
-        before, is_local = system.run("each_row", theta, number)[part].reshape(len(rows), -1), []
+        before, is_local = _estimating_functions(system, number, theta), []
         for row in probed:
             own = (
                 1.0 * (rows == row) / sampling.counts
                 if clusters is None
                 else 1.0 * (clusters == clusters[row])
             )
-            after = (
-                system.reweighted(1 + 1e-4 * own).run("each_row", theta, number)[part].reshape(len(rows), -1)
-            )
+            after = _estimating_functions(system.reweighted(1 + 1e-4 * own), number, theta)
             change = (
                 np.abs(after - before)
                 * (np.abs(after - before) > 1e-12 * np.abs(before))
@@ -75,3 +74,8 @@ def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarra
                 "group that is drawn twice would count as one of twice the size. Store each group's total, "
                 "or its size, as a column; use sample.mean times that size; and pass the groups as cluster=."
             )
+
+
+def _estimating_functions(system: System, number: int, theta: np.ndarray) -> np.ndarray:
+    rows = system.each_row(number, theta)
+    return rows.slopes if system.program.blocks[number].kind is Kind.LIKELIHOOD else rows.terms

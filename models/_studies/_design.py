@@ -3,17 +3,23 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
+
+import eqsolve as eq
+
+# What a generator returns, and its keyword arguments.
+Generated: TypeAlias = dict[str, object]
+Scenario: TypeAlias = Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class Run:
     """One call of `eq.simulate`. Scenario and estimator names are those of the study's CSV file."""
 
-    generate: Callable[..., Mapping[str, Any]]
-    estimators: Mapping[str, Any]
-    truth: Mapping[str, float] | Callable[[Mapping[str, Any]], Mapping[str, float]]
-    scenarios: Mapping[str, Mapping[str, Any]]  # each holds "n"
+    generate: Callable[..., Generated]
+    estimators: Mapping[str, eq.Estimator]
+    truth: Mapping[str, float] | Callable[[Scenario], Mapping[str, float]]
+    scenarios: Mapping[str, Scenario]  # each holds "n"
     replicates: int
     reference: str | None = None  # the estimator whose variance divides the others' in "variance_ratio"
     bootstrap: int | None = None  # draws in each replicate, where intervals use a bootstrap standard error

@@ -56,7 +56,7 @@ def measure(run: Run, statistics: Sequence[str], replicates: int, seed: int, pro
         for key, draws in estimates[estimates["estimator"] == estimator].groupby(KEYS):
             if key in summary.index:
                 trimmed = _trimmed(
-                    draws, summary.loc[key, "truth"], limits, "bootstrap_" * bool(run.bootstrap)
+                    draws, summary.loc[key, "truth"], limits, "bootstrap_" if run.bootstrap else ""
                 )
                 summary.loc[key] = pd.Series(trimmed).reindex(summary.columns)
     cells = []

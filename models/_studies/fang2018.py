@@ -1,7 +1,6 @@
 """Fang, Zhao & Shao (2018), section 4: a GLM with a covariate missing not at random."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,15 @@ from jax import Array
 from jax.nn import sigmoid
 
 import eqsolve as eq
-from eqsolve.models import GLM, NonignorableCovariateGLM
-from eqsolve.models._studies._design import Cause, Run, Study, Table
+from eqsolve.models._nonignorable_covariate.model import NonignorableCovariateGLM
+from eqsolve.models._regression.glm import GLM
+from eqsolve.models._studies._design import Cause, Generated, Run, Scenario, Study, Table
 
 FORMULA = "y ~ u + z"
 COVARIATE_MODEL = "u ~ I(z**2)"
 
 
-def case_a(key: Array, n: int, beta: float, baseline: float, on_u: float, on_z: float) -> dict[str, Any]:
+def case_a(key: Array, n: int, beta: float, baseline: float, on_u: float, on_z: float) -> Generated:
     """Normal outcome and normal covariate. `on_u` and `on_z` are their effects on being observed."""
     keys = jax.random.split(key, 4)
     z = jax.random.uniform(keys[0], (n,))
@@ -25,7 +25,7 @@ def case_a(key: Array, n: int, beta: float, baseline: float, on_u: float, on_z: 
     return _observe(keys[3], y, u, z, probit=baseline + on_u * u + jnp.abs(y) + on_z * z)
 
 
-def case_b(key: Array, n: int, beta: float, on_z: float = 0.0) -> dict[str, Any]:
+def case_b(key: Array, n: int, beta: float, on_z: float = 0.0) -> Generated:
     """Binary outcome and normal covariate."""
     keys = jax.random.split(key, 4)
     z = 1 + jax.random.normal(keys[0], (n,))
@@ -34,7 +34,7 @@ def case_b(key: Array, n: int, beta: float, on_z: float = 0.0) -> dict[str, Any]
     return _observe(keys[3], y, u, z, probit=2 + u - y + on_z * z)
 
 
-def case_c(key: Array, n: int, beta: float, baseline: float) -> dict[str, Any]:
+def case_c(key: Array, n: int, beta: float, baseline: float) -> Generated:
     """Normal outcome and binary covariate."""
     keys = jax.random.split(key, 4)
     z = 1 + jax.random.normal(keys[0], (n,))
@@ -43,7 +43,7 @@ def case_c(key: Array, n: int, beta: float, baseline: float) -> dict[str, Any]:
     return _observe(keys[3], y, u, z, probit=baseline - u + y)
 
 
-def case_d(key: Array, n: int, beta: float, baseline: float) -> dict[str, Any]:
+def case_d(key: Array, n: int, beta: float, baseline: float) -> Generated:
     """Binary outcome and covariate. The paper prints log-odds −1 − 2Z²; its tables come from 1 − 2Z²."""
     keys = jax.random.split(key, 4)
     z = 1 + jax.random.normal(keys[0], (n,))
@@ -56,12 +56,12 @@ def _binary(key: Array, log_odds: Array) -> Array:
     return jax.random.bernoulli(key, sigmoid(log_odds)).astype(float)
 
 
-def _observe(key: Array, y: Array, u: Array, z: Array, probit: Array) -> dict[str, Any]:
+def _observe(key: Array, y: Array, u: Array, z: Array, probit: Array) -> Generated:
     return {"y": y, "u": eq.mask(u, jax.random.normal(key, u.shape) < probit), "z": z}
 
 
 # The generator, the outcome's family and the true (α_c, α_u) of each letter.
-_DESIGNS: dict[str, tuple[Callable[..., Mapping[str, Any]], str, tuple[float, float]]] = {
+_DESIGNS: dict[str, tuple[Callable[..., Generated], str, tuple[float, float]]] = {
     "A": (case_a, "gaussian", (-2.0, 1.0)),
     "B": (case_b, "binomial", (-1.0, -1.0)),
     "C": (case_c, "gaussian", (-1.0, 1.0)),
@@ -104,7 +104,7 @@ def _runs(*cases: str, mar: bool = False) -> list[Run]:
             variance=1.0 if family == "gaussian" else None,  # the paper takes it as known
         )
 
-    def truth(scenario: Mapping[str, Any]) -> dict[str, float]:
+    def truth(scenario: Scenario) -> dict[str, float]:
         return {"Intercept": intercept, "u": slope, "z": scenario["beta"]}
 
     scenarios = {case: {"n": 500, **CASES[case]} for case in cases}

@@ -16,8 +16,8 @@ from jax.nn import sigmoid
 from jax.scipy.stats import norm
 
 import eqsolve as eq
-from eqsolve.models import MissingCovariateOrdinal
-from eqsolve.models._studies._design import Cause, Run, Study, Table
+from eqsolve.models._studies._design import Cause, Generated, Run, Scenario, Study, Table
+from eqsolve.models._two_phase.covariate_ordinal import MissingCovariateOrdinal
 
 REPLICATES = 1000
 NOISE_SD = 0.25
@@ -26,9 +26,7 @@ THREE_LEVELS = (-log(2), 1 - log(2))
 _GRID = (np.arange(400) + 0.5) / 200 - 1
 
 
-def normal_covariate(
-    key: Array, n: int, cut: float, slope: float, selection_intercept: float
-) -> dict[str, Any]:
+def normal_covariate(key: Array, n: int, cut: float, slope: float, selection_intercept: float) -> Generated:
     """Cases 1 and 2: two levels."""
     keys = jax.random.split(key)
     x, noise = jax.random.normal(keys[0], (2, n))
@@ -39,26 +37,26 @@ def normal_covariate(
     return _observed(keys[1], (cut + slope * x)[:, None], at_or_below, selection_intercept - w, x) | {"w": w}
 
 
-def uniform_covariate(key: Array, n: int, selection_w: float) -> dict[str, Any]:
+def uniform_covariate(key: Array, n: int, selection_w: float) -> Generated:
     """Case 3: three levels."""
     return _three_levels(key, jnp.zeros(n), log(3), selection_w)
 
 
-def two_covariates(key: Array, n: int, selection_w: float) -> dict[str, Any]:
+def two_covariates(key: Array, n: int, selection_w: float) -> Generated:
     """Case 4. The text takes X from Case 2, but the table matches the uniform X of Case 3."""
     keys = jax.random.split(key)
     z = jax.random.bernoulli(keys[0], 0.5, (n,)).astype(float)
     return _three_levels(keys[1], z, 0.7, selection_w) | {"z": z}
 
 
-def _three_levels(key: Array, z: Array, slope: float, selection_w: float) -> dict[str, Any]:
+def _three_levels(key: Array, z: Array, slope: float, selection_w: float) -> Generated:
     keys = jax.random.split(key)
     x = jax.random.uniform(keys[0], z.shape, minval=-1, maxval=1)
     # Where selection does not depend on W there is no surrogate, and so W must not split the strata.
     w = jnp.where(selection_w == 0, 0.0, x >= 0)
     density = jnp.where(selection_w == 0, 1.0, np.array([_GRID < 0, _GRID >= 0]))
 
-    def logits(x: Any, z: Any) -> Array:
+    def logits(x: Array | np.ndarray, z: Array | int) -> Array:
         return jnp.array(THREE_LEVELS) + (slope * x + log(3) * z)[:, None]
 
     by_stratum = jnp.stack([_average(sigmoid(logits(_GRID, level)), density) for level in (0, 1)])
@@ -70,7 +68,7 @@ def _average(values: Array, density: Array) -> Array:
     return density @ values / density.sum(axis=1, keepdims=True)
 
 
-def _observed(key: Array, logits: Array, at_or_below: Array, selection: Array, x: Array) -> dict[str, Any]:
+def _observed(key: Array, logits: Array, at_or_below: Array, selection: Array, x: Array) -> Generated:
     """Y and the observed X, with the true π(k, V) = H(`selection` + k/2) and P(Y = k | V) at each level k."""
     keys = jax.random.split(key)
     y = 1.0 + (jax.random.logistic(keys[0], (len(x), 1)) > logits).sum(axis=1)
@@ -81,7 +79,7 @@ def _observed(key: Array, logits: Array, at_or_below: Array, selection: Array, x
     return data
 
 
-def _estimators(levels: int, complete: list[str], surrogates: list[str]) -> dict[str, Any]:
+def _estimators(levels: int, complete: list[str], surrogates: list[str]) -> dict[str, eq.Estimator]:
     known = [f"selection_{level + 1}" for level in range(levels)]
     options: dict[str, dict[str, Any]] = {
         "np": {},
@@ -96,15 +94,15 @@ def _estimators(levels: int, complete: list[str], surrogates: list[str]) -> dict
     }
 
 
-def _two_level_runs(scenarios: Mapping[str, Mapping[str, Any]]) -> list[Run]:
-    def truth(scenario: Mapping[str, Any]) -> dict[str, float]:
+def _two_level_runs(scenarios: Mapping[str, Scenario]) -> list[Run]:
+    def truth(scenario: Scenario) -> dict[str, float]:
         return {"1|2": scenario["cut"], "I(-x)": scenario["slope"]}
 
     return [Run(normal_covariate, _estimators(2, [], ["w"]), truth, scenarios, REPLICATES)]
 
 
 def _three_level_runs(
-    generate: Callable[..., Mapping[str, Any]],
+    generate: Callable[..., Generated],
     slopes: Mapping[str, float],
     selection_w: float,
     sizes: tuple[int, int],

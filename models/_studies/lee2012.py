@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from math import log
-from typing import Any
 
 import jax
 from jax import Array
 from jax.nn import sigmoid
 
 import eqsolve as eq
-from eqsolve.models import GLM, MissingOutcomeLogit
-from eqsolve.models._studies._design import Run, Study, Table
+from eqsolve.models._regression.glm import GLM
+from eqsolve.models._studies._design import Generated, Run, Scenario, Study, Table
+from eqsolve.models._two_phase.outcome_logit import MissingOutcomeLogit
 
 INTERCEPT, SLOPE = log(2), log(3)
 REPLICATES = 1000
@@ -18,7 +18,7 @@ REPLICATES = 1000
 
 def surrogate_outcome(
     key: Array, n: int, selection_intercept: float = -0.5, sigma: float = 0.25, p: float = 0.8
-) -> dict[str, Any]:
+) -> Generated:
     """`sigma` is the noise in the covariate's surrogate, and `p` the signal in the outcome's."""
     keys = jax.random.split(key, 4)
     latent, noise = jax.random.normal(keys[0], (2, n))
@@ -29,8 +29,8 @@ def surrogate_outcome(
     return {"y": eq.mask(y, selected), "x": eq.mask(x, selected), "y0": y0, "w": w}
 
 
-def _table(title: str, scenarios: Mapping[str, Mapping[str, Any]]) -> Table:
-    estimators: dict[str, Any] = {"full": eq.full_data(GLM("y ~ x", family="binomial"))}
+def _table(title: str, scenarios: Mapping[str, Scenario]) -> Table:
+    estimators: dict[str, eq.Estimator] = {"full": eq.full_data(GLM("y ~ x", family="binomial"))}
     for method in ("cc", "vl", "jcl", "ipw"):
         estimators[method] = MissingOutcomeLogit("y ~ x", "y0", surrogates=["w"], method=method)
     run = Run(surrogate_outcome, estimators, {"Intercept": INTERCEPT, "x": SLOPE}, scenarios, REPLICATES)

@@ -13,8 +13,8 @@ from jax.nn import sigmoid
 from scipy.special import roots_hermitenorm, roots_legendre
 
 import eqsolve as eq
-from eqsolve.models import NonignorableMean
-from eqsolve.models._studies._design import Cause, Run, Study, Table
+from eqsolve.models._nonignorable_mean.model import NonignorableMean
+from eqsolve.models._studies._design import Cause, Generated, Run, Scenario, Study, Table
 
 TILT = 0.5
 Covariates = Mapping[str, Array]
@@ -46,12 +46,12 @@ class Example:
 
     covariates: Mapping[str, Marginal]
     mean: Callable[[Covariates], Array]
-    variance_factor: Callable[[Covariates], Any]
+    variance_factor: Callable[[Covariates], Array | float]
     baseline: Callable[[Covariates], Array]
     variances: Mapping[str, float]
     model: Mapping[str, Any]
 
-    def generate(self, key: Array, n: int, variance: float) -> dict[str, Any]:
+    def generate(self, key: Array, n: int, variance: float) -> Generated:
         response_key, outcome_key, *keys = jax.random.split(key, 2 + len(self.covariates))
         x = {name: law.draw(key, n) for (name, law), key in zip(self.covariates.items(), keys, strict=True)}
         mean, variances, missing_rate = self._given(x, variance)
@@ -59,7 +59,7 @@ class Example:
         y = mean + missing * TILT * variances + jnp.sqrt(variances) * jax.random.normal(outcome_key, (n,))
         return {**x, "y": eq.mask(y, ~missing)}
 
-    def truth(self, scenario: Mapping[str, Any]) -> dict[str, float]:
+    def truth(self, scenario: Scenario) -> dict[str, float]:
         """The mean of the response and the missing rate, by quadrature over the covariates."""
         laws = self.covariates.values()
         weights = np.prod(np.meshgrid(*(law.weights for law in laws)), axis=0)
@@ -70,10 +70,10 @@ class Example:
             values = {"mean": mean + missing_rate * TILT * variances, "rate": missing_rate}
         return {name: float(np.average(np.asarray(value), weights=weights)) for name, value in values.items()}
 
-    def true_mean(self, scenario: Mapping[str, Any]) -> dict[str, float]:
+    def true_mean(self, scenario: Scenario) -> dict[str, float]:
         return {"mean": self.truth(scenario)["mean"]}
 
-    def _given(self, x: Covariates, variance: float) -> tuple[Array, Array, Array]:
+    def _given(self, x: Covariates, variance: float) -> tuple[Array, Array | float, Array]:
         mean, variances = self.mean(x), variance * self.variance_factor(x)
         return mean, variances, sigmoid(self.baseline(x) + TILT * mean + TILT**2 * variances / 2)
 

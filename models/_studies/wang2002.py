@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from math import log, sqrt
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,13 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import eqsolve as eq
-from eqsolve.models import MissingCovariateLogit
-from eqsolve.models._studies._design import Cause, Run, Study, Table
+from eqsolve.models._studies._design import Cause, Generated, Run, Scenario, Study, Table
+from eqsolve.models._two_phase.covariate_logit import MissingCovariateLogit
 
 INTERCEPT, SLOPE = -log(2), log(3)
 
 
-def uniform_covariate(key: Array, n: int, flip: float = 0.0) -> dict[str, Any]:
+def uniform_covariate(key: Array, n: int, flip: float = 0.0) -> Generated:
     """Table 1. Figure 1 weakens the surrogate without saying how; here it is flipped at random."""
     keys = jax.random.split(key, 4)
     x = jax.random.uniform(keys[0], (n,), minval=-1, maxval=1)
@@ -28,7 +27,7 @@ def uniform_covariate(key: Array, n: int, flip: float = 0.0) -> dict[str, Any]:
     return {"y": y, "x": eq.mask(x, selected), "w": w}
 
 
-def case_control_covariate(key: Array, n: int, separation: float = 1.0) -> dict[str, Any]:
+def case_control_covariate(key: Array, n: int, separation: float = 1.0) -> Generated:
     """Table 2, with the variance 1 and shift β₁ that give the table; the paper prints 0.25 and β₁/2."""
     keys = jax.random.split(key, 4)
     w = jax.random.bernoulli(keys[0], 0.5, (n,)).astype(float)
@@ -39,7 +38,7 @@ def case_control_covariate(key: Array, n: int, separation: float = 1.0) -> dict[
     return {"y": y, "x": eq.mask(x, selected), "w": w}
 
 
-def two_covariates(key: Array, n: int) -> dict[str, Any]:
+def two_covariates(key: Array, n: int) -> Generated:
     """Table 3, with the intercept −ln 2 of its note; the text has ln 2."""
     keys = jax.random.split(key, 4)
     x = jax.random.uniform(keys[0], (n,), minval=-1, maxval=1)
@@ -50,7 +49,7 @@ def two_covariates(key: Array, n: int) -> dict[str, Any]:
     return {"y": y, "x": eq.mask(x, selected), "z": z, "w": w}
 
 
-def _case_log_odds(control_mean: Any) -> Any:
+def _case_log_odds(control_mean: Array | float) -> Array | float:
     """Equation (5) for a normal covariate of variance 1."""
     return INTERCEPT + SLOPE * control_mean + SLOPE**2 / 2
 
@@ -64,9 +63,9 @@ def case_control_correlation(separation: float) -> float:
 
 
 def _run(
-    generate: Callable[..., Mapping[str, Any]],
+    generate: Callable[..., Generated],
     covariates: list[str],
-    scenarios: Mapping[str, Mapping[str, Any]],
+    scenarios: Mapping[str, Scenario],
     replicates: int = 2000,
     methods: tuple[str, ...] = ("cc", "ipw", "vl", "jcl", "jul", "npml"),
 ) -> Run:

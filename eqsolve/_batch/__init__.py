@@ -1,1 +1,0 @@
-"""Bootstraps and simulations: many fits under `vmap`."""

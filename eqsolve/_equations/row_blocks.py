@@ -1,0 +1,48 @@
+"""Goes through the rows in blocks, so that a block's intermediate arrays stay in the processor's cache."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from eqsolve._types import Arrays
+
+_Sums = TypeVar("_Sums")
+_ByRow = TypeVar("_ByRow")
+
+
+def in_blocks(
+    visit: Callable[..., tuple[_Sums, _ByRow]], most_rows: int, arrays: Arrays, *weights: jax.Array
+) -> tuple[_Sums, _ByRow]:
+    """Run `visit(rows, *weights)` on each block. Its first results are added, and its second joined."""
+    rows = len(weights[0])
+    if (count := -(-rows // most_rows)) == 1:
+        return visit(arrays, *weights)
+    size = -(-rows // count)
+    count = -(-rows // size)
+
+    @jax.jit
+    def visit_block(index: jax.Array) -> tuple[_Sums, _ByRow]:
+        # The last block overlaps the one before it, rather than padding a copy of the data.
+        first = jnp.minimum(index * size, rows - size)
+        fresh = first + jnp.arange(size) >= index * size
+        block, sliced = jax.tree.map(
+            lambda a: jax.lax.dynamic_slice_in_dim(a, first, size), (arrays, weights)
+        )
+        return visit(block, *(jnp.where(fresh, each, 0.0) for each in sliced))
+
+    def add(totals: _Sums, index: jax.Array) -> tuple[_Sums, _ByRow]:
+        sums, by_row = visit_block(index)
+        return jax.tree.map(jnp.add, totals, sums), by_row
+
+    indexes, overlap = jnp.arange(count), count * size - rows
+    zeros = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(visit_block, indexes[0])[0]
+    )
+    totals, stacked = jax.lax.scan(add, zeros, indexes)
+    return totals, jax.tree.map(
+        lambda a: jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]]), stacked
+    )

@@ -1,0 +1,59 @@
+"""What a program computes from the subjects. The arrays are JAX's if traced, and otherwise NumPy's."""
+
+from __future__ import annotations
+
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from eqsolve._types import ArrayT
+
+
+class Sums(NamedTuple, Generic[ArrayT]):
+    """A stage's objective, residual U, Jacobian, Σψψ', and violations of each of the program's conditions."""
+
+    objective: ArrayT
+    residual: ArrayT
+    jacobian: ArrayT
+    meat: ArrayT
+    violations: ArrayT
+
+
+def restricted(sums: Sums[ArrayT], kept: np.ndarray) -> Sums[ArrayT]:
+    """The sums for some of the parameters."""
+    if len(kept) == len(sums.residual):
+        return sums
+    square = np.ix_(kept, kept)
+    return Sums(
+        sums.objective, sums.residual[kept], sums.jacobian[square], sums.meat[square], sums.violations
+    )
+
+
+class Residual(NamedTuple, Generic[ArrayT]):
+    """The whole system's U, and the violations."""
+
+    value: ArrayT
+    violations: ArrayT
+
+
+class Linearisation(NamedTuple, Generic[ArrayT]):
+    """The whole system's U, ∂U/∂θ, and ∂U/∂w with a row for each subject."""
+
+    residual: ArrayT
+    jacobian: ArrayT
+    scores: ArrayT
+
+
+class ByRow(NamedTuple, Generic[ArrayT]):
+    """A block's terms for each row, their derivatives in θ, and the conditions that the row violates."""
+
+    terms: ArrayT
+    slopes: ArrayT
+    violations: ArrayT
+
+
+class Linear(NamedTuple):
+    """Values, and on one more axis their derivatives."""
+
+    values: np.ndarray
+    slopes: np.ndarray

@@ -1,0 +1,96 @@
+"""Small-sample factors, degrees of freedom and warnings, for single fits and compiled replicates alike."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve._errors import DataError
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.options import FitOptions
+from eqsolve._types import Array, Number
+
+# The fewest clusters that need no warning: with no small-sample correction, with one, and with both.
+_ENOUGH_CLUSTERS, _ENOUGH_FOR_ONE_PARAMETER = (30, 10, 5), 20
+
+
+class Sizes(NamedTuple):
+    """`coefficients` is the k of n − k. `clusters` is None if there are none."""
+
+    subjects: Number
+    coefficients: Number
+    clusters: Number | None
+
+    @property
+    def spare(self) -> Number:
+        spare = self.subjects - self.coefficients
+        # A compiled replicate with none to spare has no finite result, and so gets a plain fit.
+        if isinstance(spare, int) and spare < 1:
+            raise DataError(
+                "There are no more subjects than parameters, so no correction is possible. Fit fewer "
+                "parameters."
+            )
+        return spare
+
+    @property
+    def degrees(self) -> Number:
+        """Of freedom, for t intervals."""
+        return self.spare if self.clusters is None else self.clusters - 1
+
+    def factor(self, options: FitOptions) -> Number:
+        """What the sandwich is multiplied by."""
+        factor: Number = 1.0
+        if self.clusters is not None and corrects_clusters(options):
+            factor = self.clusters / (self.clusters - 1)
+        if options.cov_type == "HC1":
+            factor = factor * (self.subjects if self.clusters is None else self.subjects - 1) / self.spare
+        return factor
+
+
+def sizes_of(estimate: Estimate) -> Sizes:
+    """With two ways of clustering, the one with fewer clusters counts."""
+    clusters = [int(codes.max()) + 1 for codes in estimate.problem.sampling.clusters]
+    return Sizes(estimate.subjects, coefficient_count(estimate), min(clusters, default=None))
+
+
+def corrects_clusters(options: FitOptions) -> bool:
+    return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
+
+
+def count_coefficients(slopes: Array, free: np.ndarray) -> Array:
+    """The estimated parameters on which what is reported depends, so not a nuisance such as a dispersion."""
+    return (slopes[:, free] != 0).any(axis=0).sum()
+
+
+def coefficient_count(estimate: Estimate) -> int:
+    plan = estimate.problem.plan
+    original = replace(estimate, theta=plan.to_original(estimate.theta))
+    return int(
+        count_coefficients(original.evaluate((plan.original or plan.structure).reported).slopes, plan.free)
+    )
+
+
+def few_clusters(clusters: int, coefficients: int, options: FitOptions) -> str | None:
+    """The warning, if any, that this many clusters call for."""
+    if options.cov_type == "model":
+        return None
+    corrections = (options.cov_type not in ("HC0", "HC1")) + options.use_t
+    if clusters <= coefficients:
+        return (
+            f"There are too few clusters for the coefficients: {clusters:,} for {coefficients:,}. Their "
+            "covariance is then singular, and the standard error of anything that varies only between "
+            "clusters can be far too small. Use finer clusters or fewer coefficients, or analyse one summary "
+            "of each cluster."
+        )
+    if clusters >= _ENOUGH_CLUSTERS[corrections] or (
+        coefficients == 1 and clusters >= _ENOUGH_FOR_ONE_PARAMETER
+    ):
+        return None
+    remedy = 'Use cov_type="HC3" with use_t=True.'
+    if corrections == 2 or clusters < _ENOUGH_CLUSTERS[2]:
+        remedy = "No correction is reliable with so few. Use finer clusters, or analyse one summary of each."
+    return (
+        f"There are few clusters: with {clusters}, intervals are too short and p-values too small. {remedy}"
+    )

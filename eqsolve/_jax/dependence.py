@@ -1,0 +1,103 @@
+"""What each result of a traced function depends on, and whether smoothly."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from enum import Flag, auto
+from typing import NamedTuple
+
+from jax.extend import core
+
+from eqsolve._jax.jaxprs import Atom, has_own_derivative, kind_of, library_function, made_within, nested
+from eqsolve._jax.recording import Recording
+
+_JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+
+
+_KINKS = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min", "cummax", "cummin"}
+
+
+# JAX functions that compare or take maxima inside, but are smooth as a whole.
+_SMOOTH = {
+    "logaddexp",
+    "logsumexp",
+    "ndtr",
+    "log_ndtr",
+    "ndtri",
+    "xlogy",
+    "xlog1py",
+    "solve",
+    "inv",
+    "invert",
+    "det",
+    "slogdet",
+}
+
+
+class Mark(Flag):
+    """JUMP and KINK are added where an operation that is not smooth acts on θ."""
+
+    THETA = auto()
+    ROW = auto()
+    SAMPLE = auto()
+    JUMP = auto()
+    KINK = auto()
+
+
+class Dependence(NamedTuple):
+    """The marks of each result, and the size of the largest intermediate array that has each set of marks."""
+
+    results: list[Mark]
+    largest: dict[Mark, int]
+
+
+def dependence(recording: Recording, inputs: Sequence[Mark]) -> Dependence:
+    largest: dict[Mark, int] = {}
+    return Dependence(_spread(recording.closed.jaxpr, inputs, largest), largest)
+
+
+def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], largest: dict[Mark, int]) -> list[Mark]:
+    marks: dict[Atom, Mark] = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Atom) -> Mark:
+        return Mark(0) if isinstance(atom, core.Literal) else marks.get(atom, Mark(0))
+
+    for equation in jaxpr.eqns:
+        incoming, name = [read(atom) for atom in equation.invars], equation.primitive.name
+        if name == "jit" and library_function(equation) not in _SMOOTH:
+            outgoing = _spread(equation.params["jaxpr"].jaxpr, incoming, largest)
+        else:
+            combined = functools.reduce(Mark.__or__, incoming, Mark(0))
+            if name == "stop_gradient":
+                combined &= ~(Mark.THETA | Mark.KINK)
+            elif Mark.THETA in combined:
+                combined |= _roughness(equation)
+            outgoing = [combined] * len(equation.outvars)
+            sizes = [
+                math.prod(getattr(v.aval, "shape", ())) for inner in nested(equation) for v in inner.outvars
+            ]
+            largest[combined] = max([largest.get(combined, 0), *sizes])
+        marks.update(zip(equation.outvars, outgoing, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _roughness(equation: core.JaxprEqn) -> Mark:
+    found = Mark(0)
+    if library_function(equation) in _SMOOTH:
+        return found
+    for inner in nested(equation):
+        if inner.primitive.name in _JUMPS or _makes_whole_numbers(inner) or has_own_derivative(inner):
+            found |= Mark.JUMP
+        elif inner.primitive.name in _KINKS:
+            found |= Mark.KINK
+    return Mark(0) if found and made_within(equation, _SMOOTH) else found
+
+
+def _makes_whole_numbers(equation: core.JaxprEqn) -> bool:
+    """Whatever the operation is called in this release of JAX, such a step cannot be continuous."""
+    is_call = next(iter(core.jaxprs_in_params(equation.params)), None) is not None
+    if is_call or equation.primitive.name == "is_finite":
+        return False
+    return "f" in map(kind_of, equation.invars) and any(kind_of(v) in "iub" for v in equation.outvars)

@@ -1,0 +1,163 @@
+"""A batch's finished replicates on disk.
+
+Format 1 is a NumPy .npz archive without pickles. `header` is UTF-8 JSON with the keys "format"
+("eqsolve checkpoint"), "version", "designs" and "arrays" (one entry a job) and "messages". For job j,
+`j/done` marks the finished replicates and `j/<name>` holds their results. The archive's checksums reveal
+damage.
+
+A design holds "edition" unless it comes from the first release, some of whose draws and variances have since
+been corrected. Such a file is extended as that release would have, and stays without the key.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+import time
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqsolve._errors import DataError, warn
+from eqsolve._replicates.store import Store
+
+_FORMAT, _VERSION = "eqsolve checkpoint", 1
+_EDITION = 2
+
+# What identifies a job, as JSON.
+Description: TypeAlias = Mapping[str, Any]
+
+
+def edition(uncorrected: bool) -> dict[str, int]:
+    """The entry of a design that says which rules made its replicates."""
+    return {} if uncorrected else {"edition": _EDITION}
+
+
+def is_uncorrected(path: str | os.PathLike[str]) -> bool:
+    """Whether the first release began this file. An unreadable one is refused later, with the reason."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return "edition" not in json.loads(archive["header"].tobytes())["designs"][0]
+    except Exception:
+        return False
+
+
+def warn_of_correction(fault: str) -> None:
+    warn(
+        f"The checkpoint was begun by an earlier release, whose scheme has since been corrected: {fault}. It "
+        "is resumed and extended as it began. For the corrected results, run again with a new checkpoint."
+    )
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], designs: list[Description]) -> None:
+        self.path, self.designs = Path(path).resolve(), json.loads(json.dumps(designs))
+        self._due = 0.0
+        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
+            raise DataError(
+                f"The checkpoint {path} cannot be written. Name a file in a folder that exists and is "
+                "writable."
+            )
+
+    def _refusal(self, reason: str) -> DataError:
+        return DataError(
+            f"The checkpoint {self.path} {reason}. It was left untouched. Use another path, or delete it to "
+            "start again."
+        )
+
+    def load(self) -> Store:
+        store = Store(len(self.designs))
+        if not self.path.exists():
+            return store
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if (member := archive.testzip()) is not None:
+                    raise ValueError(f"{member} fails its checksum")
+            with np.load(self.path, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(arrays.pop("header").tobytes())
+            if header["format"] != _FORMAT:
+                raise ValueError("it has another format")
+            if header["version"] == _VERSION:
+                designs, store.messages = header["designs"], header["messages"]
+                if len(designs) == len(self.designs):
+                    for job in range(len(designs)):
+                        store.done[job] = arrays[f"{job}/done"]
+                        store.arrays[job] = {name: arrays[f"{job}/{name}"] for name in header["arrays"][job]}
+        except (
+            Exception
+        ) as error:  # damage surfaces as many kinds of error, from zipfile, zlib, NumPy and json
+            raise self._refusal(f"is damaged, or is not an eqsolve checkpoint ({error})") from None
+        if header["version"] != _VERSION:
+            raise self._refusal(f"has format version {header['version']}, which needs a newer eqsolve")
+        self._compare(designs)
+        return store
+
+    def _compare(self, designs: list[Description]) -> None:
+        if len(designs) != len(self.designs):
+            raise self._refusal(
+                f"is from another design: it has {len(designs)} scenario(s), not {len(self.designs)}"
+            )
+        for stored, current in zip(designs, self.designs, strict=True):
+            for key, value in current.items():
+                if key == "data":
+                    if len(stored[key]) != len(value) or not np.allclose(stored[key], value, 1e-9, 1e-9):
+                        raise self._refusal("is from another design: the data differ")
+                elif stored.get(key) != value:
+                    raise self._refusal(
+                        f"is from another design: its {key} is {stored.get(key)!r}, not {value!r}"
+                    )
+
+    def confirm(self, reproduced: bool) -> None:
+        if not reproduced:
+            raise self._refusal(
+                "is from another design: its first replicates differ when computed again, so an estimator "
+                "or the generator has changed, or a later release has corrected their results"
+            )
+
+    def save(self, store: Store, *, only_if_due: bool = False) -> None:
+        """Replace the file in one step, so that a kill leaves either the old one or the new one."""
+        began = time.monotonic()
+        if (only_if_due and began < self._due) or not any(done.any() for done in store.done):
+            return
+        header = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "designs": self.designs,
+            "messages": store.messages,
+            "arrays": [list(arrays) for arrays in store.arrays],
+        }
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
+        for job, done in enumerate(store.done):
+            arrays |= {
+                f"{job}/{name}": values for name, values in {"done": done, **store.arrays[job]}.items()
+            }
+        handle, temporary = tempfile.mkstemp(
+            dir=self.path.parent, prefix=f".{self.path.name}.", suffix=".tmp"
+        )
+        try:
+            with os.fdopen(handle, "wb") as file:
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(temporary, self.path)
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+        # Saving takes at most a twentieth of the run.
+        self._due = time.monotonic() + 20 * (time.monotonic() - began)
+
+
+def digest(arrays: Iterable[ArrayLike]) -> list[float]:
+    """A few sums that change with any value or its position, but not with rounding."""
+    sums = []
+    for array in arrays:
+        values = np.arcsinh(
+            np.nan_to_num(np.asarray(array, dtype=float), nan=-7.3, posinf=1e9, neginf=-1e9)
+        ).ravel()
+        sums += [float(values.size), float(values @ np.cos(np.arange(values.size)))]
+    return sums

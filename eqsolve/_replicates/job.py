@@ -1,0 +1,62 @@
+"""What the runner runs: numbered replicates, computed a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from eqsolve._jax.runtime import chosen_device, in_float64
+from eqsolve._replicates.checkpoint import Description
+from eqsolve._replicates.store import Chunk
+
+
+class Witness(NamedTuple):
+    """Digests of traces, which must be equal, and of data, which may differ by rounding."""
+
+    traces: list[str]
+    sums: list[float]
+
+    def agrees_with(self, other: Witness) -> bool:
+        same_sizes = self.traces == other.traces and len(self.sums) == len(other.sums)
+        return same_sizes and np.allclose(self.sums, other.sums, 1e-9, 1e-9)
+
+
+class Job(Protocol):
+    """Numbered replicates that can be computed in any order, here or (once pickled) elsewhere."""
+
+    def chunk_size(self) -> int:
+        """The best number of replicates to compute together on this device."""
+
+    def design(self) -> Description:
+        """What identifies the job in a checkpoint, as JSON."""
+
+    def witness(self) -> Witness:
+        """What this process would compute, to tell whether another would compute the same."""
+
+    def run(self, replicates: np.ndarray) -> Chunk:
+        """Arrays with one entry for each replicate. Text goes in object arrays, with None for nothing."""
+
+
+class Task(NamedTuple):
+    """Some replicates of the job at position `job`, whose chunks hold `size`."""
+
+    job: int
+    replicates: np.ndarray
+    size: int
+
+
+class Finished(NamedTuple):
+    task: Task
+    chunk: Chunk
+
+
+@in_float64
+def compute(jobs: Sequence[Job], task: Task, device: jax.Device | None = None) -> Finished:
+    """A short chunk is filled up with repeats, so that every chunk runs the same compiled code."""
+    wanted = len(task.replicates)
+    with jax.default_device(device or chosen_device()):
+        chunk = jobs[task.job].run(np.pad(task.replicates, (0, task.size - wanted), mode="edge"))
+    return Finished(task, {name: values[:wanted] for name, values in chunk.items()})

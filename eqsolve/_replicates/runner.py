@@ -1,0 +1,131 @@
+"""Runs replicates in chunks: on every local device or on a Dask cluster, with progress and checkpoints."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eqsolve._errors import DataError, check_count
+from eqsolve._jax.runtime import chosen_device, usable_devices
+from eqsolve._machine import core_count
+from eqsolve._replicates.checkpoint import Checkpoint, is_uncorrected
+from eqsolve._replicates.cluster import on_cluster
+from eqsolve._replicates.job import Finished, Job, Task, compute
+from eqsolve._replicates.progress import Progress
+from eqsolve._replicates.store import Store
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Floats that one chunk's largest array should hold: a processor's cache, or enough to fill an accelerator.
+_CHUNK_FLOATS = {"cpu": 1 << 16}
+_ACCELERATOR_CHUNK_FLOATS = 1 << 24
+_RECHECKED = 16
+
+
+@dataclass(frozen=True)
+class Running:
+    """How to run a batch. None of it changes the results."""
+
+    chunk_size: int | None = None
+    progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    client: Client | None = None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size)
+        if self.client is not None and not hasattr(self.client, "scheduler_info"):
+            raise DataError("client= must be a dask.distributed.Client. It comes with the `dask` extra.")
+
+    @functools.cached_property
+    def uncorrected(self) -> bool:
+        return self.checkpoint is not None and is_uncorrected(self.checkpoint)
+
+
+def lanes_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
+    """The power of two of replicates, each with an array of `floats`, that suits the device."""
+    budget = _CHUNK_FLOATS.get(platform or usable_devices()[0].platform, _ACCELERATOR_CHUNK_FLOATS)
+    return max(least, min(most, 1 << (max(1, budget // floats).bit_length() - 1)))
+
+
+def checked_seed(seed: int | None, running: Running) -> int:
+    if seed is None and running.checkpoint is not None:
+        raise DataError("A run with checkpoint= needs a seed=, so that it can resume with the same draws.")
+    seed = (
+        int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else check_count("seed", seed, 0)
+    )
+    if seed >= 2**63:
+        raise DataError("`seed` must be below 2**63.")
+    return seed
+
+
+def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str) -> Store:
+    """Replicates 0 to `replicates` − 1 of each job."""
+    sizes = [running.chunk_size or min(job.chunk_size(), 1 << (replicates - 1).bit_length()) for job in jobs]
+    checkpoint = (
+        None if running.checkpoint is None else Checkpoint(running.checkpoint, [job.design() for job in jobs])
+    )
+    store = checkpoint.load() if checkpoint else Store(len(jobs))
+    if checkpoint:
+        for number, size in enumerate(sizes):
+            # Code cannot be compared across processes, but what it computes can.
+            if len(done := np.flatnonzero(store.done[number])[: min(_RECHECKED, size)]):
+                checkpoint.confirm(store.matches(number, done, compute(jobs, Task(number, done, size)).chunk))
+    store.reserve(replicates)
+    pending = [np.flatnonzero(~done[:replicates]) for done in store.done]
+    tasks = (
+        Task(number, left[first : first + size], size)
+        for number, (left, size) in enumerate(zip(pending, sizes, strict=True))
+        for first in range(0, len(left), size)
+    )
+    total = replicates * len(jobs)
+    progress = Progress(title, total, total - sum(map(len, pending)), running.progress)
+    finished = _locally(jobs, tasks) if running.client is None else on_cluster(running.client, jobs, tasks)
+    try:
+        with closing(progress), closing(finished):
+            for task, chunk in finished:
+                store.put(task.job, task.replicates, chunk)
+                progress.advance(len(task.replicates))
+                if checkpoint:
+                    checkpoint.save(store, only_if_due=True)
+    finally:
+        if checkpoint and any(map(len, pending)):
+            checkpoint.save(store)
+    return store.first(replicates)
+
+
+def _locally(jobs: Sequence[Job], tasks: Iterator[Task]) -> Generator[Finished]:
+    """One thread a device, or a core. XLA releases the interpreter lock while it computes."""
+    devices = usable_devices()
+    threads = max(len(devices), core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
+    turns, own = itertools.cycle(devices if len(devices) > 1 else [chosen_device()]), threading.local()
+
+    def work(task: Task) -> Finished:
+        return compute(jobs, task, own.device)
+
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(own, "device", next(turns)))
+    started, waiting = set(), set()
+    try:
+        for task in tasks:
+            if task.job not in started:
+                # Alone, so that its code is compiled once rather than by every thread.
+                started.add(task.job)
+                yield compute(jobs, task)
+                continue
+            waiting.add(pool.submit(work, task))
+            if len(waiting) >= 4 * threads:
+                done, waiting = wait(waiting, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        yield from (future.result() for future in waiting)
+    finally:
+        pool.shutdown(cancel_futures=True)

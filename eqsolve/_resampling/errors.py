@@ -1,0 +1,78 @@
+"""Standard errors within resamples that are already solved, for the studentized interval."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._equations.fingerprint import cache_key
+from eqsolve._equations.parameters import View
+from eqsolve._equations.program import Program
+from eqsolve._replicates.checkpoint import Description
+from eqsolve._replicates.job import Witness
+from eqsolve._replicates.store import Chunk
+from eqsolve._resampling.refitter import Shared
+from eqsolve._resampling.schemes import Resamples
+from eqsolve._resampling.units import Weighting
+from eqsolve._solve import linear
+from eqsolve._solve.broyden import whitened_inverse
+from eqsolve._types import Array
+
+
+def spread_of(influence: Array, counts: Array) -> Array:
+    """Standard errors from each unit's influence, which has mean 0 unless the estimate is a total."""
+    return (counts @ (influence - counts @ influence / counts.sum()) ** 2) ** 0.5
+
+
+class ReplicateErrors:
+    """A job for the runner: the sandwich standard errors of `view`, at each replicate's row of `theta`."""
+
+    def __init__(self, resamples: Resamples, theta: np.ndarray, view: View) -> None:
+        self.resamples, self.refitter, self.theta, self.view = resamples, resamples.refitter, theta, view
+
+    def chunk_size(self) -> int:
+        return self.refitter.chunk_size(with_jacobians=True)
+
+    def design(self) -> Description:
+        return self.resamples.design()
+
+    def witness(self) -> Witness:
+        return self.resamples.witness()
+
+    def run(self, replicates: np.ndarray) -> Chunk:
+        refitter, drawn, theta = self.refitter, self.resamples.draws(replicates), self.theta[replicates]
+        program, free = refitter.program, refitter.plan.free
+        key = ("errors", len(refitter.units.sizes), tuple(free), cache_key(self.view.function))
+        compiled = program.compiled(key, partial(_all_errors, program, self.view, free), batched=True)
+        errors = np.array(compiled(drawn, theta, refitter.shared.here()))
+        for lane in np.flatnonzero(np.isfinite(theta).all(axis=1) & ~np.isfinite(errors).all(axis=1)):
+            _, jacobian, scores = refitter.system(np.asarray(drawn[lane])).linearise(theta[lane])
+            if (inverse := linear.inverse(jacobian[np.ix_(free, free)])) is not None:
+                bread = np.eye(program.size)[:, free] @ inverse
+                errors[lane] = _errors(
+                    self.view, refitter.weighting, drawn[lane], theta[lane], bread, scores[:, free]
+                )
+        return {"errors": errors}
+
+
+def _errors(
+    view: View, weighting: Weighting, drawn: Array, theta: Array, bread: Array, scores: Array
+) -> Array:
+    totals = weighting.unit_totals(jnp.asarray(scores), len(drawn))
+    return spread_of(totals @ (jax.jacfwd(view.function)(theta) @ bread).T, drawn)
+
+
+def _all_errors(
+    program: Program, view: View, free: np.ndarray, drawn: jax.Array, theta: jax.Array, shared: Shared
+) -> Array:
+    anchor, arrays, weighting = shared
+
+    def one(drawn: jax.Array, theta: jax.Array) -> Array:
+        _, jacobian, scores = program.linearise(theta, arrays, weighting.row_weights(drawn, program.rows))
+        bread = anchor.basis @ whitened_inverse(anchor, jacobian) @ anchor.precondition[:, free]
+        return _errors(view, weighting, drawn, theta, bread, scores[:, free])
+
+    return jax.vmap(one)(drawn, theta)

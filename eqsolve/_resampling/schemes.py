@@ -1,0 +1,124 @@
+"""The bootstrap's schemes, and the job that solves their resamples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve._data.frame import group_codes
+from eqsolve._data.sampling import cluster_ways, read_groups
+from eqsolve._errors import DataError, check_choice
+from eqsolve._replicates.checkpoint import Description, digest, edition
+from eqsolve._replicates.job import Witness
+from eqsolve._replicates.store import Chunk
+from eqsolve._resampling.draws import Draws
+from eqsolve._resampling.refitter import Refitter
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.problem import Problem
+from eqsolve._solve.totals import refuse_local_totals
+from eqsolve._types import Groups
+
+UNRESCALED = "it resamples within strata without rescaling, which makes standard errors too small"
+
+
+class Resampling(NamedTuple):
+    """The arguments of `Fit.bootstrap` that say what is resampled."""
+
+    scheme: str | None = None
+    strata: Groups | None = None
+    cluster: Groups | None = None
+
+
+@dataclass
+class Resamples:
+    refitter: Refitter
+    draws: Draws
+    scheme: str
+    uncorrected: bool
+
+    def chunk_size(self) -> int:
+        return self.refitter.chunk_size()
+
+    def design(self) -> Description:
+        units, table = self.refitter.units, self.refitter.table
+        return {
+            "kind": "bootstrap",
+            "seed": self.draws.seed,
+            "scheme": self.scheme,
+            "parameters": self.refitter.plan.structure.natural.labels,
+            "data": digest(
+                [*table.arrays, self.refitter.row_weights, units.sizes, units.strata, units.of_subject]
+            ),
+            **edition(self.uncorrected),
+        }
+
+    def witness(self) -> Witness:
+        return self.refitter.witness()
+
+    def run(self, replicates: np.ndarray) -> Chunk:
+        chunk = self.refitter.refit(self.draws(replicates))
+        return chunk | {"theta": self.refitter.plan.to_original(chunk["theta"])}
+
+
+def resamples_of(
+    estimate: Estimate, resampling: Resampling, seed: tuple[int, ...], uncorrected: bool
+) -> Resamples:
+    problem = estimate.problem
+    ways = cluster_ways(resampling.cluster, len(problem.given))
+    clusters = [read_groups(problem.data, problem.subset(way), "the cluster") for way in ways]
+    clusters = clusters or list(problem.sampling.clusters)
+    scheme = _checked_scheme(resampling, len(clusters))
+    codes = clusters[0] if clusters and scheme != "ordinary" else None
+    refitter = Refitter(estimate, _read_strata(problem, resampling.strata), codes)
+    if np.bincount(refitter.units.strata, refitter.units.sizes).max() < 2:
+        raise DataError(
+            "Every resample would be the data itself: no stratum has two subjects or clusters. Use coarser "
+            "strata."
+        )
+    bayesian, grows = scheme == "bayesian", estimate.grows_with_sample and not uncorrected
+    if grows:
+        refuse_local_totals(problem, estimate.theta, codes)
+    draws = Draws(
+        refitter.units,
+        seed,
+        bayesian=bayesian,
+        rescaled=resampling.strata is not None and not uncorrected,
+        normalised=bayesian and grows,
+        # A nested bootstrap's longer seed already sets it apart.
+        own_stream=bayesian and len(seed) == 1 and not uncorrected,
+    )
+    return Resamples(refitter, draws, scheme, uncorrected)
+
+
+def _checked_scheme(resampling: Resampling, ways: int) -> str:
+    scheme, strata, cluster = resampling
+    scheme = scheme or ("cluster" if ways else "ordinary" if strata is None else "stratified")
+    check_choice("scheme", scheme, ("ordinary", "stratified", "cluster", "bayesian"))
+    if scheme == "ordinary" and (strata is not None or cluster is not None):
+        raise DataError('scheme="ordinary" ignores strata and clusters. Leave scheme= out to use them.')
+    if scheme == "bayesian" and strata is not None:
+        raise DataError('scheme="bayesian" takes no strata. Use scheme="stratified".')
+    if (scheme == "stratified" and strata is None) or (scheme == "cluster" and not ways):
+        needed = "strata" if scheme == "stratified" else "cluster"
+        raise DataError(f"scheme={scheme!r} needs {needed}=, a column name or an array.")
+    if ways > 1 and scheme != "ordinary":
+        raise DataError(
+            "The bootstrap resamples one way of clustering. Choose it with bootstrap(cluster=...)."
+        )
+    return scheme
+
+
+def _read_strata(problem: Problem, strata: Groups | None) -> np.ndarray | None:
+    if strata is None:
+        return None
+    subjects = int(problem.sampling.counts.sum())
+    columns = strata if isinstance(strata, list | tuple) and len(strata) != len(problem.given) else [strata]
+    codes, count = group_codes([read_groups(problem.data, problem.subset(s), "a stratum") for s in columns])
+    if (np.bincount(codes, problem.sampling.counts) == 1).sum() > 0.2 * subjects:
+        raise DataError(
+            f"strata= has {count:,} cells for {subjects:,} subjects, and a subject alone in a cell is never "
+            "resampled. If it is continuous, group it into a few categories."
+        )
+    return codes

@@ -1,0 +1,1 @@
+"""What users hold: fits, bootstraps and comparisons."""

@@ -1,0 +1,225 @@
+"""A finished bootstrap, and the intervals built from its draws."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Generic
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eqsolve._data.sampling import RESCALED
+from eqsolve._errors import ConvergenceError, DataError, check_alpha, check_choice, check_count, listing, warn
+from eqsolve._jax.arrays import sum_by
+from eqsolve._jax.runtime import in_float64
+from eqsolve._replicates.runner import Running, run_jobs
+from eqsolve._replicates.store import Store
+from eqsolve._report.text import Summary, percent
+from eqsolve._resampling.errors import ReplicateErrors, spread_of
+from eqsolve._resampling.schemes import Resamples
+from eqsolve._results.estimates import ResultsT
+
+INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")
+_SPELLINGS = {"studentised": "studentized", "BCa": "bca"}
+
+
+def counted(counts: pd.Series) -> str:
+    return " ".join(f"{cause[0].upper()}{cause[1:]}: {count:,}." for cause, count in counts.items())
+
+
+def interval_method(method: str) -> str:
+    check_choice("interval method", _SPELLINGS.get(method, method), INTERVALS)
+    return _SPELLINGS.get(method, method)
+
+
+class Bootstrap(Generic[ResultsT]):
+    """The result of `Fit.bootstrap`.
+
+    `replicates` is the number asked for and `failed` the number left out; `seed` repeats the run.
+    """
+
+    def __init__(self, fit: ResultsT, resamples: Resamples, store: Store, running: Running) -> None:
+        self.fit, self.scheme, self.seed = fit, resamples.scheme, resamples.draws.seed[0]
+        self._resamples, self._running = resamples, replace(running, checkpoint=None, client=None)
+        self._theta = resamples.refitter.plan.from_original(store.arrays[0]["theta"])
+        causes = store.arrays[0]["cause"]
+        values = fit._estimate.evaluate_many(fit._view, self._theta)
+        self._kept = np.isfinite(values).all(axis=1) & (causes == 0)
+        self._values, self._failures = values[self._kept], store.count(causes)
+        self._warnings = store.count(store.arrays[0]["warning"][self._kept])
+        self.replicates, self.failed = len(causes), int((~self._kept).sum())
+        if undefined := self.failed - int((causes > 0).sum()):
+            self._failures["the transformed value is not finite"] = undefined
+        if len(self._values) < 2:
+            raise ConvergenceError(
+                f'The bootstrap replicates failed. {counted(self.failures)} Try scheme="bayesian", or a '
+                "simpler model."
+            )
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates from the original data."""
+        return self.fit.params
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The estimates in each replicate that succeeded, indexed by its number."""
+        return pd.DataFrame(
+            self._values.copy(), pd.Index(np.flatnonzero(self._kept), name="replicate"), self.params.index
+        )
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard deviations of the draws."""
+        return pd.Series(self._values.std(axis=0, ddof=1), self.params.index)
+
+    @property
+    def bias(self) -> pd.Series:
+        """The mean draw less the estimate."""
+        return self._values.mean(axis=0) - self.params
+
+    @property
+    def failures(self) -> pd.Series:
+        """The number of failed replicates by cause."""
+        return pd.Series(self._failures, dtype=int, name="failed")
+
+    @property
+    def warnings(self) -> pd.Series:
+        """The number of kept replicates that a plain fit would have warned about, by cause."""
+        return pd.Series(self._warnings, dtype=int, name="warned")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the draws."""
+        return self.draws.cov()
+
+    @in_float64
+    def weights(self, replicate: int) -> pd.Series:
+        """How many times each row of the data is in one resample: `freq_weights` that give that replicate.
+
+        Within strata they are rescaled, and so fractional. For the Bayesian scheme they are fractional too,
+        and multiply the sampling weights instead.
+        """
+        if check_count("replicate", replicate, 0) >= self.replicates:
+            raise DataError(
+                f"There is no replicate {replicate}. They are numbered 0 to {self.replicates - 1}."
+            )
+        problem, units = self.fit._estimate.problem, self._resamples.refitter.units
+        draws, counts = self._resamples.draws, problem.sampling.counts
+        drawn = np.asarray((draws.before_rescaling if draws.rescaled else draws)(np.array([replicate])))[0]
+        # Identical subjects were drawn as one class. Any way of sharing its draws gives the same fit.
+        rng = np.random.default_rng([self.seed, replicate, 1])
+        if units.clustered:
+            shared = drawn[units.of_subject] * counts
+        elif self.scheme == "bayesian":
+            shares = rng.standard_gamma(counts)
+            shared = (
+                drawn[units.of_subject] * shares / np.bincount(units.of_subject, shares)[units.of_subject]
+            )
+        else:
+            order, unit = np.argsort(units.of_subject, kind="stable"), np.repeat(np.arange(len(drawn)), drawn)
+            slots = (np.cumsum(units.sizes) - units.sizes)[unit] + rng.random(len(unit)) * units.sizes[unit]
+            shared = np.bincount(
+                order[np.searchsorted(np.cumsum(counts[order]), slots, side="right")], minlength=len(counts)
+            )
+        result = np.zeros(len(problem.source), dtype=float if draws.bayesian or draws.rescaled else int)
+        result[problem.kept] = shared * draws.factors[units.of_subject]
+        weights = pd.Series(result, problem.source.index)
+        if draws.rescaled:
+            weights.attrs[RESCALED] = True
+        return weights
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Intervals by "percentile", "normal", "basic", "bca" or "studentized".
+
+        "normal" is centred on the estimate. "bca" takes its acceleration from the influence function.
+        "studentized" computes a sandwich standard error in every replicate, the first time it is asked for.
+        """
+        check_alpha(alpha)
+        method, estimates, tails = (
+            interval_method(method),
+            self.params.to_numpy(),
+            np.array([[alpha / 2], [1 - alpha / 2]]),
+        )
+        if method == "normal":
+            limits = estimates + special.ndtri(tails) * self.bse.to_numpy()
+        elif method == "basic":
+            limits = 2 * estimates - self._quantiles(self._values, 1 - tails)
+        elif method == "studentized":
+            errors = spread_of(self._influence, self._resamples.refitter.units.sizes)
+            with np.errstate(all="ignore"):
+                pivots = np.where(
+                    self._values == estimates, 0.0, (self._values - estimates) / self._replicate_errors
+                )
+            limits = estimates - errors * self._quantiles(pivots, 1 - tails)
+        else:
+            limits = self._quantiles(self._values, self._bca_levels(tails) if method == "bca" else tails)
+        return pd.DataFrame(limits.T, self.params.index, ["lower", "upper"])
+
+    def _quantiles(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        levels = np.broadcast_to(levels, (2, values.shape[1]))
+        if (extreme := ~(np.minimum(levels, 1 - levels) * (len(values) + 1) >= 1 - 1e-9).all(axis=0)).any():
+            warn(
+                f"{len(values):,} replicates are too few for this interval: a limit of "
+                f"{listing(self.params.index[extreme])} rests on the most extreme draw. Run more replicates."
+            )
+        return np.stack(
+            [np.quantile(column, level) for column, level in zip(values.T, levels.T, strict=True)], axis=1
+        )
+
+    @property
+    def _influence(self) -> np.ndarray:
+        return self._resamples.refitter.influence @ self.fit._linear.slopes.T
+
+    @cached_property
+    @in_float64
+    def _replicate_errors(self) -> np.ndarray:
+        job = ReplicateErrors(self._resamples, self._theta, self.fit._view)
+        return run_jobs([job], self.replicates, self._running, "standard errors").arrays[0]["errors"][
+            self._kept
+        ]
+
+    def _bca_levels(self, tails: np.ndarray) -> np.ndarray:
+        units, estimates, influence = self._resamples.refitter.units, self.params.to_numpy(), self._influence
+        totals = sum_by(influence * units.sizes[:, None], units.strata, units.strata.max() + 1)
+        centred = influence - (totals / np.bincount(units.strata, units.sizes)[:, None])[units.strata]
+        acceleration = units.sizes @ centred**3 / (6 * (units.sizes @ centred**2) ** 1.5 + 1e-300)
+        tied = np.abs(self._values - estimates) <= 1e-7 * self.bse.to_numpy()
+        below = np.where(tied, 0.5, self._values < estimates).mean(axis=0)
+        shift = special.ndtri(below.clip(0.5 / len(tied), 1 - 0.5 / len(tied)))
+        # Exponential weights are twice as skewed as counts, which doubles both the skew of the draws and its
+        # share of the median bias. These values give the same second-order limits as the ordinary scheme.
+        if self.scheme == "bayesian":
+            shift, acceleration = shift - acceleration / 2, 0 * acceleration
+        moved = shift + special.ndtri(tails)
+        return special.ndtr(shift + moved / np.maximum(1 - acceleration * moved, 1e-9))
+
+    def tidy(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """One row a parameter: estimate, std_error, lower and upper."""
+        return pd.DataFrame({"estimate": self.params, "std_error": self.bse}).join(
+            self.conf_int(alpha, method)
+        )
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
+        level = f"{percent(alpha)} {interval_method(method)}"
+        facts = f"{self.replicates:,} replicates, seed {self.seed}; {level} intervals"
+        notes = []
+        if self.failed:
+            notes.append(f"{self.failed:,} replicates failed and are left out. {counted(self.failures)}")
+        if self._warnings:
+            notes.append(f"Kept with a warning: {counted(self.warnings)}")
+        return Summary.of(
+            [
+                f"{self.scheme.capitalize()} bootstrap of {self.fit.estimator!r}",
+                facts,
+                self.tidy(alpha, method),
+                *notes,
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,269 @@
+"""Estimates with a covariance: tables, intervals, influence and Wald tests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from eqsolve._equations.parameters import View
+from eqsolve._equations.plan import Structure
+from eqsolve._equations.sums import Linear
+from eqsolve._errors import DataError, listing, unknown, warn
+from eqsolve._inference import covariance, hypotheses
+from eqsolve._inference.covariance import Covariance, jackknife_covariance
+from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
+from eqsolve._inference.likelihood import TrueLikelihood
+from eqsolve._inference.small_samples import coefficient_count, few_clusters, sizes_of
+from eqsolve._jax.runtime import in_float64
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.options import FitOptions
+
+# How a derived result's view follows from its parent's, kept so that a refit can derive it again.
+Step = Callable[[View, Structure], View]
+
+
+@lru_cache(maxsize=64)
+def _label_index(labels: tuple[str, ...]) -> pd.Index:
+    return pd.Index(labels, name="parameter")
+
+
+class Results:
+    """The part of `Fit` that needs only the estimates and their linearisation."""
+
+    estimator: Any
+    _estimate: Estimate
+    _view: View
+    _options: FitOptions
+    _steps: tuple[Step, ...]
+
+    def __init__(
+        self,
+        estimator: Any,
+        estimate: Estimate,
+        view: View,
+        options: FitOptions | None = None,
+        steps: tuple[Step, ...] = (),
+    ) -> None:
+        vars(self).update(
+            estimator=estimator,
+            _estimate=estimate,
+            _view=view,
+            _options=options or estimate.options,
+            _steps=steps,
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be deleted.")
+
+    @cached_property
+    @in_float64
+    def _linear(self) -> Linear:
+        return self._estimate.evaluate(self._view)
+
+    @cached_property
+    @in_float64
+    def _free_covariance(self) -> Covariance:
+        kind = self._options.cov_type
+        if kind == "model":
+            return Covariance(self._model_covariance())
+        if kind == "jackknife":
+            return jackknife_covariance(self._estimate, None)
+        return covariance.sandwich(self._estimate, self._options)
+
+    def _model_covariance(self) -> np.ndarray:
+        return TrueLikelihood(self._estimate, "The model-based variance").covariance()
+
+    @cached_property
+    @in_float64
+    def _covariance(self) -> np.ndarray:
+        if self._is_jackknifed:
+            return self._free_covariance.masked(
+                jackknife_covariance(self._estimate, self._view).matrix, self._linear.slopes
+            )
+        return self._free_covariance.of(self._linear.slopes)
+
+    @property
+    def _is_jackknifed(self) -> bool:
+        """Whether the covariance comes from refits of the values themselves, and not from their slopes."""
+        return self._options.cov_type == "jackknife" and self._view.positions is None
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(self._covariance.diagonal().clip(0))
+
+    def _check_errors(self) -> None:
+        values, slopes = self._linear
+        labels = np.array(self._view.labels)
+        if (undefined := ~np.isfinite(values) | ~np.isfinite(slopes).all(axis=1)).any():
+            raise DataError(
+                f"The value or derivative of {listing(labels[undefined])} is not finite at the estimate. "
+                "Check the function for a log, root or division outside its range."
+            )
+        self._warn_of_lost_errors()
+        varies = slopes[:, self._estimate.problem.plan.free].any(axis=1)
+        if (exact := varies & (self._errors <= 1e-13 * np.abs(values))).any():
+            warn(
+                f"The standard error of {listing(labels[exact])} is zero: every subject fits exactly, so "
+                "the data say nothing about its variability. Check for too few rows or a constant outcome."
+            )
+
+    def _warn_of_lost_errors(self) -> None:
+        if (lost := np.isnan(self._errors)).any():
+            unit = "cluster" if self._estimate.problem.sampling.clusters else "subject"
+            warn(
+                f"There is no {self.cov_type} standard error of "
+                f"{listing(np.array(self._view.labels)[lost])}: one {unit} alone determines each (leverage "
+                "1). The others are not affected. To get one, merge its category with another."
+            )
+
+    @property
+    def _few_clusters(self) -> str | None:
+        if not (clusters := self._estimate.problem.sampling.clusters):
+            return None
+        count = min(int(codes.max()) + 1 for codes in clusters)
+        return few_clusters(count, coefficient_count(self._estimate), self._options)
+
+    def _check_clusters(self) -> None:
+        if message := self._few_clusters:
+            warn(message)
+
+    @property
+    def _index(self) -> pd.Index:
+        return _label_index(self._view.labels).view()
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._linear.values.copy(), self._index, copy=False)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return pd.Series(self._errors.copy(), self._index, copy=False)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates divided by their standard errors."""
+        return self.tidy()["statistic"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values against zero."""
+        return self.tidy()["p_value"].rename(None)
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects used."""
+        return self._estimate.subjects
+
+    @property
+    def cov_type(self) -> str:
+        return self._options.cov_type
+
+    @cached_property
+    @in_float64
+    def df_resid(self) -> int | None:
+        """The degrees of freedom of t intervals, or None when intervals use the normal distribution."""
+        return int(sizes_of(self._estimate).degrees) if self._options.use_t else None
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._covariance.copy(), self._index, self._index)
+
+    def untested(self) -> Sequence[str]:
+        """For subclasses: the labels whose test against zero is not valid, and so gets no p-value."""
+        return ()
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a parameter: estimate, std_error, statistic, p_value, lower and upper."""
+        table = hypotheses.wald_table(
+            self._index, self._linear.values.copy(), self._errors.copy(), alpha, self.df_resid
+        )
+        if untested := list(self.untested()):
+            table.loc[untested, ["statistic", "p_value"]] = np.nan
+        return table
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Wald intervals. `simultaneous` gives sup-t bands, which cover all the parameters at once."""
+        if not simultaneous:
+            return self.tidy(alpha)[["lower", "upper"]]
+        margin = hypotheses.sup_t_critical_value(self._covariance, alpha, self.df_resid) * self.bse
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def with_covariance(
+        self, cov_type: str = "HC0", *, cluster_correction: bool | None = None, use_t: bool = False
+    ) -> Self:
+        """The same estimates with another covariance.
+
+        Args:
+            cov_type: "HC0" is the plain sandwich and "HC1" scales it by n/(n−k), or by (n−1)/(n−k) with
+                clusters. "HC2" and "HC3" correct each subject or cluster for its leverage, and "fay-graubard"
+                is a bounded form of that. "jackknife" refits without each in turn. "model" is the inverse
+                observed information of a true likelihood.
+            cluster_correction: Scale by G/(G−1) for G clusters. By default only "HC1" does.
+            use_t: Use the t distribution, on G−1 degrees of freedom with clusters and n−k without.
+        """
+        options = replace(
+            self._options, cov_type=cov_type, cluster_correction=cluster_correction, use_t=use_t
+        )
+        result = type(self)(self.estimator, self._estimate, self._view, options, self._steps)
+        result._warn_of_lost_errors()
+        return result
+
+    @in_float64
+    def _influence(self) -> np.ndarray:
+        estimate = self._estimate
+        slopes = estimate.subjects * self._linear.slopes @ estimate.bread
+        return estimate.scores @ slopes.T * estimate.problem.sampling.weights[:, None]
+
+    def influence(self) -> pd.DataFrame:
+        """The influence function IF, one row for each row of the data, scaled so that HC0 is IF'IF/n².
+
+        With `freq_weights` it is that of one of the row's subjects. Rows dropped for gaps are left out.
+        """
+        problem = self._estimate.problem
+        values = np.zeros((len(problem.source), len(self._view.labels)))
+        values[problem.kept] = self._influence()
+        return pd.DataFrame(values[~problem.dropped], problem.source.index[~problem.dropped], self._index)
+
+    def most_influential(self, parameter: str, count: int = 10) -> pd.DataFrame:
+        """The subjects who move `parameter` most: their influence, and the approximate change if left out."""
+        if parameter not in self._view.labels:
+            raise unknown("parameter", parameter, self._view.labels)
+        influence = self.influence()[parameter]
+        top = influence.iloc[np.argsort(-influence.abs().to_numpy(), kind="stable")[:count]]
+        change = -top.to_numpy() / self.nobs
+        columns = {
+            "influence": top.to_numpy(),
+            "change": change,
+            "change_in_se": change / self.bse[parameter],
+        }
+        return pd.DataFrame(columns, top.index)
+
+    def _wald_test(self, hypothesis: Hypothesis | None, value: ArrayLike) -> HypothesisTest:
+        labels = self._view.labels
+        matrix, targets = hypotheses.linear_restrictions(
+            list(labels) if hypothesis is None else hypothesis, value, labels
+        )
+        gap, slopes = matrix @ self._linear.values - targets, matrix @ self._linear.slopes
+        if self._free_covariance.is_lost(slopes).any():
+            raise DataError(
+                f"The hypothesis involves a parameter that has no {self.cov_type} standard error. Test the "
+                "others, or merge its category with another."
+            )
+        if self._is_jackknifed and self._estimate.problem.plan.basis is None:
+            spread = matrix @ np.nan_to_num(self._covariance) @ matrix.T
+            return hypotheses.quadratic_test("Wald test", gap, spread, self.df_resid)
+        return hypotheses.wald_test(gap, slopes, self._free_covariance.matrix, self.df_resid)
+
+
+ResultsT = TypeVar("ResultsT", bound=Results)

@@ -1,0 +1,337 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from eqsolve._data.frame import Data
+from eqsolve._equations.parameters import View
+from eqsolve._equations.plan import Structure
+from eqsolve._equations.sums import Linear
+from eqsolve._equations.transforms import Transform
+from eqsolve._errors import DataError, check_choice, listing
+from eqsolve._inference import hypotheses, prediction
+from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
+from eqsolve._inference.likelihood import TrueLikelihood, newly_held
+from eqsolve._inference.marginal import average_effects
+from eqsolve._inference.small_samples import corrects_clusters
+from eqsolve._jax.runtime import in_float64
+from eqsolve._replicates.runner import Running
+from eqsolve._report.text import Summary, percent
+from eqsolve._resampling.schemes import Resampling
+from eqsolve._results.bootstrap import Bootstrap
+from eqsolve._results.bootstrapping import bootstrap
+from eqsolve._results.estimates import Results, Step
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.options import FitOptions
+from eqsolve._types import DataLike, Groups
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def _unreported(view: View, structure: Structure) -> View:
+    natural = structure.natural
+    return natural.keep(
+        [at for at, label in enumerate(natural.labels) if label not in structure.reported.labels]
+    )
+
+
+class Fit(Results):
+    """An immutable result. `estimator` is what was fitted.
+
+    A `Model` can return a subclass that overrides `notes`, `review`, `untested` and `outcome_labels`.
+    """
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows that were used."""
+        return self.estimator._frame(self._estimate.problem.data).copy()
+
+    @property
+    def freq_weights(self) -> pd.Series:
+        """The number of subjects in each row of `data`."""
+        problem = self._estimate.problem
+        return pd.Series(problem.sampling.counts.astype(int), problem.data.index)
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The sampling weights of the rows of `data`, or None if there were none."""
+        problem = self._estimate.problem
+        return (
+            pd.Series(problem.sampling.weights.copy(), problem.data.index)
+            if problem.sampling.weighted
+            else None
+        )
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The labels of the parameters that were held fixed."""
+        plan = self._estimate.problem.plan
+        return tuple(plan.label(at) for at in plan.structure.estimated if at in plan.fixed)
+
+    @property
+    def nuisance(self) -> Fit:
+        """The parameters that were estimated but are not in `params`, as a `Fit`."""
+        return self._derived(_unreported)
+
+    def _derived(self, step: Step) -> Fit:
+        view = step(self._view, self._estimate.problem.plan.structure)
+        return Fit(self.estimator, self._estimate, view, self._options, (*self._steps, step))
+
+    @in_float64
+    def transform(self, f: Callable[..., object], *, name: str = "value") -> Fit:
+        """The delta method: a `Fit` for `f` of the parameters, with its own influence function and bootstrap.
+
+        `f` is written with `jax.numpy`. It may read parameters by name or label, or treat them as one
+        vector. A dict result gives the labels; one value for each parameter of a vector keeps theirs.
+        """
+        transform = Transform.of_either_form(f, self._view, name)
+        result = self._derived(lambda view, _: transform(view))
+        result._check_errors()
+        return result
+
+    def wald_test(
+        self, hypothesis: Hypothesis | Callable[..., object] | None = None, value: ArrayLike = 0.0
+    ) -> HypothesisTest:
+        """Test restrictions on the parameters; by default, that all are zero.
+
+        `hypothesis` may be a label, a term such as "C(stage)" or a list of those (equal to `value`), a dict
+        of them and their values, text such as "a = 0, b = 2 * c", a matrix R (Rθ = `value`), or a function as
+        for `transform`.
+        """
+        if callable(hypothesis):
+            return self.transform(hypothesis).wald_test(value=value)
+        return self._wald_test(hypothesis, value)
+
+    @in_float64
+    def refit(self, estimator: Any = None, *, data: DataLike | None = None, **options: Any) -> Fit:
+        """Fit again with some options changed, or fit another estimator with these weights and clusters.
+
+        `data` replaces the rows in `Fit.data` by the same rows with other columns. Any transform is kept,
+        unless the estimator is another.
+        """
+        for name in options:
+            check_choice("option of fit", name, FitOptions.__dataclass_fields__)
+        problem, sampling = self._estimate.problem, self._estimate.problem.sampling
+        design: dict[str, Any] = {
+            "weights": sampling.weights if sampling.weighted else None,
+            "freq_weights": sampling.counts,
+            "cluster": list(sampling.clusters) or None,
+        }
+        rows = problem.data if data is None else Data.copy_of(data)
+        if len(rows) == len(problem.data):
+            rows = Data(rows.columns, rows.index, subset=problem.data.subset)
+        if estimator is not None:
+            return estimator._fit(rows, estimator._options(design | options))
+        if data is None:
+            fit = self.estimator._fit(problem.given, replace(replace(self._options, at=None), **options))
+        else:
+            fit = self.estimator._fit(rows, replace(self._options, **design | options))
+        for step in self._steps:
+            fit = fit._derived(step)
+        if self._steps:
+            fit._check_errors()
+        return fit
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        *,
+        seed: int | None = None,
+        scheme: str | None = None,
+        strata: Groups | None = None,
+        cluster: Groups | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        client: Client | None = None,
+    ) -> Bootstrap[Self]:
+        """Refit in full, nuisance parameters and averages included, on each of `replicates` resamples.
+
+        Args:
+            seed: The same seed gives the same draws, whatever the chunk size. By default a new one is drawn.
+            scheme: "ordinary", "stratified", "cluster" or "bayesian" (exponential weights). By default it
+                follows `strata` and the fit's clusters.
+            strata: Resample within the cells of these columns, or of this array, with Rao and Wu's rescaling.
+            cluster: Resample these clusters rather than the fit's.
+            chunk_size: Replicates solved together. By default it suits the device.
+            progress: Show a progress bar; by default, on runs of over two seconds.
+            checkpoint: A file that keeps finished replicates, so that the run can be resumed or extended.
+            client: A `dask.distributed.Client` to run on.
+        """
+        running = Running(chunk_size, progress, checkpoint, client)
+        return bootstrap(self, replicates, seed, Resampling(scheme, strata, cluster), running)
+
+    def _likelihood(self, what: str) -> TrueLikelihood:
+        self._require_own_parameters(what)
+        return TrueLikelihood(self._estimate, what)
+
+    def _require_own_parameters(self, what: str) -> None:
+        structure = self._estimate.problem.plan.structure
+        if self._view is not structure.reported and not set(self._view.labels) <= set(
+            structure.natural.labels
+        ) - set(structure.reported.labels):
+            raise DataError(f"{what} applies to the estimator's own parameters. Call it before transform.")
+
+    @property
+    @in_float64
+    def loglik(self) -> float:
+        """The maximised log-likelihood, for a true likelihood."""
+        return self._likelihood("The log-likelihood").maximum
+
+    @property
+    def llf(self) -> float:
+        """`loglik`, under statsmodels' name."""
+        return self.loglik
+
+    @property
+    @in_float64
+    def aic(self) -> float:
+        """−2 `loglik` + 2k, counting every estimated parameter of the likelihood, a dispersion too."""
+        likelihood = self._likelihood("AIC")
+        return -2 * likelihood.maximum + 2 * len(likelihood.free)
+
+    @property
+    @in_float64
+    def bic(self) -> float:
+        """−2 `loglik` + k log n, where n leaves out subjects whose terms are masked to 0."""
+        likelihood = self._likelihood("BIC")
+        return -2 * likelihood.maximum + float(np.log(likelihood.contributing)) * len(likelihood.free)
+
+    @in_float64
+    def lr_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
+        """The likelihood-ratio test of labels or terms (equal to `value`), or of a dict of values."""
+        return self._likelihood("A likelihood-ratio test").ratio_test(
+            hypotheses.null_values(hypothesis, value)
+        )
+
+    @in_float64
+    def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
+        """The values of one parameter that the likelihood-ratio test does not reject."""
+        return self._likelihood("A profile interval").interval(parameter, alpha)
+
+    @in_float64
+    def score_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
+        """The score test of a hypothesis as for `lr_test`, with this fit's kind of covariance.
+
+        With the sandwich it is the generalised score test, valid for any estimating equations.
+        """
+        self._require_own_parameters("A score test")
+        if self.cov_type == "jackknife":
+            raise DataError('A score test has no jackknife form. Call with_covariance("HC3") first.')
+        null = hypotheses.null_values(hypothesis, value)
+        tested = newly_held(self._estimate, self._estimate.problem.plan.holding(null).fixed)
+        estimate = self._estimate.able_to_hold(tested)
+        problem = estimate.problem
+        at_null = Estimate(
+            problem.interpolated(None), self._options, estimate.held(problem.plan.holding(null))
+        )
+        restricted = type(self)(self.estimator, at_null, problem.plan.structure.reported)
+        spread = restricted._free_covariance.of(np.eye(len(estimate.theta))[tested])
+        return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
+
+    def outcome_labels(self) -> Sequence[str] | None:
+        """For subclasses: labels for the entries of a prediction that is a vector."""
+        return None
+
+    def _delta_table(self, index: pd.Index, found: Linear, alpha: float) -> pd.DataFrame:
+        if found.values.shape[1] > 1:
+            outcomes = self.outcome_labels() or range(found.values.shape[1])
+            index = pd.MultiIndex.from_product(
+                [index.to_flat_index(), outcomes], names=[index.name, "outcome"]
+            )
+        errors = self._free_covariance.errors_of(found.slopes.reshape(len(index), -1))
+        return hypotheses.wald_table(index, found.values.ravel(), errors, alpha, self.df_resid)
+
+    @in_float64
+    def predict(
+        self, data: DataLike | None = None, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """The fitted mean for each row of `data`, or of the fitted data, with delta-method standard errors.
+
+        A limit is the mean at the parameters that move it most, within their own interval. For a regression
+        that is the interval of the linear predictor, carried through the link.
+        """
+        rows = self._estimate.problem.given_in_use if data is None else Data.copy_of(data)
+        predicted, spread = prediction.Predictions(self._estimate, rows), self._free_covariance
+        table = self._delta_table(rows.index, predicted.linear, alpha).drop(columns=["statistic", "p_value"])
+        critical = hypotheses.critical_value(alpha, self.df_resid)
+        if simultaneous:
+            joint = spread.of(predicted.linear.slopes.reshape(len(table), -1))
+            critical = hypotheses.sup_t_critical_value(joint, alpha, self.df_resid)
+        table["lower"], table["upper"] = predicted.limits(spread, critical)
+        return table
+
+    @in_float64
+    def marginal_effects(
+        self, variables: Sequence[str] | None = None, *, data: DataLike | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Average marginal effects on the fitted mean, over `data` or the fitted rows, taken as fixed.
+
+        A 0/1 or categorical variable gets the average contrast with its first level. A numeric one gets the
+        average slope through its smooth terms, and each of its steps, such as `I(age >= 65)`, a contrast.
+        """
+        problem = self._estimate.problem
+        rows = problem.data if data is None else Data.copy_of(data)
+        weights = problem.sampling.counts * problem.sampling.weights if data is None else np.ones(len(rows))
+        chosen = [variables] if isinstance(variables, str) else variables
+        effects = average_effects(self._estimate, rows, weights, chosen)
+        if not effects:
+            raise DataError(
+                "The prediction depends on no variable, so it has no marginal effects. Add a covariate."
+            )
+        stacked = Linear(*(np.array(part) for part in zip(*effects.values(), strict=True)))
+        return self._delta_table(pd.Index(effects, name="variable"), stacked, alpha)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
+        table = np.exp(self.tidy(alpha)[["estimate", "lower", "upper"]])
+        return table.rename(columns={"estimate": "odds_ratio"}).drop(index="Intercept", errors="ignore")
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        """For subclasses: sentences and tables that end the summary."""
+        return ()
+
+    def review(self) -> None:
+        """For subclasses: called after a single fit, to raise or warn about the result."""
+
+    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False) -> Summary:
+        """The estimates with what a reader needs to interpret them, as text."""
+        problem = self._estimate.problem
+        sampling = problem.sampling
+        facts = [f"{self.nobs:,} subjects"]
+        if sampling.clusters:
+            facts[0] += f" in {' and '.join(f'{codes.max() + 1:,}' for codes in sampling.clusters)} clusters"
+        if sampling.weighted:
+            facts.append("sampling weights")
+        if problem.dropped.any():
+            facts.append(f"{problem.dropped.sum():,} rows dropped for missing values")
+        kind = {"model": "model-based", "jackknife": "jackknife"}.get(
+            self.cov_type, f"sandwich ({self.cov_type})"
+        )
+        facts.append(f"{kind} standard errors")
+        if sampling.clusters and corrects_clusters(self._options):
+            facts[-1] += ", scaled by G/(G-1)"
+        facts.append(f"{percent(alpha)} intervals" + (f" from t({self.df_resid})" if self.df_resid else ""))
+        sections: list[str | pd.DataFrame] = [repr(self.estimator), "; ".join(facts), self.tidy(alpha)]
+        if odds_ratios:
+            sections += ["Odds ratios:", self.odds_ratios(alpha)]
+        if self.fixed:
+            sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
+        if self._few_clusters:
+            sections.append(self._few_clusters)
+        return Summary.of([*sections, *self.notes()])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: generators, the fits of their data sets, and what those show."""

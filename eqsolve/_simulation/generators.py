@@ -1,0 +1,229 @@
+"""The user's data generator: compiled under `vmap` if JAX can trace it, and otherwise called on the host."""
+
+from __future__ import annotations
+
+import functools
+import random
+import threading
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from eqsolve._data.frame import Data
+from eqsolve._errors import DataError
+from eqsolve._jax.recording import Recording
+
+# NumPy's global generator and Python's warning filters belong to the whole process.
+host_lock = threading.RLock()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Masked:
+    values: ArrayLike
+    observed: ArrayLike
+
+
+# A generator's columns: for one replicate, or on the device with the replicate as their first axis.
+Generated: TypeAlias = Mapping[str, ArrayLike | Masked]
+# A chunk of replicates: stacked if the generator is compiled, and otherwise listed.
+Drawn: TypeAlias = Generated | list[Generated]
+# The generator's keyword arguments.
+Scenario: TypeAlias = Mapping[str, Any]
+
+
+def mask(values: ArrayLike, observed: ArrayLike) -> Masked:
+    """For a generator: a column that is missing where `observed` is false.
+
+    Estimators see NaN there, except those wrapped in `full_data`, which see `values`.
+    """
+    return Masked(values, observed)
+
+
+def reveal(columns: Generated, unmasked: bool, xp: ModuleType = np) -> dict[str, ArrayLike]:
+    """One replicate's columns as an estimator sees them."""
+
+    def shown(column: ArrayLike | Masked) -> ArrayLike:
+        if not isinstance(column, Masked):
+            return column
+        if unmasked:
+            return column.values
+        if isinstance(column.values, pd.Series):
+            return column.values.where(np.asarray(column.observed, dtype=bool))
+        values, observed = xp.asarray(column.values), xp.asarray(column.observed) != 0
+        values = values.astype(object) if values.dtype.kind in "US" else values
+        return xp.where(
+            observed.reshape(observed.shape + (1,) * (values.ndim - observed.ndim)), values, np.nan
+        )
+
+    return {name: shown(column) for name, column in columns.items()}
+
+
+def generator_for(
+    generate: Callable[..., object], n: int, settings: Scenario, seed: int
+) -> Compiled | OnHost:
+    """Numbers in `settings` are traced if the generator allows it, so that other values reuse its code."""
+    if not callable(generate):
+        raise DataError("simulate takes a function generate(key, n) first, which returns a dict of arrays.")
+    kinds = {name: _numeric_kind(value) for name, value in settings.items()}
+    errors = []
+    for traced in dict.fromkeys(
+        tuple(name for name in kinds if kinds[name] in allowed) for allowed in ("if", "f", "")
+    ):
+        try:
+            return Compiled(generate, n, settings, seed, traced)
+        except Exception as error:  # NumPy code fails under tracing in many ways
+            errors.append(error)
+    for style in ("numpy", "key"):
+        try:
+            return OnHost(generate, n, settings, seed, style)
+        except DataError:
+            raise
+        except Exception as error:
+            errors.append(error)
+    # A bug shows itself under the calling convention that the generator was written for.
+    misread = isinstance(errors[-2], TypeError) and "Generator" in str(errors[-2])
+    raise errors[-1 if misread else -2]
+
+
+def _numeric_kind(value: object) -> str:
+    listed = isinstance(value, np.ndarray | jax.Array) or (
+        isinstance(value, list | tuple) and all(isinstance(v, Real) for v in value)
+    )
+    return np.asarray(value).dtype.kind if listed or isinstance(value, Real) else "O"
+
+
+@functools.lru_cache(maxsize=32)
+def _slot(key: Hashable) -> list[Callable[..., Generated]]:
+    return []
+
+
+class Compiled:
+    """Replicate r comes from `fold_in(key(seed), r)`."""
+
+    def __init__(
+        self,
+        generate: Callable[..., object],
+        n: int,
+        settings: Scenario,
+        seed: int,
+        traced: tuple[str, ...],
+    ) -> None:
+        static = {name: value for name, value in settings.items() if name not in traced}
+        self.numbers = jax.tree.map(np.asarray, {name: settings[name] for name in traced})
+        self.key, self.rows = jax.random.key(seed), n
+        names: list[str] = []
+
+        def one(key: jax.Array, numbers: Scenario) -> Generated:
+            columns = generate(key, n, **static, **numbers)
+            if not isinstance(columns, Mapping):
+                raise TypeError("a compiled generator returns a dict")
+            names[:] = columns
+            columns = jax.tree.map(
+                jnp.asarray, dict(columns), is_leaf=lambda leaf: isinstance(leaf, list | tuple)
+            )
+            lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(columns)}
+            if len(lengths) != 1 or () in lengths:
+                raise TypeError("columns differ in length")
+            return columns
+
+        self.recording = Recording(one, self.key, self.numbers)
+        if not (slot := _slot(self.recording.digest)):
+            # Randomness that bypasses the key would be frozen, and give every replicate the same values.
+            if Recording(one, self.key, self.numbers).digest != self.recording.digest:
+                raise TypeError("the generator draws random numbers without its key")
+            slot.append(_batched(self.recording))
+        self._draw, self.names = slot[0], names
+
+    def draw(self, replicates: np.ndarray) -> Generated:
+        """Columns on the device, with the replicate as their first axis."""
+        return self._draw(self.key, replicates, self.numbers)
+
+    def split(self, drawn: Drawn, lane: int) -> Generated:
+        assert isinstance(drawn, Mapping)
+        return {name: jax.tree.map(lambda leaf: np.asarray(leaf)[lane], drawn[name]) for name in self.names}
+
+
+def _batched(one: Recording) -> Callable[..., Generated]:
+    def draw(key: jax.Array, replicates: jax.Array, numbers: Scenario) -> Generated:
+        return jax.vmap(lambda replicate: one(jax.random.fold_in(key, replicate), numbers))(replicates)
+
+    return jax.jit(draw)
+
+
+@dataclass
+class OnHost:
+    """Replicate r gets `default_rng([seed, r])`, or a JAX key if that is what the generator uses."""
+
+    generate: Callable[..., object]
+    rows: int
+    settings: Scenario
+    seed: int
+    style: str
+
+    def __post_init__(self) -> None:
+        first, second = (Data.copy_of(reveal(self._one(0), False)) for _ in range(2))
+        if not same_data(first, second):
+            raise DataError(
+                "The generator gives different data for the same replicate, so the run could not be "
+                "repeated. Draw every random number from its first argument, a NumPy Generator or a JAX key."
+            )
+
+    def _one(self, replicate: int) -> Generated:
+        sequence = np.random.SeedSequence([self.seed, replicate])
+        source = (
+            np.random.default_rng(sequence)
+            if self.style == "numpy"
+            else jax.random.fold_in(jax.random.key(self.seed), replicate)
+        )
+        with host_lock:
+            # Older code draws from the global generators, so those are seeded too, and put back.
+            states, word = (np.random.get_state(), random.getstate()), int(sequence.generate_state(1)[0])
+            np.random.seed(word)
+            random.seed(word)
+            try:
+                columns = self.generate(source, self.rows, **self.settings)
+            finally:
+                np.random.set_state(states[0])
+                random.setstate(states[1])
+        if isinstance(columns, Mapping):
+            return columns
+        frame = Data.copy_of(columns).frame
+        return {name: frame[name] for name in frame}
+
+    def draw(self, replicates: np.ndarray) -> list[Generated]:
+        made = {replicate: self._one(replicate) for replicate in dict.fromkeys(replicates.tolist())}
+        return [made[replicate] for replicate in replicates.tolist()]
+
+    def split(self, drawn: Drawn, lane: int) -> Generated:
+        assert isinstance(drawn, list)
+        return drawn[lane]
+
+
+def same_data(first: Data, second: Data) -> bool:
+    return first.names == second.names and all(
+        pd.Series(np.ravel(first[name])).equals(pd.Series(np.ravel(second[name]))) for name in first.names
+    )
+
+
+def pooled(parts: Sequence[Mapping[str, ArrayLike]]) -> Data:
+    """Several replicates, one below the other."""
+    if any(list(part) != list(parts[0]) for part in parts):
+        raise DataError(
+            "The generator returns different columns in different replicates. Return the same ones each time."
+        )
+    columns = {}
+    for name, first in parts[0].items():
+        if isinstance(first, pd.Series | pd.Categorical):
+            columns[name] = pd.concat([pd.Series(part[name]) for part in parts], ignore_index=True)
+        else:
+            columns[name] = np.concatenate([Data.copy_of({name: part[name]})[name] for part in parts])
+    return Data.copy_of(columns)

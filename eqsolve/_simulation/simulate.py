@@ -1,0 +1,324 @@
+"""Monte Carlo studies: every estimator on every simulated data set of every scenario."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from eqsolve._data.frame import Data, numbers_in
+from eqsolve._errors import DataError, check_alpha, check_choice, check_count, listing, unknown, warn
+from eqsolve._estimators.base import Estimator
+from eqsolve._jax.runtime import in_float64
+from eqsolve._machine import require_memory
+from eqsolve._replicates.checkpoint import Description, digest, edition, warn_of_correction
+from eqsolve._replicates.job import Witness
+from eqsolve._replicates.runner import Running, checked_seed, lanes_for, run_jobs
+from eqsolve._replicates.store import Chunk, require_room
+from eqsolve._resampling.schemes import UNRESCALED, Resampling
+from eqsolve._results.bootstrap import interval_method
+from eqsolve._simulation.generators import (
+    Compiled,
+    Generated,
+    OnHost,
+    Scenario,
+    generator_for,
+    host_lock,
+    reveal,
+    same_data,
+)
+from eqsolve._simulation.replicate_fits import Nested, ReplicateFits
+from eqsolve._simulation.results import Case, Simulation
+from eqsolve._types import Groups, Values
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# The first replicates, pooled to about this many rows, show which levels and gaps the data can have.
+_PILOT_ROWS, _PILOT_REPLICATES = 10_000, 32
+
+_Truth: TypeAlias = Mapping[str, ArrayLike]
+_Scenarios: TypeAlias = Mapping[Any, Scenario] | Sequence[Scenario]
+
+
+def full_data(estimator: Estimator) -> Estimator:
+    """For `simulate`: a benchmark estimator that sees the values that `mask` hides from the others."""
+    benchmark = copy.copy(estimator)
+    benchmark._sees_masked_values = True
+    return benchmark
+
+
+def grid(**values: Sequence[object]) -> dict[str, dict[str, Any]]:
+    """For `scenarios=`: every combination of the values, named as in "n=200, slope=0.5"."""
+    return _named([dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values())])
+
+
+def _named(scenarios: Sequence[Scenario]) -> dict[str, dict[str, Any]]:
+    named = {", ".join(f"{name}={value}" for name, value in each.items()): dict(each) for each in scenarios}
+    if len(named) < len(scenarios):
+        raise DataError("Two scenarios are the same. Remove one, or name them in a dict.")
+    return named
+
+
+@dataclass
+class _Job:
+    generate: Callable[..., object]
+    estimators: dict[str, Estimator]
+    n: int
+    settings: Scenario
+    seed: int
+    nested: Nested | None
+    lanes: int
+    uncorrected: bool
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def generator(self) -> Compiled | OnHost:
+        return generator_for(self.generate, self.n, self.settings, self.seed)
+
+    @cached_property
+    def pilot(self) -> list[Generated]:
+        count, found = max(2, min(_PILOT_REPLICATES, _PILOT_ROWS // self.n)), []
+        for first in range(0, count, self.lanes):
+            drawn = self.generator.draw(np.arange(first, first + self.lanes))
+            found += [self.generator.split(drawn, lane) for lane in range(min(self.lanes, count - first))]
+        first_data, *others = (Data.copy_of(reveal(columns, True)) for columns in found)
+        if all(same_data(first_data, other) for other in others):
+            raise DataError(
+                "The generator gives the same data in every replicate. Draw from its first argument, not "
+                "from a fixed seed."
+            )
+        return found[:1] if self.n > _PILOT_ROWS else found
+
+    @cached_property
+    def fits(self) -> dict[str, ReplicateFits]:
+        with host_lock:
+            return {
+                name: ReplicateFits(each, self.generator, self.pilot, self.nested, self.uncorrected)
+                for name, each in self.estimators.items()
+            }
+
+    def vet(self, vetted: set[Hashable]) -> None:
+        """Try each estimator's function, unless an earlier scenario had the same gaps."""
+        replicates = np.arange(self.lanes)
+        for name, fits in self.fits.items():
+            if (trial := (name, fits.compiles and fits.encoder.gappy)) not in vetted:
+                vetted.add(trial)
+                fits.vet(self.generator.draw(replicates), replicates)
+
+    def chunk_size(self) -> int:
+        return self.lanes
+
+    def design(self) -> Description:
+        return {
+            "kind": "simulation",
+            "seed": self.seed,
+            "n": self.n,
+            "scenario": {name: _as_json(value) for name, value in self.settings.items()},
+            "estimators": [[name, *fits.labels] for name, fits in self.fits.items()],
+            "bootstrap": self.nested and asdict(self.nested),
+            "data": self._digest_of_data(),
+            **edition(self.uncorrected),
+        }
+
+    def _digest_of_data(self) -> list[float]:
+        data = [Data.copy_of(reveal(columns, False)) for columns in self.pilot]
+        numbers = [numbers_in(each[name], name, each.index) for each in data for name in each.names]
+        return digest(each for each in numbers if each is not None)
+
+    def witness(self) -> Witness:
+        traces = [self.generator.recording.portable_digest] if isinstance(self.generator, Compiled) else []
+        sums = self._digest_of_data()
+        for fits in self.fits.values():
+            own = fits.witness()
+            traces, sums = traces + own.traces, sums + own.sums
+        return Witness(traces, sums)
+
+    def run(self, replicates: np.ndarray) -> Chunk:
+        drawn = self.generator.draw(replicates)
+        results = [fits.run(drawn, replicates, self.seed) for fits in self.fits.values()]
+        return {
+            f"{name}{number}": values
+            for number, result in enumerate(results)
+            for name, values in result.items()
+        }
+
+    @in_float64
+    def data(self, replicate: int, unmasked: bool) -> pd.DataFrame | dict[str, Values]:
+        if isinstance(self.generator, OnHost):
+            now, then = (
+                Data.copy_of(reveal(each, True))
+                for each in (self.generator.draw(np.zeros(1, int))[0], self.pilot[0])
+            )
+            if not same_data(now, then):
+                raise DataError(
+                    "The generator, or a value that it refers to, has changed since the simulation, so it "
+                    "would now give other data. Put it back as it was, or simulate again."
+                )
+        drawn = self.generator.draw(
+            np.full(self.lanes if isinstance(self.generator, Compiled) else 1, replicate)
+        )
+        data = Data.copy_of(reveal(self.generator.split(drawn, 0), unmasked))
+        return data.frame if len(data.frame.columns) == len(data.names) else data.columns
+
+
+def _as_json(value: object) -> str:
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    plain = np.asarray(value)
+    return repr(plain.tolist()) if plain.dtype.kind in "biufU" else type(value).__name__
+
+
+@in_float64
+def simulate(
+    generate: Callable[..., object],
+    estimators: Mapping[str, Estimator],
+    truth: _Truth | Callable[[dict[str, Any]], _Truth] | None,
+    *,
+    n: int | Sequence[int] | None = None,
+    replicates: int,
+    seed: int | None = None,
+    scenarios: _Scenarios | None = None,
+    alpha: float = 0.05,
+    bootstrap: int | None = None,
+    interval: str = "percentile",
+    bootstrap_options: Mapping[str, Groups] | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Client | None = None,
+) -> Simulation:
+    """Fit every estimator to the same `replicates` simulated data sets of `n` subjects.
+
+    Args:
+        generate: `generate(key, n)` returns a dict of arrays, NaN (or `mask`ed) where missing. Written in
+            JAX, it runs compiled. Written in NumPy or pandas, it gets a NumPy `Generator` for `key`.
+        estimators: By name. Give one weights, clusters or a covariance with `.using(...)`.
+        truth: True values by parameter label, or a function of a scenario's dict that returns them.
+        n: The sample size, or several.
+        seed: The same seed gives the same replicates, to rounding, however the work is divided.
+        scenarios: Keyword arguments for `generate`, which may include `n`: a list of dicts, a dict of named
+            ones, or a `grid`. Scenarios share their random numbers.
+        alpha: One minus the level of the intervals and tests.
+        bootstrap: The number of resamples in a bootstrap within each replicate. `interval` is its kind of
+            interval, and `bootstrap_options` may hold its `scheme`, `strata` and `cluster`.
+        chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.
+    """
+    running = Running(chunk_size, progress, checkpoint, client)
+    replicates, seed = check_count("replicates", replicates), checked_seed(seed, running)
+    check_alpha(alpha)
+    if (
+        not isinstance(estimators, Mapping)
+        or not estimators
+        or not all(isinstance(e, Estimator) for e in estimators.values())
+    ):
+        raise DataError(
+            "`estimators` must be a dict of estimators, not yet fitted, such as {'glm': models.GLM(...)}."
+        )
+    nested = None
+    if bootstrap is not None:
+        for option in bootstrap_options or ():
+            check_choice("bootstrap option", option, Resampling._fields)
+        nested = Nested(
+            check_count("bootstrap", bootstrap, 2),
+            interval_method(interval),
+            alpha,
+            dict(bootstrap_options or {}),
+        )
+    jobs, cases = [], {}
+    for name, settings in _scenarios(scenarios, n).items():
+        size = check_count("n", settings.get("n"))
+        require_memory(
+            400 * size * (chunk_size or 1), f"Simulating {size:,} subjects", "Use a smaller n or chunk_size."
+        )
+        lanes = chunk_size or (4 if nested else lanes_for(2 * size, most=256))
+        job = _Job(
+            generate,
+            dict(estimators),
+            size,
+            {k: v for k, v in settings.items() if k != "n"},
+            seed,
+            nested,
+            lanes,
+            running.uncorrected,
+        )
+        labels = {estimator: fits.labels for estimator, fits in job.fits.items()}
+        cases[name] = Case(
+            labels, _true_values(truth(settings) if callable(truth) else truth, labels), job.data
+        )
+        jobs.append(job)
+    require_room(
+        replicates, sum(8 * len(labels) for case in cases.values() for labels in case.labels.values())
+    )
+    vetted: set[Hashable] = set()
+    for job in jobs:
+        job.vet(vetted)
+    store = run_jobs(jobs, replicates, running, "simulation")
+    if running.uncorrected and nested and nested.options.get("strata") is not None:
+        warn_of_correction(UNRESCALED)
+    if running.uncorrected:
+        every_fits = [fits for job in jobs for fits in job.fits.values()]
+        for fault in dict.fromkeys(fault for fits in every_fits for fault in fits.corrections()):
+            warn_of_correction(fault)
+    result = Simulation(
+        cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or isinstance(n, Iterable)
+    )
+    if len(failures := result.failures()):
+        worst = failures.idxmax()
+        warn(
+            f"{failures.sum():,} fits failed and are left out of the summary; most often "
+            f"({failures.max():,} times) {worst[-2]!r}: {worst[-1]}. See .failures(), and .data(replicate) "
+            "to examine one."
+        )
+    return result
+
+
+def _scenarios(scenarios: _Scenarios | None, n: int | Sequence[int] | None) -> dict[Hashable, dict[str, Any]]:
+    if scenarios is None:
+        scenarios = {"": {}}
+    named = scenarios if isinstance(scenarios, Mapping) else _named(scenarios)
+    if not named or not all(isinstance(settings, Mapping) for settings in named.values()):
+        raise DataError(
+            "`scenarios` must hold dicts of arguments for generate. For all combinations, use "
+            "eq.grid(a=[...], b=[...])."
+        )
+    if not isinstance(n, Iterable):
+        return {name: {"n": n, **settings} for name, settings in named.items()}
+    if any("n" in settings for settings in named.values()):
+        raise DataError("The sample sizes are given twice. Give them in n= or in the scenarios.")
+    return {
+        f"n={size}, {name}" if name else f"n={size}": {"n": size, **each}
+        for size in n
+        for name, each in named.items()
+    }
+
+
+def _true_values(truth: _Truth | None, labels: dict[str, tuple[str, ...]]) -> dict[str, float]:
+    known = list(dict.fromkeys(label for each in labels.values() for label in each))
+    if truth is None:
+        return dict.fromkeys(known, np.nan)
+    if not isinstance(truth, Mapping | pd.Series):
+        raise DataError(f"`truth` must map parameter labels to values. The labels are {listing(known, 20)}.")
+    values: dict[str, float] = {}
+    for name, value in truth.items():
+        values |= {
+            f"{name}{list(at) if at else ''}": float(np.asarray(value)[at])
+            for at in np.ndindex(np.shape(value))
+        }
+    for label in values:
+        if label not in known:
+            raise unknown("parameter in truth", label, known)
+    for estimator, own in labels.items():
+        if not set(own) & set(values):
+            raise DataError(f"`truth` has no parameter of {estimator!r}. Add any of: {listing(own, 20)}.")
+    return values

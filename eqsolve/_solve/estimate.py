@@ -1,0 +1,165 @@
+"""A solved problem and its linearisation, from which all inference starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from eqsolve._equations.fingerprint import cache_key
+from eqsolve._equations.parameters import View
+from eqsolve._equations.plan import Plan
+from eqsolve._equations.sums import Linear, Linearisation, Sums
+from eqsolve._errors import (
+    DataError,
+    IdentificationError,
+    listing,
+)
+from eqsolve._solve import linear, totals
+from eqsolve._solve.diagnose import check_held, verify
+from eqsolve._solve.newton import error_scale
+from eqsolve._solve.options import FitOptions
+from eqsolve._solve.problem import Problem
+from eqsolve._solve.rebasing import rebased
+from eqsolve._solve.stages import solve
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """θ̂ on the free scale. `sums` are the solver's last, when they already hold the whole sandwich.
+
+    An `uncorrected` estimate has the variances of the first release, to extend one of its checkpoints.
+    """
+
+    problem: Problem
+    options: FitOptions
+    theta: np.ndarray
+    sums: Sums[np.ndarray] | None = None
+    uncorrected: bool = False
+
+    @property
+    def subjects(self) -> int:
+        return int(self.problem.sampling.counts.sum())
+
+    @cached_property
+    def _linearised(self) -> Linearisation[np.ndarray]:
+        return self.problem.system.linearise(self.theta)
+
+    @cached_property
+    def _excess(self) -> np.ndarray | None:
+        system = self.problem.system
+        if not system.program.uses_total or self.uncorrected:
+            return None
+        residual, _, scores = self._linearised
+        excess = system.weights @ scores - residual
+        return excess if totals.grows_with_sample(excess, (scores.T * system.squares) @ scores) else None
+
+    @property
+    def grows_with_sample(self) -> bool:
+        return self._excess is not None
+
+    @property
+    def scores(self) -> np.ndarray:
+        """∂U/∂w for each row in use, in a sample of fixed size."""
+        scores = self.problem.by_subject(self._linearised.scores)
+        return scores if self._excess is None else totals.centred(scores, self._excess, self.problem.sampling)
+
+    @property
+    def meat(self) -> np.ndarray:
+        """Σψψ' over independent subjects."""
+        if self.sums:
+            return self.sums.meat
+        scores, squares = self._linearised.scores, self.problem.system.squares
+        if self.grows_with_sample:
+            scores, squares = self.scores, self.problem.sampling.counts * self.problem.sampling.weights**2
+        return (scores.T * squares) @ scores
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        return self.sums.jacobian if self.sums else self._linearised.jacobian
+
+    @cached_property
+    def bread(self) -> np.ndarray:
+        """-(∂U/∂θ)⁻¹, with zeros for parameters that are not estimated."""
+        plan = self.problem.plan
+        free = np.s_[:, :] if len(plan.free) == len(self.theta) else np.ix_(plan.free, plan.free)
+        jacobian = self.jacobian[free]
+        if not (np.isfinite(jacobian.sum() + self.meat[free].sum())):
+            raise DataError(
+                "The derivatives needed for the variance are not finite at the estimate. Look for sqrt, log "
+                "or a division at 0, also in the unselected branch of jnp.where, and make that argument "
+                "safe."
+            )
+        inverse = linear.inverse(jacobian)
+        if inverse is None:
+            names = listing([plan.label(at) for at in plan.free[linear.undetermined(jacobian)]])
+            raise IdentificationError(
+                f"The Jacobian is singular in {names} at these values. Hold a parameter with fixed=."
+            )
+        bread = np.zeros((len(self.theta),) * 2)
+        bread[free] = -inverse
+        return bread
+
+    @property
+    def step(self) -> np.ndarray:
+        """The Newton step from θ, which is nil unless θ was given rather than solved for."""
+        return self.bread @ (self.sums.residual if self.sums else self._linearised.residual)
+
+    @property
+    def distance_to_root(self) -> float:
+        """That step's length in standard errors."""
+        return float(np.abs(self.step / error_scale(self.theta, self.bread, self.meat)).max())
+
+    def evaluate(self, view: View) -> Linear:
+        """A view's values at θ̂, and their derivatives in θ."""
+        if view.positions is not None:
+            return Linear(self.theta[list(view.positions)], np.eye(len(self.theta))[list(view.positions)])
+        both = self.compiled(
+            view, "value and slope", lambda theta: (view.function(theta), jax.jacfwd(view.function)(theta))
+        )
+        return Linear(*map(np.asarray, both(self.theta)))
+
+    def evaluate_many(self, view: View, thetas: np.ndarray) -> np.ndarray:
+        """A view's values at each row of `thetas`."""
+        if view.positions is not None:
+            return thetas[:, list(view.positions)]
+        return np.asarray(self.compiled(view, "values", jax.vmap(view.function))(thetas))
+
+    def compiled(self, view: View, purpose: str, function: Callable[..., object]) -> Callable[..., Any]:
+        """A function of a view, compiled once."""
+        return self.problem.system.program.compiled((purpose, cache_key(view.function)), function)
+
+    def able_to_hold(self, positions: Collection[int]) -> Estimate:
+        """The same estimate, in coordinates among which are the parameters at `positions`."""
+        plan, rows = self.problem.plan, list(positions)
+        if plan.basis is None or (plan.basis.matrix[rows] == np.eye(len(self.theta))[rows]).all():
+            return self
+        return self.rebased({*plan.fixed, *positions})
+
+    def rebased(self, held: Collection[int]) -> Estimate:
+        problem = rebased(self.problem, self.theta, held)
+        theta = problem.plan.from_original(self.problem.plan.to_original(self.theta))
+        return replace(self, problem=problem, theta=theta, sums=None)
+
+    def held(self, plan: Plan) -> np.ndarray:
+        """The solution under `plan`, which holds more parameters fixed."""
+        problem = replace(self.problem.interpolated(None), plan=plan)
+        solution = solve(problem.system, plan, warm=self.theta)
+        if not solution.succeeded(problem.system.program):
+            solution = solve(problem.system, plan)
+        if not solution.succeeded(problem.system.program):
+            verify(problem, solution)
+        check_held(problem, solution.theta)
+        return solution.theta
+
+    def require_independent_subjects(self, what: str) -> None:
+        sampling = self.problem.sampling
+        if sampling.weighted or sampling.clusters:
+            raise DataError(
+                f"{what} is not valid with {'sampling weights' if sampling.weighted else 'clusters'}. Use "
+                "the sandwich variance with wald_test or score_test, or the bootstrap."
+            )

@@ -1,0 +1,141 @@
+"""From an estimator and its data to an estimate: bind, solve in good coordinates, and verify."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from eqsolve._data.frame import Data
+from eqsolve._data.splitting import Split
+from eqsolve._equations import interpolation
+from eqsolve._equations.plan import Plan, Stage
+from eqsolve._errors import DataError, EqsolveError, listing, warn
+from eqsolve._solve import linear, totals
+from eqsolve._solve.diagnose import verify
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.newton import Status, error_scale
+from eqsolve._solve.options import DEFAULT_MAX_STEPS, FitOptions
+from eqsolve._solve.problem import Problem, prepare
+from eqsolve._solve.rebasing import needs_basis, rebased
+from eqsolve._solve.stages import Solution, solve, solve_in_one_call
+
+
+class Planner(Protocol):
+    """What fitting needs of an estimator."""
+
+    _handles_gaps: bool
+
+    def _plan(self, data: Data) -> Plan: ...
+
+    def _split(self, data: Data) -> Split | None: ...
+
+
+def bind(estimator: Planner, data: Data, options: FitOptions) -> Problem:
+    return prepare(
+        lambda rows: estimator._plan(rows).fixing(options.fixed or {}),
+        data,
+        estimator._split(data),
+        weights=options.weights,
+        freq_weights=options.freq_weights,
+        cluster=options.cluster,
+        missing=options.missing,
+        handles_gaps=estimator._handles_gaps,
+    )
+
+
+def estimate(estimator: Planner, data: Data, options: FitOptions, *, uncorrected: bool = False) -> Estimate:
+    """Bind, solve and verify."""
+    problem = bind(estimator, data, options)
+    result = _solved(problem, options) if options.at is None else _at_given_values(problem, options)
+    if uncorrected:
+        return replace(result, uncorrected=True)
+    if result.grows_with_sample:
+        totals.refuse_local_totals(result.problem, result.theta, next(iter(problem.sampling.clusters), None))
+    return result
+
+
+def _solved(problem: Problem, options: FitOptions) -> Estimate:
+    for nodes in problem.compiler.node_counts(problem.sources):
+        problem, solution = _in_a_good_basis(problem.interpolated(nodes), {}, options)
+        if solution.succeeded(problem.system.program) and _is_exact(
+            quick := Estimate(problem, options, solution.theta)
+        ):
+            verify(problem, solution)
+            return quick
+    problem, solution = _in_a_good_basis(problem.interpolated(None), {}, options)
+    verify(problem, solution)
+    program = problem.system.program
+    complete = len(solution.outcome.x) == program.size and not program.uses_sample
+    return Estimate(problem, options, solution.theta, solution.outcome.sums if complete else None)
+
+
+def _at_given_values(problem: Problem, options: FitOptions) -> Estimate:
+    known = problem.plan.holding(_by_label(options.at, problem.plan)).fixed
+    problem, solution = _in_a_good_basis(problem, known, options)
+    verify(replace(problem, plan=replace(problem.plan, fixed=known)), solution)
+    result, free = Estimate(problem, options, solution.theta), problem.plan.free
+    if linear.is_ill_conditioned(result.jacobian[np.ix_(free, free)]):
+        result = result.rebased(problem.plan.fixed)
+    if result.distance_to_root > 0.01:
+        warn(
+            f"The values in at= do not solve the equations: the root is about {result.distance_to_root:.2g} "
+            "standard errors away. Check that they come from the same model and data, or leave at= out to "
+            "solve."
+        )
+    return result
+
+
+class _Attempt(NamedTuple):
+    problem: Problem
+    solution: Solution
+
+
+def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitOptions) -> _Attempt:
+    """Solve with `known` held too, starting again in other coordinates at most once for each stage."""
+    tried: set[int | None] = set()
+
+    def is_mended_by_basis(stage: Stage, theta: np.ndarray) -> bool:
+        numbers = problem.system.program.solved if stage.block is None else [stage.block]
+        return stage.block not in tried and needs_basis(problem, numbers, theta)
+
+    while True:
+        plan = replace(problem.plan, fixed={**problem.plan.fixed, **known}) if known else problem.plan
+        by_default = options.optimizer is None and options.max_steps == DEFAULT_MAX_STEPS
+        solution = solve_in_one_call(problem.system, plan) if by_default else None
+        solution = solution or solve(
+            problem.system,
+            plan,
+            optimizer=options.optimizer,
+            max_steps=options.max_steps,
+            needs_basis=is_mended_by_basis,
+        )
+        if solution.outcome.status is not Status.NEEDS_BASIS:
+            return _Attempt(problem, solution)
+        tried.add(solution.stage.block)
+        problem = rebased(problem, solution.theta, plan.fixed)
+
+
+def _is_exact(result: Estimate) -> bool:
+    """Whether an estimate from interpolated averages also solves the exact equations."""
+    try:
+        step = result.bread @ result.problem.interpolated(None).system.residual(result.theta)
+    except EqsolveError:
+        return False
+    scale = error_scale(result.theta, result.bread, result.meat)
+    return bool((np.abs(step) <= interpolation.TOLERANCE * scale).all())
+
+
+def _by_label(values: Mapping[str, ArrayLike] | ArrayLike | None, plan: Plan) -> Mapping[str, ArrayLike]:
+    if isinstance(values, Mapping | pd.Series):
+        return dict(values)
+    labels, flat = plan.structure.reported.labels, np.asarray(values).ravel()
+    if len(flat) != len(labels):
+        raise DataError(
+            f"at= has {len(flat)} values for {len(labels)} parameters ({listing(labels)}). Give one for each."
+        )
+    return dict(zip(labels, flat, strict=True))

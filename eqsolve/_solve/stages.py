@@ -1,0 +1,200 @@
+"""The careful solve of a plan, stage by stage, with other starts where Newton's method fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve._equations.plan import Plan, Stage
+from eqsolve._equations.program import Program
+from eqsolve._equations.sums import Sums
+from eqsolve._solve import linear
+from eqsolve._solve.descent import descend
+from eqsolve._solve.newton import Outcome, Status, is_finite, newton
+from eqsolve._solve.options import DEFAULT_MAX_STEPS, Optimizer
+from eqsolve._solve.system import System
+
+_DESCENT_STEPS = 2000
+
+
+class Solution(NamedTuple):
+    """The end of a solve: θ, the last stage run and how it ended, and the conditions that were violated."""
+
+    theta: np.ndarray
+    stage: Stage
+    outcome: Outcome
+    violations: np.ndarray
+
+    def succeeded(self, program: Program) -> bool:
+        return self.outcome.status is Status.CONVERGED and not (self.violations & program.fatal).any()
+
+
+def solve(
+    system: System,
+    plan: Plan,
+    *,
+    warm: np.ndarray | None = None,
+    optimizer: Optimizer | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    needs_basis: Callable[[Stage, np.ndarray], bool] | None = None,
+) -> Solution:
+    """Solve stage by stage, from `init` or from the `warm` solution of a nearby problem.
+
+    It stops where a stage is ill conditioned, if `needs_basis` says that other coordinates would mend that.
+    """
+    program = system.program
+    theta = (
+        plan.initial
+        if warm is None
+        else np.where(np.isin(range(len(warm)), list(plan.fixed)), plan.initial, warm)
+    )
+    stages = [stage for stage in plan.stages if warm is None or stage.decisive]
+    violations = np.zeros(len(program.conditions), dtype=bool)
+    for stage in stages:
+        free = list(stage.free)
+        for block, positions in stage.starts if warm is None else ():
+            theta[list(positions)] = system.start(block, theta)[list(positions)]
+        sums = system.sums(stage, theta)
+        refused = (sums.violations > 0) & program.data_only & program.fatal
+        if refused.any():
+            return Solution(theta, stage, Outcome(Status.NOT_FINITE, theta[free], sums), refused)
+        with np.errstate(all="ignore"):
+            if needs_basis and linear.is_ill_conditioned(sums.jacobian) and needs_basis(stage, theta):
+                return Solution(theta, stage, Outcome(Status.NEEDS_BASIS, theta[free], sums), violations)
+            outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
+        if outcome.status is Status.CONVERGED or stage.decisive:
+            theta[free] = outcome.x
+        ended = outcome.status in (Status.CONVERGED, Status.SINGULAR)
+        if (
+            needs_basis
+            and ended
+            and linear.is_ill_conditioned(outcome.sums.jacobian)
+            and needs_basis(stage, theta)
+        ):
+            return Solution(theta, stage, outcome._replace(status=Status.NEEDS_BASIS), violations)
+        if stage.decisive and outcome.status is not Status.CONVERGED:
+            return Solution(theta, stage, outcome, violations)
+        if stage.decisive:
+            violations |= outcome.sums.violations > 0
+    return Solution(theta, stage, outcome, violations)
+
+
+def solve_in_one_call(system: System, plan: Plan) -> Solution | None:
+    """A simple problem of middling size by the compiled loop, if it converges cleanly.
+
+    At that size, calling compiled code for each step costs more than the step does.
+    """
+    program, stages = system.program, plan.stages
+    simple = len(stages) == 1 and stages[0].free and not (program.uses_sample or program.may_jump)
+    if not simple or program.is_tiny or program.rows * program.size > 50_000:
+        return None
+    found = system.solve_compiled(stages[0], plan.initial)
+    if not found.clean or found.violations.any():
+        return None
+    theta = found.theta.copy()
+    outcome = Outcome(Status.CONVERGED, theta[list(stages[0].free)], found.sums)
+    return Solution(theta, stages[0], outcome, found.violations)
+
+
+def _solve_stage(
+    system: System,
+    stage: Stage,
+    theta: np.ndarray,
+    sums: Sums[np.ndarray],
+    optimizer: Optimizer | None,
+    max_steps: int,
+    *,
+    thorough: bool,
+) -> Outcome:
+    free = list(stage.free)
+    start = theta[free]
+    if not free or not np.isfinite(sums.objective + (0 if stage.maximises else sums.residual.sum())):
+        return Outcome(Status.CONVERGED if is_finite(sums) else Status.NOT_FINITE, start, sums)
+
+    def evaluate(x: np.ndarray) -> Sums[np.ndarray]:
+        moved = theta.copy()
+        moved[free] = x
+        return system.sums(stage, moved)
+
+    def attempt(x: np.ndarray, sums: Sums[np.ndarray] | None = None) -> Outcome:
+        return newton(
+            evaluate,
+            x,
+            sums or evaluate(x),
+            maximise=stage.maximises,
+            max_steps=max_steps,
+            rows=system.effective_rows,
+        )
+
+    if (cancels := _cancelling(evaluate, start, sums)).any():
+        return Outcome(
+            Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
+        )
+    first = (
+        attempt(start, sums)
+        if optimizer is None
+        else attempt(descend(system, stage, theta, optimizer, _DESCENT_STEPS))
+    )
+    explained = first.status is Status.DIVERGED and (not thorough or not start.any())
+    # An interpolated system that fails is dropped for a finer one, so it needs no second try.
+    if first.status is Status.CONVERGED or explained or not stage.decisive or system.table.nodes:
+        return first
+
+    def other_starts() -> Iterator[np.ndarray]:
+        yield from _nearby(start, sums, system.weights.sum())
+        if stage.maximises and first.status is not Status.DIVERGED and max_steps >= DEFAULT_MAX_STEPS:
+            yield descend(system, stage, theta, None, _DESCENT_STEPS)
+
+    verdict = first
+    for x in other_starts():
+        outcome = attempt(x)
+        # A maximum below a point already reached is not the estimate.
+        lower = first.sums.objective - outcome.sums.objective > 1e-9 * abs(first.sums.objective)
+        # Nor is a point where an equation vanishes for every subject, such as θ = 0 in θ·g(θ).
+        degenerate = ((outcome.sums.meat.diagonal() == 0) & (first.sums.meat.diagonal() > 0)).any()
+        if outcome.status is Status.CONVERGED and not lower and not degenerate:
+            return outcome
+        if outcome.status is verdict.status is Status.SINGULAR and not lower:
+            return outcome
+        if (
+            outcome.status in (Status.DIVERGED, Status.SINGULAR)
+            and not lower
+            and verdict.status is not Status.DIVERGED
+        ):
+            verdict = outcome
+    return verdict
+
+
+def _cancelling(
+    evaluate: Callable[[np.ndarray], Sums[np.ndarray]], start: np.ndarray, sums: Sums[np.ndarray]
+) -> np.ndarray:
+    """The parameters whose derivatives are only rounding, as an intercept's are in a partial likelihood.
+
+    In suitable units such noise looks like any Jacobian. But it changes wholly with the slightest move.
+    """
+
+    def suspects(sums: Sums[np.ndarray]) -> np.ndarray:
+        return np.abs(sums.jacobian.diagonal()) >= 1e8 * sums.meat.diagonal()
+
+    errors = np.sqrt(sums.meat.diagonal()) / np.abs(sums.jacobian.diagonal())
+    if not is_finite(sums) or not (suspect := suspects(sums) | (sums.jacobian.diagonal() == 0)).any():
+        return np.zeros(len(start), bool)
+    move = np.where(suspect, 1e-3 * (1 + np.abs(start)), 0.1 * errors)
+    move *= np.random.default_rng(0).uniform(0.5, 1.0, len(start))
+    here, beside = evaluate(start + move), evaluate(start + move * (1 + 1e-7))
+    spread = np.sqrt(here.meat.diagonal())[:, None]
+    first, second = (each.jacobian / np.where(spread > 0, spread, np.inf) for each in (here, beside))
+    return suspect & suspects(here) & (np.abs(first - second).max(axis=0) > 1e-3 * np.abs(first).max(axis=0))
+
+
+def _nearby(start: np.ndarray, sums: Sums[np.ndarray], total_weight: float) -> Iterator[np.ndarray]:
+    """Starts that leave a special point, such as a saddle or a saturated curve."""
+    unit = np.sqrt(total_weight / np.abs(sums.jacobian.diagonal()))
+    unit = np.fmin(unit, 1 + np.abs(start))
+    noise = np.random.default_rng(0).uniform(0.5, 1.0, (2, len(start)))
+    yield start + 0.1 * unit * noise[0]
+    if start.any():
+        yield np.zeros_like(start)
+    yield start + unit * noise[1] * (-1.0) ** np.arange(1, len(start) + 1)

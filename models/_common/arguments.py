@@ -1,0 +1,46 @@
+"""From a model's arguments to its outcome, names and labels."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import TypeAlias
+
+import pandas as pd
+
+import eqsolve as eq
+
+# One column name or several.
+Names: TypeAlias = str | Sequence[str]
+
+
+def choose(what: str, value: str, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise eq.DataError(f"Unknown {what} {value!r}. Choose from: {', '.join(choices)}.")
+    return value
+
+
+def names_in(names: Names | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def outcome_of(design: eq.Design) -> str:
+    if design.response is None:
+        raise eq.DataError("The formula has no outcome. Write it as 'outcome ~ terms'.")
+    return design.response
+
+
+def outcome_column(
+    design: eq.Design, data: pd.DataFrame, family: str, event: Hashable, role: str | None
+) -> eq.Column:
+    name = outcome_of(design)
+    if family == "binomial" and name in data:
+        return eq.Categories.binary(name, data, event=event, role=role)
+    if event is not None:
+        raise eq.DataError("event= applies to a binomial outcome with two values. Leave it out.")
+    return eq.Numeric(name, data, role=role)
+
+
+def labelled(prefix: str | None, labels: Sequence[str]) -> pd.Series:
+    """Zero coefficients for `init`, labelled `prefix[label]` unless they are the ones to report."""
+    return pd.Series(0.0, [f"{prefix}[{label}]" if prefix else label for label in labels])

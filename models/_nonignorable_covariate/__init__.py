@@ -1,0 +1,1 @@
+"""A GLM with covariates missing not at random. The paper's equations are in `fang2018`."""

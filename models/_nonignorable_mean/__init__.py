@@ -1,0 +1,1 @@
+"""The mean of a response missing not at random. The paper's equations are in `liu2022`."""

@@ -1,0 +1,198 @@
+"""The result of a `NonignorableMean`: sensitivity curves, likelihood ratios and the model check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri, logit
+
+import eqsolve as eq
+from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength
+from eqsolve.models._nonignorable_mean.checks import (
+    DensityRatioCheck,
+    Fitted,
+    check_density_ratio,
+    profile_loglik,
+)
+from eqsolve.models._nonignorable_mean.response import Response
+
+
+class NonignorableMeanFit(eq.Fit):
+    """A `NonignorableMean` result. The respondents' model is in `nuisance`.
+
+    With method "el", `lr_test("tilt")` tests whether the missingness is ignorable,
+    `profile_interval("tilt")` inverts that test, and `loglik` is the maximum of (3.10).
+    """
+
+    @cached_property
+    def _response(self) -> Response:
+        return self.estimator._response(self.data)
+
+    def sensitivity(self, tilts: Iterable[float], alpha: float = 0.05) -> pd.DataFrame:
+        """The mean with the tilt held at each of `tilts`: its estimate, std_error, lower and upper."""
+        if self.estimator.method == "cc":
+            raise eq.DataError(
+                "The respondents' mean has no tilt. Fit with method='el' for a sensitivity curve."
+            )
+        try:
+            index = pd.Index([float(tilt) for tilt in tilts], name="tilt", dtype=float)
+        except (TypeError, ValueError):
+            raise eq.DataError(
+                "tilts must be a sequence of numbers, such as np.linspace(-0.5, 0.5, 11)."
+            ) from None
+        columns = ["estimate", "std_error", "lower", "upper"]
+        return pd.DataFrame(
+            [self._at_tilt(tilt).tidy(alpha).loc["mean", columns].to_numpy() for tilt in index],
+            index,
+            columns,
+        )
+
+    def _at_tilt(self, tilt: float) -> eq.Fit:
+        held = pd.concat([self.params, self.nuisance.params])[list(self.fixed)].to_dict()
+        try:
+            return self.refit(fixed=held | {"tilt": tilt})
+        except eq.EqsolveError as error:
+            raise type(error)(
+                f"With the tilt held at {tilt:g}, in log-odds per unit of the response: {error}"
+            ) from error
+
+    def density_ratio_params(self) -> pd.Series:
+        """The paper's θ̂. Its `alpha` is the missingness intercept plus the log-odds of responding."""
+        fitted = self._fitted("density_ratio_params")
+        rate = np.average(~np.isnan(fitted.rows["y"]), weights=self.freq_weights)
+        theta = fitted.estimates.rename({self._response.missingness_labels[0]: "alpha"})
+        theta["alpha"] += logit(rate)
+        return theta
+
+    def el_ratio_test(self, theta: Mapping[str, float] | pd.Series) -> eq.HypothesisTest:
+        """Theorem 1's ratio R(θ), for a value of every entry of `density_ratio_params`."""
+        fitted, estimates = self._fitted("el_ratio_test"), self.density_ratio_params()
+        if self.fixed:
+            raise eq.DataError("el_ratio_test concerns the whole parameter. Fit with nothing held fixed.")
+        values = pd.Series(theta, dtype=float)
+        if sorted(map(str, values.index)) != sorted(estimates.index) or not np.isfinite(values).all():
+            raise eq.DataError(
+                f"Give a finite value for each of: {', '.join(estimates.index)}. For some only, use lr_test."
+            )
+        best, null = (
+            profile_loglik(fitted, each[estimates.index].to_numpy()) for each in (estimates, values)
+        )
+        if null > best + 1e-6:
+            raise eq.ConvergenceError(
+                "These values fit better than the estimate, which is only a local maximum."
+            )
+        statistic = max(2 * (best - null), 0.0)
+        return eq.HypothesisTest(
+            "Empirical likelihood ratio", statistic, len(values), float(chdtrc(len(values), statistic))
+        )
+
+    def check_density_ratio(self, replicates: int = 500, *, seed: int | None = None) -> DensityRatioCheck:
+        """Test whether the fitted model explains how the covariates of respondents and nonrespondents differ.
+
+        A small `pvalue` says that the missingness model or the respondents' model is wrong.
+        """
+        seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+        return check_density_ratio(self._fitted("check_density_ratio"), replicates, seed)
+
+    def _fitted(self, what: str) -> Fitted:
+        if self.estimator.method != "el":
+            raise eq.DataError(f"{what} belongs to the empirical likelihood. Fit with method='el'.")
+        self.loglik  # noqa: B018 (refuses sampling weights and clusters)
+        return Fitted(self._response, self)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The odds ratios of not responding."""
+        return super().odds_ratios(alpha).drop(index=["mean", "missingness[Intercept]"], errors="ignore")
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        model = self.estimator
+        if model.method == "cc":
+            return ["The respondents' mean. It is biased if responding is related to the response."]
+        response = self._response
+        missing = self.freq_weights[np.isnan(response.column.values(self.data))].sum()
+        notes: list[str | pd.DataFrame] = [
+            f"The response is missing for {missing:,} of {self.nobs:,}. The tilt and the missingness "
+            "coefficients are log-odds of not responding."
+        ]
+        if isinstance(response.column, eq.Categories):
+            notes.append(f"The event is {response.column.variables[0]} = {response.column.labels[1]}.")
+        if "tilt" not in self.fixed:
+            instruments = [
+                name
+                for name in response.designs["X"].variables
+                if name not in response.designs["M"].variables
+            ]
+            notes.append(
+                f"Assumes that responding does not depend on {', '.join(instruments)}, given the response "
+                "and the other covariates."
+                if instruments
+                else "There is no instrument, so the tilt rests on the form of the two models alone."
+            )
+        if model.method == "adaptive_kernel":
+            notes.append(
+                "Kernel averages bias this estimator, more so with more covariates, and its intervals "
+                "cover too seldom. Prefer method='el' or 'adaptive'."
+            )
+        table = self.nuisance.tidy()[["estimate", "std_error"]].drop(
+            ["sample_intercept", "sample_response_rate"], errors="ignore"
+        )
+        return [*notes, *self._likelihood_notes(), *self._doubts(), "Respondents' model:", table]
+
+    def _likelihood_notes(self) -> list[str]:
+        try:
+            notes = [f"Log-likelihood {self.loglik:.2f}, BIC {self.bic:.2f}."]
+        except eq.DataError:  # another method, sampling weights or clusters
+            return []
+        if "tilt" in self.fixed:
+            return notes
+        try:
+            notes.append(f"Ignorable missingness (tilt = 0). {self.lr_test('tilt')}.")
+            notes.append(
+                "95% likelihood-ratio interval for the tilt: {:.4g} to {:.4g}.".format(
+                    *self.profile_interval("tilt")
+                )
+            )
+        except eq.EqsolveError as error:
+            notes.append(f"The profile likelihood of the tilt could not be followed: {error}")
+        return notes
+
+    def review(self) -> None:
+        if self.estimator.method == "adaptive_kernel" and self.weights is not None:
+            raise eq.DataError(
+                "The kernel's bandwidth depends on the number of subjects, which sampling weights distort. "
+                "Use method='adaptive' or 'el'."
+            )
+        if self.estimator.method != "cc":
+            for message in self._doubts():
+                eq.warn(message)
+
+    def _doubts(self) -> list[str]:
+        if "tilt" in self.fixed:
+            return []
+        advice = "Look for a stronger instrument, and see how the mean varies with fit.sensitivity."
+        strength = instrument_strength(self.nuisance, self._response.identifying_labels(self.data))
+        if strength < STRONG_INSTRUMENT:
+            return [
+                f"The terms that identify the tilt are weak predictors of the response (F = {strength:.1f}, "
+                f"under {STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. {advice}"
+            ]
+        if self._mirror_fits():
+            return [
+                "A tilt of the opposite sign also fits the data, though the Wald interval excludes it. "
+                f"{advice}"
+            ]
+        return []
+
+    def _mirror_fits(self) -> bool:
+        """With a variance that varies, c(x) holds γ², and the likelihood can have a second peak near −γ."""
+        spread = self._response.designs.get("V")
+        tilt = self.params["tilt"]
+        if spread is None or not spread.variables or abs(2 * tilt) < 3 * self.bse["tilt"]:
+            return False
+        try:
+            return bool(2 * (self.loglik - self._at_tilt(-tilt).loglik) < chdtri(1, 0.05))
+        except eq.EqsolveError:  # there is no likelihood, or nothing fits at that tilt
+            return False

@@ -1,0 +1,1 @@
+"""Regression on complete data. The equations are in `glm` and `proportional_odds`."""

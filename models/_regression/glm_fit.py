@@ -1,0 +1,53 @@
+"""The result of a `GLM`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._common.families import FAMILIES
+
+
+class GLMFit(eq.Fit):
+    """A `GLM` result. A gaussian or gamma model's `dispersion` is in `nuisance`."""
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        model, data = self.estimator, self.data
+        design = eq.Design(model.formula, data)
+        if model.trials:
+            return [f"Each trial is a subject: {design.response} counts the events among {model.trials}."]
+        outcome = model._outcome(design, data)
+        if isinstance(outcome, eq.Categories):
+            return [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
+        if FAMILIES[model.family].dispersion is None:
+            return []
+        return [f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."]
+
+    def predict(
+        self, data: object = None, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """As `Fit.predict`. Where the link would let a limit leave the mean's range, it is cut there."""
+        table, (least, greatest) = (
+            super().predict(data, alpha, simultaneous=simultaneous),
+            FAMILIES[self.estimator.family].means,
+        )
+        if (outside := ~table["estimate"].between(least, greatest)).any():
+            eq.warn(
+                f"The {self.estimator.link} link gives {outside.sum():,} prediction(s) outside the range of "
+                f"a {self.estimator.family} mean, first in row {outside.idxmax()}. Use the default link for "
+                "such rows."
+            )
+        table.loc[~outside.to_numpy(), ["lower", "upper"]] = (
+            table[["lower", "upper"]].clip(least, greatest).to_numpy()[~outside]
+        )
+        return table
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        if self.estimator.link != "logit":
+            raise eq.DataError(
+                f"The {self.estimator.link} link does not give odds ratios. Use family='binomial' with the "
+                "logit link, or .transform(jnp.exp) for the ratios that a log link gives."
+            )
+        return super().odds_ratios(alpha)

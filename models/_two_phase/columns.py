@@ -1,0 +1,111 @@
+"""The derived columns of a two-phase model: who is validated, and a selection model's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TypeGuard
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import eqsolve as eq
+from eqsolve.models._common.arguments import Names
+
+
+def present(values: pd.Series) -> np.ndarray:
+    # A nullable float can hold a NaN that is not its null.
+    return (
+        ~np.isnan(values.to_numpy(float, na_value=np.nan))
+        if values.dtype.kind == "f"
+        else values.notna().to_numpy()
+    )
+
+
+def is_formula(selection: Names | None, data: pd.DataFrame) -> TypeGuard[str]:
+    return isinstance(selection, str) and "~" in selection and selection not in data
+
+
+class Validated(eq.Column):
+    """δ: 1 where all of `variables` are observed."""
+
+    def __init__(self, variables: Sequence[str]) -> None:
+        self.variables = tuple(variables)
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return 1.0 * np.all(
+            [np.ones(len(data), bool), *(present(data[name]) for name in self.variables)], axis=0
+        )
+
+    def traced(self, data: Mapping[str, Array]) -> Array:
+        complete = jnp.ones(len(next(iter(data.values()))))
+        for name in self.variables:
+            complete *= ~jnp.isnan(data[name])
+        return complete
+
+
+class SelectionTerms(eq.Column):
+    """A selection model's design row, followed by a flag for subjects who are validated with certainty.
+
+    Two-phase designs often take everybody in a group, such as all the cases. The logistic fit then runs
+    off to π = 1 for that group, so the limit is taken here: the group leaves the fit, as do the terms
+    that only it could determine.
+    """
+
+    def __init__(self, formula: str, data: pd.DataFrame, chosen: np.ndarray) -> None:
+        self.design = eq.Design(formula, data, role="a variable of the selection model")
+        self.variables, self.stateful = self.design.variables, self.design.stateful
+        matrix, sides = self.design.values(data), (1.0, 0.0) if self.design.constant().any() else (1.0,)
+        self.certain = [
+            (at, side)
+            for at, column in enumerate(matrix.T)
+            for side in sides
+            if set(np.unique(column)) == {0, 1} and chosen[column == side].all()
+        ]
+        self.kept = list(range(matrix.shape[1]))
+        if self.certain:
+            rest, self.kept = matrix[self._is_certain(matrix) == 0], []
+            rest = rest / np.abs(matrix).max(axis=0).clip(1e-300)
+            for at in range(matrix.shape[1]):
+                if np.linalg.matrix_rank(rest[:, [*self.kept, at]]) > len(self.kept):
+                    self.kept.append(at)
+        self.labels = [self.design.labels[at] for at in self.kept]
+
+    def notes(self) -> list[str]:
+        if not self.certain:
+            return []
+        groups = " or ".join(f"{self.design.labels[at]} = {side:g}" for at, side in self.certain)
+        return [
+            f"Everybody with {groups} is validated: they have probability 1 and are left out of the "
+            "selection model."
+        ]
+
+    def _is_certain(self, matrix: np.ndarray | Array) -> np.ndarray | Array:
+        return sum((matrix[:, at] == side for at, side in self.certain), 0 * matrix[:, 0]) > 0
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        matrix = self.design.values(data)
+        return np.column_stack([matrix[:, self.kept], self._is_certain(matrix)])
+
+    def traced(self, data: Mapping[str, Array]) -> Array:
+        matrix = self.design.traced(data)
+        return jnp.column_stack([matrix[:, np.array(self.kept)], self._is_certain(matrix)])
+
+
+class AtEachLevel(eq.Column):
+    """A column as it would be at each level of `outcome`, stacked along the second axis."""
+
+    def __init__(self, column: eq.Column, outcome: eq.Categories) -> None:
+        self.column, self.outcome = column, outcome
+        self.variables, self.stateful = column.variables, column.stateful
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        name = self.outcome.variables[0]
+        levels = [pd.Series(level, data.index, dtype=data[name].dtype) for level in self.outcome.levels]
+        return np.stack([self.column.values(data.assign(**{name: level})) for level in levels], axis=1)
+
+    def traced(self, data: Mapping[str, Array]) -> Array:
+        name = self.outcome.variables[0]
+        levels = [jnp.full(data[name].shape, level) for level in np.array(self.outcome.levels, float)]
+        return jnp.stack([self.column.traced({**data, name: level}) for level in levels], axis=1)

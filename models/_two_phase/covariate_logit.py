@@ -1,0 +1,104 @@
+"""`MissingCovariateLogit`: its arguments, and the estimator that it makes of `wang2002`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._common.arguments import choose, outcome_of
+from eqsolve.models._two_phase.model import TwoPhaseModel
+from eqsolve.models._two_phase.phases import Needs, Variables
+from eqsolve.models._two_phase.wang2002 import Methods, at_observed_shares, risk
+
+_NEEDS = {
+    "jcl": Needs.HOMOGENEOUS_STRATA,
+    "vl": Needs.RATES_AT_EVERY_LEVEL,
+    "npml": Needs.RATES_AND_STRATA,
+    "ipw": Needs.OWN_RATE,
+    "jul": Needs.HOMOGENEOUS_STRATA,
+    "cc": Needs.NOTHING,
+}
+_CONTINUOUS = (
+    "For a continuous covariate, use method 'vl', 'ipw' or 'npml' and name the variables that selection "
+    "depends on with strata=, or use 'vl' or 'ipw' with a selection= model."
+)
+
+
+class MissingCovariateLogit(TwoPhaseModel):
+    """Logistic regression when some covariates are missing at random, as in a two-phase study.
+
+    A record is validated if it has every incomplete covariate. Validation may depend on the outcome and the
+    stratum, but not on the missing values themselves.
+
+    Args:
+        formula: Such as "y ~ x + z". The covariates with gaps in the data are the incomplete ones.
+        surrogates: Always-observed stand-ins for them, unrelated to the outcome given the covariates.
+        method: "jcl" (joint conditional likelihood), "npml" (nonparametric maximum likelihood), "vl"
+            (validation likelihood), "ipw" (inverse probability weights), "jul" (joint unconditional
+            likelihood, which can be inconsistent) or "cc" (complete cases).
+        strata: The variables that define strata. By default, the surrogates and the complete covariates.
+        selection: In place of cell frequencies: a logistic formula such as "~ y + w + age"; a column with
+            each subject's known probability; or two columns, with those for a control and for a case.
+        event: Which of the outcome's two values is the event; by default 1, True or the later one.
+
+    >>> import eqsolve as eq
+    >>> formula = "relapse ~ unfavorable + C(stage)"
+    >>> model = eq.models.MissingCovariateLogit(formula, surrogates=["local_unfavorable"])
+    >>> round(float(model.fit(eq.datasets.wilms()).params["unfavorable"]), 4)
+    1.7198
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        surrogates: Sequence[str] | str = (),
+        method: str = "jcl",
+        *,
+        strata: Sequence[str] | str | None = None,
+        selection: Sequence[str] | str | None = None,
+        event: Hashable = None,
+    ) -> None:
+        super().__init__(formula, surrogates, strata, selection)
+        self.method, self.event = choose("method", method, _NEEDS), event
+        if method == "npml" and selection is not None:
+            raise eq.DataError(
+                "Method 'npml' uses no selection probabilities. Leave selection= out, and name the strata "
+                "with strata=."
+            )
+
+    def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:
+        design = design or eq.Design(self.formula, data)
+        outcome = eq.Categories.binary(outcome_of(design), data, event=self.event, role="the outcome")
+        return Variables(
+            outcome, design.incomplete, tuple(v for v in design.variables if v not in design.incomplete)
+        )
+
+    def _notes(self, data: pd.DataFrame) -> list[str]:
+        outcome = self._variables(data).phase_one
+        notes = [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
+        if self.method == "jul":
+            notes.append("The joint unconditional likelihood (jul) can be inconsistent; prefer jcl.")
+        return notes
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = eq.Design(self.formula, data)
+        variables = self._variables(data, design)
+        method = self.method if design.incomplete else "cc"
+        phases = self._phases(data, variables, needs=_NEEDS[method], remedy=_CONTINUOUS)
+        function = getattr(Methods(phases.selection, design.involves(design.incomplete)), method)
+        init = {"beta": design.zeros()}
+        options: dict[str, Any] = {
+            "columns": {**phases.columns, "X": design, "y": variables.phase_one},
+            "predict": risk,
+        }
+        if method == "npml":
+            init["case_share"] = pd.Series(
+                0.5, [f"case_share[{cell}]" for cell in phases.columns["V"].labels]
+            )
+            return eq.Equations(function, init, report=["beta"], start=at_observed_shares, **options)
+        if method == "cc":
+            return eq.Likelihood(function, init, **options)
+        return phases.stacked(eq.Likelihood(function, init, pseudo=True, **options), report=["beta"])

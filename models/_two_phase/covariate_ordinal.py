@@ -1,0 +1,179 @@
+"""`MissingCovariateOrdinal`: its arguments, and the estimator that it makes of `hsieh2011`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._common.arguments import choose, names_in
+from eqsolve.models._regression.ordinal import OrdinalFit, level_list, ordered_outcome
+from eqsolve.models._regression.proportional_odds import ProportionalOdds
+from eqsolve.models._two_phase.columns import Validated
+from eqsolve.models._two_phase.fit import TwoPhaseFit
+from eqsolve.models._two_phase.hsieh2011 import Methods
+from eqsolve.models._two_phase.model import TwoPhaseModel
+from eqsolve.models._two_phase.phases import Needs, Variables
+from eqsolve.models._two_phase.selection import Source
+
+_NEEDS = {
+    "conditional": Needs.RATES_AT_EVERY_LEVEL,
+    "cumulative": Needs.RATES_AND_STRATA,
+    "ipw": Needs.OWN_RATE,
+    "cc": Needs.NOTHING,
+}
+_CONTINUOUS = (
+    "For a continuous covariate, name the variables that selection depends on with strata=, or use method "
+    "'conditional' or 'ipw' with a selection= model."
+)
+# In standard errors. A bias of this size takes a 95% interval's coverage down to 92%.
+_MATERIAL_GAP = 0.5
+
+
+class MissingCovariateOrdinalFit(OrdinalFit, TwoPhaseFit):
+    """A `MissingCovariateOrdinal` result."""
+
+    def review(self) -> None:
+        super().review()
+        model = self.estimator
+        if not model._is_approximate(self.data):
+            return
+        exact = copy.copy(model)
+        exact.method, exact.outcome_probabilities = "conditional", []
+        held = {
+            label: (self if label in self.params else self.nuisance).params[label] for label in self.fixed
+        }
+        try:
+            reference = self.refit(exact, fixed=held)
+        except eq.EqsolveError as error:
+            message = (
+                f"Method 'cumulative' is approximate, and 'conditional' failed as a check on it: {error}"
+            )
+        else:
+            gaps = ((self.params - reference.params).abs() / reference.bse)[reference.bse > 0]
+            if not gaps.max() > _MATERIAL_GAP:
+                return
+            worst = gaps.idxmax()
+            message = (
+                f"Method 'cumulative' gives {worst} = {self.params[worst]:.3g} and the exact 'conditional' "
+                f"gives {reference.params[worst]:.3g}, {gaps[worst]:.1f} standard errors away. 'cumulative' "
+                "is biased when selection differs between the levels that it pools; odds that are not "
+                "proportional also part the two. Use method='conditional'."
+            )
+        eq.warn(message)
+
+
+class MissingCovariateOrdinal(TwoPhaseModel):
+    """Proportional odds, logit P(Y ≤ j) = cut_j − x'β, when some covariates are missing at random.
+
+    A record is validated if it has every incomplete covariate. Validation may depend on the outcome and the
+    stratum, but not on the missing values themselves.
+
+    Args:
+        formula: Such as "y ~ x + z". The covariates with gaps in the data are the incomplete ones.
+        surrogates: Always-observed stand-ins for them, unrelated to the outcome given the covariates.
+        method: "conditional" (the exact likelihood of the validated records), "cumulative" (the paper's
+            approximation to it), "ipw" (inverse probability weights) or "cc" (complete cases).
+        strata: The variables that define strata. By default, the surrogates and the complete covariates.
+        selection: In place of cell frequencies (the paper's np): a logistic formula such as "~ y + w" (vp);
+            a column with each subject's known probability, or one column for each level of the outcome (sp).
+        outcome_probabilities: For "cumulative", in place of cell frequencies: one column for each level,
+            with the known P(Y = level | stratum). With known selection this is the paper's t.
+        levels: As for `Ordinal`.
+
+    >>> import eqsolve as eq
+    >>> model = eq.models.MissingCovariateOrdinal(
+    ...     "stage ~ unfavorable + relapse", surrogates=["local_unfavorable"]
+    ... )
+    >>> list(model.fit(eq.datasets.wilms()).odds_ratios().index)
+    ['unfavorable', 'relapse']
+    """
+
+    fit_class = MissingCovariateOrdinalFit
+
+    def __init__(
+        self,
+        formula: str,
+        surrogates: Sequence[str] | str = (),
+        method: str = "conditional",
+        *,
+        strata: Sequence[str] | str | None = None,
+        selection: Sequence[str] | str | None = None,
+        outcome_probabilities: Sequence[str] | None = None,
+        levels: Sequence[Hashable] | None = None,
+    ) -> None:
+        super().__init__(formula, surrogates, strata, selection)
+        self.method, self.levels = choose("method", method, _NEEDS), level_list(levels)
+        self.outcome_probabilities = names_in(outcome_probabilities)
+        if self.outcome_probabilities and method != "cumulative":
+            raise eq.DataError("Only method='cumulative' uses outcome_probabilities=. Leave it out.")
+
+    def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:
+        design = design or eq.Design(self.formula, data)
+        complete = tuple(name for name in design.variables if name not in design.incomplete)
+        return Variables(ordered_outcome(design, data, self.levels), design.incomplete, complete)
+
+    def _is_approximate(self, data: pd.DataFrame) -> bool:
+        if self.method != "cumulative":
+            return False
+        variables = self._variables(data)
+        return bool(variables.incomplete) and len(variables.phase_one.levels) > 2
+
+    def _notes(self, data: pd.DataFrame) -> list[str]:
+        notes = []
+        if self._is_approximate(data):
+            notes.append(
+                "The cumulative method is approximate with three or more levels; prefer conditional."
+            )
+        if known := self.outcome_probabilities:
+            notes.append(f"The outcome's probabilities in each stratum are known: {', '.join(known)}.")
+        return notes
+
+    def _known_shares(self, data: pd.DataFrame, outcome: eq.Categories) -> dict[str, eq.Column]:
+        names = self.outcome_probabilities
+        if not names:
+            return {}
+        shares = [eq.Numeric(name, data, role="an outcome probability") for name in names]
+        values = np.array([share.values(data) for share in shares])
+        if (
+            len(names) != len(outcome.levels)
+            or (values < 0).any()
+            or (abs(values.sum(axis=0) - 1) > 0.01).any()
+        ):
+            raise eq.DataError(
+                "outcome_probabilities= must name one column for each level in order "
+                f"({', '.join(outcome.labels)}), with probabilities that add up to 1 in every row."
+            )
+        return {f"share_{level}": share for level, share in enumerate(shares)}
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = eq.Design(self.formula, data)
+        variables = self._variables(data, design)
+        outcome, method = variables.phase_one, self.method if design.incomplete else "cc"
+        shares = self._known_shares(data, outcome)
+        needs = Needs.RATES_AT_EVERY_LEVEL if shares and design.incomplete else _NEEDS[method]
+        phases = self._phases(data, variables, needs=needs, remedy=_CONTINUOUS)
+        _require_every_level(data, variables)
+        odds = ProportionalOdds.of(design, outcome)
+        function = getattr(Methods(odds, phases.selection, list(shares)), method)
+        exact = method == "cc" or (
+            method == "conditional" and phases.selection.source is Source.KNOWN_BY_LEVEL
+        )
+        columns = {**phases.columns, **shares, "X": design, "y": outcome}
+        estimator = odds.likelihood(function, columns, pseudo=not exact)
+        return estimator if exact else phases.stacked(estimator, report=["beta", "cuts"])
+
+
+def _require_every_level(data: pd.DataFrame, variables: Variables) -> None:
+    outcome = variables.phase_one
+    seen = set(outcome.values(data)[Validated(variables.incomplete).values(data) == 1])
+    for level, label in enumerate(outcome.labels):
+        if level not in seen:
+            raise eq.DataError(
+                f"No record with {outcome.variables[0]} = {label} has all of "
+                f"{', '.join(variables.incomplete)}, so its cut-points cannot be estimated. Merge that "
+                "level with a neighbour."
+            )

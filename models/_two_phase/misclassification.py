@@ -1,0 +1,114 @@
+"""How often the outcome's surrogate is wrong, in the whole sample rather than among the validated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import eqsolve as eq
+from eqsolve.models._common.arguments import names_in
+from eqsolve.models._two_phase.columns import Validated
+from eqsolve.models._two_phase.fit import TwoPhaseFit
+from eqsolve.models._two_phase.phases import Needs, Phases
+from eqsolve.models._two_phase.selection import Source
+
+_CONTINUOUS = "Name the variables that selection depends on with strata=, or give a selection= model."
+_GROUP = "eqsolve misclassification group"
+# With fewer validated records to a cell than this, vl's intervals fell to about 90% coverage in simulations.
+_THIN_CELLS = 10
+
+
+class MissingOutcomeFit(TwoPhaseFit):
+    """A `MissingOutcomeLogit` result."""
+
+    def misclassification(self, by: Sequence[str] | str | None = None) -> pd.DataFrame:
+        """The share of subjects whose surrogate is wrong, for each outcome and each cell of `by`.
+
+        `validated` and `misclassified` are counts. `rate` weights them by the inverse of the selection
+        probability, and `std_error` allows for estimating that. A rate of exactly 0 or 1 has a standard error
+        of 0, so judge it by its counts. Strata with a cell in which nobody is validated are left out.
+        """
+        model = self.estimator
+        data, variables, _ = self._roles()
+        outcome = model._outcome(data, eq.Design(model.formula, data))
+        names = list(dict.fromkeys([*outcome.variables, *names_in(by)]))
+        eq.Cells(names, data, allow_gaps=True)  # refuses an unknown or continuous column
+        needs = Needs.OWN_RATE if variables.incomplete else Needs.NOTHING
+        phases = model._phases(data, variables, needs=needs, remedy=_CONTINUOUS)
+
+        counted, subjects = _representative(data, phases), self.freq_weights.to_numpy()
+        wrong = outcome.values(data) != variables.phase_one.values(data)
+        counts = pd.DataFrame({"validated": subjects, "misclassified": subjects * wrong})[counted]
+        keys = [data[name].reset_index(drop=True)[counted].convert_dtypes() for name in names]
+        groups = counts.groupby(keys, observed=True, dropna=False)
+        table = groups.sum()
+
+        # Weights cannot move a rate of 0 or 1, so only the others are estimated.
+        rates, errors = (
+            (table["misclassified"] / table["validated"]).to_numpy(copy=True),
+            np.zeros(len(table)),
+        )
+        if len(mixed := np.flatnonzero((rates > 0) & (rates < 1))):
+            group = groups.ngroup().reindex(range(len(data)), fill_value=-1).to_numpy()
+            estimator = _weighted_rates(phases, outcome, mixed, weighted=bool(variables.incomplete))
+            fit = self.refit(estimator, data=data.assign(**{_GROUP: group}))
+            rates[mixed], errors[mixed] = fit.params, fit.bse
+        return table.assign(rate=rates, std_error=errors)
+
+    def review(self) -> None:
+        super().review()
+        model = self.estimator
+        if model.method not in ("vl", "jcl"):
+            return
+        data, variables, strata = self._roles()
+        design = eq.Design(model.formula, data)
+        outcome, chosen = model._outcome(data, design), Validated(variables.incomplete).values(data) == 1
+        # A surrogate that never errs leaves nothing to estimate, however thin the cells.
+        if chosen.all() or len(set((outcome.values(data) == variables.phase_one.values(data))[chosen])) == 1:
+            return
+        cells = len(
+            data.loc[chosen, list({*outcome.variables, *design.variables, *strata})].drop_duplicates()
+        )
+        if (each := self.freq_weights[chosen].sum() / cells) < _THIN_CELLS:
+            eq.warn(
+                f"Method {model.method!r} estimates a misclassification rate in each of {cells:,} cells of "
+                f"the outcome, covariates and strata, from {each:.1f} validated records a cell on average. "
+                "So few can bias the estimates and narrow the intervals. Merge categories, or use "
+                "method='ipw'."
+            )
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        if self.estimator.method == "cc":
+            return super().notes()
+        title = f"Misclassification by {self.estimator.outcome_surrogate}, weighted to the whole sample:"
+        return [*super().notes(), title, self.misclassification()]
+
+
+def _representative(data: pd.DataFrame, phases: Phases) -> np.ndarray:
+    """The validated records of the strata in which somebody stands for each value of the surrogate."""
+    chosen = pd.Series(phases.columns["validated"].values(data) == 1)
+    if phases.selection.source is not Source.CELL_FREQUENCIES or chosen.all():
+        return chosen.to_numpy()
+    stratum, surrogate = (phases.columns[name].values(data) for name in ("V", "phase_one"))
+    represented = chosen.groupby([stratum, surrogate]).transform("any")
+    return (chosen & represented.groupby(stratum).transform("all")).to_numpy()
+
+
+def _weighted_rates(
+    phases: Phases, outcome: eq.Categories, groups: np.ndarray, *, weighted: bool
+) -> eq.Estimator:
+    selection = phases.selection
+
+    def rates(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        weight = selection.weight(theta, row, sample) if weighted else 1.0
+        wrong = jnp.abs(row["y"] - row["phase_one"])
+        return weight * (row[_GROUP] == groups) * (wrong - theta["rate"])
+
+    estimator = eq.Equations(
+        rates, {"rate": np.full(len(groups), 0.5)}, columns={**phases.columns, "y": outcome}
+    )
+    return phases.stacked(estimator, report=["rate"])

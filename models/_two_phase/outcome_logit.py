@@ -1,0 +1,132 @@
+"""`MissingOutcomeLogit`: its arguments, and the estimator that it makes of `lee2012`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._common.arguments import choose, outcome_of
+from eqsolve.models._two_phase.columns import present
+from eqsolve.models._two_phase.lee2012 import Methods
+from eqsolve.models._two_phase.misclassification import MissingOutcomeFit
+from eqsolve.models._two_phase.model import TwoPhaseModel
+from eqsolve.models._two_phase.phases import Needs, Variables
+from eqsolve.models._two_phase.wang2002 import risk
+
+_NEEDS = {
+    "jcl": Needs.HOMOGENEOUS_STRATA,
+    "vl": Needs.RATES_BY_STRATUM,
+    "ipw": Needs.OWN_RATE,
+    "cc": Needs.NOTHING,
+}
+_CONTINUOUS = (
+    "For a continuous covariate use method='ipw'; if it is always observed, also name the variables that "
+    "selection depends on with strata=, or give a selection= model."
+)
+
+
+class MissingOutcomeLogit(TwoPhaseModel):
+    """Logistic regression when the outcome, and perhaps some covariates, are missing at random.
+
+    A record is validated if it has the outcome and every covariate. Validation may depend on the outcome's
+    surrogate and the stratum, but not on the missing values themselves.
+
+    Args:
+        formula: Such as "y ~ C(x) + z". Methods "jcl" and "vl" need every covariate to be categorical.
+        outcome_surrogate: An always-observed, two-valued stand-in for the outcome. It may err at rates that
+            depend on the covariates.
+        surrogates: Always-observed stand-ins for the incomplete covariates, unrelated to the outcome given
+            the covariates.
+        method: "jcl" (joint conditional likelihood), "vl" (validation likelihood), "ipw" (inverse
+            probability weights) or "cc" (complete cases).
+        strata: The variables that define strata. By default, the surrogates and the complete covariates.
+        selection: In place of cell frequencies: a logistic formula such as "~ y0 + w"; a column with each
+            subject's known probability; or two columns, with those for a negative and a positive surrogate.
+        event: Which of the outcome's two values is the event; by default 1, True or the later one.
+
+    >>> import eqsolve as eq
+    >>> model = eq.models.MissingOutcomeLogit("unfavorable ~ relapse", outcome_surrogate="local_unfavorable")
+    >>> list(model.fit(eq.datasets.wilms()).misclassification().columns)
+    ['validated', 'misclassified', 'rate', 'std_error']
+    """
+
+    fit_class = MissingOutcomeFit
+
+    def __init__(
+        self,
+        formula: str,
+        outcome_surrogate: str,
+        surrogates: Sequence[str] | str = (),
+        method: str = "jcl",
+        *,
+        strata: Sequence[str] | str | None = None,
+        selection: Sequence[str] | str | None = None,
+        event: Hashable = None,
+    ) -> None:
+        if not isinstance(outcome_surrogate, str):
+            raise eq.DataError(
+                "outcome_surrogate= takes the name of one column. List any others in surrogates=."
+            )
+        super().__init__(formula, surrogates, strata, selection)
+        self.outcome_surrogate, self.method = outcome_surrogate, choose("method", method, _NEEDS)
+        self.event = event
+
+    def _outcome(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
+        return eq.Categories.binary(outcome_of(design), data, event=self.event)
+
+    def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:
+        design = design or eq.Design(self.formula, data)
+        outcome, role = self._outcome(data, design), "the outcome's surrogate"
+        surrogate = eq.Categories.binary(self.outcome_surrogate, data, role=role)
+        if set(surrogate.levels) == set(outcome.levels):
+            surrogate = eq.Categories.binary(self.outcome_surrogate, data, event=outcome.levels[1], role=role)
+        gaps = () if present(data[outcome.variables[0]]).all() else outcome.variables
+        complete = tuple(name for name in design.variables if name not in design.incomplete)
+        return Variables(surrogate, (*gaps, *design.incomplete), complete)
+
+    def _notes(self, data: pd.DataFrame) -> list[str]:
+        design = eq.Design(self.formula, data)
+        outcome, variables = self._outcome(data, design), self._variables(data, design)
+        name = outcome.variables[0]
+        notes = [
+            f"The event is {name} = {outcome.labels[1]}, and its surrogate is {self.outcome_surrogate} = "
+            f"{variables.phase_one.labels[1]}."
+        ]
+        if variables.incomplete and name not in variables.incomplete:
+            notes.append(f"{name} has no gaps. If validation may depend on it, use MissingCovariateLogit.")
+        return notes
+
+    def _check_roles(self, design: eq.Design, variables: Variables) -> None:
+        if self.outcome_surrogate in design.variables:
+            raise eq.DataError(
+                f"The outcome's surrogate {self.outcome_surrogate!r} cannot also be a covariate. Remove it "
+                "from the formula."
+            )
+        if design.response in self._stratum_names(variables):
+            raise eq.DataError(
+                f"The outcome {design.response!r} cannot define strata. Remove it from surrogates= and "
+                "strata=."
+            )
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = eq.Design(self.formula, data)
+        variables = self._variables(data, design)
+        self._check_roles(design, variables)
+        method = self.method if variables.incomplete else "cc"
+        columns: dict[str, Any] = {"X": design, "y": self._outcome(data, design)}
+        if method in ("jcl", "vl"):
+            columns["covariates"] = eq.Cells(
+                design.variables, data, allow_gaps=True, strict=True, remedy=_CONTINUOUS
+            )
+        phases = self._phases(data, variables, needs=_NEEDS[method], remedy=_CONTINUOUS)
+        estimator = eq.Likelihood(
+            getattr(Methods(phases.selection, design.involves(design.incomplete)), method),
+            {"beta": design.zeros()},
+            columns=phases.columns | columns,
+            predict=risk,
+            pseudo=method != "cc",
+        )
+        return estimator if method == "cc" else phases.stacked(estimator, report=["beta"])

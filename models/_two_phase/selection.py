@@ -1,0 +1,114 @@
+"""Selection into the validation set: π(y, V) from cell frequencies, a logistic model or known values.
+
+δ marks a validated record, one with every incomplete variable. V is its stratum, and y the level of the
+always-observed outcome (or of its surrogate), which functions read as `row["phase_one"]`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+import eqsolve as eq
+from eqsolve.models._common.families import bernoulli
+
+
+def validated(row: eq.Row) -> Array:
+    return row["validated"]
+
+
+def selection_loglik(theta: eq.Theta, row: eq.Row) -> Array:
+    """The logistic regression of δ on what is always observed."""
+    terms = row["selection_terms"]
+    return (1 - terms[-1]) * bernoulli(validated(row), terms[:-1] @ theta["selection"])
+
+
+def _modelled_rate(theta: eq.Theta, terms: Array) -> Array:
+    return jnp.where(terms[..., -1] == 1, 1.0, jax.nn.sigmoid(terms[..., :-1] @ theta["selection"]))
+
+
+class Source(Enum):
+    """Where π comes from."""
+
+    CELL_FREQUENCIES = auto()
+    LOGISTIC_MODEL = auto()
+    # One column with each subject's own probability, or one for each level of the outcome.
+    KNOWN = auto()
+    KNOWN_BY_LEVEL = auto()
+
+
+@dataclass(frozen=True)
+class Selection:
+    """π for an outcome with `levels` levels."""
+
+    source: Source
+    levels: int
+
+    def level(self, row: eq.Row) -> Array:
+        """The subject's level, as indicators."""
+        return 1.0 * (row["phase_one"] == jnp.arange(self.levels))
+
+    def counts(self, sample: eq.Sample) -> Array:
+        """The weighted numbers of subjects, and of validated subjects, at each level in this stratum."""
+        return sample.total(
+            lambda other: jnp.outer(jnp.array([1.0, validated(other)]), self.level(other)), by="V"
+        )
+
+    def rates(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """π(y, V) at each level y. A cell with nobody in it gets the overall rate of its stratum."""
+        if self.source is Source.LOGISTIC_MODEL:
+            return _modelled_rate(theta, row["selection_at_levels"])
+        if self.source is Source.KNOWN_BY_LEVEL:
+            return row[[f"known_{level}" for level in range(self.levels)]]
+        subjects, chosen = self.counts(sample)
+        if self.source is Source.KNOWN:
+            chosen = sample.total(lambda other: self.level(other) * other["known_0"], by="V")
+        occupied = subjects > 0
+        return jnp.where(occupied, chosen, chosen.sum()) / jnp.where(
+            occupied, subjects, subjects.sum() + ~occupied.any()
+        )
+
+    def own_rate(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """π at the subject's own level."""
+        if self.source is Source.LOGISTIC_MODEL:
+            return _modelled_rate(theta, row["selection_terms"])
+        return (
+            row["known_0"]
+            if self.source is Source.KNOWN
+            else self.rates(theta, row, sample) @ self.level(row)
+        )
+
+    def weight(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """δ/π. It is 0 in a cell with nobody validated, which `require_validated` refuses."""
+        rate = self.own_rate(theta, row, sample)
+        return validated(row) / jnp.where(rate > 0, rate, 1.0)
+
+    def require_validated(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> None:
+        row.require(
+            self.own_rate(theta, row, sample) > 0,
+            "A cell has nobody validated, so inverse probability weights are not defined. Merge strata with "
+            "strata=, or model the selection with selection=.",
+            cell=["phase_one", "V"] if self.source is Source.CELL_FREQUENCIES else None,
+        )
+
+    def warn_of_lost_strata(
+        self, theta: eq.Theta, row: eq.Row, sample: eq.Sample, unless: ArrayLike = False
+    ) -> None:
+        row.warn_unless(
+            (self.own_rate(theta, row, sample) > 0) | unless,
+            "A cell has nobody validated, so its stratum's terms are left out of the fit. Merge strata with "
+            "strata= to keep them.",
+            cell=["phase_one", "V"] if self.source is Source.CELL_FREQUENCIES else None,
+        )
+
+
+def log_ratio(rates: Array) -> tuple[Array, Array]:
+    """log(rates[1] / rates[0]), and whether it is finite. Where it is not, the value is 0."""
+    finite = (rates > 0).all()
+    safe = jnp.where(finite, rates, 1.0)
+    return jnp.log(safe[1] / safe[0]), finite

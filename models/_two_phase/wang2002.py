@@ -1,0 +1,125 @@
+"""Logistic regression with covariates missing at random (Wang, Chen, Lee and Ou, 2002).
+
+Y is the outcome, X the incomplete covariates, Z the complete ones and V the stratum. δ is `validated`,
+π(y, V) is `rates[y]`, and η = β₀ + β₁'X + β₂'Z.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+import eqsolve as eq
+from eqsolve.models._common.families import bernoulli
+from eqsolve.models._two_phase.selection import Selection, log_ratio, validated
+
+
+def predictor(theta: eq.Theta, row: eq.Row) -> Array:
+    return row["X"] @ theta["beta"]
+
+
+def risk(theta: eq.Theta, row: eq.Row) -> Array:
+    return jax.nn.sigmoid(predictor(theta, row))
+
+
+def is_validated_control(row: eq.Row) -> Array:
+    return validated(row) * (1 - row["y"])
+
+
+@dataclass(frozen=True)
+class ValidatedOnly:
+    """The methods that also serve a missing outcome. `incomplete` marks the design columns of β₁'X."""
+
+    selection: Selection
+    incomplete: np.ndarray
+
+    def cc(self, theta: eq.Theta, row: eq.Row) -> Array:
+        return validated(row) * bernoulli(row["y"], predictor(theta, row))
+
+    def ipw(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """Section 5.2."""
+        self.selection.require_validated(theta, row, sample)
+        return self.selection.weight(theta, row, sample) * bernoulli(row["y"], predictor(theta, row))
+
+
+@dataclass(frozen=True)
+class Methods(ValidatedOnly):
+    """One subject's log-likelihood under each method."""
+
+    def vl(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """Equation (4): Y given X, V and δ = 1."""
+        self.selection.warn_of_lost_strata(theta, row, sample)
+        offset, usable = log_ratio(self.selection.rates(theta, row, sample))
+        return usable * validated(row) * bernoulli(row["y"], predictor(theta, row) + offset)
+
+    def jcl(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """Section 3: `vl`, plus Y given V and δ = 0. Where π = 1 that is certain, and adds nothing."""
+        rates = self.selection.rates(theta, row, sample)
+        offset, usable = log_ratio(1 - rates)
+        unvalidated = self._given_stratum(theta, row, sample, offset, usable & (rates > 0).all())
+        return self.vl(theta, row, sample) + unvalidated
+
+    def jul(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """Equation (8): as `jcl`, but not conditional on δ."""
+        return self.cc(theta, row) + self._given_stratum(theta, row, sample, 0.0, True)
+
+    def _given_stratum(
+        self, theta: eq.Theta, row: eq.Row, sample: eq.Sample, offset: ArrayLike, usable: ArrayLike
+    ) -> Array:
+        """An unvalidated subject's term, from equation (5): logit P(Y = 1 | V) = β₀ + β₂'Z + R(V)."""
+        of_x, of_z = theta["beta"] * self.incomplete, theta["beta"] * ~self.incomplete
+        log_relative_risk = sample.log_mean_exp(
+            lambda other: other["X"] @ of_x, "V", is_validated_control, empty=0.0
+        )
+        counted, known = usable * (1 - validated(row)), ~sample.is_empty("V", is_validated_control)
+        row.warn_unless(
+            known | (counted == 0),
+            "A stratum has no validated control, so its unvalidated records are left out. Merge strata with "
+            "strata=.",
+            cell="V",
+        )
+        return known * counted * bernoulli(row["y"], row["X"] @ of_z + log_relative_risk + offset)
+
+    def npml(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> tuple[Array, Array]:
+        """The equations of section 5.3, with each γ solved for through q, the stratum's fitted share of cases
+        among its validated records: n H(γ) = n₁ − m₁ + m q, and `fitted` is H(η + ξ).
+
+        The printed equation for γ is q(1 − q) times the one here. That adds false roots at q = 0 and 1, and
+        ξ = logit q − γ is undefined when the maximum has q outside (0, 1), as it can with few validated
+        cases.
+        """
+        row.warn_unless(
+            self.selection.own_rate(theta, row, sample) > 0,
+            "A cell has nobody validated, so its covariates are inferred from the model alone (a stratum "
+            "with nobody is left out). Merge strata with strata=.",
+            cell=["y", "V"],
+        )
+        subjects, chosen = self.selection.counts(sample)
+        share, risk_now = theta["case_share"][row["V"]], risk(theta, row)
+        shares = jnp.where(validated(row), jnp.array([1 - share, share]), 0.5)
+        expected = jnp.where(validated(row), subjects - chosen + chosen.sum() * shares, 1.0)
+        as_control, as_case = jnp.array([1 - risk_now, risk_now]) / expected
+        total = shares[0] * as_control + shares[1] * as_case
+        # The square roots are NaN outside the likelihood's domain, which sends the solver back.
+        total += 0 * jnp.sqrt(total) * jnp.sqrt(expected).sum()
+        fitted = share * as_case / total
+        # A stratum with nobody validated has no equation, so its parameter is pinned.
+        unused = sample.total(lambda other: _stratum(theta, other), where=validated) == 0
+        by_stratum = validated(row) * (as_case - as_control) / total * _stratum(theta, row)
+        pinned = unused * (0.5 - theta["case_share"])
+        return validated(row) * (row["y"] - fitted) * row["X"], by_stratum + pinned
+
+
+def _stratum(theta: eq.Theta, row: eq.Row) -> Array:
+    return 1.0 * (row["V"] == jnp.arange(len(theta["case_share"])))
+
+
+def at_observed_shares(theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
+    share = sample.mean(lambda other: other["y"] * _stratum(theta, other), where=validated)
+    size = sample.mean(lambda other: _stratum(theta, other), where=validated)
+    return {"case_share": (share / size).clip(0.02, 0.98)}

@@ -1,0 +1,247 @@
+"""Devices, Dask workers and checkpoints: none may change a replicate."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from released_runs import CORRECTED, UNCHANGED
+from support import ROOT
+
+import eqsolve as eq
+from eqsolve._replicates import runner
+from eqsolve._replicates.store import Store
+
+STUDY = """
+import jax, numpy as np, eqsolve as eq
+
+def generate(key, n, slope=1.0):
+    x, noise = jax.random.normal(key, (2, n))
+    return {"x": x, "y": slope * x + noise}
+
+def slope(theta, row):
+    return row["x"] * (row["y"] - theta["x"] * row["x"])
+
+def study(estimators=None, generate=generate, **options):
+    options = {"n": 40, "replicates": 200, "seed": 1, "chunk_size": 8, "progress": False, **options}
+    return eq.simulate(generate, estimators or {"own": eq.Equations(slope, {"x": 0})}, {"x": 1}, **options)
+
+def resample(**options):
+    x = np.arange(50.0)
+    fit = eq.models.GLM("y ~ x").fit({"x": x, "y": np.sin(x) + options.pop("shift", 0)})
+    return fit.bootstrap(**{"replicates": 200, "seed": 1, "chunk_size": 8, "progress": False, **options})
+"""
+# Run as a script's code, so that Dask sends it by value as it would a user's.
+namespace = {"__name__": "__main__"}
+exec(STUDY, namespace)
+study, resample = namespace["study"], namespace["resample"]
+
+
+def numbers(result):
+    return result.estimates()[["estimate", "std_error"]].to_numpy()
+
+
+@pytest.fixture
+def chunks_run(monkeypatch):
+    indexes, put = [], Store.put
+    monkeypatch.setattr(
+        Store,
+        "put",
+        lambda self, job, replicates, chunk: indexes.extend(replicates) or put(self, job, replicates, chunk),
+    )
+    return indexes
+
+
+def test_several_devices():
+    script = (
+        STUDY
+        + """
+import json
+from eqsolve._simulation import generators
+used, draw = set(), generators.Compiled.draw
+def spy(self, replicates):
+    drawn = draw(self, replicates)
+    used.update(device.id for device in drawn["x"].devices())
+    return drawn
+generators.Compiled.draw = spy
+print(json.dumps([study().estimates()["estimate"].tolist(), resample().draws["x"].tolist(), sorted(used)]))
+"""
+    )
+    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    output = subprocess.run(
+        [sys.executable, "-c", script], env=environment, check=True, capture_output=True
+    ).stdout
+    estimates, draws, devices = json.loads(output)
+    assert devices == [0, 1, 2]
+    assert_allclose(estimates, numbers(study())[:, 0], atol=1e-12)
+    assert_allclose(draws, resample().draws["x"], atol=1e-12)
+
+
+def test_chunks_are_larger_on_an_accelerator():
+    assert runner.lanes_for(2000, platform="gpu") >= 100 * runner.lanes_for(2000, platform="cpu")
+
+
+def test_dask_survives_the_loss_of_a_worker(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    estimators = {"glm": eq.models.GLM("y ~ x"), "own": eq.Equations(namespace["slope"], {"x": 0})}
+    expected, draws = numbers(study(estimators)), resample().draws
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
+    )
+    with cluster, Client(cluster) as client:
+        assert_allclose(resample(client=client).draws, draws, atol=1e-12)
+        workers, arrived, put = list(client.run(os.getpid).values()), [], Store.put
+
+        def kill_midway(*arguments):
+            arrived.append(arguments)
+            if len(arrived) == 5:
+                os.kill(workers[0], signal.SIGKILL)
+            put(*arguments)
+
+        monkeypatch.setattr(Store, "put", kill_midway)
+        assert_allclose(numbers(study(estimators, client=client)), expected, atol=1e-12)
+        assert len(workers) == 2 and len(arrived) == 25
+        client.wait_for_workers(1)
+        assert workers[0] not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize(
+    "run", [lambda **o: numbers(study(**o)), lambda **o: resample(**o).draws], ids=["simulate", "bootstrap"]
+)
+def test_interrupt_resume_and_extend(run, tmp_path, monkeypatch, chunks_run):
+    path, expected, put = tmp_path / "run.npz", run(replicates=260), Store.put
+
+    def interrupt(*arguments):
+        if len(chunks_run) == 80:
+            raise KeyboardInterrupt
+        put(*arguments)
+
+    chunks_run.clear()
+    threads = threading.active_count()
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(Store, "put", interrupt)
+        run(checkpoint=path)
+    assert threading.active_count() <= threads
+    assert_allclose(run(checkpoint=path, chunk_size=5), expected[:200], atol=1e-12)
+    assert_allclose(run(checkpoint=path, replicates=260), expected, atol=1e-12)
+    assert_allclose(run(checkpoint=path, replicates=30), expected[:30], atol=1e-12)
+    assert sorted(chunks_run) == list(range(260))
+    assert [file.name for file in tmp_path.iterdir()] == ["run.npz"]
+
+
+def test_resume_after_a_kill(tmp_path, chunks_run):
+    path = tmp_path / "run.npz"
+    with subprocess.Popen(
+        [sys.executable, "-c", STUDY + f"study(replicates=10**6, checkpoint={str(path)!r})"]
+    ) as process:
+        while not path.exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    resumed = numbers(study(checkpoint=path))
+    assert len(chunks_run) < 200
+    assert_allclose(resumed, numbers(study()), atol=1e-12)
+
+
+def other_generator(key, n):
+    return {name: 1.001 * values for name, values in namespace["generate"](key, n).items()}
+
+
+@pytest.mark.parametrize(
+    ("run", "reason"),
+    [
+        (lambda path: study(checkpoint=path, seed=2), "seed is 1, not 2"),
+        (lambda path: study(checkpoint=path, n=41), "n is 40, not 41"),
+        (lambda path: study(checkpoint=path, scenarios=[{"slope": 1.0}, {"slope": 2.0}]), "1 scenario"),
+        (lambda path: study(checkpoint=path, generate=other_generator), "data differ"),
+        (lambda path: study({"glm": eq.models.GLM("y ~ x")}, checkpoint=path), "estimators"),
+        (
+            lambda path: study(
+                {"own": eq.Equations(lambda t, row: row["y"] - t["x"], {"x": 0})}, checkpoint=path
+            ),
+            "has changed",
+        ),
+        (lambda path: resample(checkpoint=path), "kind is 'simulation'"),
+    ],
+)
+def test_another_design_is_refused(run, reason, tmp_path):
+    path = tmp_path / "run.npz"
+    study(checkpoint=path, replicates=16)
+    saved = path.read_bytes()
+    with pytest.raises(eq.DataError, match=f"another design.*{reason}"):
+        run(path)
+    assert path.read_bytes() == saved
+
+
+def test_a_bootstrap_of_other_data_is_refused(tmp_path):
+    resample(checkpoint=tmp_path / "run.npz")
+    with pytest.raises(eq.DataError, match="data differ"):
+        resample(checkpoint=tmp_path / "run.npz", shift=1e-3)
+
+
+def test_damage_is_refused_or_harmless(tmp_path):
+    path = tmp_path / "run.npz"
+    expected, saved = numbers(study(checkpoint=path)), path.read_bytes()
+    flipped = [
+        saved[:at] + bytes([saved[at] ^ 16]) + saved[at + 1 :]
+        for at in np.random.default_rng(0).integers(0, len(saved), 40)
+    ]
+    refused = 0
+    for damaged in [b"", b"notes", saved[: len(saved) // 2], *flipped]:
+        path.write_bytes(damaged)
+        try:
+            assert_allclose(numbers(study(checkpoint=path)), expected, atol=0)
+        except eq.DataError as error:
+            refused += "damaged" in str(error)
+        assert path.read_bytes() == damaged
+    assert refused > 30
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = tmp_path / "run.npz"
+    np.savez(path, header=np.frombuffer(b'{"format": "eqsolve checkpoint", "version": 2}', np.uint8))
+    with pytest.raises(eq.DataError, match="version 2"):
+        study(checkpoint=path)
+
+
+@pytest.mark.parametrize("kind", ["simulation", "bootstrap"])
+def test_format_1_still_opens(kind, tmp_path, chunks_run):
+    """The stored files hold 24 replicates. They must open in every later release."""
+    path = tmp_path / "run.npz"
+    path.write_bytes((ROOT / "tests" / "data" / f"{kind}_format_1.npz").read_bytes())
+    run = (lambda **o: study(**o).estimates()) if kind == "simulation" else lambda **o: resample(**o).draws
+    resumed = run(checkpoint=path, replicates=32)
+    assert chunks_run == list(range(24, 32))
+    pd.testing.assert_frame_equal(resumed, run(replicates=32), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", [*UNCHANGED, *CORRECTED])
+def test_a_released_checkpoint_extends_to_the_results_that_it_gave(name, tmp_path, chunks_run):
+    folder, path, run = (
+        ROOT / "tests" / "data" / "first_release",
+        tmp_path / "run.npz",
+        (UNCHANGED | CORRECTED)[name],
+    )
+    path.write_bytes((folder / f"{name}.npz").read_bytes())
+    expected = np.load(folder / "expected.npz")[name]
+    for replicates in 24, 40:
+        with (
+            pytest.warns(eq.EqsolveWarning, match="since been corrected")
+            if name in CORRECTED
+            else nullcontext()
+        ):
+            assert_allclose(run(replicates=replicates, checkpoint=path), expected[:replicates], rtol=1e-6)
+    if "nested" not in name:
+        assert sorted(chunks_run) == list(range(16, 40))
+    for _ in "begun", "resumed":
+        afresh = run(replicates=40, checkpoint=tmp_path / "new.npz")
+        assert np.allclose(afresh, expected, rtol=1e-6) == (name in UNCHANGED)
