@@ -63,6 +63,12 @@ def core_count(root: Path = Path("/")) -> int:
     return math.ceil(min(allowed, _core_quota(root)))
 
 
+def share_of_mappings_used(root: Path = Path("/")) -> float:
+    """Of the regions of memory that Linux lets one process map; 0 elsewhere."""
+    limit = _read(root / "proc/sys/vm/max_map_count").strip()
+    return _read(root / "proc/self/maps").count("\n") / int(limit) if limit.isdigit() else 0.0
+
+
 def require_memory(needed: float, request: str, remedy: str) -> None:
     """Refuse, before it starts, a request that cannot fit."""
     if needed > memory_limit():

@@ -1,6 +1,7 @@
 """Runs JAX in float64 and with suitable compiler options, without touching its global configuration."""
 
 import functools
+import gc
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, ParamSpec, TypeVar
@@ -12,9 +13,11 @@ import numpy as np
 
 from eqsolve._errors import warn
 from eqsolve._jax.errors import derivatives_explained
+from eqsolve._machine import share_of_mappings_used
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_MOST_MAPPINGS = 0.8
 
 
 def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -57,6 +60,10 @@ def compile_function(
     function: Callable[_Arguments, _Result], workload: Workload
 ) -> Callable[_Arguments, _Result]:
     """`function` under `jit`, for the current kind of device."""
+    # Each compiled kernel is mapped apart, and at the limit nothing more can be compiled or even allocated.
+    if share_of_mappings_used() > _MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
     compiled = jax.jit(function, compiler_options=cpu_options(workload) if platform() == "cpu" else None)
 
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

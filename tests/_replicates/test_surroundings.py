@@ -109,3 +109,27 @@ def test_limits_follow_control_groups(system, tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert (_machine.memory_limit(tmp_path), _machine.core_count(tmp_path)) == (1e6, 3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_code_is_let_go_before_the_process_runs_out_of_mappings():
+    script = """
+import numpy as np
+import eqsolve as eq
+from eqsolve._jax import runtime
+from eqsolve._machine import share_of_mappings_used as used
+
+def fit(rows):
+    return eq.Equations(lambda theta, row: row["y"] - theta, 0.0).fit({"y": np.arange(rows)}).params.iloc[0]
+
+fit(10)
+before = used()
+for rows in 100, 300, 1000, 3000:
+    fit(rows)
+grown = used()
+runtime._MOST_MAPPINGS = (before + grown) / 2
+fit(30)
+assert used() < runtime._MOST_MAPPINGS < grown
+assert np.isclose(fit(100), 49.5)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
