@@ -39,7 +39,12 @@ OPTIONS = [
 
 
 def generate(rng, n):
-    a, b, g, z = rng.integers(1, 7, n), rng.integers(0, 2, n), rng.integers(0, 4, n), rng.normal(size=n)
+    a, b, g, z = (
+        rng.integers(1, 7, n),
+        rng.integers(0, 2, n),
+        rng.integers(0, 4, n),
+        rng.normal(size=n).round(1),
+    )
     eta, u = 0.25 * (a - 3.5) + 0.5 * b + 0.1 * g - 0.4, 2 * z + rng.normal(size=n)
     latent = eta + rng.logistic(size=n)
     y, w = 1 * (latent > 0), 1 * (a + rng.normal(size=n) > 3.5)
@@ -279,7 +284,7 @@ def test_a_marginal_effect_is_a_difference_of_predictions(crossing):
 
 
 def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
-    boot = crossing.fit.bootstrap(8, seed=1, scheme="bayesian")
+    boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1, scheme="bayesian")
     # Sampling weights leave a term's statistics alone, as a resample does.
     rows, weights = crossing.data, boot.weights(5)
     if crossing.name == "GLM with trials":
@@ -293,7 +298,7 @@ def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
 
 def test_an_ordinary_resample_is_a_plain_fit_of_its_rows(name):
     crossing = crossed(name, "interaction")
-    boot = crossing.fit.bootstrap(8, seed=1)
+    boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1)
     rows = crossing.fit.data if name == "GLM with trials" else crossing.data
     plain = crossing.estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
     assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
