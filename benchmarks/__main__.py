@@ -47,7 +47,9 @@ def report(workload, rounds):
         print(f"| {' | '.join(cells)} |")
     cold, warm = (duration(np.median(times)) for times in (timings[0].cold, timings[0].warm))
     whole = f"eqsolve's whole run: {cold} cold, {warm} warm."
-    print(f"\n{whole}" + f" Answers agree to {gap:.0e}." * bool(workload.size), flush=True)
+    if workload.size:
+        whole += f" Answers agree to {gap:.0e}."
+    print(f"\n{whole}", flush=True)
 
 
 def main():
@@ -59,7 +61,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5, help="timed runs of each contender")
     parser.add_argument("--scaling", action="store_true", help="run eqsolve alone, at ten times each size")
     arguments = parser.parse_args()
-    known = [*WORKLOADS, *extra * arguments.scaling]
+    known = [*WORKLOADS, *extra] if arguments.scaling else list(WORKLOADS)
     if unknown := set(arguments.names) - set(known):
         parser.error(f"unknown workload {unknown.pop()!r}; choose from {', '.join(known)}")
     # A disk cache would hide compilation from the cold times.

@@ -14,11 +14,7 @@ from eqsolve._jax.jaxprs import Atom, has_own_derivative, kind_of, library_funct
 from eqsolve._jax.recording import Recording
 
 _JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-
-
 _KINKS = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min", "cummax", "cummin"}
-
-
 # JAX functions that compare or take maxima inside, but are smooth as a whole.
 _SMOOTH = {
     "logaddexp",

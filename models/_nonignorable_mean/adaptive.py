@@ -34,6 +34,15 @@ class Moments(NamedTuple):
     twice_tilted_mean: Array
 
 
+class _Parts(NamedTuple):
+    """O (for respondents), e, and E₁[O] / E₁[O(1 + O)]."""
+
+    odds: Array
+    residual: Array
+    share: Array
+    moments: Moments
+
+
 class Adaptive:
     """E₁ comes from the respondents' model."""
 
@@ -76,11 +85,10 @@ class Adaptive:
             + residual * predicted
         )
 
-    def _parts(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> tuple[Array, Array, Array, Moments]:
-        """O (for respondents), e, E₁[O] / E₁[O(1 + O)] and the moments."""
+    def _parts(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> _Parts:
         baseline, moments = self.response.baseline(theta, row), self.moments(theta, row, sample)
         odds = jnp.exp(responded(row) * (baseline + theta["tilt"] * row["y"]))
-        return odds, 1 - responded(row) * (1 + odds), sigmoid(-baseline - moments.log_ratio), moments
+        return _Parts(odds, 1 - responded(row) * (1 + odds), sigmoid(-baseline - moments.log_ratio), moments)
 
 
 class KernelAdaptive(Adaptive):

@@ -26,8 +26,6 @@ from eqsolve.models._common.families import FAMILIES, LINKS, bernoulli
 from eqsolve.models._nonignorable_mean.density import RespondentDensity
 
 _TOTAL_TOLERANCE = 1e-3
-
-
 _CUT_TOLERANCE = 1e-6
 
 _Named: TypeAlias = Mapping[str, Array]
