@@ -3,11 +3,14 @@
 import itertools
 import sys
 import warnings
-from collections.abc import Collection, Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral
 from types import FrameType
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class EqsolveError(Exception):
@@ -58,10 +61,24 @@ def is_library_frame(frame: FrameType) -> bool:
 
 def warn(message: str) -> None:
     """Issue an `EqsolveWarning` attributed to the first caller outside the library. For `Fit.review`."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and is_library_frame(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EqsolveWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """The library's warnings in this thread alone. Python's own filters belong to the whole process."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def tell(message: str) -> None:

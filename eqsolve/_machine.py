@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -61,6 +62,15 @@ def _core_quota(root: Path) -> float:
 def core_count(root: Path = Path("/")) -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(allowed, _core_quota(root)))
+
+
+def processor(root: Path = Path("/")) -> str:
+    """What code compiled here may rely on: the processor's model and features, or else the machine's name."""
+    first = _read(root / "proc/cpuinfo").partition("\n\n")[0].splitlines()
+    facts = [
+        line for line in first if line.startswith(("model", "cpu family", "flags", "Features", "CPU part"))
+    ]
+    return "\n".join([platform.machine(), *(facts or [platform.node()])])
 
 
 def share_of_mappings_used(root: Path = Path("/")) -> float:

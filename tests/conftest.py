@@ -11,9 +11,8 @@ ROOT = Path(__file__).parent.parent
 SHARED_DATA = ROOT.parent / "shared" / "data"
 
 # Set before JAX is imported; subprocesses inherit the compilation cache.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-# Compilation is most of the suite's time. The benchmarks check their answers with full optimisation.
+os.environ.setdefault("EQSOLVE_CACHE", str(ROOT / ".cache"))
+# Compilation is much of the suite's time. The benchmarks check their answers with full optimisation.
 # XLA ends the process, with no Python error, on a flag that it does not know.
 XLA_FLAGS = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "

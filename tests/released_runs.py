@@ -1,6 +1,7 @@
 """Runs whose checkpoints are kept in data/first_release, as commit d3a11c9 wrote them.
 
 Each file holds 16 replicates. `expected.npz` has what that release gave when it extended them to 40.
+NumPy 2.5.5 draws a few binomials otherwise than 2.4 does, so the run that this affects is there for both.
 """
 
 import numpy as np
@@ -47,3 +48,8 @@ CORRECTED = {
     "total": simulation(TOTAL),
     "hc1": simulation(MEAN.using(cov_type="HC1")),
 }
+
+
+def expected_of(name, stored):
+    is_later = np.random.default_rng(0).binomial(400, 0.3, 100_000).sum() != 12_002_721
+    return stored.get(f"{name} with the later binomial", stored[name]) if is_later else stored[name]

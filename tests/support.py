@@ -2,6 +2,7 @@
 
 import contextlib
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
+from eqsolve._jax import functions
 
 ROOT = Path(__file__).parent.parent
 
@@ -87,15 +89,30 @@ def influence_by_differences(fit, rows, step=1e-4):
 
 @contextlib.contextmanager
 def compilations():
-    """Collects an entry for each program that JAX lowers, whether or not its disk cache has it."""
-    seen = []
-
-    def listener(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
+    """Collects each program that the engine makes, whether it is then interpreted or compiled."""
+    seen, make = [], functions._Version
+    with mock.patch.object(
+        functions, "_Version", lambda *arguments: seen.append(arguments[0]) or make(*arguments)
+    ):
         yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def compiled_only():
+    """Nothing is interpreted on a device that the user has chosen."""
+    return jax.default_device(jax.devices()[0])
+
+
+@contextlib.contextmanager
+def lowering_for_cuda():
+    """Fails unless some batched program runs, and each lowers for CUDA with no call back to the host."""
+    used, call = set(), functions._Version.__call__
+    with mock.patch.object(
+        functions._Version, "__call__", lambda self, each: used.add(self) or call(self, each)
+    ):
+        yield
+    batched = [each._traced for each in used if "BATCH" in each._workload.name]
+    assert batched
+    with jax.enable_x64(True):
+        for traced in batched:
+            text = traced.lower(lowering_platforms=("cuda",)).as_text()
+            assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed"))

@@ -15,9 +15,11 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from support import compilations, compiled_only, lowering_for_cuda
 
 import eqsolve as eq
 from eqsolve import models
+from eqsolve._data.table import bucket
 
 # Thin cells and weak instruments are beside the point: both sides of each equality have them.
 pytestmark = pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
@@ -68,7 +70,7 @@ def generate(rng, n):
             "trials": 1 + a % 3,
             "events": rng.binomial(1 + a % 3, expit(eta)),
         }
-        | {"weight": rng.uniform(1, 3, n), "family": np.arange(n) % 100}
+        | {"weight": rng.uniform(1, 3, n), "family": np.arange(n) % 100, "school": np.arange(n) // 15}
         | {"seen": rng.random(n) < expit(0.7 + 0.4 * y0 + 0.3 * w + 0.2 * response)}
     )
 
@@ -298,28 +300,57 @@ def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
 
 def test_an_ordinary_resample_is_a_plain_fit_of_its_rows(name):
     crossing = crossed(name, "interaction")
-    boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1)
+    with lowering_for_cuda():
+        boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1)
     rows = crossing.fit.data if name == "GLM with trials" else crossing.data
     plain = crossing.estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
     assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
 
 
+SIMULATED = [
+    {"cov_type": "HC3"},
+    {"cov_type": "HC1", "cluster": ["family", "school"], "use_t": True},
+    {"cov_type": "HC2", "cluster": "family"},
+    {"cov_type": "fay-graubard", "cluster": "family"},
+    {"cov_type": "jackknife", "cluster": "school"},
+]
+
+
 @pytest.mark.parametrize("formula", ["threshold", "statistic"])
 def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     estimator = crossed(name, formula).estimator
-    study = eq.simulate(
-        lambda rng, n: with_gaps(generate(rng, n), name),
-        {name: estimator},
-        None,
-        n=N,
-        replicates=2,
-        seed=1,
-        chunk_size=2,
-    )
+    if formula == "statistic":
+        estimator = estimator.using(**SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
+    with lowering_for_cuda():
+        study = eq.simulate(
+            lambda rng, n: with_gaps(generate(rng, n), name),
+            {name: estimator},
+            None,
+            n=N,
+            replicates=2,
+            seed=1,
+            chunk_size=2,
+        )
     found = study.estimates().query("replicate == 1").set_index("parameter")
     assert_same(
         found.rename(columns={"estimate": "params", "std_error": "bse"}), estimator.fit(study.data(1)), 1e-5
     )
+
+
+def test_a_compiled_fit_is_the_interpreted_one(name):
+    crossing = crossed(name, "spline")
+    with compiled_only():
+        assert_same(crossing.estimator.fit(crossing.data), crossing.fit, 1e-8)
+
+
+def test_a_row_fewer_needs_no_new_program(name):
+    crossing = crossed(name, "interaction")
+    # The last row of one bucket and the first of the next are the exception.
+    first = int(bucket(len(crossing.fit.data)) > bucket(len(crossing.fit.data) - 1))
+    crossing.estimator.fit(crossing.data.iloc[first:]).summary()
+    with compilations() as seen:
+        crossing.estimator.fit(crossing.data.iloc[first + 1 :]).summary()
+    assert not seen
 
 
 def test_influence_is_the_slope_in_a_subjects_weight(crossing):

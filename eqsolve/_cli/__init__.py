@@ -1,5 +1,6 @@
 """The `eqsolve` command. Nothing here imports JAX or pandas until a command runs."""
 
+import gc
 import io
 import os
 import sys
@@ -39,6 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _report("error", error)
         return 1
+    if argv is None:
+        # The process is about to end, and searching JAX's objects for garbage would only delay that.
+        gc.freeze()
     return 0
 
 

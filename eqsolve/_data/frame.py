@@ -15,6 +15,7 @@ from pandas.api import types
 from eqsolve._data.origin import Origin, Subset
 from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError, listing, unknown
+from eqsolve._jax.arrays import aligned
 from eqsolve._types import DataLike, Values
 
 
@@ -160,7 +161,12 @@ def _copy_column(values: ArrayLike) -> Values:
         return _from_polars(values)
     if isinstance(values, list | tuple) and any(isinstance(item, str) for item in values):
         return np.array(values, dtype=object)  # NumPy would turn a NaN among text into "nan"
-    return np.array(values, order="C")
+    values = np.asarray(values)
+    if values.dtype.kind not in "if":
+        return np.array(values, order="C")
+    copy = aligned(values.shape, values.dtype)
+    copy[...] = values
+    return copy
 
 
 def _from_polars(column: Any) -> pd.Series:

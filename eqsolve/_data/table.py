@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
@@ -22,8 +21,8 @@ from eqsolve._data.frame import (
     raise_if_gaps,
 )
 from eqsolve._errors import DataError
-from eqsolve._jax.arrays import OnDevices
-from eqsolve._types import Arrays, ArrayT, Values
+from eqsolve._jax.arrays import aligned
+from eqsolve._types import ArrayT, Values
 
 
 class Derived(NamedTuple):
@@ -109,6 +108,11 @@ class Sources:
             )
 
 
+def _has_gaps(values: np.ndarray) -> bool:
+    """A minimum is NaN if any value is, and needs no array of flags."""
+    return bool(values.size and np.isnan(values.min()))
+
+
 def with_stand_ins(values: ArrayT, choice: int | jax.Array = 0, xp: ModuleType = np) -> ArrayT:
     """`values` with each NaN replaced by an observed value of its column: the first, least or greatest.
 
@@ -149,7 +153,7 @@ class Table:
         for read in reads:
             if read.kind == "value":
                 values = sources.numbers(read.sources[0])
-                arrays.append(with_stand_ins(values) if np.isnan(values).any() else values)
+                arrays.append(with_stand_ins(values) if _has_gaps(values) else values)
             elif read.kind == "observed":
                 arrays.append(1.0 - sources.gaps(read.sources[0]))
             else:
@@ -157,29 +161,30 @@ class Table:
                 arrays.append(codes.astype(np.int32))
         return cls(tuple(reads), tuple(arrays), sizes, len(sources.data))
 
-    @cached_property
-    def _copies(self) -> OnDevices[Arrays]:
-        return OnDevices(self.arrays)
-
-    @property
-    def on_device(self) -> Arrays:
-        return self._copies.here()
-
     @property
     def signature(self) -> Hashable:
         shapes = tuple((array.shape, array.dtype) for array in self.arrays)
         return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes
 
+    def filled(self, rows: int) -> tuple[np.ndarray, ...]:
+        """The arrays for a program of so many rows."""
+        return tuple(filled(array, rows) for array in self.arrays)
+
+    def shaped(self, rows: int, sizes: dict[Read, int]) -> Table:
+        """A table of other dimensions, which serves only for tracing."""
+        arrays = tuple(np.broadcast_to(array[0], (rows, *array.shape[1:])) for array in self.arrays)
+        return replace(self, arrays=arrays, sizes=sizes, rows=rows)
+
     def roomy(self) -> Table:
-        """With room for any number of cells, so that data of the same shape reuses compiled code."""
-        sizes = {
-            read: self.rows if read.kind == "cell" else padded(size) for read, size in self.sizes.items()
-        }
-        return replace(self, sizes=sizes)
+        """Shaped with room for more rows and any number of cells, so that similar data share their code."""
+        rows = bucket(self.rows)
+        return self.shaped(
+            rows, {read: rows if read.kind == "cell" else padded(size) for read, size in self.sizes.items()}
+        )
 
     def snug(self) -> Table:
-        """With little spare room for cells, since a batch pays for it in every replicate."""
-        return replace(self, sizes={read: snug(size) for read, size in self.sizes.items()})
+        """Shaped with little spare room for cells, since a batch pays for it in every replicate."""
+        return self.shaped(bucket(self.rows), {read: snug(size) for read, size in self.sizes.items()})
 
     def take(self, rows: np.ndarray) -> Table:
         return replace(self, arrays=tuple(array[rows] for array in self.arrays), rows=len(rows))
@@ -187,7 +192,17 @@ class Table:
     def identical_rows(self, *also: np.ndarray) -> Identical | None:
         """None if too few rows repeat for merging them to pay."""
         columns = [*self.arrays, *also]
-        probe = np.random.default_rng(0).choice(self.rows, min(self.rows, 2000), replace=False)
+        probe = (
+            np.arange(self.rows)
+            if self.rows <= 2000
+            else np.random.default_rng(0).choice(self.rows, 2000, replace=False)
+        )
+        # One measurement usually settles it.
+        parts = (
+            part for column in columns for part in column.reshape(self.rows, -1).T[:8] if part.dtype == float
+        )
+        if any(len(np.unique(part[probe])) > 0.98 * len(probe) for part in parts):
+            return None
         if group_codes([column[probe] for column in columns])[1] > 0.98 * len(probe):
             return None
         codes, count = group_codes(columns)
@@ -198,6 +213,23 @@ def snug(size: int) -> int:
     """`size` rounded up by at most a quarter, so that nearby sizes share compiled code."""
     step = 1 << max(0, size.bit_length() - 3)
     return -(-size // step) * step
+
+
+def bucket(rows: int) -> int:
+    """`rows` rounded up by a sixteenth at most, or to a multiple of 8, unless a copy costs too much."""
+    if rows > 1 << 20:
+        return rows
+    step = 1 << max(3, rows.bit_length() - 5)
+    return -(-rows // step) * step
+
+
+def filled(values: np.ndarray, rows: int, filler: float | None = None) -> np.ndarray:
+    """`values`, lengthened to `rows` with `filler` or else with copies of their first row."""
+    if len(values) == rows:
+        return values
+    result = aligned((rows, *values.shape[1:]), values.dtype)
+    result[: len(values)], result[len(values) :] = values, values[0] if filler is None else filler
+    return result
 
 
 def padded(size: int) -> int:

@@ -45,6 +45,8 @@ def _keep(cache: OrderedDict, key: Hashable, value: object, limit: int) -> None:
 class Compiler:
     """The programs of one structure, on data with one set of columns."""
 
+    _is_vouched_for = False
+
     def __init__(self, structure: Structure, sources: Sources) -> None:
         self.structure, self._fingerprint = structure, fingerprint(structure)
         entry_of = partial(entry_in, sources)
@@ -71,6 +73,15 @@ class Compiler:
     @property
     def is_current(self) -> bool:
         """Whether the functions, and the values that they refer to, are still as they were when traced."""
+        return self._is_vouched_for or self._is_unchanged()
+
+    def vouched_for(self) -> Compiler:
+        """For use within one call of the library, during which the user edits nothing."""
+        clone = object.__new__(Compiler)
+        vars(clone).update(vars(self), _is_vouched_for=True)
+        return clone
+
+    def _is_unchanged(self) -> bool:
         if self._fingerprint is not None and fingerprint(self.structure) == self._fingerprint:
             return True
         try:
@@ -108,10 +119,15 @@ class Compiler:
         return [count for count in NODE_COUNTS if count * VALUES_PER_NODE <= distinct]
 
     def program(self, table: Table) -> Program:
-        if (known := self._known.programs.get(table.signature)) is not None:
+        with _lock:
+            return self._program(table)
+
+    def _program(self, table: Table) -> Program:
+        if (known := self._known.programs.get(signature := table.signature)) is not None:
+            _keep(self._known.programs, signature, known, _KEPT_SHAPES)
             return known
         structure, discovery = self.structure, self._known.discovery
-        unchanged = self.is_current
+        unchanged = self._is_unchanged()
         traced = [
             record(value_of(block), block, structure.size, table, averages)
             for block, averages in zip(structure.blocks, discovery.averages, strict=True)
@@ -122,7 +138,7 @@ class Compiler:
         ]
         program = Program(structure, traced, starts, table.rows)
         if unchanged:
-            _keep(self._known.programs, table.signature, program, _KEPT_SHAPES)
+            _keep(self._known.programs, signature, program, _KEPT_SHAPES)
         return program
 
 

@@ -7,7 +7,7 @@ and simulations put them under `vmap`.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,10 @@ from eqsolve._equations.plan import Block, Kind, Structure
 from eqsolve._equations.row_blocks import in_blocks
 from eqsolve._equations.sums import ByRow, Linearisation, Residual, Sums
 from eqsolve._equations.tracing import Traced
+from eqsolve._jax.arrays import as_index
 from eqsolve._jax.dependence import Mark
-from eqsolve._jax.runtime import Workload, compile_for_host, compile_function, platform
+from eqsolve._jax.functions import Function, HostFunction
+from eqsolve._jax.runtime import Workload
 from eqsolve._types import Arrays
 
 # Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
@@ -26,6 +28,12 @@ _KEPT_FUNCTIONS = 128
 
 _Sums = TypeVar("_Sums")
 _ByRow = TypeVar("_ByRow")
+
+
+class _Terms(NamedTuple):
+    each: jax.Array
+    flags: jax.Array
+    total: jax.Array
 
 
 class _Visit(NamedTuple):
@@ -57,7 +65,7 @@ class Program:
         self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
         self.uses_sample = any(traced[number].uses_sample for number in self.solved)
         self.uses_total = any(traced[number].uses_total for number in self.solved)
-        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        self._compiled: dict[Hashable, Function] = {}
 
     @property
     def may_jump(self) -> bool:
@@ -78,20 +86,26 @@ class Program:
         return self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
 
     def compiled(
-        self, key: Hashable, function: Callable[..., object], *, batched: bool = False, small: bool = False
-    ) -> Callable[..., Any]:
-        """`function` under `jit`, kept as long as the program is. `small` results come as NumPy arrays."""
-        if (known := self._compiled.get(key := (key, platform()))) is None:
-            if len(self._compiled) >= _KEPT_FUNCTIONS:
-                self._compiled.clear()
-            if batched:
-                workload = Workload.WIDE_BATCH if self.size >= 8 and self.rows >= 4096 else Workload.BATCH
-            else:
-                workload = Workload.TINY if self.is_tiny else Workload.SINGLE
-            known = self._compiled[key] = (compile_for_host if small else compile_function)(
-                function, workload
-            )
-        return known
+        self,
+        key: Hashable,
+        function: Callable[..., object],
+        *,
+        batched: bool = False,
+        small: bool = False,
+        calls: int | None = 1,
+    ) -> Function:
+        """`function`, kept as long as the program is. `small` results come as NumPy arrays."""
+        if (known := self._compiled.get(key)) is not None:
+            return known
+        if len(self._compiled) >= _KEPT_FUNCTIONS:
+            self._compiled.clear()
+        if batched:
+            workload = Workload.WIDE_BATCH if self.size >= 8 and self.rows >= 4096 else Workload.BATCH
+        else:
+            workload = Workload.TINY if self.is_tiny else Workload.SINGLE
+        return self._compiled.setdefault(
+            key, (HostFunction if small else Function)(function, workload, calls)
+        )
 
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """θ after the block's own choice of starting values, wherever those are finite."""
@@ -120,7 +134,9 @@ class Program:
             (jacobian, slopes), found = jax.jacfwd(residual, has_aux=True)(theta[block.span])
             scores = found.terms if slopes is None else slopes
             meat = (scores.T * row_squares) @ scores
-            return Sums(found.objective, found.residual, jacobian, meat, found.violations), None
+            # The subjects' own terms lose less to cancellation than their factors do.
+            value = multipliers @ scores if slopes is None else found.residual
+            return Sums(found.objective, value, jacobian, meat, found.violations), None
 
         sums = self._in_blocks(number, block.size + 1, visit, arrays, weights, squares)[0]
         return sums._replace(violations=self._place_violations({number: sums.violations}))
@@ -142,20 +158,12 @@ class Program:
             parts[number], violations[number] = self._in_blocks(number, lanes, visit, arrays, weights)[0]
         return Residual(jnp.concatenate(parts), self._place_violations(violations))
 
-    def residual_and_jacobian(
-        self, theta: jax.Array, arrays: Arrays, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        jacobian, residual = jax.jacfwd(
-            lambda at: (self.residual(at, arrays, weights).value,) * 2, has_aux=True
-        )(theta)
-        return residual, jacobian
-
     def objective(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """A likelihood block's weighted sum, in a form that can be differentiated in bounded memory."""
 
         @jax.checkpoint
         def visit(rows: Arrays, multipliers: jax.Array) -> tuple[jax.Array, None]:
-            return multipliers @ self._terms(number, theta, rows, multipliers, arrays, weights)[0], None
+            return self._terms(number, theta, rows, multipliers, arrays, weights).total, None
 
         return self._in_blocks(number, 4, visit, arrays, weights)[0]
 
@@ -169,7 +177,7 @@ class Program:
             visit = self._linear_visit(number, moving, theta, arrays, weights)
             sums, direct = self._in_blocks(number, len(moving) + 1, visit, arrays, weights)
             residuals[number] = sums.residual
-            jacobian = jacobian.at[self.blocks[number].span, moving].set(sums.slopes)
+            jacobian = jacobian.at[self.blocks[number].span, as_index(moving)].set(sums.slopes)
             scores[number] = direct if sums.indirect is None else direct + sums.indirect
         return Linearisation(jnp.concatenate(residuals), jacobian, jnp.concatenate(scores, axis=1))
 
@@ -178,17 +186,16 @@ class Program:
     ) -> Callable[[Arrays, jax.Array], tuple[_LinearSums, jax.Array]]:
         """Weights act directly, as multipliers of their own terms, and indirectly, through the averages."""
         block, averaged = self.blocks[number], self.traced[number].uses_sample
-        own = np.searchsorted(moving, np.arange(block.span.start, block.span.stop))
+        own = as_index(np.searchsorted(moving, np.arange(block.span.start, block.span.stop)))
+        at = as_index(moving)
         inner = weights if averaged else None
 
         def total(
             values: jax.Array, inner: jax.Array | None, rows: Arrays, multipliers: jax.Array
         ) -> tuple[jax.Array, jax.Array]:
-            moved = values if len(moving) == self.size else theta.at[moving].set(values)
-            terms = self._terms(
-                number, moved, rows, multipliers, arrays, weights if inner is None else inner
-            )[0]
-            return multipliers @ terms, terms
+            moved = values if len(moving) == self.size else theta.at[at].set(values)
+            terms = self._terms(number, moved, rows, multipliers, arrays, weights if inner is None else inner)
+            return terms.total, terms.each
 
         def of_likelihood(rows: Arrays, multipliers: jax.Array) -> tuple[_LinearSums, jax.Array]:
             def gradient(values: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
@@ -197,11 +204,11 @@ class Program:
                 )
                 return (slope[own], by_weight, terms), slope[own]
 
-            (slopes, indirect, direct), residual = jax.jacfwd(gradient, has_aux=True)(theta[moving])
+            (slopes, indirect, direct), residual = jax.jacfwd(gradient, has_aux=True)(theta[at])
             return _LinearSums(residual, slopes, indirect[:, own] if averaged else None), direct[:, own]
 
         def of_equations(rows: Arrays, multipliers: jax.Array) -> tuple[_LinearSums, jax.Array]:
-            arguments = theta[moving], inner, rows, multipliers
+            arguments = theta[at], inner, rows, multipliers
             slopes, direct = jax.jacfwd(total, has_aux=True)(*arguments)
             indirect = jax.jacrev(total, 1, has_aux=True)(*arguments)[0].T if averaged else None
             return _LinearSums(multipliers @ direct, slopes, indirect), direct
@@ -211,13 +218,15 @@ class Program:
     def each_row(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> ByRow[jax.Array]:
         def visit(rows: Arrays, multipliers: jax.Array) -> tuple[None, ByRow[jax.Array]]:
             def terms(theta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-                values, flags = self._terms(number, theta, rows, jnp.ones_like(multipliers), arrays, weights)
+                values, flags, _ = self._terms(
+                    number, theta, rows, jnp.ones_like(multipliers), arrays, weights
+                )
                 return values, (values, flags)
 
             slopes, (values, flags) = jax.jacfwd(terms, has_aux=True)(theta)
             return None, ByRow(values, slopes, flags)
 
-        return self._in_blocks(number, self.size + 1, visit, arrays, weights)[1]
+        return self._in_blocks(number, self.size + 1, visit, arrays, weights, summed=False)[1]
 
     def own_slopes(
         self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, mixtures: jax.Array
@@ -233,7 +242,7 @@ class Program:
 
             return None, jax.jacfwd(mixed, has_aux=True)(theta[block.span])[::-1]
 
-        return self._in_blocks(number, block.size + 1, visit, (*arrays, mixtures), weights)[1]
+        return self._in_blocks(number, block.size + 1, visit, (*arrays, mixtures), weights, summed=False)[1]
 
     def along(
         self, number: int, thetas: jax.Array, arrays: Arrays, weights: jax.Array, directions: jax.Array
@@ -254,14 +263,14 @@ class Program:
         multipliers: jax.Array,
         arrays: Arrays,
         weights: jax.Array,
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> _Terms:
         traced = self.traced[number]
         over_rows = jax.vmap(traced.function, (None, 0, None, None), axis_size=len(multipliers))
-        terms, flags = over_rows(theta, rows, arrays, weights)
+        terms, flags, factors = over_rows(theta, rows, arrays, weights)
         if traced.uses_sample:
             # A row that a resample leaves out may sit in an empty cell, where its term is undefined.
             terms = jnp.where((multipliers != 0).reshape((-1,) + (1,) * (terms.ndim - 1)), terms, 0.0)
-        return terms, flags
+        return _Terms(terms, flags, traced.total(factors, multipliers))
 
     def _visit(
         self,
@@ -277,8 +286,8 @@ class Program:
         block = self.blocks[number]
 
         def total(own: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            terms, flags = self._terms(number, _splice(theta, block, own), rows, multipliers, arrays, weights)
-            return multipliers @ terms, (terms, _count(flags, multipliers))
+            terms = self._terms(number, _splice(theta, block, own), rows, multipliers, arrays, weights)
+            return terms.total, (terms.each, _count(terms.flags, multipliers))
 
         if block.kind is Kind.LIKELIHOOD:
             (objective, (terms, flags)), residual = jax.value_and_grad(total, has_aux=True)(own)
@@ -296,8 +305,9 @@ class Program:
         visit: Callable[..., tuple[_Sums, _ByRow]],
         arrays: Arrays,
         *weights: jax.Array,
+        summed: bool = True,
     ) -> tuple[_Sums, _ByRow]:
-        return in_blocks(visit, self.traced[number].block_rows(tangents), arrays, *weights)
+        return in_blocks(visit, self.traced[number].block_rows(tangents, summed=summed), arrays, *weights)
 
 
 def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:

@@ -21,8 +21,9 @@ def in_blocks(
     rows = len(weights[0])
     if (count := -(-rows // most_rows)) == 1:
         return visit(arrays, *weights)
-    size = -(-rows // count)
+    size = -(-rows // next((each for each in range(count, 2 * count) if rows % each == 0), count))
     count = -(-rows // size)
+    overlap = count * size - rows
 
     @jax.jit
     def visit_block(index: jax.Array) -> tuple[_Sums, _ByRow]:
@@ -32,17 +33,22 @@ def in_blocks(
         block, sliced = jax.tree.map(
             lambda a: jax.lax.dynamic_slice_in_dim(a, first, size), (arrays, weights)
         )
-        return visit(block, *(jnp.where(fresh, each, 0.0) for each in sliced))
+        return visit(block, *(jnp.where(fresh, each, 0.0) if overlap else each for each in sliced))
 
     def add(totals: _Sums, index: jax.Array) -> tuple[_Sums, _ByRow]:
         sums, by_row = visit_block(index)
         return jax.tree.map(jnp.add, totals, sums), by_row
 
-    indexes, overlap = jnp.arange(count), count * size - rows
+    indexes = jnp.arange(count)
     zeros = jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(visit_block, indexes[0])[0]
     )
     totals, stacked = jax.lax.scan(add, zeros, indexes)
     return totals, jax.tree.map(
-        lambda a: jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]]), stacked
+        lambda a: (
+            jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]])
+            if overlap
+            else a.reshape(rows, *a.shape[2:])
+        ),
+        stacked,
     )

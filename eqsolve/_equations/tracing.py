@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,7 @@ from eqsolve._jax.errors import explained
 from eqsolve._jax.faults import Fault, unchecked
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.rewriting import checked_and_simplified
+from eqsolve._jax.summation import Summation
 
 # Tangents of one block of rows should stay in the processor's cache.
 _BLOCK_FLOATS = 1 << 17
@@ -85,20 +88,30 @@ class _Everyone:
         return {read: column[member] for read, column in columns.items()}, weights
 
 
+class Evaluated(NamedTuple):
+    """A function's value, a flag for each condition that it violates, and what `Traced.total` adds up."""
+
+    terms: jax.Array
+    flags: jax.Array
+    factors: list[jax.Array]
+
+
 @dataclass(frozen=True)
 class Traced:
     """A recorded function of (θ, one row's entries, all the arrays, all the weights).
 
-    It returns the value and one violation flag for each of `conditions`; `data_only` marks the
-    conditions that θ cannot change. `row_floats` and `shared_floats` are its largest arrays for one row
-    and for the whole sample.
+    `total(factors, weights)` is its weighted sum over rows. `data_only` marks the conditions that θ cannot
+    change. `row_floats` and `shared_floats` are its largest arrays for one row and for the whole sample, and
+    `factor_floats` the largest for one row that the total needs and that is not plain data.
     """
 
-    function: Callable[..., tuple[jax.Array, jax.Array]]
+    function: Callable[..., Evaluated]
+    total: Callable[[list[jax.Array], jax.Array], jax.Array]
     conditions: tuple[Condition, ...]
     data_only: tuple[bool, ...]
     marks: Mark
     row_floats: int
+    factor_floats: int
     shared_floats: int
     uses_total: bool
 
@@ -106,10 +119,14 @@ class Traced:
     def uses_sample(self) -> bool:
         return Mark.SAMPLE in self.marks
 
-    def block_rows(self, tangents: int) -> int:
-        """Few enough rows for the cache, but enough that redoing the averages for each block is cheap."""
-        worthwhile = min(4 * self.shared_floats, _MOST_BLOCK_FLOATS // tangents)
-        return max(1, max(_BLOCK_FLOATS // tangents, worthwhile) // self.row_floats)
+    def block_rows(self, tangents: int, *, summed: bool = True) -> int:
+        """Few enough rows for the cache, but enough that redoing the averages for each block is cheap.
+
+        If `summed`, only the total needs the tangents.
+        """
+        floats = max(self.row_floats, tangents * (self.factor_floats if summed else self.row_floats))
+        worthwhile = min(4 * self.shared_floats * tangents, _MOST_BLOCK_FLOATS)
+        return max(1, max(_BLOCK_FLOATS, worthwhile) // floats)
 
 
 def record(body: Body, block: Block, size: int, table: Table, averages: list[Read]) -> Traced:
@@ -131,19 +148,23 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
     with explained():
         recording = Recording(one_row, spec((size,)), entries, arrays, spec((table.rows,)))
     roles = [Mark.THETA, *[Mark.ROW] * len(entries), *[Mark.SAMPLE] * (len(arrays) + 1)]
-    (value, *declared), largest = dependence(recording, roles)
-    run = checked_and_simplified(recording)
+    (value, *declared), largest = dependence(recording.closed, roles)
+    closed, is_checked = checked_and_simplified(recording)
+    summation = Summation(closed, range(1, 1 + len(entries)))
 
     def function(
         flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        value, *violated, faults = run(flat, *entries, *arrays, weights)
-        return value, jnp.concatenate([jnp.array(violated, bool), faults])
+    ) -> Evaluated:
+        (value, *violated), factors = summation.factors(flat, *entries, *arrays, weights)
+        faults = violated.pop() if is_checked else np.zeros(len(Fault), bool)
+        return Evaluated(value, jnp.concatenate([jnp.array(violated, bool), faults]), factors)
 
+    for_total = dependence(summation.of_factors, roles).largest
     of_row = [floats for marks, floats in largest.items() if Mark.ROW in marks]
     shared = [floats for marks, floats in largest.items() if Mark.ROW not in marks and Mark.SAMPLE in marks]
     return Traced(
         function,
+        partial(summation.total, masked=Mark.SAMPLE in value),
         conditions=(*(condition for condition, _ in scopes[-1].conditions), *_FAULTS.values()),
         data_only=(
             *(Mark.THETA not in marks for marks in declared),
@@ -151,6 +172,9 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
         ),
         marks=value,
         row_floats=max([1, *of_row]),
+        factor_floats=max(
+            [1, *(floats for marks, floats in for_total.items() if Mark.ROW in marks and marks != Mark.ROW)]
+        ),
         shared_floats=max([0, *shared]),
         uses_total=scopes[-1].uses_total,
     )

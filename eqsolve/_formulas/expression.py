@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import datetime
 from collections.abc import Callable, Collection, Mapping
 from numbers import Number
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eqsolve._formulas import relearnt
 from eqsolve._formulas.frozen import FrozenBins, FrozenTransform, unwrapped
 from eqsolve._formulas.names import Parsed, library_names
 from eqsolve._formulas.variables import Columns
@@ -37,7 +39,8 @@ class Expression:
         self.callers = {
             name: value for name, value in parsed.values.items() if value is not library_names().get(name)
         }
-        self.is_frozen = False
+        # What each constant that freezing made was learnt from, innermost first.
+        self._learnt: dict[str, ast.expr] = {}
         for node in ast.walk(self._tree):
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
                 node.left, node.right = _call("_number", node.left), _call("_number", node.right)
@@ -128,13 +131,14 @@ class Expression:
     @property
     def is_elementwise(self) -> bool:
         """Whether it is plain from the code that no row looks at another."""
+        return self._is_plain(self._tree) and all(
+            isinstance(value, _SCALARS) for value in self.callers.values()
+        )
 
-        def plain(node: ast.expr) -> bool:
-            return isinstance(node, ast.Name) or (
-                self._is_elementwise(node) and all(map(plain, self._operands(node)))
-            )
-
-        return plain(self._tree) and all(isinstance(value, _SCALARS) for value in self.callers.values())
+    def _is_plain(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) or (
+            self._is_elementwise(node) and all(map(self._is_plain, self._operands(node)))
+        )
 
     def freeze(self, subjects: Subjects) -> None:
         """Replace each statistic of whole columns, such as `x.mean()` or a spline's knots, by its value.
@@ -168,14 +172,20 @@ class Expression:
         if isinstance(node, ast.Call) and callable(callee) and (kind := _frozen_kind(callee)):
             arguments = [self._evaluate(each, columns) for each in node.args]
             options = {str(each.arg): self._evaluate(each.value, columns) for each in node.keywords}
-            node.func = self._constant(kind(callee, arguments, options))
+            node.func = self._constant(kind(callee, arguments, options), copy.copy(node))
             return node
         value = self._evaluate(node, columns)
-        return self._constant(value) if _is_statistic(value, len(next(iter(columns.values())))) else node
+        return (
+            self._constant(value, node) if _is_statistic(value, len(next(iter(columns.values())))) else node
+        )
 
-    def _constant(self, value: object) -> ast.Name:
-        self.is_frozen, name = True, f"_frozen{len(self._values)}"
-        self._values[name] = value
+    @property
+    def is_frozen(self) -> bool:
+        return bool(self._learnt)
+
+    def _constant(self, value: object, source: ast.expr) -> ast.Name:
+        name = f"_frozen{len(self._values)}"
+        self._values[name], self._learnt[name] = value, source
         return ast.Name(name, ast.Load())
 
     def gaps(self, columns: Columns) -> np.ndarray:
@@ -206,13 +216,46 @@ class Expression:
         return self._columns.get(node.id) if isinstance(node, ast.Name) else None
 
     def traced(self, columns: Mapping[str, jax.Array]) -> jax.Array:
-        if self.is_frozen or not self.is_elementwise:
+        """On the device, with whatever was frozen learnt again from these columns."""
+        if not self.is_elementwise:
             raise NotImplementedError
         swapped = {
             name: getattr(jnp, v.__name__) for name, v in self._values.items() if isinstance(v, np.ufunc)
         }
         values = self._values | swapped | {"np": jnp, "_number": lambda values: _cast(values, "b", float)}
+        for name, source in self._learnt.items():
+            values[name] = self._relearnt(name, source, values, columns)
         return jnp.asarray(self._run(self._tree, values, columns), float)
+
+    def _relearnt(
+        self, name: str, call: ast.expr, values: Mapping[str, object], columns: Mapping[str, jax.Array]
+    ) -> object:
+        """A statistic's value, or a transform's function."""
+        if not isinstance(call, ast.Call):
+            raise NotImplementedError
+        callee, missing = self._callee(call), any_missing(columns, self._reads(call))
+
+        def observed(column: object) -> jax.Array:
+            column = jnp.asarray(column, float)
+            return jnp.where(missing, jnp.nan, jnp.where(jnp.isnan(column), jnp.inf, column))
+
+        if isinstance(self._values[name], FrozenTransform):
+            for known, transform in relearnt.TRANSFORMS.items():
+                if callee is library_names()[known]:
+                    return lambda column, *rest, **options: transform(observed(column), *rest, **options)
+        statistic = str(getattr(call.func, "attr", ""))
+        is_method = callee is None and isinstance(call.func, ast.Attribute)
+        operands = [getattr(call.func, "value", call), *call.args] if is_method else call.args
+        is_known = statistic in relearnt.STATISTICS and (is_method or callee is getattr(np, statistic))
+        if not is_known or len(operands) != 1 or not self._is_plain(operands[0]):
+            raise NotImplementedError
+        options = {"ddof": 1} if is_method and statistic in ("std", "var") else {}
+        options |= {str(each.arg): ast.literal_eval(each.value) for each in call.keywords}
+        return relearnt.STATISTICS[statistic](observed(self._run(operands[0], values, columns)), **options)
+
+
+def any_missing(columns: Mapping[str, jax.Array], names: Collection[str]) -> jax.Array:
+    return jnp.stack([jnp.isnan(columns[name]) for name in names]).any(axis=0)
 
 
 def _same(values: object) -> object:

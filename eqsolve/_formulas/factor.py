@@ -14,7 +14,7 @@ import pandas as pd
 from eqsolve._data.columns import level_codes, traced_codes
 from eqsolve._data.origin import Origin, same_columns
 from eqsolve._errors import DataError
-from eqsolve._formulas.expression import Expression, as_table, same_values
+from eqsolve._formulas.expression import Expression, any_missing, as_table, same_values
 from eqsolve._formulas.frozen import unwrapped
 from eqsolve._formulas.names import Parsed, library_names
 from eqsolve._formulas.variables import Columns, Rows, one_for_each_subject
@@ -243,16 +243,16 @@ class Factor:
         return None if self.levels is None else self._expression.grouping()
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
-        """`read` on the device, for the factors that are plain arithmetic or plain groups."""
+        """`read` on the device, for the factors that are plain groups, arithmetic or common transforms."""
         if self.levels is not None:
             if self.grouping is None:
                 raise NotImplementedError
             return traced_codes(data[self.grouping], self.levels)[:, None]
         if self.needed != self.variables:
             raise NotImplementedError
-        missing = jnp.any(jnp.stack([jnp.isnan(data[name]) for name in self.variables]), axis=0)
-        values = self._expression.traced(data)
-        return jnp.where(missing, jnp.nan, jnp.where(jnp.isnan(values), jnp.inf, values))[:, None]
+        missing = any_missing(data, self.variables)[:, None]
+        values = self._expression.traced(data).reshape(len(missing), -1)
+        return jnp.where(missing, jnp.nan, jnp.where(jnp.isnan(values), jnp.inf, values))
 
 
 def _as_categories(values: pd.Series) -> object:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from eqsolve._resampling.jackknife import leave_one_out
 from eqsolve._solve import linear
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
+from eqsolve._types import ArrayT
 
 _FAY_GRAUBARD_BOUND = 0.75
 
@@ -97,8 +99,7 @@ def _inflated(
     leverage = (problem.sampling.unit_sums(shares, clusters).sums @ -estimate.bread)[:, free][:, :, free]
     inflated = np.zeros_like(scores)
     if cov_type == "fay-graubard":
-        bounded = np.minimum(np.diagonal(leverage, axis1=1, axis2=2), _FAY_GRAUBARD_BOUND)
-        inflated[:, free] = scores[:, free] / np.sqrt(1 - bounded)
+        inflated[:, free] = scores[:, free] * bounded_inflation(leverage)
         return inflated, []
     units = 1 / linear.balance(estimate.bread[np.ix_(free, free)])[1]
     retained = np.eye(len(free)) - leverage / units[:, None] * units
@@ -119,6 +120,11 @@ def _inflated(
     factor = np.linalg.inv(retained) if cov_type == "HC3" else _inverse_root(retained)
     inflated[:, free] = (factor @ (scores[:, free] / units)[:, :, None])[:, :, 0] * units
     return inflated, lost
+
+
+def bounded_inflation(leverage: ArrayT, xp: ModuleType = np) -> ArrayT:
+    """Fay and Graubard's factor for each unit's score in each equation."""
+    return 1 / xp.sqrt(1 - xp.minimum(xp.diagonal(leverage, axis1=1, axis2=2), _FAY_GRAUBARD_BOUND))
 
 
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:

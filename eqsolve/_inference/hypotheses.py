@@ -10,10 +10,17 @@ from typing import TypeAlias, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from eqsolve._equations.terms import labels_in, labels_of
 from eqsolve._errors import DataError, check_alpha, listing
+from eqsolve._inference.distributions import (
+    chi_squared_above,
+    f_above,
+    normal_below,
+    normal_quantile,
+    t_below,
+    t_quantile,
+)
 
 _BAND_DRAWS = 200_000
 
@@ -37,7 +44,7 @@ class HypothesisTest:
 
 
 def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:
-    return HypothesisTest(name, float(statistic), df, float(special.chdtrc(df, max(statistic, 0.0))))
+    return HypothesisTest(name, float(statistic), df, chi_squared_above(df, max(statistic, 0.0)))
 
 
 def quadratic_test(
@@ -54,7 +61,7 @@ def quadratic_test(
     if df_denom is None:
         return chi_squared_test(name, statistic, len(gap))
     ratio = statistic / len(gap)
-    return HypothesisTest(name, ratio, len(gap), float(special.fdtrc(len(gap), df_denom, ratio)), df_denom)
+    return HypothesisTest(name, ratio, len(gap), f_above(len(gap), df_denom, ratio), df_denom)
 
 
 def wald_test(
@@ -78,11 +85,11 @@ def wald_test(
 
 def critical_value(alpha: float, df: int | None) -> float:
     check_alpha(alpha)
-    return float(-special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2))
+    return float(-normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2))
 
 
 def two_sided_p(statistics: np.ndarray, df: int | None) -> np.ndarray:
-    return 2 * (special.ndtr(-np.abs(statistics)) if df is None else special.stdtr(df, -np.abs(statistics)))
+    return 2 * (normal_below(-np.abs(statistics)) if df is None else t_below(df, -np.abs(statistics)))
 
 
 def wald_table(

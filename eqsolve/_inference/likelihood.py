@@ -60,6 +60,16 @@ class TrueLikelihood:
         terms, slopes, _ = self.system.each_row(self._number, self.estimate.theta)
         return float(self.system.weights @ ((terms != 0) | slopes.any(axis=1)))
 
+    @property
+    def informative(self) -> np.ndarray:
+        """Which entries of the Hessian count.
+
+        Blocks that maximise the likelihood one at a time are orthogonal, so their cross terms estimate 0.
+        """
+        structure = self.plan.structure
+        owner = np.searchsorted([block.span.stop for block in structure.blocks], self.free, side="right")
+        return structure.coupled | (owner[:, None] == owner)
+
     def covariance(self) -> np.ndarray:
         """The inverse of the observed information."""
         outside = [at for at in self.plan.free if at not in self.span]
@@ -67,13 +77,7 @@ class TrueLikelihood:
             raise DataError(
                 f"{self.what} covers only the likelihood's own parameters. Use the sandwich variance."
             )
-        # Blocks that maximise the likelihood one at a time are orthogonal, so their cross terms estimate 0.
-        owner = np.searchsorted(
-            [block.span.stop for block in self.plan.structure.blocks], self.free, side="right"
-        )
-        hessian = self.sums(self.estimate.theta).jacobian * (
-            self.plan.structure.coupled | (owner[:, None] == owner)
-        )
+        hessian = self.sums(self.estimate.theta).jacobian * self.informative
         inverse = linear.inverse(-hessian)
         if inverse is None or not linear.is_negative_definite(hessian):
             raise DataError(

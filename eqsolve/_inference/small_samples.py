@@ -59,7 +59,7 @@ def corrects_clusters(options: FitOptions) -> bool:
     return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
 
 
-def count_coefficients(slopes: Array, free: np.ndarray) -> Array:
+def count_coefficients(slopes: Array, free: slice | np.ndarray) -> Array:
     """The estimated parameters on which what is reported depends, so not a nuisance such as a dispersion."""
     return (slopes[:, free] != 0).any(axis=0).sum()
 

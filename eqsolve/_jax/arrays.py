@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
-from eqsolve._jax.runtime import chosen_device
+from eqsolve._jax.runtime import chosen_device, platform
 from eqsolve._types import Array, ArrayT
 
 _Tree = TypeVar("_Tree")
+_ALIGNMENT = 64
 
 
 def sum_by(values: ArrayT, codes: Array, count: int) -> ArrayT:
@@ -29,17 +32,52 @@ def by_row(factors: ArrayT, values: Array) -> ArrayT:
     return factors.reshape(factors.shape + (1,) * (values.ndim - 1))
 
 
+def as_index(positions: Sequence[int] | np.ndarray) -> slice | np.ndarray:
+    """A slice if the positions are consecutive, which compiles to far less than picking them does."""
+    positions = np.asarray(positions, dtype=int)
+    is_range = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_range else positions
+
+
+def packed(tree: object) -> jax.Array:
+    """Arrays that share their first axis, as one matrix, whose rows can be chosen by one kernel."""
+    return jax.lax.concatenate(
+        [leaf.reshape(len(leaf), -1).astype(float) for leaf in jax.tree.leaves(tree)], 1
+    )
+
+
+def unpacked(rows: jax.Array, like: _Tree) -> _Tree:
+    leaves, tree = jax.tree.flatten(like)
+    parts = jax.lax.split(rows, [math.prod(leaf.shape[1:]) for leaf in leaves], 1)
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        tree, [part.reshape(len(rows), *leaf.shape[1:]).astype(leaf.dtype) for part, leaf in pairs]
+    )
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that a CPU device can use in place, where it would otherwise make a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    return memory[first : first + size].view(dtype).reshape(shape)
+
+
 class OnDevices(Generic[_Tree]):
     """Arrays that are copied once to each device that uses them."""
 
     def __init__(self, arrays: _Tree) -> None:
-        self._arrays = arrays
+        self.on_host = arrays
+        self._is_small = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) < 1 << 18
         self._copies: dict[jax.Device | None, _Tree] = {}
 
     def here(self) -> _Tree:
+        # On a CPU, passing small arrays with each call costs less than placing them first.
+        if self._is_small and platform() == "cpu":
+            return self.on_host
         if (device := chosen_device()) not in self._copies:
-            self._copies[device] = jax.device_put(self._arrays)
+            self._copies[device] = jax.device_put(self.on_host)
         return self._copies[device]
 
     def __reduce__(self) -> tuple[type, tuple[_Tree]]:
-        return OnDevices, (self._arrays,)
+        return OnDevices, (self.on_host,)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from jax.extend import core
 
 from eqsolve._jax.jaxprs import Atom, has_own_derivative, kind_of, library_function, made_within, nested
-from eqsolve._jax.recording import Recording
 
 _JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _KINKS = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min", "cummax", "cummin"}
@@ -49,9 +48,9 @@ class Dependence(NamedTuple):
     largest: dict[Mark, int]
 
 
-def dependence(recording: Recording, inputs: Sequence[Mark]) -> Dependence:
+def dependence(closed: core.ClosedJaxpr, inputs: Sequence[Mark]) -> Dependence:
     largest: dict[Mark, int] = {}
-    return Dependence(_spread(recording.closed.jaxpr, inputs, largest), largest)
+    return Dependence(_spread(closed.jaxpr, inputs, largest), largest)
 
 
 def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], largest: dict[Mark, int]) -> list[Mark]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import Atom, is_users, kind_of, made_within, piece
+from eqsolve._jax.jaxprs import Atom, is_users, kind_of, made_within, piece, scan_layout
 
 _UNCHECKED = "eqsolve_unchecked"
 _ARITHMETIC: dict[str, Callable[..., jax.Array]] = {
@@ -169,22 +169,16 @@ def _branching(equation: core.JaxprEqn, runs: list[_Run]) -> Callable[..., jax.A
 
 
 def _scanning(equation: core.JaxprEqn, runs: list[_Run]) -> Callable[..., jax.Array]:
-    body = equation.params["jaxpr"].jaxpr
-
-    def same_rank(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
-        ranks = [[getattr(atom.aval, "ndim", 0) for atom in atoms] for atoms in (outer, inner)]
-        return sum(a == b for a, b in zip(*ranks, strict=True))
-
-    # What is scanned over has one more axis outside the loop than inside it.
-    carried, fixed = same_rank(equation.outvars, body.outvars), same_rank(equation.invars, body.invars)
+    constants, carried = scan_layout(equation)
+    fixed = constants + carried
 
     def flags(*values: jax.Array) -> jax.Array:
         def step(carry: list[jax.Array], each: Sequence[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
-            results = runs[0](*values[: fixed - carried], *carry, *each)
+            results = runs[0](*values[:constants], *carry, *each)
             return results[:carried], results[-1]
 
         start, length, reverse = (
-            list(values[fixed - carried : fixed]),
+            list(values[constants:fixed]),
             *map(equation.params.get, ("length", "reverse")),
         )
         return jax.lax.scan(step, start, values[fixed:], length, bool(reverse))[1].any(axis=0)

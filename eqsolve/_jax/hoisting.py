@@ -8,9 +8,10 @@ from typing import TypeVar
 import jax
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import piece
+from eqsolve._jax.jaxprs import piece, size_of
 
 _Result = TypeVar("_Result")
+_ARITHMETIC = {"neg", "add", "sub", "mul", "ne"}
 
 
 def hoisted(function: Callable[[jax.Array], _Result], example: jax.Array) -> Callable[[jax.Array], _Result]:
@@ -27,9 +28,8 @@ def hoisted(function: Callable[[jax.Array], _Result], example: jax.Array) -> Cal
             inside.append(equation)
         else:
             before.append(equation)
-    # Arrays that only repeat a few numbers are cheaper to make again than to read from memory.
     used = [v for equation in inside for v in equation.invars] + list(jaxpr.outvars)
-    repeats = [e for e in before if e.primitive.name in ("broadcast_in_dim", "iota")]
+    repeats = _cheaper_to_repeat(before)
     remade = {v for equation in repeats for v in equation.outvars}
     used += [v for equation in repeats for v in equation.invars]
     passed = list(
@@ -39,3 +39,19 @@ def hoisted(function: Callable[[jax.Array], _Result], example: jax.Array) -> Cal
     ready = piece(jaxpr, jaxpr.constvars, before, passed)(*closed.consts)
     rest = piece(jaxpr, [*passed, *jaxpr.invars], repeats + inside, jaxpr.outvars)
     return lambda x: jax.tree.unflatten(jax.tree.structure(shapes), rest(*ready, x))
+
+
+def _cheaper_to_repeat(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
+    """Repeating a few numbers, or simple arithmetic on one large array, costs less than another read."""
+    repeats: list[core.JaxprEqn] = []
+    small: set[core.Var] = set()
+    for equation in equations:
+        name = equation.primitive.name
+        if name in ("broadcast_in_dim", "iota"):
+            small.update(equation.outvars)
+            repeats.append(equation)
+        elif name in _ARITHMETIC:
+            large = [v for v in equation.invars if isinstance(v, core.Var) and v not in small]
+            if sum(size_of(v) == size_of(equation.outvars[0]) for v in large) == 1:
+                repeats.append(equation)
+    return repeats

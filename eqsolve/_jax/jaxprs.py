@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax
@@ -14,6 +15,13 @@ Atom: TypeAlias = core.Var | core.Literal
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _ENGINE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+}
 
 
 def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
@@ -21,6 +29,46 @@ def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
     for jaxpr in core.jaxprs_in_params(equation.params):
         for inner in jaxpr.eqns:
             yield from nested(inner)
+
+
+def in_primitives(traced: jax.stages.Traced) -> core.ClosedJaxpr:
+    """With steps such as `searchsorted`, which later releases of JAX trace as one, spelt out."""
+    return traced.lojax.jaxpr
+
+
+def called(equation: core.JaxprEqn) -> core.ClosedJaxpr | core.Jaxpr | None:
+    """The function that `equation` calls once with its own operands, if it is such a call."""
+    return equation.params.get(_CALLS.get(equation.primitive.name, ""))
+
+
+def scan_layout(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after those are carried."""
+    body = equation.params["jaxpr"].jaxpr
+
+    def same_rank(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
+        ranks = [[getattr(atom.aval, "ndim", 0) for atom in atoms] for atoms in (outer, inner)]
+        return sum(a == b for a, b in zip(*ranks, strict=True))
+
+    # What is scanned over has one more axis outside the loop than inside it.
+    carried = same_rank(equation.outvars, body.outvars)
+    return same_rank(equation.invars, body.invars) - carried, carried
+
+
+def depending_on(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> set[core.Var]:
+    """The `sources`, and every variable that is computed from any of them."""
+    found = set(sources)
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, core.Var) and atom in found for atom in equation.invars):
+            found.update(equation.outvars)
+    return found
+
+
+def shape_of(atom: Atom) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def size_of(atom: Atom) -> int:
+    return math.prod(shape_of(atom))
 
 
 def kind_of(variable: Atom) -> str:
@@ -40,12 +88,12 @@ def is_users(jaxpr: core.Jaxpr) -> bool:
 
 def library_function(equation: core.JaxprEqn) -> str | None:
     """The name of the JAX or engine function that `equation` calls, if it is a call of one."""
-    called = equation.params.get(
+    body = equation.params.get(
         {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name, "")
     )
-    if called is None or is_users(called.jaxpr):
+    if body is None or is_users(body.jaxpr):
         return None
-    return called.jaxpr.debug_info.func_src_info.partition(" at ")[0]
+    return body.jaxpr.debug_info.func_src_info.partition(" at ")[0]
 
 
 def made_within(equation: core.JaxprEqn, names: Collection[str]) -> bool:
@@ -54,10 +102,14 @@ def made_within(equation: core.JaxprEqn, names: Collection[str]) -> bool:
     return any(frame.function_name in names and frame.file_name.startswith(_JAX_FOLDER) for frame in frames)
 
 
+def unnamed(jaxpr: core.Jaxpr) -> core.DebugInfo:
+    """Its debug information, for a copy that has other arguments or results."""
+    return jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+
+
 def piece(
     jaxpr: core.Jaxpr, inputs: Sequence[core.Var], equations: Sequence[core.JaxprEqn], outputs: Sequence[Atom]
 ) -> Callable[..., list[jax.Array]]:
     """Some of the equations, as a function."""
-    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    part = core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, unnamed)
+    part = core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, unnamed(jaxpr))
     return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))

@@ -129,11 +129,15 @@ class _Digester:
         # A callback is told apart by its address, which stays its own for as long as the trace is kept.
         return repr(value) if self.exact else _ADDRESS.sub("", repr(value))
 
-    def _numbers(self, value: Any) -> str:
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
-        if not self.exact and array.dtype.kind == "f":
-            fraction, exponent = np.frexp(array)
-            array = np.ldexp(np.round(fraction * 2.0**30), exponent - 30)
-        return f"{array.dtype}{array.shape}{hashlib.sha1(array.tobytes()).hexdigest()}"
+    def _numbers(self, value: object) -> str:
+        return array_digest(value, exact=self.exact)
+
+
+def array_digest(value: Any, *, exact: bool = True) -> str:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if not exact and array.dtype.kind == "f":
+        fraction, exponent = np.frexp(array)
+        array = np.ldexp(np.round(fraction * 2.0**30), exponent - 30)
+    return f"{array.dtype}{array.shape}{hashlib.sha1(array.tobytes()).hexdigest()}"

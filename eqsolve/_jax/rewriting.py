@@ -9,19 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from eqsolve._jax import special
 from eqsolve._jax.elimination import cholesky, determinant_factors, invert
-from eqsolve._jax.faults import Fault, with_faults
-from eqsolve._jax.jaxprs import Atom, library_function
+from eqsolve._jax.faults import with_faults
+from eqsolve._jax.jaxprs import Atom, depending_on, library_function
 from eqsolve._jax.recording import Recording
 
-
-@jax.custom_jvp
-def _log1pexp(x: jax.Array) -> jax.Array:
-    return jnp.logaddexp(0.0, x)
-
-
-# JAX's own rule for `logaddexp` costs two exponentials and a logarithm, which is most of a logistic fit.
-_log1pexp.defjvp(lambda primals, tangents: (_log1pexp(primals[0]), jax.nn.sigmoid(primals[0]) * tangents[0]))
+_SPECIAL = {"erf": special.erf, "lgamma": special.lgamma, "digamma": special.digamma}
 
 
 def _slogdet(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -45,13 +39,12 @@ _WITHOUT_LAPACK: dict[str, Callable[..., object]] = {
 }
 
 
-def checked_and_simplified(recording: Recording) -> Callable[..., list[jax.Array]]:
-    """The recorded function of its flat arguments, with one more result: a flag for each `Fault`."""
+def checked_and_simplified(recording: Recording) -> tuple[core.ClosedJaxpr, bool]:
+    """The recorded function, and whether it has gained one more result: a flag for each `Fault`."""
     closed = core.ClosedJaxpr(rewritten(recording.closed.jaxpr), recording.closed.consts)
     checked = with_faults(closed)
     closed = checked or closed
-    run = core.jaxpr_as_fun(core.ClosedJaxpr(simplified(closed.jaxpr), closed.consts))
-    return run if checked else lambda *arguments: [*run(*arguments), jnp.zeros(len(Fault), bool)]
+    return core.ClosedJaxpr(_parameters_first(simplified(closed.jaxpr)), closed.consts), checked is not None
 
 
 def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -62,7 +55,13 @@ def _rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
     name, function, inputs = equation.primitive.name, library_function(equation), equation.invars
     if function == "logaddexp":
         others = [v for v in inputs if not (isinstance(v, core.Literal) and v.val == 0)]
-        return _replaced(equation, _log1pexp, others) if len(others) == 1 else equation
+        return _replaced(equation, special.log1pexp, others) if len(others) == 1 else equation
+    if (
+        len(inputs) == 1
+        and _aval(inputs[0]).dtype == jnp.float64
+        and (name in _SPECIAL or function == "log_ndtr")
+    ):
+        return _replaced(equation, _SPECIAL.get(name, special.log_ndtr), inputs)
     if inputs and getattr(inputs[0].aval, "ndim", 0) == 2 and _aval(inputs[0]).dtype == jnp.float64:
         if name == "jit" and function in _WITHOUT_LAPACK and "linalg" in _source(equation):
             return _replaced(equation, jax.jit(_WITHOUT_LAPACK[function]), inputs)
@@ -96,6 +95,20 @@ def _replaced(equation: core.JaxprEqn, function: Callable[..., object], inputs: 
     ):
         return equation
     return equation.replace(primitive=call.primitive, invars=list(inputs), params=call.params)
+
+
+def _parameters_first(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """With θ'x for x'θ, where θ is the first argument. Replicates then stay on the first axis of a batch."""
+    moving, equations = depending_on(jaxpr, jaxpr.invars[:1]), []
+    for equation in jaxpr.eqns:
+        moves = [isinstance(atom, core.Var) and atom in moving for atom in equation.invars]
+        if equation.primitive.name == "dot_general" and moves == [False, True]:
+            summed, batch = equation.params["dimension_numbers"]
+            if not batch[0] and len(summed[1]) == len(_aval(equation.invars[1]).shape):
+                params = {**equation.params, "dimension_numbers": (summed[::-1], batch)}
+                equation = equation.replace(invars=equation.invars[::-1], params=params)
+        equations.append(equation)
+    return jaxpr.replace(eqns=equations)
 
 
 def simplified(jaxpr: core.Jaxpr) -> core.Jaxpr:

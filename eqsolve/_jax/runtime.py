@@ -1,23 +1,21 @@
 """Runs JAX in float64 and with suitable compiler options, without touching its global configuration."""
 
 import functools
-import gc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import jaxlib.version
-import numpy as np
 
 from eqsolve._errors import warn
-from eqsolve._jax.errors import derivatives_explained
-from eqsolve._machine import share_of_mappings_used
+from eqsolve._machine import core_count
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-_MOST_MAPPINGS = 0.8
+# The releases of jaxlib that are known to take the compiler options, which saves a trial.
+_TRIED = ((0, 10), (0, 12))
 
 
 def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -39,12 +37,33 @@ def chosen_device() -> jax.Device | None:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
+_local_devices = functools.cache(jax.local_devices)
+
+
 def usable_devices() -> list[jax.Device]:
-    return jax.local_devices() if (chosen := chosen_device()) is None else [chosen]
+    return _local_devices() if (chosen := chosen_device()) is None else [chosen]
 
 
 def platform() -> str:
     return usable_devices()[0].platform
+
+
+def on_all_cores(steps: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """For steps that mostly compile or run compiled code. The first error, in their order, is raised."""
+    if len(steps) < 2:
+        return [step() for step in steps]
+    device = chosen_device()
+
+    @in_float64
+    def work(step: Callable[[], _Result]) -> _Result:
+        with jax.default_device(device):
+            return step()
+
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        return list(pool.map(work, steps))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class Workload(Enum):
@@ -56,60 +75,17 @@ class Workload(Enum):
     WIDE_BATCH = auto()
 
 
-def compile_function(
-    function: Callable[_Arguments, _Result], workload: Workload
-) -> Callable[_Arguments, _Result]:
-    """`function` under `jit`, for the current kind of device."""
-    # Each compiled kernel is mapped apart, and at the limit nothing more can be compiled or even allocated.
-    if share_of_mappings_used() > _MOST_MAPPINGS:
-        jax.clear_caches()
-        gc.collect()
-    compiled = jax.jit(function, compiler_options=cpu_options(workload) if platform() == "cpu" else None)
-
-    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with derivatives_explained():
-            return compiled(*args, **kwargs)
-
-    return call
-
-
-def compile_for_host(function: Callable[..., object], workload: Workload) -> Callable[..., Any]:
-    """As `compile_function`, for small results of fixed shapes, which it returns as NumPy arrays.
-
-    They travel as one array, because each fetch from the device costs as much as a small fit's arithmetic.
-    """
-    layouts: list[tuple[jax.tree_util.PyTreeDef, list[tuple[slice, tuple[int, ...], np.dtype]]]] = []
-
-    def packed(*arguments: object) -> jax.Array:
-        leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, function(*arguments)))
-        ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-        layouts[:] = [
-            (
-                tree,
-                [
-                    (slice(end - leaf.size, end), leaf.shape, leaf.dtype)
-                    for end, leaf in zip(ends, leaves, strict=True)
-                ],
-            )
-        ]
-        return jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
-
-    compiled = compile_function(packed, workload)
-
-    def call(*arguments: object) -> object:
-        flat, (tree, places) = np.asarray(compiled(*arguments)), layouts[0]
-        return tree.unflatten(
-            [flat[span].reshape(shape).astype(dtype, copy=False) for span, shape, dtype in places]
-        )
-
-    return call
-
-
 @functools.cache
 def cpu_options(workload: Workload) -> dict[str, object]:
     # XLA's library kernels speed up large matrix products, but slow down small float64 sums.
     kernels = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT" if workload is Workload.WIDE_BATCH else ""
-    options: dict[str, object] = {"xla_cpu_experimental_ynn_fusion_type": kernels}
+    options: dict[str, object] = {
+        "xla_cpu_experimental_ynn_fusion_type": kernels,
+        "xla_cpu_prefer_vector_width": 512,
+    }
+    if workload in (Workload.BATCH, Workload.WIDE_BATCH):
+        # Each core has a chunk of its own. And XLA mistakes a solver's loop for one too small to optimise.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,small-while-loop-hoisting"
     if workload is Workload.TINY:
         options["xla_backend_optimization_level"] = 0
     # The older code generator is quicker to compile with, but later releases do not have it.
@@ -120,7 +96,7 @@ def cpu_options(workload: Workload) -> dict[str, object]:
         and _accepts(older)
     ):
         options |= older
-    if _accepts(options):
+    if jaxlib.version.__version_info__[:2] in _TRIED or _accepts(options):
         return options
     known = {name: value for name, value in options.items() if _accepts({name: value})}
     warn(

@@ -117,7 +117,8 @@ class Checkpoint:
         if not reproduced:
             raise self._refusal(
                 "is from another design: its first replicates differ when computed again, so an estimator "
-                "or the generator has changed, or a later release has corrected their results"
+                "or the generator has changed, or NumPy or JAX has a version that draws other numbers, or a "
+                "later release has corrected their results"
             )
 
     def save(self, store: Store, *, only_if_due: bool = False) -> None:

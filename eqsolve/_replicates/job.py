@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,6 +14,9 @@ import numpy as np
 from eqsolve._jax.runtime import chosen_device, in_float64
 from eqsolve._replicates.checkpoint import Description
 from eqsolve._replicates.store import Chunk
+
+_computing = ContextVar("computing", default=False)
+_turn, _has_turn = threading.Lock(), ContextVar("has_turn", default=False)
 
 
 class Witness(NamedTuple):
@@ -53,10 +59,51 @@ class Finished(NamedTuple):
     chunk: Chunk
 
 
+@contextmanager
+def in_turn() -> Iterator[None]:
+    """For a stretch of many short NumPy calls. Threads that interleave those lose more than they gain."""
+    if _has_turn.get():
+        yield
+        return
+    with _turn:
+        _has_turn.set(True)
+        try:
+            yield
+        finally:
+            _has_turn.set(False)
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """Give up any turn while compiled code runs."""
+    if not _has_turn.get():
+        yield
+        return
+    _turn.release()
+    try:
+        yield
+    finally:
+        _turn.acquire()
+
+
+def is_computing() -> bool:
+    """Whether this thread is within a task, so that the other cores have theirs already."""
+    return _computing.get()
+
+
 @in_float64
 def compute(jobs: Sequence[Job], task: Task, device: jax.Device | None = None) -> Finished:
     """A short chunk is filled up with repeats, so that every chunk runs the same compiled code."""
     wanted = len(task.replicates)
-    with jax.default_device(device or chosen_device()):
-        chunk = jobs[task.job].run(np.pad(task.replicates, (0, task.size - wanted), mode="edge"))
+    token = _computing.set(True)
+    try:
+        with jax.default_device(device or chosen_device()):
+            chunk = jobs[task.job].run(task.replicates[np.minimum(np.arange(task.size), wanted - 1)])
+    finally:
+        _computing.reset(token)
     return Finished(task, {name: values[:wanted] for name, values in chunk.items()})
+
+
+def are_wanted(replicates: np.ndarray) -> np.ndarray:
+    """False for the repeats that fill a chunk, whose results are dropped."""
+    return np.append(True, replicates[1:] != replicates[:-1])

@@ -7,7 +7,7 @@ import itertools
 import os
 import threading
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, as_completed, wait
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -19,7 +19,7 @@ from eqsolve._jax.runtime import chosen_device, usable_devices
 from eqsolve._machine import core_count
 from eqsolve._replicates.checkpoint import Checkpoint, is_uncorrected
 from eqsolve._replicates.cluster import on_cluster
-from eqsolve._replicates.job import Finished, Job, Task, compute
+from eqsolve._replicates.job import Finished, Job, Task, compute, is_computing
 from eqsolve._replicates.progress import Progress
 from eqsolve._replicates.store import Store
 
@@ -106,6 +106,10 @@ def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str)
 
 def _locally(jobs: Sequence[Job], tasks: Iterator[Task]) -> Generator[Finished]:
     """One thread a device, or a core. XLA releases the interpreter lock while it computes."""
+    first = list(itertools.islice(tasks, 2))
+    if len(first) < 2 or is_computing():
+        yield from (compute(jobs, task) for task in itertools.chain(first, tasks))
+        return
     devices = usable_devices()
     threads = max(len(devices), core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
     turns, own = itertools.cycle(devices if len(devices) > 1 else [chosen_device()]), threading.local()
@@ -114,18 +118,13 @@ def _locally(jobs: Sequence[Job], tasks: Iterator[Task]) -> Generator[Finished]:
         return compute(jobs, task, own.device)
 
     pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(own, "device", next(turns)))
-    started, waiting = set(), set()
+    waiting = set()
     try:
-        for task in tasks:
-            if task.job not in started:
-                # Alone, so that its code is compiled once rather than by every thread.
-                started.add(task.job)
-                yield compute(jobs, task)
-                continue
+        for task in itertools.chain(first, tasks):
             waiting.add(pool.submit(work, task))
             if len(waiting) >= 4 * threads:
                 done, waiting = wait(waiting, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)
-        yield from (future.result() for future in waiting)
+        yield from (future.result() for future in as_completed(waiting))
     finally:
         pool.shutdown(cancel_futures=True)

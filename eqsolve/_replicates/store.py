@@ -91,5 +91,6 @@ def require_room(replicates: int, numbers_each: int) -> None:
 
 def cause_of(message: str) -> str:
     """A message's first sentence, which names the cause without the particulars."""
+    message = re.sub(r" \([^()]* = [^()]*\)", "", message)
     sentence = re.split(r"[.:] ", message)[0].rstrip(".")
     return re.sub(r" in (row \S+|[\d,]+ rows \(.*?\))", "", sentence)

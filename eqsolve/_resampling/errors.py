@@ -14,7 +14,7 @@ from eqsolve._equations.program import Program
 from eqsolve._replicates.checkpoint import Description
 from eqsolve._replicates.job import Witness
 from eqsolve._replicates.store import Chunk
-from eqsolve._resampling.refitter import Shared
+from eqsolve._resampling.refitter import Shared, bucketed
 from eqsolve._resampling.schemes import Resamples
 from eqsolve._resampling.units import Weighting
 from eqsolve._solve import linear
@@ -34,7 +34,7 @@ class ReplicateErrors:
         self.resamples, self.refitter, self.theta, self.view = resamples, resamples.refitter, theta, view
 
     def chunk_size(self) -> int:
-        return self.refitter.chunk_size(with_jacobians=True)
+        return self.refitter.lanes(with_jacobians=True)
 
     def design(self) -> Description:
         return self.resamples.design()
@@ -45,9 +45,9 @@ class ReplicateErrors:
     def run(self, replicates: np.ndarray) -> Chunk:
         refitter, drawn, theta = self.refitter, self.resamples.draws(replicates), self.theta[replicates]
         program, free = refitter.program, refitter.plan.free
-        key = ("errors", len(refitter.units.sizes), tuple(free), cache_key(self.view.function))
+        key = ("errors", tuple(free), cache_key(self.view.function))
         compiled = program.compiled(key, partial(_all_errors, program, self.view, free), batched=True)
-        errors = np.array(compiled(drawn, theta, refitter.shared.here()))
+        errors = np.array(compiled(bucketed(drawn), theta, refitter.shared.here()))
         for lane in np.flatnonzero(np.isfinite(theta).all(axis=1) & ~np.isfinite(errors).all(axis=1)):
             _, jacobian, scores = refitter.system(np.asarray(drawn[lane])).linearise(theta[lane])
             if (inverse := linear.inverse(jacobian[np.ix_(free, free)])) is not None:

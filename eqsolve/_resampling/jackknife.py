@@ -10,7 +10,7 @@ import numpy as np
 
 from eqsolve._errors import ConvergenceError
 from eqsolve._replicates.checkpoint import Description
-from eqsolve._replicates.job import Witness
+from eqsolve._replicates.job import Witness, are_wanted
 from eqsolve._replicates.runner import Running, run_jobs
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.refitter import Refitter
@@ -54,7 +54,7 @@ class _LeaveOneOut:
             lost[lane, free] = linear.any_combination(null) / columns
             return {int(at): theta[at] for at in free[qr(null.T, pivoting=True)[2][: null.shape[1]]]}
 
-        return self.refitter.refit(drawn, to_hold) | {"lost": lost}
+        return self.refitter.refit(drawn, are_wanted(replicates), to_hold) | {"lost": lost}
 
 
 class LeftOut(NamedTuple):

@@ -11,7 +11,7 @@ from eqsolve._data.frame import group_codes
 from eqsolve._data.sampling import cluster_ways, read_groups
 from eqsolve._errors import DataError, check_choice
 from eqsolve._replicates.checkpoint import Description, digest, edition
-from eqsolve._replicates.job import Witness
+from eqsolve._replicates.job import Witness, are_wanted
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.draws import Draws
 from eqsolve._resampling.refitter import Refitter
@@ -58,7 +58,7 @@ class Resamples:
         return self.refitter.witness()
 
     def run(self, replicates: np.ndarray) -> Chunk:
-        chunk = self.refitter.refit(self.draws(replicates))
+        chunk = self.refitter.refit(self.draws(replicates), are_wanted(replicates))
         return chunk | {"theta": self.refitter.plan.to_original(chunk["theta"])}
 
 

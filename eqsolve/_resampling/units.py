@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from eqsolve._data.frame import first_of_each, group_codes
+from eqsolve._data.table import bucket, filled
 from eqsolve._errors import DataError
 from eqsolve._jax.arrays import sum_by
 from eqsolve._types import Array, ArrayT
@@ -76,6 +78,11 @@ class Weighting(NamedTuple):
 
     of_rows: Array | None
     membership: Membership | None
+
+    def bucketed(self) -> Weighting:
+        """For tables and draws that are padded to their buckets."""
+        of_rows, membership = jax.tree.map(lambda each: filled(each, bucket(len(each)), 0), tuple(self))
+        return Weighting(of_rows, membership)
 
     def row_weights(self, drawn: ArrayT, rows: int) -> ArrayT:
         """The weight of each row of the table in one resample."""

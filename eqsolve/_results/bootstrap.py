@@ -8,10 +8,13 @@ from typing import Generic
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from eqsolve._data.sampling import RESCALED
 from eqsolve._errors import ConvergenceError, DataError, check_alpha, check_choice, check_count, listing, warn
+from eqsolve._inference.distributions import (
+    normal_below,
+    normal_quantile,
+)
 from eqsolve._jax.arrays import sum_by
 from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running, run_jobs
@@ -73,7 +76,11 @@ class Bootstrap(Generic[ResultsT]):
     @property
     def bse(self) -> pd.Series:
         """Standard deviations of the draws."""
-        return pd.Series(self._values.std(axis=0, ddof=1), self.params.index)
+        return pd.Series(self._errors, self.params.index)
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return self._values.std(axis=0, ddof=1)
 
     @property
     def bias(self) -> pd.Series:
@@ -136,14 +143,17 @@ class Bootstrap(Generic[ResultsT]):
         "normal" is centred on the estimate. "bca" takes its acceleration from the influence function.
         "studentized" computes a sandwich standard error in every replicate, the first time it is asked for.
         """
+        return pd.DataFrame(self._limits(alpha, method).T, self.params.index, ["lower", "upper"])
+
+    def _limits(self, alpha: float, method: str) -> np.ndarray:
         check_alpha(alpha)
         method, estimates, tails = (
             interval_method(method),
-            self.params.to_numpy(),
+            self.fit._linear.values,
             np.array([[alpha / 2], [1 - alpha / 2]]),
         )
         if method == "normal":
-            limits = estimates + special.ndtri(tails) * self.bse.to_numpy()
+            limits = estimates + normal_quantile(tails) * self._errors
         elif method == "basic":
             limits = 2 * estimates - self._quantiles(self._values, 1 - tails)
         elif method == "studentized":
@@ -155,7 +165,7 @@ class Bootstrap(Generic[ResultsT]):
             limits = estimates - errors * self._quantiles(pivots, 1 - tails)
         else:
             limits = self._quantiles(self._values, self._bca_levels(tails) if method == "bca" else tails)
-        return pd.DataFrame(limits.T, self.params.index, ["lower", "upper"])
+        return limits
 
     def _quantiles(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
         levels = np.broadcast_to(levels, (2, values.shape[1]))
@@ -164,6 +174,8 @@ class Bootstrap(Generic[ResultsT]):
                 f"{len(values):,} replicates are too few for this interval: a limit of "
                 f"{listing(self.params.index[extreme])} rests on the most extreme draw. Run more replicates."
             )
+        if (levels == levels[:, :1]).all():
+            return np.quantile(values, levels[:, 0], axis=0)
         return np.stack(
             [np.quantile(column, level) for column, level in zip(values.T, levels.T, strict=True)], axis=1
         )
@@ -181,19 +193,19 @@ class Bootstrap(Generic[ResultsT]):
         ]
 
     def _bca_levels(self, tails: np.ndarray) -> np.ndarray:
-        units, estimates, influence = self._resamples.refitter.units, self.params.to_numpy(), self._influence
+        units, estimates, influence = self._resamples.refitter.units, self.fit._linear.values, self._influence
         totals = sum_by(influence * units.sizes[:, None], units.strata, units.strata.max() + 1)
         centred = influence - (totals / np.bincount(units.strata, units.sizes)[:, None])[units.strata]
         acceleration = units.sizes @ centred**3 / (6 * (units.sizes @ centred**2) ** 1.5 + 1e-300)
-        tied = np.abs(self._values - estimates) <= 1e-7 * self.bse.to_numpy()
+        tied = np.abs(self._values - estimates) <= 1e-7 * self._errors
         below = np.where(tied, 0.5, self._values < estimates).mean(axis=0)
-        shift = special.ndtri(below.clip(0.5 / len(tied), 1 - 0.5 / len(tied)))
+        shift = normal_quantile(below.clip(0.5 / len(tied), 1 - 0.5 / len(tied)))
         # Exponential weights are twice as skewed as counts, which doubles both the skew of the draws and its
         # share of the median bias. These values give the same second-order limits as the ordinary scheme.
         if self.scheme == "bayesian":
             shift, acceleration = shift - acceleration / 2, 0 * acceleration
-        moved = shift + special.ndtri(tails)
-        return special.ndtr(shift + moved / np.maximum(1 - acceleration * moved, 1e-9))
+        moved = shift + normal_quantile(tails)
+        return normal_below(shift + moved / np.maximum(1 - acceleration * moved, 1e-9))
 
     def tidy(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """One row a parameter: estimate, std_error, lower and upper."""

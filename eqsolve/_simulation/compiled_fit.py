@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._data.sampling import unit_sums
+from eqsolve._data.table import Read
 from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
-from eqsolve._equations.sums import Sums
-from eqsolve._inference.small_samples import Sizes, corrects_clusters, count_coefficients
-from eqsolve._jax.elimination import invert
+from eqsolve._equations.sums import Linearisation, Sums
+from eqsolve._inference.small_samples import Sizes, count_coefficients
+from eqsolve._jax.arrays import as_index
+from eqsolve._jax.elimination import eliminate, invert
 from eqsolve._replicates.runner import lanes_for
+from eqsolve._simulation.compiled_covariance import inflated, ways_of
 from eqsolve._simulation.encoding import Encoded, Encoder, Inputs
 from eqsolve._simulation.generators import reveal
 from eqsolve._solve.compiled_newton import solve_stages
@@ -28,119 +31,202 @@ from eqsolve._types import ArrayT, Number
 
 
 class Settings(NamedTuple):
-    """What decides the code besides the program. `encoding` is the digest of an encoding on the device."""
+    """What decides the code besides the program. `encoding` is the digest of an encoding on the device.
+
+    `in_full` asks for all that resampling a replicate needs.
+    """
 
     unmasked: bool
     encoding: str | None
     covariance: FitOptions
     uncorrected: bool
+    counts_subjects_twice: bool
+    in_full: bool
+
+
+class Information(NamedTuple):
+    """A true likelihood, for the model-based variance. `counted` marks entries of its Hessian."""
+
+    program: Program
+    reads: tuple[Read, ...]
+    free: np.ndarray
+    counted: np.ndarray
 
 
 class Lanes(NamedTuple, Generic[ArrayT]):
-    """What was found in each replicate. `values` has the estimates, errors and degrees of freedom."""
+    """What was found in each replicate. `values` has the estimates, errors and degrees of freedom.
+
+    With two ways of clustering there are the `covariance` of the free parameters and the `slopes` in them.
+    """
 
     values: ArrayT
+    theta: ArrayT
     clean: ArrayT
     irregular: ArrayT
     violations: ArrayT
     grows_with_sample: ArrayT
     units: ArrayT
     coefficients: ArrayT
+    covariance: ArrayT | None
+    slopes: ArrayT | None
+    data: Encoded | None
+    linearisation: Linearisation[ArrayT] | None
 
 
 class _Sandwich(NamedTuple):
+    """`covariance` has its small-sample factors. `units` counts those of the way that has fewest."""
+
+    covariance: jax.Array
     inverse: jax.Array
     meat: jax.Array
     units: jax.Array
     grows_with_sample: jax.Array
+    linearisation: Linearisation[jax.Array] | None
 
 
 @dataclass(frozen=True)
 class CompiledFit:
-    """`program` may interpolate its averages, in which case `exact` checks its root."""
+    """`program` may interpolate its averages, in which case `exact` checks its root. Both have `reads`."""
 
     program: Program
     exact: Program
+    reads: tuple[Read, ...]
+    information: Information | None
     plan: Plan
     encoder: Encoder
     settings: Settings
 
     def chunk(
-        self, inputs: Inputs, live: jax.Array | None, initial: jax.Array, stand_in: jax.Array
+        self, inputs: Inputs, lengths: jax.Array, initial: jax.Array, stand_in: jax.Array
     ) -> Lanes[jax.Array]:
-        lanes = len(jax.tree.leaves(inputs)[0])
-        most = lanes_for(self.program.rows * self.program.row_floats)
+        lanes = len(lengths)
+        copies = 4 * (self.program.size if self._has_leverage else 1)
+        most = lanes_for(self.program.rows * self.program.row_floats * copies)
         together = max(size for size in range(1, min(most, lanes) + 1) if lanes % size == 0)
         if together == lanes:
-            return jax.vmap(self._one, (0, 0, None, None))(inputs, live, initial, stand_in)
+            return jax.vmap(self._one, (0, 0, None, None))(inputs, lengths, initial, stand_in)
         return jax.lax.map(
             lambda each: self._one(each[0], each[1], initial, stand_in),
-            (inputs, live),
+            (inputs, lengths),
             batch_size=together if together > 1 else None,
         )
 
     @property
+    def _has_leverage(self) -> bool:
+        return self.settings.covariance.cov_type in ("HC2", "HC3", "fay-graubard")
+
+    @property
+    def _reuses_jacobian(self) -> bool:
+        return len(self.plan.stages) == 1 and not self.settings.in_full
+
+    @property
     def _reuses_sums(self) -> bool:
         """The solver's last sums hold the sandwich, unless averages, clusters or other blocks add to it."""
-        return len(self.plan.stages) == 1 and not self.program.uses_sample and self.encoder.cluster is None
+        return self._reuses_jacobian and not (
+            self.program.uses_sample or self.encoder.clusters or self._has_leverage
+        )
 
     def _one(
-        self, inputs: Inputs, live: jax.Array | None, initial: jax.Array, stand_in: jax.Array
+        self, inputs: Inputs, length: jax.Array, initial: jax.Array, stand_in: jax.Array
     ) -> Lanes[jax.Array]:
-        plan, free, view = self.plan, self.plan.free, self.plan.structure.reported
+        plan, free, view = self.plan, as_index(self.plan.free), self.plan.structure.reported
         if isinstance(inputs, Mapping):
-            inputs = self.encoder.on_device(reveal(inputs, self.settings.unmasked, jnp))
-        data = self.encoder.encode(inputs, live, stand_in, self.program.rows)
-        weights = data.counts * data.weights
+            inputs = self.encoder.on_device(reveal(inputs, self.settings.unmasked, jnp), length)
+        data = self.encoder.encode(inputs, length, stand_in, self.program.rows)
+        arrays, weights = self.encoder.chosen(data.arrays, self.reads), data.counts * data.weights
         # Newton's last step is taken, which squares the error; only the sums are a step behind.
-        tolerance = 1e-5 if not self._reuses_sums else 1e-7 if plan.basis else 1e-9
+        tolerance = 1e-5 if not self._reuses_jacobian else 1e-7 if plan.basis else 1e-9
         theta, clean, violations, sums = solve_stages(
-            self.program, plan.stages, initial, data.arrays, weights, weights * data.weights, tolerance
+            self.program, plan.stages, initial, arrays, weights, weights * data.weights, tolerance
         )
-        inverse, meat, units, grows = self._sandwich(theta, sums, data)
-        if self.exact is not self.program:
-            step = inverse @ self.exact.residual(theta, data.arrays, weights).value[free]
-            allowed = interpolation.TOLERANCE * error_scale(theta[free], inverse, meat, jnp)
-            clean &= (jnp.abs(step) <= allowed).all()
         slopes = plain = jax.jacfwd(view.function)(theta)
         if plan.original:
             plain = jax.jacfwd(plan.original.reported.function)(plan.to_original(theta))
-        coefficients = jnp.asarray(count_coefficients(plain, free))
-        sizes = Sizes(data.counts.sum(), coefficients, units if self.encoder.cluster else None)
-        bread = slopes[:, free] @ inverse
-        variances = ((bread @ meat) * bread).sum(axis=1) * self._factor(sizes)
+        sizes = Sizes(data.counts.sum(), jnp.asarray(count_coefficients(plain, free)), None)
+        covariance, inverse, meat, units, grows, linearisation = self._sandwich(theta, sums, data, sizes)
+        if self.exact is not self.program:
+            step = inverse @ self.exact.residual(theta, arrays, weights).value[free]
+            allowed = interpolation.TOLERANCE * error_scale(theta[free], inverse, meat, jnp)
+            clean &= (jnp.abs(step) <= allowed).all()
+        if self.information:
+            covariance = self._inverse_information(self.information, theta, data, slopes)
+        slopes, is_two_way = slopes[:, free], len(data.clusters) == 2
+        variances = ((slopes @ covariance) * slopes).sum(axis=1)
+        sizes = sizes._replace(clusters=units if data.clusters else None)
         degrees = sizes.degrees if self.settings.covariance.use_t else jnp.inf
-        values = jnp.stack(
-            [view.function(theta), jnp.sqrt(variances), jnp.full(len(variances), degrees, float)]
+        errors = jnp.sqrt(jnp.maximum(variances, 0.0) if is_two_way else variances)
+        values = jnp.stack([view.function(theta), errors, jnp.full(len(variances), degrees, float)])
+        clean &= jnp.isfinite(values[:2]).all() & (units > 1) & (degrees > 0)
+        if is_two_way or self._has_leverage:
+            clean &= ~grows
+        return Lanes(
+            values,
+            theta,
+            clean,
+            data.irregular,
+            violations,
+            grows,
+            units,
+            jnp.asarray(sizes.coefficients),
+            covariance if is_two_way else None,
+            slopes if is_two_way else None,
+            data._replace(arrays=arrays) if self.settings.in_full else None,
+            linearisation if self.settings.in_full else None,
         )
-        clean &= jnp.isfinite(values[:2]).all() & (units > 1)
-        return Lanes(values, clean, data.irregular, violations, grows, units, coefficients)
 
-    def _sandwich(self, theta: jax.Array, sums: Sums[jax.Array], data: Encoded) -> _Sandwich:
+    def _sandwich(self, theta: jax.Array, sums: Sums[jax.Array], data: Encoded, sizes: Sizes) -> _Sandwich:
         grows = jnp.array(False)
         if self._reuses_sums:
-            return _Sandwich(invert(sums.jacobian), sums.meat, data.counts.sum(), grows)
-        free, weights, cluster = self.plan.free, data.counts * data.weights, self.encoder.cluster
-        residual, jacobian, scores = self.program.linearise(theta, data.arrays, weights)
-        groups = self.encoder.groups(cluster) if cluster else 0
-        by_unit = unit_sums(scores[:, free], data.counts, data.weights, data.clusters, groups)
-        meat, units = by_unit.squares, by_unit.counts.sum()
-        if self.program.uses_total:
-            excess = weights @ scores[:, free] - residual[free]
-            grows = jnp.asarray(grows_with_sample(excess, meat))
-            if not self.settings.uncorrected:
-                meat -= jnp.outer(excess, excess) / units
-        return _Sandwich(invert(jacobian[np.ix_(free, free)]), meat, units, grows)
+            inverse = invert(sums.jacobian)
+            covariance = inverse @ sums.meat @ inverse.T * self._factor(sizes)
+            return _Sandwich(covariance, inverse, sums.meat, data.counts.sum(), grows, None)
+        free, weights = as_index(self.plan.free), data.counts * data.weights
+        arrays = self.encoder.chosen(data.arrays, self.reads)
+        linearisation = residual, jacobian, scores = self.program.linearise(theta, arrays, weights)
+        inverse, counts = invert(sums.jacobian if self._reuses_jacobian else jacobian[free][:, free]), []
+        meats: list[jax.Array] = []
+        if self._has_leverage:
+            leverage = self.program.each_jacobian(theta, arrays, weights)[:, free][:, :, free] @ inverse
+        total = jnp.zeros_like(inverse)
+        for codes, groups, sign in ways_of(
+            data.clusters, list(map(self.encoder.groups, self.encoder.clusters))
+        ):
+            by_unit = unit_sums(scores[:, free], data.counts, data.weights, codes, groups)
+            meat, units = by_unit.squares, by_unit.counts.sum()
+            if self.program.uses_total and not meats:
+                excess = weights @ scores[:, free] - residual[free]
+                grows = jnp.asarray(grows_with_sample(excess, meat))
+                if not self.settings.uncorrected:
+                    meat -= jnp.outer(excess, excess) / units
+            meats.append(meat)
+            counts.append(units)
+            if self._has_leverage:
+                pull = unit_sums(leverage, data.counts, data.weights, codes, groups).sums
+                meat = inflated(by_unit, pull, self.settings.covariance.cov_type).squares
+            total += sign * meat * self._factor(sizes._replace(clusters=None if codes is None else units))
+        return _Sandwich(
+            inverse @ total @ inverse.T, inverse, meats[0], jnp.stack(counts).min(), grows, linearisation
+        )
+
+    def _inverse_information(
+        self, information: Information, theta: jax.Array, data: Encoded, slopes: jax.Array
+    ) -> jax.Array:
+        """NaN if it is not positive definite, or if what is reported is not the likelihood's alone."""
+        program, reads, own, counted = information
+        hessian = program.sums(
+            0, theta, self.encoder.chosen(data.arrays, reads), data.counts, data.counts
+        ).jacobian
+        inverse, pivots = eliminate(
+            -hessian[np.ix_(*[own - program.blocks[0].span.start] * 2)] * counted, pivoting=False
+        )
+        is_valid = (pivots > 0).all() & ~slopes[:, np.setdiff1d(self.plan.free, own)].any()
+        placing = 1.0 * (self.plan.free[:, None] == own)
+        return placing @ jnp.where(is_valid, inverse, jnp.nan) @ placing.T
 
     def _factor(self, sizes: Sizes) -> Number:
         options = self.settings.covariance
-        if self.settings.uncorrected and counted_subjects_twice(options, self.encoder):
+        if self.settings.counts_subjects_twice:
             return sizes.factor(options) * sizes.subjects / (sizes.subjects - 1)
         if sizes.clusters is None and options.cluster_correction:
             sizes = sizes._replace(clusters=sizes.subjects)
         return sizes.factor(options)
-
-
-def counted_subjects_twice(options: FitOptions, encoder: Encoder) -> bool:
-    """Whether a checkpoint from before the correction holds errors with a needless n / (n − 1)."""
-    return options.cov_type == "HC1" and encoder.cluster is None and corrects_clusters(options)

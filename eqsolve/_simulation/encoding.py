@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,24 @@ from eqsolve._data.columns import Categories, Cells, Column
 from eqsolve._data.frame import Data
 from eqsolve._data.sampling import cluster_ways
 from eqsolve._data.table import Derived, Read, Source, Sources, Table, with_stand_ins
+from eqsolve._equations.discovery import Entry, entry_in
+from eqsolve._jax.arrays import by_row
 from eqsolve._simulation.generators import Generated
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 
+_Each = TypeVar("_Each")
 # Generated columns to be encoded on the device, or else the values of an encoder's sources.
 Inputs: TypeAlias = Generated | list[jax.Array]
 
 
 class Encoded(NamedTuple):
-    """One replicate, ready for its program. `weights` are sampling weights, and `clusters` codes."""
+    """One replicate, with an array for each of the encoder's reads. `weights` are sampling weights."""
 
     arrays: tuple[jax.Array, ...]
     counts: jax.Array
     weights: jax.Array
-    clusters: jax.Array | None
+    clusters: tuple[jax.Array, ...]
     irregular: jax.Array
 
 
@@ -46,25 +49,27 @@ class Encoder:
     columns: tuple[Column | None, ...]
     gappy: tuple[bool, ...]
     reads: tuple[Read, ...]
-    dtypes: tuple[np.dtype, ...]
+    entries: tuple[Entry, ...]
     cells: dict[Read, Cells]
     weights: str | None
     counts: str | None
-    cluster: Read | None
+    clusters: tuple[Read, ...]
+    is_stateful: bool
     drops_gaps: bool
 
     @classmethod
-    def learn(cls, pilot: Problem, options: FitOptions) -> Encoder:
-        reads, ways = pilot.compiler.reads, cluster_ways(options.cluster, len(pilot.source))
-        cluster = Read("cell", (str(ways[0]),)) if ways else None
-        grouped = [read for read in (*reads, cluster) if read and read.kind == "cell"]
+    def learn(cls, pilot: Problem, options: FitOptions, reads: tuple[Read, ...]) -> Encoder:
+        clusters = tuple(
+            Read("cell", (str(way),)) for way in cluster_ways(options.cluster, len(pilot.source))
+        )
+        grouped = [read for read in (*reads, *clusters) if read.kind == "cell"]
         weights, counts = (n if isinstance(n, str) else None for n in (options.weights, options.freq_weights))
         weighting = [name for name in (weights, counts) if name is not None]
         sources = tuple(
             dict.fromkeys([*(source for read in (*reads, *grouped) for source in read.sources), *weighting])
         )
         columns = tuple(_column_for(source, pilot.sources) for source in sources)
-        values = dict(zip(sources, _on_host(sources, columns, pilot.sources), strict=True))
+        values = {s: _on_host(s, c, pilot.sources) for s, c in zip(sources, columns, strict=True)}
         cells = {}
         for read in grouped:
             frame = pd.DataFrame(
@@ -77,48 +82,69 @@ class Encoder:
             columns,
             tuple(bool(np.isnan(values[source]).any()) for source in sources),
             reads,
-            tuple(array.dtype for array in pilot.table.arrays[: len(reads)]),
+            tuple(entry_in(pilot.sources, read) for read in reads),
             cells,
             weights,
             counts,
-            cluster,
+            clusters,
+            any(column.stateful for column in columns if column),
             options.missing == "drop",
         )
 
-    def table(self, pilot: Problem, rows: int) -> Table:
+    def table(self, reads: tuple[Read, ...], rows: int) -> Table:
         """A table of the right shapes, for tracing."""
-        arrays = tuple(
-            np.empty((rows, *array.shape[1:]), array.dtype) for array in pilot.table.arrays[: len(self.reads)]
-        )
-        return Table(
-            self.reads, arrays, {read: self.groups(read) for read in self.reads if read in self.cells}, rows
-        )
+        arrays = tuple(np.empty((rows, *each.shape), each.dtype) for each in self.chosen(self.entries, reads))
+        return Table(reads, arrays, {read: self.groups(read) for read in reads if read in self.cells}, rows)
+
+    def chosen(self, by_read: Sequence[_Each], reads: Sequence[Read]) -> tuple[_Each, ...]:
+        return tuple(by_read[self.reads.index(read)] for read in reads)
 
     def groups(self, read: Read) -> int:
         return len(self.cells[read]._occupied)
 
-    def on_host(self, data: Data) -> list[np.ndarray]:
-        """The sources, as floats with NaN for gaps."""
-        return _on_host(self.sources, self.columns, Sources(data, ()))
+    def on_host(
+        self, data: Data, own: Sequence[Problem] = (), kept: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """The sources, as floats with NaN for gaps and in rows that are not `kept`.
 
-    def on_device(self, data: Mapping[str, ArrayLike]) -> list[jax.Array]:
-        """The same, traced. It raises if a column cannot be computed in JAX."""
+        Stateful ones come from the replicates' `own` problems.
+        """
+        found = Sources(data if kept is None or kept.all() else data.take(kept), ())
+        return [
+            np.concatenate([_spread(problem.sources.numbers(source), problem.kept) for problem in own])
+            if column and column.stateful
+            else _spread(_on_host(source, column, found), kept)
+            for source, column in zip(self.sources, self.columns, strict=True)
+        ]
+
+    def on_device(self, data: Mapping[str, ArrayLike], length: int | jax.Array) -> list[jax.Array]:
+        """The same for the first `length` rows, traced. It raises if a column cannot be computed in JAX."""
         floats = {name: jnp.asarray(values, float) for name, values in data.items()}
+        if self.is_stateful:
+            # Rows that are left out would count in the statistics, and a user's column cannot learn again.
+            is_ours = all(type(c).__module__.startswith("eqsolve.") for c in self.columns if c and c.stateful)
+            if self.counts or self.drops_gaps or not is_ours:
+                raise NotImplementedError
+            floats = {
+                name: jnp.where(by_row(jnp.arange(len(each)) < length, each), each, jnp.nan)
+                for name, each in floats.items()
+            }
         return [
             floats[cast("str", s)] if c is None else jnp.asarray(c.traced(floats), float)
             for s, c in zip(self.sources, self.columns, strict=True)
         ]
 
-    def encode(
-        self, computed: list[jax.Array], live: jax.Array | None, stand_in: jax.Array, rows: int
-    ) -> Encoded:
+    def encode(self, computed: list[jax.Array], length: jax.Array, stand_in: jax.Array, rows: int) -> Encoded:
+        """Rows from `length` on are only padding."""
         values = dict(zip(self.sources, computed, strict=True))
         counts, weights = (
             jnp.ones(rows) if name is None else values[name] for name in (self.counts, self.weights)
         )
         complete = [source for source, gappy in zip(self.sources, self.gappy, strict=True) if not gappy]
-        if self.drops_gaps or self.counts or self.weights or live is not None:
-            live = (counts * weights != 0) & (True if live is None else live)
+        live = jnp.arange(rows) < length
+        irregular = (live & (weights == 0)).any() & self.is_stateful
+        if self.drops_gaps or self.counts or self.weights or self.is_stateful:
+            live &= counts * weights != 0
             for source in complete if self.drops_gaps else ():
                 live &= ~_any_in_row(jnp.isnan(values[source]))
             # A row without weight could still spread a NaN; a copy of a row in use cannot.
@@ -126,8 +152,8 @@ class Encoder:
                 source: each[jnp.where(live, jnp.arange(rows), jnp.argmax(live))]
                 for source, each in values.items()
             }
-            counts, weights = jnp.where(live, counts, 0.0), jnp.where(live, weights, 1.0)
-        irregular = ((counts < 0) | (counts % 1 != 0) | (weights < 0)).any()
+        counts, weights = jnp.where(live, counts, 0.0), jnp.where(live, weights, 1.0)
+        irregular |= ((counts < 0) | (counts % 1 != 0) | (weights < 0)).any()
         for source, each in values.items():
             irregular |= (~jnp.isfinite(each) if source in complete else jnp.isinf(each)).any()
         codes = {}
@@ -136,7 +162,7 @@ class Encoder:
             irregular |= ~jnp.isfinite(found).all()
             codes[read] = jnp.where(jnp.isfinite(found), found, 0).astype(jnp.int32)
         arrays = []
-        for read, dtype in zip(self.reads, self.dtypes, strict=True):
+        for read, (_, dtype) in zip(self.reads, self.entries, strict=True):
             each = values[read.sources[0]]
             if read.kind == "cell":
                 arrays.append(codes[read])
@@ -147,7 +173,7 @@ class Encoder:
                 irregular |= (each % 1 != 0).any() if dtype.kind == "i" else False
                 arrays.append(each.astype(dtype))
         return Encoded(
-            tuple(arrays), counts, weights, codes[self.cluster] if self.cluster else None, irregular
+            tuple(arrays), counts, weights, tuple(codes[read] for read in self.clusters), irregular
         )
 
 
@@ -166,11 +192,14 @@ def _column_for(source: Source, pilot: Sources) -> Column | None:
     )
 
 
-def _on_host(
-    sources: tuple[Source, ...], columns: tuple[Column | None, ...], found: Sources
-) -> list[np.ndarray]:
-    pairs = zip(sources, columns, strict=True)
-    return [
-        np.asarray(found.numbers(s) if c is None else c.values(found.data.frame), dtype=float)
-        for s, c in pairs
-    ]
+def _on_host(source: Source, column: Column | None, found: Sources) -> np.ndarray:
+    return np.asarray(found.numbers(source) if column is None else column.values(found.data.frame), float)
+
+
+def _spread(values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
+    """Over all the rows, with NaN in those that were left out."""
+    if kept is None or kept.all():
+        return np.asarray(values, float)
+    result = np.full((len(kept), *values.shape[1:]), np.nan)
+    result[kept] = values
+    return result

@@ -19,7 +19,9 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._errors import DataError
+from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
+from eqsolve._jax.runtime import Workload
 
 # NumPy's global generator and Python's warning filters belong to the whole process.
 host_lock = threading.RLock()
@@ -156,7 +158,7 @@ def _batched(one: Recording) -> Callable[..., Generated]:
     def draw(key: jax.Array, replicates: jax.Array, numbers: Scenario) -> Generated:
         return jax.vmap(lambda replicate: one(jax.random.fold_in(key, replicate), numbers))(replicates)
 
-    return jax.jit(draw)
+    return Function(draw, Workload.BATCH)
 
 
 @dataclass

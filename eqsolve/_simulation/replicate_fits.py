@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
-from eqsolve._data.table import snug
-from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.plan import Kind
-from eqsolve._equations.program import Program
 from eqsolve._errors import (
     ConvergenceError,
     DataError,
@@ -25,29 +20,30 @@ from eqsolve._errors import (
     LocalTotalError,
     NotSmoothError,
     StandInError,
+    collected_warnings,
 )
 from eqsolve._estimators.base import Estimator
+from eqsolve._inference.covariance import Covariance
 from eqsolve._inference.small_samples import few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._replicates.checkpoint import digest
-from eqsolve._replicates.job import Witness
+from eqsolve._replicates.job import Witness, are_wanted, in_turn
 from eqsolve._replicates.runner import Running
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.refitter import first_messages
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrapping import resample
-from eqsolve._simulation.compiled_fit import CompiledFit, Lanes, Settings, counted_subjects_twice
-from eqsolve._simulation.encoding import Encoder
-from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, pooled, reveal
+from eqsolve._results.fit import Fit
+from eqsolve._simulation.adoption import Deferred, UnlikePilot, bound_anew, from_arrays
+from eqsolve._simulation.batch import Batch, Sharing
+from eqsolve._simulation.compiled_fit import Lanes
+from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, reveal
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.fitting import bind, estimate
-from eqsolve._solve.options import FitOptions
-from eqsolve._solve.rebasing import is_nearly_collinear
+from eqsolve._solve.fitting import estimate
 
 # Each replicate's results have these rows, then the others if it is bootstrapped.
 STATISTICS = ("estimate", "std_error", "df")
 BOOTSTRAP_STATISTICS = ("bootstrap_se", "bootstrap_lower", "bootstrap_upper", "bootstrap_failed")
-_COUNTS = "subjects in the row"
 _FAULTS_OF_THE_FUNCTION = (NotSmoothError, StandInError, EquationOrderError, LocalTotalError)
 
 
@@ -61,12 +57,16 @@ class Nested:
     options: dict[str, Any]
 
 
-class _Plain(NamedTuple):
-    """One replicate's statistics, which are NaN if it failed for some `cause`, and its first warning."""
+class _Outcomes(NamedTuple):
+    """Each replicate's statistics, the cause if it failed, and its first warning."""
 
-    values: np.ndarray | float = np.nan
-    cause: str | None = None
-    warning: str | None = None
+    values: np.ndarray
+    causes: np.ndarray
+    cautions: np.ndarray
+
+    def warn(self, lane: int, messages: Sequence[str]) -> None:
+        if messages and not self.cautions[lane]:
+            self.cautions[lane] = cause_of(messages[0])
 
 
 class ReplicateFits:
@@ -81,112 +81,145 @@ class ReplicateFits:
         estimator: Estimator,
         generator: Compiled | OnHost,
         pilot: list[Generated],
+        sharing: Sharing,
         nested: Nested | None,
+        *,
+        review: bool,
         uncorrected: bool,
     ) -> None:
         self.uncorrected, self.grows_with_sample = uncorrected, False
         self.estimator, self.generator, self.nested = estimator, generator, nested
-        self.options, self.unmasked = estimator._options({}), estimator._sees_masked_values
-        options = self.options
+        self.options = options = estimator._options({})
         ways = options.cluster if isinstance(options.cluster, list | tuple) else [options.cluster]
         if not all(isinstance(name, str | None) for name in (options.weights, options.freq_weights, *ways)):
             raise DataError(
                 "In a simulation, weights and clusters must be names of generated columns, not arrays."
             )
-        parts = [reveal(columns, self.unmasked) for columns in pilot]
-        first, everyone = Data.copy_of(parts[0]), pooled(parts)
-        self.splits = estimator._split(everyone) is not None
-        if self.splits:
-            first, everyone, options = (
-                self._split(first)[0],
-                self._split(everyone)[0],
-                replace(options, freq_weights=_COUNTS),
-            )
-        self.rows, self.pilot = len(first), bind(estimator, everyone, options)
-        self.plan = self.pilot.plan
-        self.labels = self.plan.structure.reported.labels
-        self.compiles = not (
-            nested
-            or options.cov_type not in ("HC0", "HC1")
-            or len(self.pilot.sampling.clusters) > 1
-            or options.at is not None
-            or options.optimizer is not None
-            or any(column.stateful for column in self.plan.derived)
+        self.reviews = review and not uncorrected and estimator.fit_class.review is not Fit.review
+        self.resamples = bool(nested) or options.cov_type == "jackknife"
+        self.batch = Batch(
+            estimator, generator, pilot, sharing, resamples=self.resamples, uncorrected=uncorrected
         )
-        if self.compiles:
-            self.encoder = Encoder.learn(self.pilot, options)
-            self.nodes = self._follow_a_plain_fit(parts[0])
-            self._on_device: str | None = None
-            if isinstance(generator, Compiled) and not self.splits:
-                self._on_device = self._encoding_on_device(parts[0])
+        self.labels = self.batch.pilot.plan.structure.reported.labels
 
-    def _split(self, data: Data) -> tuple[Data, np.ndarray]:
-        """The rows by outcome, with their counts as a column, and the row that each came from."""
-        split = self.estimator._split(data)
-        assert split is not None
-        counts = split.counts * (
-            np.asarray(split.data[str(self.options.freq_weights)], float) if self.options.freq_weights else 1
-        )
-        return split.data.with_columns({_COUNTS: counts}), split.rows
+    @property
+    def gaps(self) -> tuple[bool, ...] | None:
+        """Which of the columns that the compiled fits read have gaps."""
+        return self.batch.encoder.gappy if self.batch.compiles else None
 
     def corrections(self) -> Iterator[str]:
         """What a run that follows an older checkpoint gets wrong."""
         if self.grows_with_sample:
             yield "the variance of sample.total is that of a sample whose size is not fixed"
-        if self.compiles and counted_subjects_twice(self.options, self.encoder):
+        if self.batch.compiles and self.batch.counts_subjects_twice:
             yield "its HC1 variances are too large by the factor n / (n − 1)"
 
     def witness(self) -> Witness:
-        plan = self.plan.original or self.plan.structure
-        report = Recording(plan.reported.function, self.plan.start).portable_digest
-        arrays = [*self.pilot.table.arrays, self.plan.start, np.array([*self.plan.fixed.values()])]
-        return Witness([(self.pilot.original or self.pilot).compiler.portable_digest, report], digest(arrays))
+        pilot = self.batch.pilot
+        structure, start = pilot.plan.original or pilot.plan.structure, pilot.plan.start
+        report = Recording(structure.reported.function, start).portable_digest
+        arrays = [*pilot.table.arrays, start, np.array([*pilot.plan.fixed.values()])]
+        return Witness([(pilot.original or pilot).compiler.portable_digest, report], digest(arrays))
 
-    def _encoding_on_device(self, example: Mapping[str, ArrayLike]) -> str | None:
-        """The digest of the derived columns' trace, if they have one that agrees with their host versions."""
-        try:
-            expected = self.encoder.on_host(Data.copy_of(example)) if not self.encoder.drops_gaps else None
-            traced = Recording(self.encoder.on_device, example)
-            computed = self._program(self.rows).compiled(("encode", traced.digest), traced.__call__)(example)
-        except Exception:  # any formula code that JAX cannot trace
-            return None
-        if expected is None:
-            kept = self.pilot.kept[: self.rows]
-            computed, expected = (
-                [np.asarray(each)[kept] for each in computed],
-                self.encoder.on_host(Data.copy_of(example).take(kept)),
+    def vet(self, drawn: Drawn, lanes: int) -> None:
+        """Raise now for faults of the function itself, which would make every replicate quietly wrong."""
+        batch, suspect = self.batch, [0]
+        if batch.compiles:
+            program, has_gaps = batch.program(), any(batch.encoder.gappy)
+            holds_equations = any(
+                b.kind is Kind.EQUATIONS and b.span.start <= at < b.span.stop
+                for b in program.blocks
+                for at in batch.pilot.plan.fixed
             )
-        pairs = zip(computed, expected, strict=True)
-        agrees = all(
-            a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=1e-14, equal_nan=True) for a, b in pairs
-        )
-        return traced.digest if agrees else None
+            suspect = [0] if program.may_jump or holds_equations else []
+            if (has_gaps or program.uses_total) and (found := batch.fit(drawn, lanes)):
+                suspect += np.flatnonzero(found.grows_with_sample & found.clean)[:1].tolist()
+                for choice in (1, 2) if has_gaps else ():
+                    other = batch.fit(drawn, lanes, choice)
+                    assert other is not None
+                    same = np.isclose(
+                        found.values[:, :2], other.values[:, :2], rtol=1e-9, atol=0, equal_nan=True
+                    )
+                    suspect += np.flatnonzero(~same.all(axis=(1, 2)))[:1].tolist()
+        for lane in dict.fromkeys(suspect):
+            with host_lock, _caught():
+                try:
+                    self._estimate(self._data(drawn, lane))
+                except EqsolveError as error:
+                    if isinstance(error, _FAULTS_OF_THE_FUNCTION):
+                        raise
 
-    def _program(self, rows: int, nodes: int | None = None) -> Program:
-        return self.pilot.compiler.program(replace(self.encoder.table(self.pilot, rows), nodes=nodes))
+    def run(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> Chunk:
+        lanes, wanted = len(replicates), are_wanted(replicates)
+        statistics = STATISTICS + BOOTSTRAP_STATISTICS if self.nested else STATISTICS
+        values = np.full((lanes, len(statistics), len(self.labels)), np.nan)
+        outcomes, redo = _Outcomes(values, np.full(lanes, None), np.full(lanes, None)), np.ones(lanes, bool)
+        seeds = [(seed, replicate, 1) for replicate in replicates.tolist()]
+        if self.batch.compiles and (found := self.batch.fit(drawn, lanes)):
+            self._take(found, outcomes)
+            redo = found.irregular | (~found.clean & ~outcomes.causes.astype(bool))
+            solved = np.flatnonzero(wanted & ~redo & ~outcomes.causes.astype(bool)).tolist()
+            self.grows_with_sample |= self.uncorrected and bool(found.grows_with_sample[solved].any())
+            for lane in solved if self.reviews or self.resamples else ():
+                try:
+                    self._finish(drawn, found, lane, seeds[lane], outcomes)
+                except UnlikePilot:
+                    redo[lane] = True
+        for lane in np.flatnonzero(redo & wanted).tolist():
+            self._plain(drawn, lane, seeds[lane], outcomes)
+        values[outcomes.causes.astype(bool)] = np.nan
+        return {"values": values, "cause": outcomes.causes, "warning": outcomes.cautions}
 
-    def _follow_a_plain_fit(self, example: Mapping[str, ArrayLike]) -> int | None:
-        """Take any basis that a plain fit of the first replicate needs, and give its interpolation."""
-        table = self.pilot.table
-        values = [
-            a.reshape(table.rows, -1)
-            for r, a in zip(table.reads, table.arrays, strict=True)
-            if r.kind == "value"
-        ]
-        if not self.pilot.compiler.node_counts(self.pilot.sources) and not is_nearly_collinear(
-            np.hstack([np.ones((table.rows, 1)), *values])
-        ):
-            return None
-        with warnings.catch_warnings(action="ignore"), suppress(EqsolveError):
-            problem = self._estimate(Data.copy_of(example)).problem
+    def _take(self, found: Lanes[np.ndarray], outcomes: _Outcomes) -> None:
+        outcomes.values[:, : len(STATISTICS)] = found.values
+        for messages, fatal in (outcomes.causes, True), (outcomes.cautions, False):
+            messages[:] = first_messages(self.batch.program(), found.violations, fatal=fatal)
+        for lane in np.flatnonzero(found.clean).tolist() if self.batch.encoder.clusters else ():
             if (
-                problem.plan.basis
-                and problem.plan.structure.natural.labels == self.plan.structure.natural.labels
+                found.covariance is not None
+                and found.slopes is not None
+                and self.options.cov_type != "jackknife"
             ):
-                self.pilot = self.pilot.in_basis(problem.plan.basis)
-                self.plan = self.pilot.plan
-            return problem.table.nodes
-        return None
+                with collected_warnings() as messages_of_lane:
+                    covariance = Covariance(found.covariance[lane]).without_negative_variances()
+                outcomes.values[lane, 1] = covariance.errors_of(found.slopes[lane])
+                outcomes.warn(lane, messages_of_lane)
+            few = few_clusters(int(found.units[lane]), int(found.coefficients[lane]), self.options)
+            outcomes.warn(lane, [few] if few else [])
+
+    def _data(self, drawn: Drawn, lane: int) -> Data:
+        return Data.copy_of(reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values))
+
+    def _fit_of(self, result: Estimate) -> Fit:
+        return self.estimator.fit_class(self.estimator, result, result.problem.plan.structure.reported)
+
+    def _finish(
+        self, drawn: Drawn, found: Lanes[np.ndarray], lane: int, seed: tuple[int, ...], outcomes: _Outcomes
+    ) -> None:
+        """The model's checks and the resampling, for a replicate that the batch has solved."""
+        batch = self.batch
+        own = Deferred(lambda: bound_anew(batch, self._data(drawn, lane), found.theta[lane]))
+        if self.reviews:
+            view = batch.pilot.plan.structure.reported
+            fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)
+            self._guarded(fit.review, lane, outcomes)
+        if self.resamples and not outcomes.causes[lane]:
+            if batch.in_full:
+                with in_turn():
+                    result = from_arrays(batch, self._data(drawn, lane), found, lane)
+            else:
+                with host_lock, _caught():
+                    result = own.made
+            self._resample(self._fit_of(result), lane, seed, outcomes)
+
+    def _guarded(self, step: Callable[[], None], lane: int, outcomes: _Outcomes) -> None:
+        """Run code that may be the user's, and count its warning or its error."""
+        with host_lock, _caught() as caught:
+            try:
+                step()
+            except EqsolveError as error:
+                outcomes.causes[lane] = cause_of(str(error))
+        outcomes.warn(lane, [str(each.message) for each in caught if each.category is EqsolveWarning])
 
     def _estimate(self, data: Data) -> Estimate:
         result = estimate(self.estimator, data, self.options, uncorrected=self.uncorrected)
@@ -194,125 +227,45 @@ class ReplicateFits:
             self.grows_with_sample |= replace(result, uncorrected=False).grows_with_sample
         return result
 
-    def vet(self, drawn: Drawn, replicates: np.ndarray) -> None:
-        """Raise now for faults of the function itself, which would make every replicate quietly wrong."""
-        if not self.compiles:
-            self._plain(drawn, 0, None)
-            return
-        program, lanes = self._program(self.rows), len(replicates)
-        holds_equations = any(
-            b.kind is Kind.EQUATIONS and b.span.start <= at < b.span.stop
-            for b in program.blocks
-            for at in self.plan.fixed
-        )
-        suspect = [0] if program.may_jump or holds_equations else []
-        if (any(self.encoder.gappy) or program.uses_total) and (outcome := self._compiled(drawn, lanes, 0)):
-            suspect += np.flatnonzero(outcome.grows_with_sample & outcome.clean)[:1].tolist()
-            for choice in (1, 2) if any(self.encoder.gappy) else ():
-                other = self._compiled(drawn, lanes, choice)
-                assert other is not None
-                same = np.isclose(
-                    outcome.values[:, :2], other.values[:, :2], rtol=1e-9, atol=0, equal_nan=True
-                )
-                suspect += np.flatnonzero(~same.all(axis=(1, 2)))[:1].tolist()
-        for lane in dict.fromkeys(suspect):
-            self._plain(drawn, lane, None)
+    def _plain(self, drawn: Drawn, lane: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
+        """A fit of one replicate as the user would make it."""
+        outcomes.causes[lane] = outcomes.cautions[lane] = None
+        fits: list[Fit] = []
 
-    def run(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> Chunk:
-        lanes = len(replicates)
-        statistics = STATISTICS + BOOTSTRAP_STATISTICS if self.nested else STATISTICS
-        values = np.full((lanes, len(statistics), len(self.labels)), np.nan)
-        causes, cautions, redo = np.full(lanes, None), np.full(lanes, None), np.ones(lanes, bool)
-        if self.compiles and (outcome := self._compiled(drawn, lanes, 0)):
-            values, program = outcome.values, self._program(self.rows)
-            causes, cautions = (
-                first_messages(program, outcome.violations, fatal=fatal) for fatal in (True, False)
-            )
-            redo = outcome.irregular | (~outcome.clean & ~causes.astype(bool))
-            for lane in np.flatnonzero(~cautions.astype(bool)).tolist() if self.encoder.cluster else ():
-                few = few_clusters(int(outcome.units[lane]), int(outcome.coefficients[lane]), self.options)
-                cautions[lane] = few and cause_of(few)
-        # The runner fills a short chunk with repeats of its last replicate, whose results it drops.
-        redo[1:] &= replicates[1:] != replicates[:-1]
-        for lane in np.flatnonzero(redo).tolist():
-            values[lane], causes[lane], cautions[lane] = self._plain(
-                drawn, lane, (seed, int(replicates[lane]), 1)
-            )
-        values[causes.astype(bool)] = np.nan
-        return {"values": values, "cause": causes, "warning": cautions}
+        def fit_it() -> None:
+            fits.append(fit := self._fit_of(self._estimate(self._data(drawn, lane))))
+            if fit._view.labels != self.labels:
+                raise DataError("a category is absent, so the parameters differ")
+            fit._check_errors()
+            fit._check_clusters()
+            degrees = np.full(len(self.labels), fit.df_resid or np.inf)
+            outcomes.values[lane, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
+            if self.reviews:
+                fit.review()
 
-    def _plain(self, drawn: Drawn, lane: int, seed: tuple[int, ...] | None) -> _Plain:
-        """A fit of one replicate as the user would make it.
+        self._guarded(fit_it, lane, outcomes)
+        if self.resamples and not outcomes.causes[lane]:
+            self._resample(fits[0], lane, seed, outcomes)
 
-        Without a seed it is only a trial of the function.
-        """
-        data = Data.copy_of(reveal(self.generator.split(drawn, lane), self.unmasked))
-        with host_lock, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EqsolveWarning)
+    def _resample(self, fit: Fit, lane: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
+        """The jackknife and the nested bootstrap, each of which is a batch of its own."""
+        with in_turn(), collected_warnings() as messages:
             try:
-                result = self._estimate(data)
-                fit = self.estimator.fit_class(self.estimator, result, result.problem.plan.structure.reported)
-                if fit._view.labels != self.labels:
-                    return _Plain(cause="a category is absent, so the parameters differ")
-                fit._check_errors()
-                fit._check_clusters()
-                values = [fit._linear.values, fit._errors, np.full(len(self.labels), fit.df_resid or np.inf)]
-            except EqsolveError as error:
-                if seed is None and isinstance(error, _FAULTS_OF_THE_FUNCTION):
-                    raise
-                return _Plain(cause=cause_of(str(error)))
-            if self.nested and seed:
-                try:
-                    boot = resample(
-                        fit,
-                        self.nested.replicates,
-                        seed,
-                        Resampling(**self.nested.options),
-                        Running(progress=False),
-                        self.uncorrected,
+                if self.options.cov_type == "jackknife":
+                    fit._check_errors()
+                    outcomes.values[lane, 1] = fit._errors
+                if nested := self.nested:
+                    resampling, running = Resampling(**nested.options), Running(progress=False)
+                    boot = resample(fit, nested.replicates, seed, resampling, running, self.uncorrected)
+                    limits, failed = (
+                        boot._limits(nested.alpha, nested.interval),
+                        np.full(len(self.labels), boot.failed),
                     )
-                except ConvergenceError as error:
-                    return _Plain(cause=cause_of(str(error)))
-                limits = boot.conf_int(self.nested.alpha, self.nested.interval).to_numpy().T
-                values += [boot.bse.to_numpy(), *limits, np.full(len(self.labels), boot.failed)]
-        messages = [cause_of(str(each.message)) for each in caught if each.category is EqsolveWarning]
-        return _Plain(np.stack(values), None, next(iter(messages), None))
+                    outcomes.values[lane, len(STATISTICS) :] = boot._errors, *limits, failed
+            except ConvergenceError as error:
+                outcomes.causes[lane] = cause_of(str(error))
+        outcomes.warn(lane, messages)
 
-    def _compiled(self, drawn: Drawn, lanes: int, stand_in: int) -> Lanes[np.ndarray] | None:
-        """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
-        rows, live = self.rows, None
-        inputs: Drawn | list[np.ndarray] = drawn
-        if not self._on_device:
-            parts = [reveal(self.generator.split(drawn, lane), self.unmasked) for lane in range(lanes)]
-            lengths = np.array([np.shape(next(iter(part.values())))[0] for part in parts])
-            try:
-                data = pooled(parts)
-                if self.splits:
-                    data, origins = self._split(data)
-                    lengths = np.bincount(np.repeat(np.arange(lanes), lengths)[origins])
-                computed = self.encoder.on_host(data)
-            except DataError:
-                return None
-            if (lengths != rows).any():
-                rows = snug(int(lengths.max()))
-                live = np.arange(rows) < lengths[:, None]
-            index = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(
-                np.arange(rows), lengths[:, None] - 1
-            )
-            inputs = [each[index] for each in computed]
-        program, exact = self._program(rows, self.nodes), self._program(rows)
-        covariance = FitOptions(
-            cov_type=self.options.cov_type,
-            cluster_correction=self.options.cluster_correction,
-            use_t=self.options.use_t,
-        )
-        settings = Settings(self.unmasked, self._on_device, covariance, self.uncorrected)
-        key = (
-            "simulate",
-            cache_key((replace(self.encoder, columns=()), self.plan.structure.reported.function)),
-            tuple(self.plan.stages),
-            settings,
-        )
-        fit = CompiledFit(program, exact, self.plan, self.encoder, settings)
-        found = program.compiled(key, fit.chunk, batched=True)(inputs, live, self.plan.initial, stand_in)
-        return Lanes(*map(np.array, found))
+
+def _caught() -> warnings.catch_warnings[list[warnings.WarningMessage]]:
+    return warnings.catch_warnings(record=True, action="always", category=EqsolveWarning)

@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from eqsolve._errors import DataError, check_choice, check_count
+from eqsolve._inference.distributions import (
+    normal_quantile,
+    t_quantile,
+)
 from eqsolve._replicates.store import Store
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary, percent
@@ -62,10 +65,8 @@ class Simulation:
                     )
                 )
                 degrees = columns.pop("df")
-                critical = np.full(degrees.shape, special.ndtri(self.alpha / 2))
-                critical[np.isfinite(degrees)] = special.stdtrit(
-                    degrees[np.isfinite(degrees)], self.alpha / 2
-                )
+                critical = np.full(degrees.shape, normal_quantile(self.alpha / 2))
+                critical[np.isfinite(degrees)] = t_quantile(degrees[np.isfinite(degrees)], self.alpha / 2)
                 margin = -critical * columns["std_error"]
                 columns |= {"lower": columns["estimate"] - margin, "upper": columns["estimate"] + margin}
                 yield _Run(

@@ -6,7 +6,7 @@ import copy
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._errors import DataError, check_alpha, check_choice, check_count, listing, unknown, warn
 from eqsolve._estimators.base import Estimator
-from eqsolve._jax.runtime import in_float64
+from eqsolve._jax.runtime import in_float64, on_all_cores
 from eqsolve._machine import require_memory
 from eqsolve._replicates.checkpoint import Description, digest, edition, warn_of_correction
 from eqsolve._replicates.job import Witness
@@ -25,6 +25,7 @@ from eqsolve._replicates.runner import Running, checked_seed, lanes_for, run_job
 from eqsolve._replicates.store import Chunk, require_room
 from eqsolve._resampling.schemes import UNRESCALED, Resampling
 from eqsolve._results.bootstrap import interval_method
+from eqsolve._simulation.batch import SPARE_NUMBERS, Sharing
 from eqsolve._simulation.generators import (
     Compiled,
     Generated,
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
 
 # The first replicates, pooled to about this many rows, show which levels and gaps the data can have.
 _PILOT_ROWS, _PILOT_REPLICATES = 10_000, 32
+_NESTED_LANES = 8
 
 _Truth: TypeAlias = Mapping[str, ArrayLike]
 _Scenarios: TypeAlias = Mapping[Any, Scenario] | Sequence[Scenario]
@@ -76,7 +78,9 @@ class _Job:
     settings: Scenario
     seed: int
     nested: Nested | None
+    sharing: Sharing
     lanes: int
+    review: bool
     uncorrected: bool
 
     def __getstate__(self) -> dict[str, object]:
@@ -104,17 +108,20 @@ class _Job:
     def fits(self) -> dict[str, ReplicateFits]:
         with host_lock:
             return {
-                name: ReplicateFits(each, self.generator, self.pilot, self.nested, self.uncorrected)
+                name: ReplicateFits(
+                    each,
+                    self.generator,
+                    self.pilot,
+                    self.sharing,
+                    self.nested,
+                    review=self.review,
+                    uncorrected=self.uncorrected,
+                )
                 for name, each in self.estimators.items()
             }
 
-    def vet(self, vetted: set[Hashable]) -> None:
-        """Try each estimator's function, unless an earlier scenario had the same gaps."""
-        replicates = np.arange(self.lanes)
-        for name, fits in self.fits.items():
-            if (trial := (name, fits.compiles and fits.encoder.gappy)) not in vetted:
-                vetted.add(trial)
-                fits.vet(self.generator.draw(replicates), replicates)
+    def vet(self, name: str) -> None:
+        self.fits[name].vet(self.generator.draw(np.arange(self.lanes)), self.lanes)
 
     def chunk_size(self) -> int:
         return self.lanes
@@ -146,12 +153,13 @@ class _Job:
 
     def run(self, replicates: np.ndarray) -> Chunk:
         drawn = self.generator.draw(replicates)
-        results = [fits.run(drawn, replicates, self.seed) for fits in self.fits.values()]
-        return {
-            f"{name}{number}": values
-            for number, result in enumerate(results)
-            for name, values in result.items()
-        }
+        every_fits = list(self.fits.values())
+        chunk: Chunk = {}
+        # Neighbouring chunks begin with different estimators, so that each core compiles another.
+        for number in np.roll(np.arange(len(every_fits)), -(replicates[0] // len(replicates))).tolist():
+            result = every_fits[number].run(drawn, replicates, self.seed)
+            chunk |= {f"{name}{number}": values for name, values in result.items()}
+        return chunk
 
     @in_float64
     def data(self, replicate: int, unmasked: bool) -> pd.DataFrame | dict[str, Values]:
@@ -193,6 +201,7 @@ def simulate(
     bootstrap: int | None = None,
     interval: str = "percentile",
     bootstrap_options: Mapping[str, Groups] | None = None,
+    review: bool = True,
     chunk_size: int | None = None,
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -212,6 +221,7 @@ def simulate(
         alpha: One minus the level of the intervals and tests.
         bootstrap: The number of resamples in a bootstrap within each replicate. `interval` is its kind of
             interval, and `bootstrap_options` may hold its `scheme`, `strata` and `cluster`.
+        review: Count the warnings and errors of a model's checks of each finished fit (`Fit.review`).
         chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.
     """
     running = Running(chunk_size, progress, checkpoint, client)
@@ -235,34 +245,45 @@ def simulate(
             alpha,
             dict(bootstrap_options or {}),
         )
+    named = _scenarios(scenarios, n)
+    sizes = {name: check_count("n", settings.get("n")) for name, settings in named.items()}
     jobs, cases = [], {}
-    for name, settings in _scenarios(scenarios, n).items():
-        size = check_count("n", settings.get("n"))
+    for name, settings in named.items():
+        size, sharing = sizes[name], _sharing(sizes[name], sizes.values(), replicates)
         require_memory(
             400 * size * (chunk_size or 1), f"Simulating {size:,} subjects", "Use a smaller n or chunk_size."
         )
-        lanes = chunk_size or (4 if nested else lanes_for(2 * size, most=256))
-        job = _Job(
-            generate,
-            dict(estimators),
-            size,
-            {k: v for k, v in settings.items() if k != "n"},
-            seed,
-            nested,
-            lanes,
-            running.uncorrected,
+        lanes = chunk_size or lanes_for(2 * sharing.larger, most=_NESTED_LANES if nested else 256)
+        own = {key: value for key, value in settings.items() if key != "n"}
+        jobs.append(
+            _Job(
+                generate,
+                dict(estimators),
+                size,
+                own,
+                seed,
+                nested,
+                sharing,
+                lanes,
+                review,
+                running.uncorrected,
+            )
         )
+        jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)
+    on_all_cores([partial(getattr, job, "pilot") for job in jobs])
+    for job, (name, settings) in zip(jobs, named.items(), strict=True):
         labels = {estimator: fits.labels for estimator, fits in job.fits.items()}
         cases[name] = Case(
             labels, _true_values(truth(settings) if callable(truth) else truth, labels), job.data
         )
-        jobs.append(job)
     require_room(
         replicates, sum(8 * len(labels) for case in cases.values() for labels in case.labels.values())
     )
-    vetted: set[Hashable] = set()
-    for job in jobs:
-        job.vet(vetted)
+    # An estimator is tried once for each pattern of gaps.
+    trials = {
+        (name, fits.gaps): partial(job.vet, name) for job in jobs[::-1] for name, fits in job.fits.items()
+    }
+    on_all_cores(list(trials.values()))
     store = run_jobs(jobs, replicates, running, "simulation")
     if running.uncorrected and nested and nested.options.get("strata") is not None:
         warn_of_correction(UNRESCALED)
@@ -281,6 +302,15 @@ def simulate(
             "to examine one."
         )
     return result
+
+
+def _sharing(size: int, sizes: Iterable[int], replicates: int) -> Sharing:
+    """Sizes share the code of a larger one, where the padding costs less than compiling."""
+    larger = max(sizes)
+    for each in sorted(sizes, reverse=True):
+        if each >= size and (larger - each) * replicates > SPARE_NUMBERS // 4:
+            larger = each
+    return Sharing(size, larger, replicates)
 
 
 def _scenarios(scenarios: _Scenarios | None, n: int | Sequence[int] | None) -> dict[Hashable, dict[str, Any]]:

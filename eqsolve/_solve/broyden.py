@@ -6,7 +6,8 @@ premultiplied by the full-sample inverse Jacobian, so each copy starts with a Ja
 
 from __future__ import annotations
 
-from typing import Generic, NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Residual
+from eqsolve._jax.arrays import packed, unpacked
 from eqsolve._jax.elimination import invert
 from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
@@ -21,7 +23,12 @@ from eqsolve._types import Array, Arrays, ArrayT
 
 # In standard errors. The last step is taken too, so the error left is smaller still.
 _TOLERANCE = 1e-7
-_MAX_STEPS = 30
+_MAX_STEPS = 60
+# On a step, and on the inverse Jacobian relative to the full sample's.
+_LIMIT = 1e3
+
+# The row weights of the replicates at some positions.
+WeightsOf: TypeAlias = Callable[[jax.Array], jax.Array]
 
 
 class Anchor(NamedTuple):
@@ -52,57 +59,101 @@ class Anchor(NamedTuple):
 
 
 class Refits(NamedTuple, Generic[ArrayT]):
-    """For each replicate: θ, whether it converged cleanly, and the conditions violated."""
+    """Each replicate's θ, whether it converged cleanly or its Jacobian faded, and its violations."""
 
     theta: ArrayT
     clean: ArrayT
+    faded: ArrayT
     violations: ArrayT
 
 
-class _State(NamedTuple):
-    """Each lane's point, the step that led there, the residual before that step, and its −J⁻¹."""
+class _Lanes(NamedTuple):
+    """Each replicate's point, the step that led there, the residual before that step, and its −J⁻¹."""
 
-    steps: int | jax.Array
+    steps: jax.Array
     z: jax.Array
     step: jax.Array
     before: jax.Array
     inverse: jax.Array
+    violations: jax.Array
+    converged: jax.Array
     going: jax.Array
 
 
-def broyden(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Array) -> Refits[jax.Array]:
-    """One refit for each row of `weights`."""
-    lanes, size = len(weights), anchor.basis.shape[1]
-    first = weights @ anchor.leading
+def broyden(
+    program: Program, anchor: Anchor, arrays: Arrays, weights_of: WeightsOf, wanted: jax.Array, lanes: int
+) -> Refits[jax.Array]:
+    """A refit for each replicate that is `wanted`.
+
+    They are solved `lanes` at a time, to stay in the cache. A group does not wait for its slowest few, which
+    join the next.
+    """
+    count, size = len(wanted), anchor.basis.shape[1]
+    zeros = np.zeros(size)
+    unviolated = np.zeros(len(program.conditions), bool)
+    first = np.int64(0), zeros, zeros, zeros, np.eye(size), unviolated, np.False_
+    start = _Lanes._make([*(jax.lax.broadcast(each, (count,)) for each in first), wanted])
+
+    def advance_group(rows: jax.Array) -> jax.Array:
+        going = unpacked(rows, start).going
+        members = jnp.argsort(~going, stable=True)[:lanes]
+        may_leave = jnp.where(going.sum() > lanes, lanes // 4, 0)
+        group = _advanced(
+            program, anchor, arrays, weights_of(members), unpacked(rows[members], start), may_leave
+        )
+        return rows.at[members].set(packed(group))
+
+    if count > lanes:
+        rows = jax.lax.while_loop(
+            lambda rows: unpacked(rows, start).going.any(), advance_group, packed(start)
+        )
+        end = unpacked(rows, start)
+    else:
+        end = _advanced(program, anchor, arrays, weights_of(jnp.arange(count)), start, 0)
+    faded = jnp.abs(end.inverse).max(axis=(1, 2)) >= _LIMIT
+    return Refits(end.z @ anchor.basis.T + anchor.theta, end.converged, faded, end.violations)
+
+
+def _advanced(
+    program: Program,
+    anchor: Anchor,
+    arrays: Arrays,
+    weights: jax.Array,
+    group: _Lanes,
+    may_leave: int | jax.Array,
+) -> _Lanes:
+    """The group once all but `may_leave` have ended."""
 
     def evaluate(z: jax.Array) -> Residual[jax.Array]:
         theta = anchor.theta + z @ anchor.basis.T
-        residual, violations = jax.vmap(lambda t, w: program.residual(t, arrays, w, lanes))(theta, weights)
-        return Residual(residual @ anchor.precondition.T, violations)
+        residual, violations = jax.vmap(lambda t, w: program.residual(t, arrays, w, len(z)))(theta, weights)
+        return Residual(residual @ anchor.precondition.T, violations > 0)
 
-    residual_at = hoisted(lambda z: evaluate(z).value, first)
+    residual_at = hoisted(evaluate, group.z)
 
-    def advance(state: _State) -> _State:
-        count, z, step, before, inverse, going = state
-        residual = residual_at(z)
+    def advance(old: _Lanes) -> _Lanes:
+        steps, z, step, before, inverse, _, _, going = old
+        residual, violations = residual_at(z)
         mapped = (inverse * (residual - before)[:, None, :]).sum(axis=2)
         along = (inverse * step[:, :, None]).sum(axis=1)
         curvature = -(step * mapped).sum(axis=1)
         # With averages, the first residual was only a linear approximation, and gives no valid secant.
-        usable = going & (curvature != 0) & ((count > 0) | (not program.uses_sample))
+        usable = going & (curvature != 0) & ((steps > 0) | (not program.uses_sample))
         update = (step + mapped)[:, :, None] * along[:, None, :] / curvature[:, None, None]
         inverse = jnp.where(usable[:, None, None], inverse + update, inverse)
-        step = jnp.where(going[:, None], (inverse * residual[:, None, :]).sum(axis=2), 0.0)
+        step = (inverse * residual[:, None, :]).sum(axis=2)
         length = jnp.abs(step).max(axis=1)
-        lost = ~(length < 1e3)
-        z = jnp.where(lost[:, None], jnp.nan, z + step)
-        return _State(count + 1, z, step, residual, inverse, going & ~lost & (length > _TOLERANCE))
+        lost = ~((length < _LIMIT) & (jnp.abs(inverse).max(axis=(1, 2)) < _LIMIT) & (steps < _MAX_STEPS))
+        moves, is_short = going & ~lost, length <= _TOLERANCE
+        z = jnp.where(moves[:, None], z + step, z)
+        violations = jnp.where(going[:, None], violations, old.violations)
+        converged = old.converged | (moves & is_short)
+        return _Lanes(steps + 1, z, step, residual, inverse, violations, converged, moves & ~is_short)
 
-    identities = jnp.broadcast_to(jnp.eye(size), (lanes, size, size))
-    start = _State(0, first, first, first, identities, jnp.ones(lanes, bool))
-    end = jax.lax.while_loop(lambda state: (state.steps < _MAX_STEPS) & state.going.any(), advance, start)
-    clean = ~end.going & jnp.isfinite(end.z).all(axis=1) & (jnp.abs(end.inverse).max(axis=(1, 2)) < 1e3)
-    return Refits(end.z @ anchor.basis.T + anchor.theta, clean, evaluate(end.z).violations > 0)
+    first, fresh = weights @ anchor.leading, group.steps[:, None] == 0
+    z, step, before = (jnp.where(fresh, first, each) for each in (group.z, group.step, group.before))
+    start = group._replace(z=z, step=step, before=before)
+    return jax.lax.while_loop(lambda state: state.going.sum() > may_leave, advance, start)
 
 
 def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:
@@ -117,22 +168,13 @@ def is_regular_root(
 
     A Jacobian shows those.
     """
-    residual, jacobian = program.residual_and_jacobian(theta, arrays, weights)
-    inverse = whitened_inverse(anchor, jacobian)
-    return (jnp.abs(inverse).max() < 1e4) & (jnp.abs(inverse @ anchor.precondition @ residual).max() < 1e-5)
 
+    def residual(z: jax.Array) -> tuple[Array, Array]:
+        value = (
+            anchor.precondition @ program.residual(theta + anchor.basis @ z, arrays, weights, len(z)).value
+        )
+        return value, value
 
-def rests_on_few(influence: np.ndarray, sizes: np.ndarray) -> bool:
-    """Whether leaving out under 25 units could remove most of the information in some direction.
-
-    If not, a resample loses a parameter or becomes separated with probability around e⁻²⁵, and needs no
-    check. `influence` is that of one copy of each unit.
-    """
-    values, vectors = np.linalg.eigh((influence.T * sizes) @ influence)
-    if values[0] <= 1e-6 * values[-1]:
-        return True
-    shares = influence @ (vectors / np.sqrt(values))
-    leverage = (shares**2).sum(axis=1)
-    # By Cauchy–Schwarz, m units hold at most sqrt(m × concentration) of any direction's variance.
-    concentration = np.linalg.eigvalsh((shares.T * (sizes * leverage)) @ shares)[-1]
-    return bool(np.sqrt(25 * concentration) > 0.7)
+    jacobian, value = jax.jacfwd(residual, has_aux=True)(jnp.zeros(anchor.basis.shape[1]))
+    inverse = invert(jacobian)
+    return (jnp.abs(inverse).max() < 1e4) & (jnp.abs(inverse @ value).max() < 1e-5)

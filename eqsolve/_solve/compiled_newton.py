@@ -16,6 +16,7 @@ import numpy as np
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Sums, restricted
+from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import eliminate, invert
 from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
@@ -68,18 +69,18 @@ def solve_stages(
 ) -> Solved[jax.Array]:
     converged, violations = jnp.array(True), jnp.zeros(len(program.conditions), bool)
     for stage in stages:
-        free = np.array(stage.free, dtype=int)
+        free = as_index(stage.free)
         for block, positions in stage.starts:
-            chosen = np.array(positions, dtype=int)
+            chosen = as_index(positions)
             theta = theta.at[chosen].set(program.start(block, theta, arrays, weights)[chosen])
 
         def evaluate(
-            x: jax.Array, stage: Stage = stage, free: np.ndarray = free, theta: jax.Array = theta
+            x: jax.Array, stage: Stage = stage, free: slice | np.ndarray = free, theta: jax.Array = theta
         ) -> Sums[jax.Array]:
-            moved = x if len(free) == len(theta) else theta.at[free].set(x)
+            moved = x if len(x) == len(theta) else theta.at[free].set(x)
             return restricted(program.sums(stage.block, moved, arrays, weights, squares), stage.local)
 
-        if len(free):
+        if stage.free:
             end = _newton(
                 hoisted(evaluate, theta[free]),
                 theta[free],

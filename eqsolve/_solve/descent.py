@@ -68,5 +68,5 @@ def descend(
             jax.lax.while_loop(lambda state: (state.steps < steps) & state.going, update, start).best * units
         )
 
-    compiled = program.compiled(("descend", stage, steps, optimizer), run)
-    return np.asarray(compiled(theta, units, spread, system.table.on_device, system.weights))
+    compiled = program.compiled(("descend", stage, steps, optimizer), run, calls=None)
+    return np.asarray(compiled(theta, units, spread, *system.arguments[:2]))

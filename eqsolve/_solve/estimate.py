@@ -49,6 +49,10 @@ class Estimate:
     def _linearised(self) -> Linearisation[np.ndarray]:
         return self.problem.system.linearise(self.theta)
 
+    def linearised_as(self, known: Linearisation[np.ndarray]) -> Estimate:
+        vars(self)["_linearised"] = known
+        return self
+
     @cached_property
     def _excess(self) -> np.ndarray | None:
         system = self.problem.system

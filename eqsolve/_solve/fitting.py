@@ -60,14 +60,15 @@ def estimate(estimator: Planner, data: Data, options: FitOptions, *, uncorrected
 
 
 def _solved(problem: Problem, options: FitOptions) -> Estimate:
+    near: np.ndarray | None = None
     for nodes in problem.compiler.node_counts(problem.sources):
-        problem, solution = _in_a_good_basis(problem.interpolated(nodes), {}, options)
-        if solution.succeeded(problem.system.program) and _is_exact(
-            quick := Estimate(problem, options, solution.theta)
-        ):
-            verify(problem, solution)
-            return quick
-    problem, solution = _in_a_good_basis(problem.interpolated(None), {}, options)
+        problem, solution = _from_near(problem.interpolated(nodes), near, options)
+        if solution.succeeded(problem.system.program):
+            if _is_exact(quick := Estimate(problem, options, solution.theta)):
+                verify(problem, solution)
+                return quick
+            near = solution.theta
+    problem, solution = _from_near(problem.interpolated(None), near, options)
     verify(problem, solution)
     program = problem.system.program
     complete = len(solution.outcome.x) == program.size and not program.uses_sample
@@ -93,6 +94,15 @@ def _at_given_values(problem: Problem, options: FitOptions) -> Estimate:
 class _Attempt(NamedTuple):
     problem: Problem
     solution: Solution
+
+
+def _from_near(problem: Problem, near: np.ndarray | None, options: FitOptions) -> _Attempt:
+    """Solve from the root of a coarser interpolation, if there is one and it serves."""
+    if near is not None:
+        solution = solve(problem.system, problem.plan, warm=near, max_steps=options.max_steps)
+        if solution.succeeded(problem.system.program):
+            return _Attempt(problem, solution)
+    return _in_a_good_basis(problem, {}, options)
 
 
 def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitOptions) -> _Attempt:
@@ -122,8 +132,21 @@ def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitO
 
 def _is_exact(result: Estimate) -> bool:
     """Whether an estimate from interpolated averages also solves the exact equations."""
+    problem, theta = result.problem, result.theta
+    residual = problem.interpolated(None).system.residual(theta)
+    # A clear miss shows in the stages' own sums, which saves linearising the whole system.
+    for stage in problem.plan.stages:
+        if stage.decisive and (stage.block is None or problem.system.program.traced[stage.block].uses_sample):
+            sums = problem.system.sums(stage, theta)
+            gap = np.abs(residual[list(stage.free)] - sums.residual)
+            if (
+                gap
+                > interpolation.TOLERANCE * np.sqrt(sums.meat.diagonal())
+                + 1e-12 * np.abs(sums.jacobian) @ np.abs(theta[list(stage.free)])
+            ).any():
+                return False
     try:
-        step = result.bread @ result.problem.interpolated(None).system.residual(result.theta)
+        step = result.bread @ residual
     except EqsolveError:
         return False
     scale = error_scale(result.theta, result.bread, result.meat)

@@ -19,6 +19,8 @@ Evaluate = Callable[[np.ndarray], Sums[np.ndarray]]
 _RELATIVE_FLOOR = 1e-4
 TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
+# So many steps outward, none of them shorter, mean that there is no finite root.
+_ENDLESS = 150
 _EPSILON = np.finfo(float).eps
 
 
@@ -126,8 +128,8 @@ def newton(
             solved = (np.abs(sums.residual) <= 1e-6 * np.sqrt(sums.meat.diagonal())).all()
             if solved or _is_exact(x, sums, rows) or path.running >= 4:
                 return failure(Status.SINGULAR)
-        if path.running >= 150:
-            return failure(Status.DIVERGED)
+        if path.running >= _ENDLESS or (regular and path.running in (4, 8) and runs_on(evaluate, x, sums)):
+            return Outcome(Status.DIVERGED, x, sums, path.culprits)
         if maximise:
             step = step if regular else _uphill(sums)
             improves = _higher(sums, step)
@@ -140,6 +142,26 @@ def newton(
         previous = (x, sums.jacobian)
         x, sums = found
     return failure(Status.OUT_OF_STEPS)
+
+
+def runs_on(evaluate: Evaluate, x: np.ndarray, sums: Sums[np.ndarray]) -> bool:
+    """Whether Newton's step is still the same far along its own line, which saves walking there.
+
+    Where several parameters run off together, the Jacobian is singular to rounding after some 25 steps.
+    """
+    if not is_finite(sums) or (inverse := linear.inverse(sums.jacobian)) is None:
+        return False
+    step, scale = -inverse @ sums.residual, error_scale(x, inverse, sums.meat)
+    if not (x * step / scale**2).sum() > 0:
+        return False
+    ahead = np.where(np.abs(step / scale) > 1e-2 * np.abs(step / scale).max(), step, 0.0)
+    for stride in _ENDLESS, 22, 14:
+        far = evaluate(x + stride * ahead)
+        if is_finite(far) and (inverse := linear.inverse(far.jacobian)) is not None:
+            change = np.abs((inverse @ far.residual + ahead) / scale).max()
+            is_no_lower = far.objective >= sums.objective - 1e-12 * abs(sums.objective)
+            return bool(is_no_lower and change < 0.3 * np.abs(ahead / scale).max())
+    return False
 
 
 def _is_exact(x: np.ndarray, sums: Sums[np.ndarray], rows: float) -> bool:

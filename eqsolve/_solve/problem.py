@@ -197,10 +197,9 @@ def _system(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.nda
         member[row_of] = np.arange(len(row_of))
         table = table.take(member)
         weights, squares = (np.bincount(row_of, each, table.rows) for each in (weights, squares))
-    table = table.roomy()
-    program = compiler.program(table)
+    program = compiler.program(table.roomy())
     tangents = program.size + 1
-    block = max(min(table.rows, t.block_rows(tangents)) * t.row_floats for t in program.traced)
+    block = max(min(table.rows, t.block_rows(tangents, summed=False)) * t.row_floats for t in program.traced)
     shared = max(t.shared_floats for t in program.traced)
     require_memory(
         8 * (tangents * (4 * block + 2 * table.rows) + 16 * shared + 12 * tangents**2),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from eqsolve._equations.plan import Plan, Stage
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Sums
 from eqsolve._solve import linear
+from eqsolve._solve.approach import approach
 from eqsolve._solve.descent import descend
-from eqsolve._solve.newton import Outcome, Status, is_finite, newton
+from eqsolve._solve.newton import Outcome, Status, is_finite, newton, runs_on
 from eqsolve._solve.options import DEFAULT_MAX_STEPS, Optimizer
 from eqsolve._solve.system import System
 
@@ -90,12 +92,41 @@ def solve_in_one_call(system: System, plan: Plan) -> Solution | None:
     simple = len(stages) == 1 and stages[0].free and not (program.uses_sample or program.may_jump)
     if not simple or program.is_tiny or program.rows * program.size > 50_000:
         return None
+    if not system.repays_compiling(stages[0], plan.initial):
+        return None
     found = system.solve_compiled(stages[0], plan.initial)
     if not found.clean or found.violations.any():
         return None
     theta = found.theta.copy()
     outcome = Outcome(Status.CONVERGED, theta[list(stages[0].free)], found.sums)
     return Solution(theta, stages[0], outcome, found.violations)
+
+
+def runs_off(system: System, plan: Plan, theta: np.ndarray) -> bool:
+    """Whether there is no finite root, for a solver that has come to `theta` while its Jacobian faded."""
+    with np.errstate(all="ignore"):
+        return any(
+            runs_on(
+                partial(_sums_at, system, stage, theta), theta[list(stage.free)], system.sums(stage, theta)
+            )
+            for stage in plan.stages
+            if stage.decisive and stage.free
+        )
+
+
+def _moved(theta: np.ndarray, stage: Stage, x: np.ndarray) -> np.ndarray:
+    moved = theta.copy()
+    moved[list(stage.free)] = x
+    return moved
+
+
+def _sums_at(system: System, stage: Stage, theta: np.ndarray, x: np.ndarray) -> Sums[np.ndarray]:
+    return system.sums(stage, _moved(theta, stage, x))
+
+
+def _is_wide(system: System, stage: Stage) -> bool:
+    """Whether a Jacobian costs many residuals, and enough to repay one more program."""
+    return len(stage.free) >= 64 and system.table.rows * len(stage.free) ** 2 >= 1e8
 
 
 def _solve_stage(
@@ -113,10 +144,7 @@ def _solve_stage(
     if not free or not np.isfinite(sums.objective + (0 if stage.maximises else sums.residual.sum())):
         return Outcome(Status.CONVERGED if is_finite(sums) else Status.NOT_FINITE, start, sums)
 
-    def evaluate(x: np.ndarray) -> Sums[np.ndarray]:
-        moved = theta.copy()
-        moved[free] = x
-        return system.sums(stage, moved)
+    evaluate = partial(_sums_at, system, stage, theta)
 
     def attempt(x: np.ndarray, sums: Sums[np.ndarray] | None = None) -> Outcome:
         return newton(
@@ -132,6 +160,11 @@ def _solve_stage(
         return Outcome(
             Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
         )
+    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and _is_wide(system, stage):
+        near = approach(lambda x: system.residual(_moved(theta, stage, x))[free], start, sums)
+        outcome = None if near is None else attempt(near)
+        if outcome and outcome.status is Status.CONVERGED and outcome.sums.objective >= sums.objective:
+            return outcome
     first = (
         attempt(start, sums)
         if optimizer is None
@@ -186,7 +219,10 @@ def _cancelling(
     here, beside = evaluate(start + move), evaluate(start + move * (1 + 1e-7))
     spread = np.sqrt(here.meat.diagonal())[:, None]
     first, second = (each.jacobian / np.where(spread > 0, spread, np.inf) for each in (here, beside))
-    return suspect & suspects(here) & (np.abs(first - second).max(axis=0) > 1e-3 * np.abs(first).max(axis=0))
+    is_noise = np.abs(first - second).max(axis=0) > 1e-3 * np.abs(first).max(axis=0)
+    # Or every subject's term is exactly 0, and only their sum, which is found in another order, is not.
+    is_noise |= (here.meat.diagonal() == 0) & (np.abs(here.residual) + np.abs(beside.residual) > 1e-100)
+    return suspect & suspects(here) & is_noise
 
 
 def _nearby(start: np.ndarray, sums: Sums[np.ndarray], total_weight: float) -> Iterator[np.ndarray]:

@@ -4,22 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from eqsolve._data.table import Table
+from eqsolve._data.table import Table, filled
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import ByRow, Linear, Linearisation, Sums, restricted
+from eqsolve._jax.arrays import OnDevices
+from eqsolve._jax.functions import Function
+from eqsolve._jax.runtime import on_all_cores, platform
 from eqsolve._solve.compiled_newton import Solved, solve_stages
 from eqsolve._solve.newton import TOLERANCE
 from eqsolve._types import Array, Arrays
 
+_Tree = TypeVar("_Tree")
+# About so many evaluations solve a stage.
+_NEWTON_STEPS = 6
+_SLAB_ROWS = 1 << 14
+
+
+class Arguments(NamedTuple):
+    arrays: Arrays
+    weights: Array
+    squares: Array
+
 
 class System:
-    """U(θ) for one set of weights, evaluated from the host. `squares` are the weights of the meat."""
+    """U(θ) for one set of weights, evaluated from the host. `squares` are the weights of the meat.
+
+    The program may have more rows than the table. They get no weight, and no results.
+    """
 
     def __init__(self, program: Program, table: Table, weights: np.ndarray, squares: np.ndarray) -> None:
         if not weights.all():
@@ -32,11 +49,14 @@ class System:
         return System(self.program, self.table, self.weights * factors, self.squares * factors)
 
     @cached_property
-    def _arguments(self) -> tuple[Arrays, Array, Array]:
-        # Passing small arrays with each call costs less than placing them on the device first.
-        if sum(array.nbytes for array in self.table.arrays) < 1 << 18:
-            return self.table.arrays, self.weights, self.squares
-        return self.table.on_device, jax.device_put(self.weights), jax.device_put(self.squares)
+    def _padded(self) -> OnDevices[Arguments]:
+        rows = self.program.rows
+        weights, squares = (filled(each, rows, 0.0) for each in (self.weights, self.squares))
+        return OnDevices(Arguments(self.table.filled(rows), weights, squares))
+
+    @property
+    def arguments(self) -> Arguments:
+        return self._padded.here()
 
     def _run(
         self, method: Callable[..., object], number: int | None, theta: np.ndarray, *more: np.ndarray
@@ -45,7 +65,11 @@ class System:
         function = self.program.compiled(
             (method.__name__, number), method if number is None else partial(method, number)
         )
-        return jax.tree.map(np.asarray, function(theta, *self._arguments[:2], *more))
+        more = tuple(filled(each, self.program.rows) for each in more)
+        return jax.tree.map(np.asarray, function(theta, *self.arguments[:2], *more))
+
+    def _own_rows(self, by_row: _Tree) -> _Tree:
+        return jax.tree.map(lambda each: each[: self.table.rows], by_row)
 
     def start(self, number: int, theta: np.ndarray) -> np.ndarray:
         return self._run(self.program.start, number, theta)
@@ -54,27 +78,59 @@ class System:
         return self._run(self.program.residual, None, theta).value
 
     def linearise(self, theta: np.ndarray) -> Linearisation[np.ndarray]:
-        return self._run(self.program.linearise, None, theta)
+        found = self._run(self.program.linearise, None, theta)
+        return found._replace(scores=self._own_rows(found.scores))
 
     def each_row(self, number: int, theta: np.ndarray) -> ByRow[np.ndarray]:
-        return self._run(self.program.each_row, number, theta)
+        return self._own_rows(self._run(self.program.each_row, number, theta))
 
     def each_jacobian(self, theta: np.ndarray) -> np.ndarray:
-        return self._run(self.program.each_jacobian, None, theta)
+        return self._own_rows(self._run(self.program.each_jacobian, None, theta))
 
     def own_slopes(self, number: int, theta: np.ndarray, mixtures: np.ndarray) -> Linear:
-        return Linear(*self._run(self.program.own_slopes, number, theta, mixtures))
+        return Linear(*self._own_rows(self._run(self.program.own_slopes, number, theta, mixtures)))
 
     def along(self, number: int, thetas: np.ndarray, directions: np.ndarray) -> Linear:
-        return Linear(*self._run(self.program.along, number, thetas, directions))
+        thetas = filled(thetas, self.program.rows)
+        return Linear(*self._own_rows(self._run(self.program.along, number, thetas, directions)))
+
+    def _sums(self, stage: Stage) -> Function:
+        function = partial(self.program.sums, stage.block)
+        return self.program.compiled(("sums", stage.block), function, small=True, calls=_NEWTON_STEPS)
 
     def sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
+        if not self._goes_by_slabs(stage):
+            return restricted(self._sums(stage)(theta, *self.arguments), stage.local)
         function = self.program.compiled(
-            ("sums", stage.block), partial(self.program.sums, stage.block), small=True
+            ("slab", stage.block), partial(self.program.sums, stage.block), batched=True, small=True
         )
-        sums = function(theta, *self._arguments)
-        return restricted(sums, stage.local)
+        parts = on_all_cores([partial(function, theta, *slab) for slab in self._slabs])
+        return restricted(Sums(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))), stage.local)
+
+    def _goes_by_slabs(self, stage: Stage) -> bool:
+        """Without averages the rows add up, so each core can take its own, with no copy of the whole."""
+        is_additive = stage.block is not None and not self.program.traced[stage.block].uses_sample
+        return is_additive and self.table.rows > 2 * _SLAB_ROWS and platform() == "cpu"
+
+    @cached_property
+    def _slabs(self) -> list[Arguments]:
+        def slab(values: np.ndarray, first: int, filler: float | None = None) -> np.ndarray:
+            return filled(values[first : first + _SLAB_ROWS], _SLAB_ROWS, filler)
+
+        return [
+            Arguments(
+                [slab(each, first) for each in self.table.arrays],
+                slab(self.weights, first, 0.0),
+                slab(self.squares, first, 0.0),
+            )
+            for first in range(0, self.table.rows, _SLAB_ROWS)
+        ]
+
+    def repays_compiling(self, stage: Stage, theta: np.ndarray) -> bool:
+        return not self._sums(stage).is_interpreted(theta, *self.arguments)
 
     def solve_compiled(self, stage: Stage, theta: np.ndarray) -> Solved[np.ndarray]:
         function = partial(solve_stages, self.program, [stage], tolerance=TOLERANCE)
-        return self.program.compiled(("solve", stage), function, small=True)(theta, *self._arguments)
+        return self.program.compiled(("solve", stage), function, small=True, calls=None)(
+            theta, *self.arguments
+        )

@@ -44,6 +44,7 @@ def measure(run: Run, statistics: Sequence[str], replicates: int, seed: int, pro
             seed=seed,
             bootstrap=run.bootstrap,
             interval="normal",
+            review=False,
             chunk_size=run.chunk_size,
             progress=progress,
         )

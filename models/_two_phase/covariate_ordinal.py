@@ -58,6 +58,7 @@ class MissingCovariateOrdinalFit(OrdinalFit, TwoPhaseFit):
                 return
             worst = gaps.idxmax()
             message = (
+                "The approximate estimates are far from the exact ones. "
                 f"Method 'cumulative' gives {worst} = {self.params[worst]:.3g} and the exact 'conditional' "
                 f"gives {reference.params[worst]:.3g}, {gaps[worst]:.1f} standard errors away. 'cumulative' "
                 "is biased when selection differs between the levels that it pools; odds that are not "

@@ -75,6 +75,7 @@ class MissingOutcomeFit(TwoPhaseFit):
         )
         if (each := self.freq_weights[chosen].sum() / cells) < _THIN_CELLS:
             eq.warn(
+                "The cells of validated records are thin. "
                 f"Method {model.method!r} estimates a misclassification rate in each of {cells:,} cells of "
                 f"the outcome, covariates and strata, from {each:.1f} validated records a cell on average. "
                 "So few can bias the estimates and narrow the intervals. Merge categories, or use "

@@ -204,16 +204,3 @@ def test_the_catalog_matches_the_models():
     assert estimators <= set(offered)
     for name in estimators:
         assert set(offered[name].options) <= set(inspect.signature(exported[name]).parameters)
-
-
-def test_compilation_cache_is_used_and_may_be_unwritable(tmp_path):
-    (tmp_path / "file").touch()
-    code = (
-        "import os, jax; from eqsolve._cli.cache import use_compilation_cache as use\n"
-        f"os.environ['JAX_COMPILATION_CACHE_DIR'] = {str(tmp_path / 'file' / 'cache')!r}\n"
-        "use(); assert jax.config.jax_compilation_cache_dir is None\n"
-        "del os.environ['JAX_COMPILATION_CACHE_DIR']\n"
-        "use(); jax.jit(lambda x: x + 1)(1.0)"
-    )
-    python(code, XDG_CACHE_HOME=str(tmp_path), LOCALAPPDATA=str(tmp_path))
-    assert any((tmp_path / "eqsolve" / "jax").iterdir())

@@ -246,7 +246,10 @@ def test_refitting_does_not_compile_again():
         fit_all(1)
     assert not seen
     with compilations() as seen:
-        logistic().fit(logistic_data(n=301))
+        logistic().fit(logistic_data(n=299))
+    assert not seen
+    with compilations() as seen:
+        logistic().fit(logistic_data(n=2717))
     assert seen
 
 

@@ -35,7 +35,9 @@ def primitives(function, *arguments):
 
 
 def prepared(function, *arguments):
-    return checked_and_simplified(Recording(function, *arguments))
+    closed, is_checked = checked_and_simplified(Recording(function, *arguments))
+    run = core.jaxpr_as_fun(closed)
+    return run if is_checked else lambda *values: [*run(*values), np.zeros(len(Fault), bool)]
 
 
 def with_slope(slope):
@@ -88,7 +90,7 @@ ROUGHNESS = {
 @pytest.mark.parametrize("name", ROUGHNESS)
 def test_jumps_and_kinks_are_recognised_and_smooth_functions_are_not_mistaken_for_them(name):
     function, expected = ROUGHNESS[name]
-    (marks,) = dependence(Recording(function, jnp.array(0.5)), [Mark.THETA]).results
+    (marks,) = dependence(Recording(function, jnp.array(0.5)).closed, [Mark.THETA]).results
     assert marks == Mark.THETA if expected is None else expected in marks
 
 

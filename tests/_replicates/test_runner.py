@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released_runs import CORRECTED, UNCHANGED
+from released_runs import CORRECTED, UNCHANGED, expected_of
 from support import ROOT
 
 import eqsolve as eq
@@ -232,7 +232,7 @@ def test_a_released_checkpoint_extends_to_the_results_that_it_gave(name, tmp_pat
         (UNCHANGED | CORRECTED)[name],
     )
     path.write_bytes((folder / f"{name}.npz").read_bytes())
-    expected = np.load(folder / "expected.npz")[name]
+    expected = expected_of(name, np.load(folder / "expected.npz"))
     for replicates in 24, 40:
         with (
             pytest.warns(eq.EqsolveWarning, match="since been corrected")

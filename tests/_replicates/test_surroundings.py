@@ -48,16 +48,13 @@ def test_no_standard_error_is_no_crash(fit, monkeypatch, capsys, tmp_path, close
 def test_the_default_device_is_respected():
     script = """
 import json, jax, numpy as np, eqsolve as eq
-from eqsolve._equations.program import Program
-used, compiled = set(), Program.compiled
-def spy(self, *arguments, **options):
-    function = compiled(self, *arguments, **options)
-    def call(*values):
-        result = function(*values)
-        used.update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
-        return result
-    return call
-Program.compiled = spy
+from eqsolve._jax.functions import Function
+used, call = set(), Function.__call__
+def spy(self, *values):
+    result = call(self, *values)
+    used.update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
+    return result
+Function.__call__ = spy
 mean = eq.Equations(lambda theta, row: row["y"] - theta, 0.0)
 def generate(key, n):
     return {"y": jax.random.normal(key, (n,))}
@@ -116,20 +113,21 @@ def test_compiled_code_is_let_go_before_the_process_runs_out_of_mappings():
     script = """
 import numpy as np
 import eqsolve as eq
-from eqsolve._jax import runtime
+from eqsolve._jax import functions
 from eqsolve._machine import share_of_mappings_used as used
 
 def fit(rows):
     return eq.Equations(lambda theta, row: row["y"] - theta, 0.0).fit({"y": np.arange(rows)}).params.iloc[0]
 
+functions._PATIENCE = 0
 fit(10)
 before = used()
 for rows in 100, 300, 1000, 3000:
     fit(rows)
 grown = used()
-runtime._MOST_MAPPINGS = (before + grown) / 2
+functions._MOST_MAPPINGS = (before + grown) / 2
 fit(30)
-assert used() < runtime._MOST_MAPPINGS < grown
+assert used() < functions._MOST_MAPPINGS < grown
 assert np.isclose(fit(100), 49.5)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

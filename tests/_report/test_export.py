@@ -23,7 +23,7 @@ GROUPED = pd.DataFrame(
 
 def test_csv_keeps_every_digit():
     text = eq.export_table(TABLE, "csv")
-    back = pd.read_csv(io.StringIO(text), index_col=0, float_precision="round_trip")
+    back = pd.read_csv(io.StringIO(text), index_col=0, dtype=str).map(float).astype(TABLE.dtypes)
     pd.testing.assert_frame_equal(back, TABLE, check_exact=True)
 
 

@@ -60,10 +60,10 @@ def assert_equals_plain_fits(result, estimators, replicates):
 
 @pytest.fixture
 def plain_fits(monkeypatch):
-    """The seeds of replicates fitted outside the compiled code, with None for a trial of the function."""
+    """The seeds of the replicates that were fitted outside the compiled code."""
     calls, plain = [], ReplicateFits._plain
     monkeypatch.setattr(
-        ReplicateFits, "_plain", lambda *arguments: calls.append(arguments[-1]) or plain(*arguments)
+        ReplicateFits, "_plain", lambda *arguments: calls.append(arguments[-2]) or plain(*arguments)
     )
     return calls
 

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from support import logistic, logistic_data, mean_of
 
 import eqsolve as eq
+from eqsolve._solve.system import System
 
 KINDS = ["likelihood", "equations"]
 
@@ -242,3 +243,17 @@ def test_linear_algebra_inside_a_function_equals_numpy():
     program, table = fit._estimate.problem.system.program, fit._estimate.problem.table
     with jax.enable_x64(True):
         assert "lapack" not in jax.jit(program.residual).lower(expected, table.arrays, np.ones(30)).as_text()
+
+
+@pytest.mark.parametrize("kind", ["likelihood", "equations"])
+def test_a_wide_fit_needs_few_jacobians_and_still_tells_separation(kind, rng, monkeypatch):
+    X = rng.normal(size=(16_000, 80))
+    y = 1.0 * (X @ np.linspace(-0.3, 0.3, 80) + rng.logistic(size=len(X)) > 0)
+    passes, sums, estimator = [], System.sums, logistic(kind, np.zeros(80))
+    monkeypatch.setattr(System, "sums", lambda *arguments: passes.append(1) or sums(*arguments))
+    fit, expected = estimator.fit({"X": X, "y": y}), sm.Logit(y, X).fit(disp=0, cov_type="HC0", tol=1e-12)
+    assert_allclose([fit.params, fit.bse], [expected.params, expected.bse], rtol=1e-8)
+    assert len(passes) <= 3
+    X[:, 7] = y * (X[:, 7] > 2)
+    with pytest.raises(eq.ConvergenceError, match=r"no finite estimate of beta\[7\]"):
+        estimator.fit({"X": X, "y": y})

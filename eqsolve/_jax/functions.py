@@ -1,0 +1,147 @@
+"""Traced functions that are compiled only once the work that they do repays it."""
+
+from __future__ import annotations
+
+import gc
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from eqsolve._jax import disk_cache
+from eqsolve._jax.errors import derivatives_explained
+from eqsolve._jax.interpreter import Interpreted
+from eqsolve._jax.jaxprs import in_primitives
+from eqsolve._jax.runtime import Workload, chosen_device, cpu_options, usable_devices
+from eqsolve._machine import share_of_mappings_used
+
+_MOST_MAPPINGS = 0.8
+_KEPT_SHAPES = 32
+# A function is compiled once interpreting it has taken this multiple of the time that compiling takes.
+_PATIENCE = 3.0
+
+
+class Function:
+    """Like `jit`, with executables kept on disk.
+
+    One that serves single fits on a CPU is interpreted at first. It is expected to be called `calls` times;
+    None is too many to count.
+    """
+
+    def __init__(self, function: Callable[..., object], workload: Workload, calls: int | None = 1) -> None:
+        self._function, self._workload, self._calls = function, workload, calls
+        self._versions: dict[tuple[object, ...], _Version] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: object) -> Any:
+        return self._version(arguments)(arguments)
+
+    def is_interpreted(self, *arguments: object) -> bool:
+        """Whether a call with these arguments would still be left to NumPy."""
+        return self._version(arguments).is_interpreted
+
+    def _version(self, arguments: tuple[object, ...]) -> _Version:
+        leaves, tree = jax.tree.flatten(arguments)
+        key = (
+            chosen_device(),
+            tree,
+            *[(np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves],
+        )
+        if (known := self._versions.get(key)) is not None:
+            return known
+        with self._lock:
+            if key not in self._versions:
+                if len(self._versions) >= _KEPT_SHAPES:
+                    self._versions.clear()
+                with derivatives_explained():
+                    traced = jax.jit(self._function).trace(*arguments)
+                self._versions[key] = _Version(traced, self._workload, self._calls)
+            return self._versions[key]
+
+
+class _Version:
+    """A function for one device, and arguments of one shape."""
+
+    def __init__(self, traced: jax.stages.Traced, workload: Workload, calls: int | None) -> None:
+        self._traced, self._workload, self._calls = traced, workload, calls or 0
+        self._lock, self._spent = threading.Lock(), 0.0
+        self.executable: jax.stages.Compiled | None = None
+        self._interpreted: Interpreted | None = None
+        is_single = calls and workload in (Workload.TINY, Workload.SINGLE)
+        if is_single and _PATIENCE and chosen_device() is None and usable_devices()[0].platform == "cpu":
+            try:
+                self._interpreted = Interpreted(in_primitives(traced))
+            except NotImplementedError:
+                return
+            self._tree = jax.tree.structure(traced.out_info)
+
+    @property
+    def is_interpreted(self) -> bool:
+        if (interpreted := self._interpreted) is None:
+            return False
+        return max(self._spent / _PATIENCE, self._calls * interpreted.running) <= interpreted.compiling
+
+    def __call__(self, arguments: tuple[object, ...]) -> object:
+        if (executable := self.executable) is not None:
+            return executable(*arguments)
+        if not (self._interpreted and self.is_interpreted):
+            return self._compile()(*arguments)
+        self._spent += self._interpreted.running
+        with np.errstate(all="ignore"):
+            return jax.tree.unflatten(
+                self._tree, map(np.array, self._interpreted(*jax.tree.leaves(arguments)))
+            )
+
+    def _compile(self) -> jax.stages.Compiled:
+        with self._lock:
+            if (executable := self.executable) is None:
+                _make_room()
+                device = usable_devices()[0]
+                options = cpu_options(self._workload) if device.platform == "cpu" else {}
+                with derivatives_explained():
+                    lowered = self._traced.lower()
+                executable = self.executable = disk_cache.compiled(lowered, options, device)
+                _loaded[id(self)] = self
+            return executable
+
+
+_loaded: weakref.WeakValueDictionary[int, _Version] = weakref.WeakValueDictionary()
+
+
+def _make_room() -> None:
+    """Each compiled kernel is mapped apart, and at the limit nothing more can be compiled or allocated."""
+    if share_of_mappings_used() > _MOST_MAPPINGS:
+        for reference in _loaded.valuerefs():
+            if (version := reference()) is not None:
+                version.executable = None
+        jax.clear_caches()
+        gc.collect()
+
+
+class HostFunction(Function):
+    """For small results of fixed shapes, which it returns as NumPy arrays.
+
+    They travel as one array, because each fetch from the device costs as much as a small fit's arithmetic.
+    """
+
+    def __init__(self, function: Callable[..., object], workload: Workload, calls: int | None = 1) -> None:
+        def packed(*arguments: object) -> jax.Array:
+            leaves, self._tree = jax.tree.flatten(jax.tree.map(jax.numpy.asarray, function(*arguments)))
+            ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
+            self._places = [
+                (slice(end - leaf.size, end), leaf.shape, leaf.dtype)
+                for end, leaf in zip(ends, leaves, strict=True)
+            ]
+            return jax.numpy.concatenate([leaf.ravel().astype(float) for leaf in leaves])
+
+        super().__init__(packed, workload, calls)
+
+    def __call__(self, *arguments: object) -> Any:
+        flat = np.asarray(super().__call__(*arguments))
+        return jax.tree.unflatten(
+            self._tree,
+            [flat[span].reshape(shape).astype(dtype, copy=False) for span, shape, dtype in self._places],
+        )

@@ -1,0 +1,280 @@
+"""One estimator's compiled fits of a chunk of data sets, with the structure that it found in a pilot."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqsolve._data.frame import Data, GapError
+from eqsolve._data.table import Read, bucket, snug
+from eqsolve._equations.compiler import Compiler
+from eqsolve._equations.fingerprint import cache_key
+from eqsolve._equations.program import Program
+from eqsolve._errors import DataError, EqsolveError
+from eqsolve._estimators.base import Estimator
+from eqsolve._inference.likelihood import TrueLikelihood
+from eqsolve._inference.small_samples import corrects_clusters
+from eqsolve._jax.functions import Function
+from eqsolve._jax.recording import Recording
+from eqsolve._jax.runtime import Workload
+from eqsolve._simulation.compiled_fit import CompiledFit, Information, Lanes, Settings
+from eqsolve._simulation.encoding import Encoder
+from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, pooled, reveal
+from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.fitting import bind, estimate
+from eqsolve._solve.options import FitOptions
+from eqsolve._solve.problem import Problem
+from eqsolve._solve.rebasing import is_nearly_collinear
+
+_COUNTS = "subjects in the row"
+# Fitting about so many numbers takes as long as compiling.
+SPARE_NUMBERS = 8_000_000
+
+
+class Sharing(NamedTuple):
+    """A scenario may pad its `replicates` data sets from `n` to `larger`, to use another scenario's code."""
+
+    n: int
+    larger: int
+    replicates: int
+
+
+class _Inputs(NamedTuple):
+    values: Drawn | list[np.ndarray]
+    lengths: np.ndarray
+    rows: int
+
+
+class Batch:
+    """`pilot` is the estimator bound to the first replicates, pooled. Its fits need `compiles`."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        generator: Compiled | OnHost,
+        pilot: list[Generated],
+        sharing: Sharing,
+        *,
+        resamples: bool,
+        uncorrected: bool,
+    ) -> None:
+        self.estimator, self.generator, self.uncorrected = estimator, generator, uncorrected
+        self.options = options = estimator._options({})
+        parts = [reveal(columns, estimator._sees_masked_values) for columns in pilot]
+        first, everyone = Data.copy_of(parts[0]), pooled(parts)
+        self.splits = estimator._split(everyone) is not None
+        if self.splits:
+            first, everyone = self._split(first)[0], self._split(everyone)[0]
+            options = replace(options, freq_weights=_COUNTS)
+        self.length, self.pilot = len(first), bind(estimator, everyone, options)
+        self.compiles = options.at is None and options.optimizer is None
+        if not self.compiles:
+            return
+        self.nodes = self._follow_a_plain_fit(parts[0])
+        self._likelihood: tuple[Compiler, TrueLikelihood] | None = None
+        if options.cov_type == "model":
+            self._likelihood = self._true_likelihood()
+            self.compiles = self._likelihood is not None
+        reads = [*self.pilot.compiler.reads, *(self._likelihood[0].reads if self._likelihood else ())]
+        self.encoder = Encoder.learn(self.pilot, options, tuple(dict.fromkeys(reads)))
+        self.rows = self._rows(sharing)
+        self._on_device = (
+            self._encoding_on_device(parts[0])
+            if isinstance(generator, Compiled) and not self.splits
+            else None
+        )
+        # Otherwise each replicate that is resampled gets a problem of its own, as in a plain fit.
+        is_plain = not (self.splits or self.encoder.is_stateful) and self.program().row_floats < self.rows
+        self.in_full = resamples and is_plain
+        # The first release compiled fewer cases, and only its compiled fits had a needless n / (n − 1).
+        was_compiled = not (resamples or self.encoder.is_stateful or self.encoder.clusters)
+        self.counts_subjects_twice = (
+            uncorrected and was_compiled and options.cov_type == "HC1" and corrects_clusters(options)
+        )
+        if options.cluster_correction and not self.encoder.clusters:
+            self.compiles &= was_compiled and options.cov_type in ("HC0", "HC1")
+
+    def _split(self, data: Data) -> tuple[Data, np.ndarray]:
+        """The rows by outcome, with their counts as a column, and the row that each came from."""
+        split = self.estimator._split(data)
+        assert split is not None
+        counts = split.counts * (
+            np.asarray(split.data[str(self.options.freq_weights)], float) if self.options.freq_weights else 1
+        )
+        return split.data.with_columns({_COUNTS: counts}), split.rows
+
+    def _follow_a_plain_fit(self, example: Mapping[str, ArrayLike]) -> int | None:
+        """Take any basis that a plain fit of the first replicate needs, and give its interpolation."""
+        table, plan = self.pilot.table, self.pilot.plan
+        values = [
+            a.reshape(table.rows, -1)
+            for r, a in zip(table.reads, table.arrays, strict=True)
+            if r.kind == "value"
+        ]
+        if not self.pilot.compiler.node_counts(self.pilot.sources) and not is_nearly_collinear(
+            np.hstack([np.ones((table.rows, 1)), *values])
+        ):
+            return None
+        with warnings.catch_warnings(action="ignore"), suppress(EqsolveError):
+            problem = estimate(
+                self.estimator, Data.copy_of(example), self.options, uncorrected=self.uncorrected
+            ).problem
+            if problem.plan.basis and problem.plan.structure.natural.labels == plan.structure.natural.labels:
+                self.pilot = self.pilot.in_basis(problem.plan.basis)
+            return problem.table.nodes
+        return None
+
+    def _true_likelihood(self) -> tuple[Compiler, TrueLikelihood] | None:
+        """None if there is none, which every plain fit will then report."""
+        structure = self.pilot.plan.structure
+        try:
+            likelihood = TrueLikelihood(Estimate(self.pilot, self.options, self.pilot.plan.initial), "")
+        except DataError:
+            return None
+        assert structure.density
+        return Compiler(replace(structure, blocks=(structure.density,)), self.pilot.sources), likelihood
+
+    def _rows(self, sharing: Sharing) -> int:
+        shared = bucket(self.length * sharing.larger // sharing.n)
+        spare = (shared - self.length) * sharing.replicates * self.program(shared).row_floats
+        return shared if spare <= SPARE_NUMBERS else bucket(self.length)
+
+    def _encoding_on_device(self, example: Mapping[str, ArrayLike]) -> str | None:
+        """The digest of the derived columns' trace, if they have one that agrees with their host versions."""
+        data, kept = Data.copy_of(example), np.arange(self.length)
+        if self.encoder.drops_gaps:
+            kept = kept[self.pilot.kept[: self.length]]
+        try:
+            padded = _padding(self.rows, 0)(example)
+            traced = Recording(self.encoder.on_device, padded, self.length)
+            computed = self.program().compiled(("encode", traced.digest), traced.__call__)(
+                padded, self.length
+            )
+            expected = self.encoder.on_host(data.take(kept), self._own_problems([data]))
+        except Exception:  # any formula code that JAX cannot trace
+            return None
+        tolerance = 1e-10 if self.encoder.is_stateful else 1e-12
+        for found, each in zip(computed, expected, strict=True):
+            found, size = np.asarray(found)[kept], np.abs(np.nan_to_num(each)).max(axis=0)
+            if found.shape != each.shape or not np.allclose(
+                found, each, tolerance, tolerance * size / 100, equal_nan=True
+            ):
+                return None
+        return traced.digest
+
+    def _own_problems(self, parts: list[Data]) -> list[Problem]:
+        """If any column is stateful, each data set with its formulas coded on itself."""
+        if not self.encoder.is_stateful:
+            return []
+        with host_lock, warnings.catch_warnings(action="ignore"):
+            problems = [bind(self.estimator, data, self.options) for data in parts]
+        if not all(map(self.is_like_pilot, problems)):
+            raise DataError("A data set has other parameters than the pilot.")
+        return problems
+
+    def is_like_pilot(self, problem: Problem) -> bool:
+        own, pilot = problem.plan, self.pilot.plan
+        return (own.structure.natural.labels, own.structure.size, list(map(type, own.derived))) == (
+            pilot.structure.natural.labels,
+            pilot.structure.size,
+            list(map(type, pilot.derived)),
+        )
+
+    @property
+    def reads(self) -> tuple[Read, ...]:
+        return self.pilot.compiler.reads
+
+    def program(self, rows: int | None = None, nodes: int | None = None) -> Program:
+        return self.pilot.compiler.program(
+            replace(self.encoder.table(self.reads, rows or self.rows), nodes=nodes)
+        )
+
+    def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> Lanes[np.ndarray] | None:
+        """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
+        if (inputs := self._inputs(drawn, lanes)) is None:
+            return None
+        plan, options, information = self.pilot.plan, self.options, None
+        program, exact = self.program(inputs.rows, self.nodes), self.program(inputs.rows)
+        if self._likelihood:
+            compiler, likelihood = self._likelihood
+            density = compiler.program(self.encoder.table(compiler.reads, inputs.rows))
+            information = Information(
+                density, compiler.reads, np.array(likelihood.free), likelihood.informative
+            )
+        covariance = FitOptions(
+            cov_type=options.cov_type, cluster_correction=options.cluster_correction, use_t=options.use_t
+        )
+        settings = Settings(
+            self.estimator._sees_masked_values,
+            self._on_device,
+            covariance,
+            self.uncorrected,
+            self.counts_subjects_twice,
+            self.in_full,
+        )
+        key = ("simulate", self._key, tuple(plan.stages), settings, information and information.program)
+        fit = CompiledFit(program, exact, self.reads, information, plan, self.encoder, settings)
+        found = program.compiled(key, fit.chunk, batched=True)(
+            inputs.values, inputs.lengths, plan.initial, stand_in
+        )
+        return jax.tree.map(np.array, found)
+
+    @functools.cached_property
+    def _key(self) -> object:
+        return cache_key((replace(self.encoder, columns=()), self.pilot.plan.structure.reported.function))
+
+    def _inputs(self, drawn: Drawn, lanes: int) -> _Inputs | None:
+        if self._on_device:
+            padded = drawn if self.rows == self.length else _padding(self.rows, 1)(drawn)
+            return _Inputs(padded, np.full(lanes, self.length), self.rows)
+        parts = [
+            reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values)
+            for lane in range(lanes)
+        ]
+        lengths = np.array([np.shape(next(iter(part.values())))[0] for part in parts])
+        try:
+            data = pooled(parts)
+            if self.splits:
+                data, origins = self._split(data)
+                lengths = np.bincount(np.repeat(np.arange(lanes), lengths)[origins])
+            own = (
+                self._own_problems([Data.copy_of(part) for part in parts]) if self.encoder.is_stateful else []
+            )
+            computed = self._on_host(data, own)
+        except EqsolveError:
+            return None
+        rows = self.rows if lengths.max() <= self.rows else snug(int(lengths.max()))
+        index = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(np.arange(rows), lengths[:, None] - 1)
+        return _Inputs([each[index] for each in computed], lengths, rows)
+
+    def _on_host(self, data: Data, own: list[Problem]) -> list[np.ndarray]:
+        """With NaN in the rows that `missing="drop"` leaves out, if a column refuses their gaps."""
+        kept = np.ones(len(data), bool)
+        while True:
+            try:
+                return self.encoder.on_host(data, own, kept)
+            except GapError as error:
+                if not self.encoder.drops_gaps or error.rows is None or error.rows.all():
+                    raise
+                kept[kept] = ~error.rows
+
+
+@functools.lru_cache(maxsize=32)
+def _padding(rows: int, axis: int) -> Function:
+    """Repeats the last row of each column, up to `rows`."""
+
+    def padded(column: jax.Array) -> jax.Array:
+        last = jax.lax.slice_in_dim(column, -1, None, axis=axis)
+        shape = (*column.shape[:axis], rows - column.shape[axis], *column.shape[axis + 1 :])
+        return jnp.concatenate([column, jnp.broadcast_to(last, shape)], axis)
+
+    return Function(functools.partial(jax.tree.map, padded), Workload.SINGLE)
