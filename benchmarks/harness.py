@@ -1,15 +1,19 @@
-"""Runs each contender in a process of its own, so that cold times and peak memory are its alone."""
+"""Runs each contender in a process of its own, so that its first run and its peak memory are its alone."""
 
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from benchmarks import release
 
 
 class Ready(NamedTuple):
@@ -20,95 +24,138 @@ class Ready(NamedTuple):
     """
 
     run: Callable[[int], Any]
-    answer: Callable[[dict[str, Any]], Any]
+    answer: Callable[[dict[str, Any]], Any] | None = None
+
+
+class Run(Enum):
+    FIRST = "first run"
+    REPEAT = "repeat"
 
 
 @dataclass(frozen=True)
 class Contender:
-    """A slow peer gets a smaller `count` of replicates, since its loop costs the same for each."""
+    """A slow peer gets a smaller `count` of replicates, since its loop costs the same for each.
+
+    eqsolve should be `target` times as fast on a repeat and `first_target` times on a first run, or else cost
+    under `limit` times as much. A `released` contender runs on the first release's code.
+    """
 
     name: str
     prepare: Callable[..., Ready]
     count: int
     target: float | None = None
+    first_target: float | None = None
+    limit: float | None = None
     rounds: int | None = None
+    released: bool = False
 
 
 @dataclass(frozen=True)
 class Workload:
-    """`size` holds the arguments of each contender's `prepare`. A `cold` workload is judged on first runs."""
+    """`size` holds the arguments of each contender's `prepare`. `runs` are those that are reported."""
 
     title: str
     size: dict[str, Any]
     contenders: list[Contender]
-    cold: bool = False
+    runs: tuple[Run, ...] = (Run.REPEAT,)
+    processor_time: bool = False
     tolerance: float = 1e-6
     memory_target: float | None = None
+    compilation_target: int | None = None
+    needs: str | None = None
+
+
+class Measured(NamedTuple):
+    """A whole run of `count` replicates, and the process's peak resident memory in GB."""
+
+    seconds: float
+    compilations: int
+    memory: float
 
 
 @dataclass
 class Timing:
-    """Seconds for whole runs of `count` replicates, and the peak resident memory in GB."""
-
     count: int
-    cold: list[float] = field(default_factory=list)
-    warm: list[float] = field(default_factory=list)
-    memory: float = 0.0
+    runs: dict[Run, list[Measured]] = field(default_factory=lambda: {run: [] for run in Run})
+
+    def seconds(self, run: Run) -> np.ndarray:
+        return np.array([each.seconds for each in self.runs[run]])
+
+    @property
+    def memory(self) -> float:
+        return max(each.memory for runs in self.runs.values() for each in runs)
 
 
 _ready: list[Ready] = []
+_events: list[str] = []
 
 
-def _start(prepare: Callable[..., Ready], size: dict[str, Any]) -> None:
+def _start(prepare: Callable[..., Ready], size: dict[str, Any], code: str | None) -> None:
     warnings.simplefilter("ignore")
+    if code:
+        sys.path.insert(0, code)
     _ready.append(prepare(**size))
+    if jax := sys.modules.get("jax"):
+        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: _events.append(event))
 
 
-def _timed(count: int) -> tuple[float, float]:
-    began = time.perf_counter()
+def _timed(count: int, processor_time: bool) -> Measured:
+    clock = time.process_time if processor_time else time.perf_counter
+    _events.clear()
+    began = clock()
     reported = _ready[0].run(count)
-    # A contender that runs in yet another process times itself.
-    seconds = reported if isinstance(reported, float) else time.perf_counter() - began
+    # A contender that runs in yet another process may time itself.
+    seconds = reported if isinstance(reported, float) else clock() - began
     usage = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return seconds, max(usage) * 1024 / 1e9
+    return Measured(seconds, sum("backend_compile" in event for event in _events), max(usage) * 1024 / 1e9)
 
 
-def _answer(shared: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-    return np.asarray(_ready[0].answer(shared), dtype=float), shared
+def _answer(shared: dict[str, Any]) -> tuple[np.ndarray | None, dict[str, Any]]:
+    answer = _ready[0].answer
+    return answer and np.asarray(answer(shared), dtype=float), shared
 
 
 class Process:
-    def __init__(self, contender: Contender, size: dict[str, Any], timing: Timing) -> None:
-        self.timing = timing
+    def __init__(self, contender: Contender, workload: Workload, timing: Timing) -> None:
+        self.workload, self.timing = workload, timing
         self.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        self.pool.submit(_start, contender.prepare, size).result()
-        self.time(timing.cold)
+        code = release.folder() if contender.released else None
+        self.pool.submit(_start, contender.prepare, workload.size, code).result()
+        self.time(Run.FIRST)
 
-    def time(self, into: list[float]) -> None:
-        seconds, memory = self.pool.submit(_timed, self.timing.count).result()
-        into.append(seconds)
-        self.timing.memory = max(self.timing.memory, memory)
+    def time(self, run: Run) -> None:
+        self.timing.runs[run].append(
+            self.pool.submit(_timed, self.timing.count, self.workload.processor_time).result()
+        )
 
 
-def measure(workload: Workload, rounds: int) -> tuple[list[Timing], float]:
+def _disagreement(workload: Workload, processes: list[Process]) -> float | None:
+    expected, shared = processes[0].pool.submit(_answer, {}).result()
+    if expected is None or len(processes) < 2:
+        return None
+    gaps = [np.abs(each.pool.submit(_answer, shared).result()[0] - expected).max() for each in processes[1:]]
+    if not all(gap <= workload.tolerance for gap in gaps):
+        raise SystemExit(f"{workload.title}: the answers differ by {gaps}, so nothing is reported.")
+    return float(max(gaps))
+
+
+def measure(workload: Workload, rounds: int) -> tuple[list[Timing], float | None]:
     """The timings, and the largest disagreement. Contenders take turns, so that drift affects them alike."""
     timings = [Timing(contender.count) for contender in workload.contenders]
-    processes = [Process(c, workload.size, t) for c, t in zip(workload.contenders, timings, strict=True)]
+    processes: list[Process] = []
     try:
-        expected, shared = processes[0].pool.submit(_answer, {}).result()
-        gaps = [
-            np.abs(each.pool.submit(_answer, shared).result()[0] - expected).max() for each in processes[1:]
-        ]
-        if not all(gap <= workload.tolerance for gap in gaps):
-            raise SystemExit(f"{workload.title}: the answers differ by {gaps}, so nothing is reported.")
+        for contender, timing in zip(workload.contenders, timings, strict=True):
+            processes.append(Process(contender, workload, timing))
         for turn in range(rounds):
-            for contender, process in zip(workload.contenders, processes, strict=True):
-                if turn < (contender.rounds or rounds) - workload.cold:
-                    if workload.cold:
-                        Process(contender, workload.size, process.timing).pool.shutdown()
-                    if not workload.cold or turn == 0:
-                        process.time(process.timing.warm)
+            for at, contender in enumerate(workload.contenders):
+                if turn >= (contender.rounds or rounds):
+                    continue
+                if turn and Run.FIRST in workload.runs:
+                    processes[at].pool.shutdown()
+                    processes[at] = Process(contender, workload, timings[at])
+                if Run.REPEAT in workload.runs:
+                    processes[at].time(Run.REPEAT)
+        return timings, _disagreement(workload, processes)
     finally:
         for process in processes:
             process.pool.shutdown()
-    return timings, float(max(gaps, default=0.0))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Contender, Ready, Workload
+from benchmarks.harness import Contender, Ready, Run, Workload
 
 CHECKED = 3
 
@@ -189,19 +189,23 @@ WORKLOADS = {
         ],
     ),
     "large-fit": Workload(
-        "One logistic fit with sandwich, n=1,000,000, p=20, cold",
+        "One logistic fit with sandwich, n=1,000,000, p=20",
         {"n": 1_000_000, "p": 20},
         [
             Contender("eqsolve", eqsolve_fit, 1),
-            Contender("statsmodels", statsmodels_fit, 1, target=1.5),
-            Contender("delicatessen", delicatessen_fit, 1, target=20, rounds=1),
+            Contender("statsmodels", statsmodels_fit, 1, first_target=1.5),
+            Contender("delicatessen", delicatessen_fit, 1, first_target=20, rounds=1),
         ],
-        cold=True,
+        runs=(Run.FIRST,),
         memory_target=1.5,
     ),
     "small-fit": Workload(
         "Repeated logistic fit with sandwich, n=2,000, p=5",
         {"n": 2000, "p": 5},
-        [Contender("eqsolve", eqsolve_fit, 300), Contender("statsmodels", statsmodels_fit, 300, target=1)],
+        [
+            Contender("eqsolve", eqsolve_fit, 300),
+            Contender("statsmodels", statsmodels_fit, 300, target=1),
+            Contender("first release", eqsolve_fit, 300, released=True),
+        ],
     ),
 }

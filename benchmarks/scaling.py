@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import logistic
-from benchmarks.harness import Contender, Ready, Workload, measure
+from benchmarks.harness import Contender, Ready, Run, Workload, measure
 
 
 def many_strata(method, strata, n=20_000):
@@ -21,12 +21,12 @@ def many_strata(method, strata, n=20_000):
         fit = model.fit(data)
         return fit.bootstrap(count, seed=1, progress=False) if count > 1 else fit
 
-    return Ready(run, lambda shared: 0)
+    return Ready(run)
 
 
 def _alone(prepare, size, count):
-    timing = measure(Workload("", size, [Contender("eqsolve", prepare, count)]), rounds=1)[0][0]
-    return timing.warm[0], timing.memory
+    timing = measure(Workload("", size, [Contender("eqsolve", prepare, count)]), rounds=2)[0][0]
+    return timing.seconds(Run.REPEAT)[-1], timing.memory
 
 
 def _row(title, change, base, grown):
@@ -44,10 +44,9 @@ def rows(workloads, names):
             yield _row(name, "10 × n", base, _alone(ours.prepare, {**size, key: 10 * size[key]}, ours.count))
             if ours.count > 1:
                 yield _row(name, "10 × replicates", base, _alone(ours.prepare, size, 10 * ours.count))
-    for method, runs in (("jcl", 100), ("npml", 1)) if "strata" in names else ():
-        few, many = (_alone(partial(many_strata, method), {"strata": count}, runs) for count in (20, 200))
-        job = f"with {runs} bootstrap replicates" if runs > 1 else "fit alone"
-        yield _row(f"`{method}` {job}, n=20,000", "20 → 200 strata", few, many)
+    if "strata" in names:
+        few, many = (_alone(partial(many_strata, "jcl"), {"strata": count}, 100) for count in (20, 200))
+        yield _row("`jcl` with 100 bootstrap replicates, n=20,000", "20 → 200 strata", few, many)
     if "parameters" in names:
         few, many = (_alone(logistic.eqsolve_bootstrap, {"n": 20_000, "p": p}, 100) for p in (20, 200))
         yield _row("Logistic with 100 bootstrap replicates, n=20,000", "20 → 200 parameters", few, many)

@@ -1,9 +1,4 @@
-"""Two-phase logistic regression: the Wilms bootstrap, Table 1 of Wang et al. (2002), and the demo."""
-
-import os
-import subprocess
-import sys
-import tempfile
+"""Two-phase logistic regression: the Wilms bootstrap and Table 1 of Wang et al. (2002)."""
 
 import numpy as np
 
@@ -143,25 +138,6 @@ def delicatessen_table_1(n):
     )
 
 
-def command(*arguments):
-    """A command with an empty compilation cache of its own, so that its first run is cold."""
-    cache = tempfile.TemporaryDirectory()
-
-    def run(count):
-        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache.name}
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
-
-    return Ready(run, lambda shared: 0)
-
-
-def demo():
-    return command("-m", "eqsolve", "demo")
-
-
-def imports():
-    return command("-c", "import jax, pandas")
-
-
 WORKLOADS = {
     "wilms": Workload(
         "Bootstrap, Wilms `ipw`, 10,000 replicates",
@@ -179,10 +155,5 @@ WORKLOADS = {
             Contender("eqsolve", eqsolve_table_1, 2000),
             Contender("delicatessen", delicatessen_table_1, 100, target=20),
         ],
-    ),
-    "demo": Workload(
-        "`eqsolve demo`, second run",
-        {},
-        [Contender("eqsolve", demo, 1), Contender("importing jax and pandas", imports, 1, target=1 / 3)],
     ),
 }

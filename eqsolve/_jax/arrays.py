@@ -14,6 +14,8 @@ from eqsolve._types import Array, ArrayT
 
 _Tree = TypeVar("_Tree")
 _ALIGNMENT = 64
+# Copying so many bytes costs less than avoiding it.
+_SMALL = 1 << 18
 
 
 def sum_by(values: ArrayT, codes: Array, count: int) -> ArrayT:
@@ -58,6 +60,8 @@ def unpacked(rows: jax.Array, like: _Tree) -> _Tree:
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that a CPU device can use in place, where it would otherwise make a copy."""
     size = math.prod(shape) * dtype.itemsize
+    if size < _SMALL:
+        return np.empty(shape, dtype)
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % _ALIGNMENT
     return memory[first : first + size].view(dtype).reshape(shape)
@@ -68,7 +72,7 @@ class OnDevices(Generic[_Tree]):
 
     def __init__(self, arrays: _Tree) -> None:
         self.on_host = arrays
-        self._is_small = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) < 1 << 18
+        self._is_small = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) < _SMALL
         self._copies: dict[jax.Device | None, _Tree] = {}
 
     def here(self) -> _Tree:

@@ -1,0 +1,116 @@
+"""What an option, a hard case or a larger size costs, beside the same work without it."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks import logistic, scaling
+from benchmarks.harness import Contender, Ready, Workload
+
+RESAMPLES = 200
+
+
+def rare_category(events):
+    """A resample is separated if it lacks all of the category's events, as 5% do when there are three."""
+    (X, y), model = logistic.make_data(2000, 5), logistic.estimator(5)
+    X[:, -1] = 0
+    X[np.r_[np.flatnonzero(y)[:events], np.flatnonzero(1 - y)[:40]], -1] = 1
+    fit = model.fit({"X": X, "y": y})
+    return Ready(lambda count: fit.bootstrap(count, seed=1, progress=False))
+
+
+def simulation(formula="y ~ x + z", resamples=None, **options):
+    """With `resamples`, the count is of those."""
+    import jax
+    import jax.numpy as jnp
+
+    import eqsolve as eq
+
+    def generate(key, n):
+        x, z, noise = jax.random.logistic(key, (3, n))
+        return {
+            "x": x,
+            "z": z,
+            "y": x / 2 + noise > 0,
+            "firm": jnp.arange(n) // 10,
+            "year": jnp.arange(n) % 40,
+        }
+
+    estimators = {"glm": eq.models.GLM(formula, "binomial").using(**options)}
+    run = partial(eq.simulate, generate, estimators, None, n=500, seed=1, bootstrap=resamples, progress=False)
+    return Ready(lambda count: run(replicates=count // (resamples or 1)))
+
+
+def wide(as_equations):
+    import jax
+
+    import eqsolve as eq
+
+    X, y = logistic.make_data(85_000, 103)
+    model = logistic.estimator(103)
+    if as_equations:
+        model = eq.Equations(
+            lambda theta, row: (row["y"] - jax.nn.sigmoid(row["X"] @ theta)) * row["X"], np.zeros(103)
+        )
+
+    def fit():
+        result = model.fit({"X": X, "y": y})
+        return result.params, result.bse
+
+    return logistic.repeated(fit)
+
+
+def without_answer(prepare, *arguments):
+    return prepare(*arguments)._replace(answer=None)
+
+
+def beside_hc0(title, limit, count=4096, **options):
+    ours = Contender("eqsolve", partial(simulation, **options), count)
+    return Workload(
+        f"Simulation, logistic, n=500, {title}",
+        {},
+        [ours, Contender("a fit with HC0", simulation, 4096, limit=limit)],
+    )
+
+
+WORKLOADS = {
+    "separated": Workload(
+        "Bootstrap, n=2,000, 5% of resamples separated, processor time",
+        {},
+        [
+            Contender("eqsolve", partial(rare_category, 3), 10_000),
+            Contender("none separated", partial(rare_category, 20), 10_000, limit=2),
+        ],
+        processor_time=True,
+    ),
+    "hc3": beside_hc0("HC3", 3, cov_type="HC3"),
+    "two-way": beside_hc0("two-way clusters", 3, cluster=["firm", "year"]),
+    "stateful": beside_hc0("`scale(x)`", 3, formula="y ~ scale(x) + scale(z)"),
+    "nested": beside_hc0(f"one of {RESAMPLES} nested resamples", 0.3, 256 * RESAMPLES, resamples=RESAMPLES),
+    "wide": Workload(
+        "`Equations`, n=85,000, p=103",
+        {},
+        [
+            Contender("eqsolve", partial(wide, True), 1),
+            Contender("the same `Likelihood`", partial(wide, False), 1, limit=1.5),
+        ],
+    ),
+    "npml": Workload(
+        "`npml`, n=20,000, 200 strata",
+        {},
+        [
+            Contender("eqsolve", partial(scaling.many_strata, "npml", 200), 1),
+            Contender("20 strata", partial(scaling.many_strata, "npml", 20), 1, limit=4),
+        ],
+    ),
+    "ten-million": Workload(
+        "Logistic fit with sandwich, n=10,000,000, p=20",
+        {},
+        [
+            Contender("eqsolve", partial(without_answer, logistic.eqsolve_fit, 10_000_000, 20), 1),
+            Contender(
+                "n=1,000,000", partial(without_answer, logistic.eqsolve_fit, 1_000_000, 20), 1, limit=12
+            ),
+        ],
+    ),
+}
