@@ -11,6 +11,7 @@ from importlib.metadata import version
 
 from benchmarks import (
     counts_and_probits,
+    cox,
     logistic,
     nonignorable,
     options,
@@ -25,7 +26,7 @@ from benchmarks.harness import measure
 
 WORKLOADS = {
     name: workload
-    for module in (whole_jobs, nonignorable, logistic, counts_and_probits, two_phase, pairs, options)
+    for module in (whole_jobs, nonignorable, logistic, counts_and_probits, cox, two_phase, pairs, options)
     for name, workload in module.WORKLOADS.items()
 }
 GROWN = ["bootstrap", "bootstrap-large", "small-fit", "wilms", "simulation", "pairs", "strata", "parameters"]

@@ -109,20 +109,28 @@ def numpy_bootstrap(n, p, chunk=25):
 
 
 def r_bootstrap(n, p):
+    return in_r("boot.R", np.column_stack(make_data(n, p)))
+
+
+def in_r(script, data):
     folder = tempfile.TemporaryDirectory()
-    np.savetxt(Path(folder.name, "data.txt"), np.column_stack(make_data(n, p)))
+    np.savetxt(Path(folder.name, "data.txt"), data)
 
     def call(argument):
-        command = ["Rscript", str(Path(__file__).with_name("boot.R")), folder.name, str(argument)]
+        command = ["Rscript", str(Path(__file__).with_name(script)), folder.name, str(argument)]
         return np.array(
             subprocess.run(command, check=True, capture_output=True, text=True).stdout.split(), float
         )
 
     def answer(shared):
         np.savetxt(Path(folder.name, "counts.txt"), shared["counts"])
-        return call("check").reshape(CHECKED, p)
+        return call("check").reshape(CHECKED, -1)
 
     return Ready(lambda count: float(call(count)[0]), answer)
+
+
+def without_answer(prepare, *arguments):
+    return prepare(*arguments)._replace(answer=None)
 
 
 def repeated(fit):

@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks import logistic, scaling
 from benchmarks.harness import Contender, Ready, Workload
+from benchmarks.logistic import without_answer
 
 RESAMPLES = 200
 
@@ -58,10 +59,6 @@ def wide(as_equations):
         return result.params, result.bse
 
     return logistic.repeated(fit)
-
-
-def without_answer(prepare, *arguments):
-    return prepare(*arguments)._replace(answer=None)
 
 
 def beside_hc0(title, limit, count=4096, **options):

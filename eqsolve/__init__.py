@@ -27,8 +27,8 @@ if _TYPE_CHECKING:
     from eqsolve._equations.parameters import ordered as ordered
     from eqsolve._equations.parameters import positive as positive
     from eqsolve._equations.parameters import unit_interval as unit_interval
-    from eqsolve._equations.subject import Row as Row
-    from eqsolve._equations.subject import Sample as Sample
+    from eqsolve._equations.row import Row as Row
+    from eqsolve._equations.sample import Sample as Sample
     from eqsolve._estimators.base import Estimator as Estimator
     from eqsolve._estimators.base import Model as Model
     from eqsolve._estimators.functions import Equations as Equations
@@ -41,6 +41,7 @@ if _TYPE_CHECKING:
     from eqsolve._formulas.design import Design as Design
     from eqsolve._formulas.design import Numeric as Numeric
     from eqsolve._inference.hypotheses import HypothesisTest as HypothesisTest
+    from eqsolve._jax.steps import step as step
     from eqsolve._report.export import export_table as export_table
     from eqsolve._report.patterns import missing_patterns as missing_patterns
     from eqsolve._results.bootstrap import Bootstrap as Bootstrap
@@ -64,7 +65,9 @@ _HOMES = {
     "_data.columns": ["Categories", "Cells", "Column"],
     "_formulas.design": ["Design", "Numeric"],
     "_equations.parameters": ["Theta", "ordered", "positive", "unit_interval"],
-    "_equations.subject": ["Row", "Sample"],
+    "_equations.row": ["Row"],
+    "_equations.sample": ["Sample"],
+    "_jax.steps": ["step"],
     "_estimators.base": ["Estimator", "Model"],
     "_estimators.functions": ["Equations", "Likelihood", "coefficients"],
     "_estimators.gmm": ["GMM", "GMMFit"],

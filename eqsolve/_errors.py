@@ -49,6 +49,13 @@ class StandInError(DataError):
     """The function uses a missing value without masking it."""
 
 
+def changed_since_pickled() -> DataError:
+    return DataError(
+        "The function, or a value that it refers to, is no longer what it was when this result was made. The "
+        "stored numbers still hold, but nothing new can be computed from them. Put it back, or fit again."
+    )
+
+
 class EqsolveWarning(UserWarning):
     """A result was returned, but it needs the reader's attention."""
 

@@ -18,7 +18,7 @@ def signed_weight(theta, row):
 
 
 def predicted(theta, row, quits):
-    return row["outcome.X"].at[1].set(quits) @ theta["outcome"]
+    return row.with_values(qsmk=quits)["outcome.X"] @ theta["outcome"]
 
 
 def ipw(theta, row):
@@ -30,7 +30,7 @@ def g_formula(theta, row):
 
 
 def aipw(theta, row):
-    residual = row["wt82_71"] - predicted(theta, row, row["qsmk"])
+    residual = row["wt82_71"] - row["outcome.X"] @ theta["outcome"]
     return g_formula(theta, row) + signed_weight(theta, row) * residual
 
 

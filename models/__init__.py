@@ -3,8 +3,10 @@
 from eqsolve.models._nonignorable_covariate.model import NonignorableCovariateGLM
 from eqsolve.models._nonignorable_mean.density import RespondentDensity
 from eqsolve.models._nonignorable_mean.model import NonignorableMean
+from eqsolve.models._regression.cox import Cox
 from eqsolve.models._regression.glm import GLM
 from eqsolve.models._regression.ordinal import Ordinal
+from eqsolve.models._regression.quantile import Quantile
 from eqsolve.models._studies import reproduce
 from eqsolve.models._two_phase.covariate_logit import MissingCovariateLogit
 from eqsolve.models._two_phase.covariate_ordinal import MissingCovariateOrdinal
@@ -12,12 +14,14 @@ from eqsolve.models._two_phase.outcome_logit import MissingOutcomeLogit
 
 __all__ = [
     "GLM",
+    "Cox",
     "MissingCovariateLogit",
     "MissingCovariateOrdinal",
     "MissingOutcomeLogit",
     "NonignorableCovariateGLM",
     "NonignorableMean",
     "Ordinal",
+    "Quantile",
     "RespondentDensity",
     "reproduce",
 ]

@@ -11,6 +11,7 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve._jax import functions
+from eqsolve._simulation.replicate_fits import ReplicateFits
 
 ROOT = Path(__file__).parent.parent
 
@@ -95,6 +96,14 @@ def compilations():
         functions, "_Version", lambda *arguments: seen.append(arguments[0]) or make(*arguments)
     ):
         yield seen
+
+
+@contextlib.contextmanager
+def plain_fits():
+    """Collects the simulated replicates that the batch leaves to a plain fit."""
+    lanes, plain = [], ReplicateFits._plain
+    with mock.patch.object(ReplicateFits, "_plain", lambda *each: lanes.append(each[2]) or plain(*each)):
+        yield lanes
 
 
 def compiled_only():

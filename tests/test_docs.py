@@ -24,7 +24,18 @@ def test_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, f"{page}, block {number}", "exec"), namespace)
 
 
-@pytest.mark.parametrize("item", [eq.Equations, eq.Likelihood, models.GLM, models.MissingCovariateLogit])
+@pytest.mark.parametrize(
+    "item",
+    [
+        eq.Equations,
+        eq.Likelihood,
+        eq.step,
+        models.Cox,
+        models.Quantile,
+        models.GLM,
+        models.MissingCovariateLogit,
+    ],
+)
 def test_docstring_examples(item):
     result = doctest.DocTestRunner().run(
         doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, 0)

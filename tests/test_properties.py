@@ -5,6 +5,8 @@ compiles once for all of them.
 """
 
 import functools
+import pickle
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
@@ -15,7 +17,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import compilations, compiled_only, lowering_for_cuda
+from support import average_of, compilations, compiled_only, lowering_for_cuda
 
 import eqsolve as eq
 from eqsolve import models
@@ -72,6 +74,10 @@ def generate(rng, n):
         }
         | {"weight": rng.uniform(1, 3, n), "family": np.arange(n) % 100, "school": np.arange(n) // 15}
         | {"seen": rng.random(n) < expit(0.7 + 0.4 * y0 + 0.3 * w + 0.2 * response)}
+        | {
+            "entry": (entry := rng.integers(0, 8, n)),
+            "time": entry + np.ceil(20 * rng.exponential(np.exp(-eta))),
+        }
     )
 
 
@@ -103,6 +109,25 @@ def mean_risk(theta, row):
     return jax.nn.sigmoid(row["risk.X"] @ theta["risk"]) - theta["mean"]
 
 
+def inverse_chance(theta, row):
+    return row["seen"] / jax.nn.sigmoid(row["seen.X"] @ theta["seen"])
+
+
+def risk_if_b(theta, row):
+    # One value is a constant and one is traced.
+    return jax.nn.sigmoid(row.with_values(b=1, a=row["a"])["X"] @ theta["beta"]) - theta["mean"]
+
+
+def weighted(terms):
+    outcome = models.GLM(f"y ~ {terms}", "binomial").weighted_by(inverse_chance)
+    return eq.stack({"seen": models.GLM("seen ~ y0 + w", "binomial")}, outcome, report=["beta"])
+
+
+def standardised(terms):
+    outcome = models.GLM(f"y ~ {terms}", "binomial").among(lambda row: row["seen"])
+    return eq.stack(outcome, eq.Equations(risk_if_b, {"mean": 0.5}))
+
+
 class Case(NamedTuple):
     """`make` takes the terms. `gaps` are the columns that are missing together.
 
@@ -113,6 +138,7 @@ class Case(NamedTuple):
     gaps: str = ""
     predicts: bool = True
     origin: int = 2015
+    has_steps: bool = False
 
 
 ESTIMATORS = {
@@ -128,6 +154,10 @@ ESTIMATORS = {
     "GLM with trials": Case(
         lambda t: models.GLM(f"events ~ {t}", "binomial", link="cloglog", trials="trials")
     ),
+    "weighted_by": Case(weighted, "a b g"),
+    "among, with_values": Case(standardised, "y"),
+    "Cox": Case(lambda t: models.Cox(f"time ~ {t}", "y", "entry", "w")),
+    "Quantile": Case(lambda t: models.Quantile(f"level ~ {t}", 0.7), has_steps=True),
     "Ordinal": Case(lambda t: models.Ordinal(f"grade ~ {t}")),
     "MissingCovariateLogit": Case(lambda t: models.MissingCovariateLogit(f"y ~ {t}", ["w"]), "a b g"),
     "npml": Case(lambda t: models.MissingCovariateLogit(f"y ~ {t}", ["w"], "npml"), "a b g"),
@@ -181,7 +211,7 @@ def crossing(request, name):
 def assert_same(found, expected, tolerance=1e-6):
     """Estimates to a small part of a standard error, and standard errors to the same part."""
     errors = expected.bse.to_numpy()
-    assert_allclose(found.params / errors, expected.params / errors, rtol=0, atol=tolerance)
+    assert_allclose(found.params.to_numpy() / errors, expected.params / errors, rtol=0, atol=tolerance)
     assert_allclose(found.bse, errors, rtol=tolerance)
 
 
@@ -321,7 +351,8 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     estimator = crossed(name, formula).estimator
     if formula == "statistic":
         estimator = estimator.using(**SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
-    with lowering_for_cuda():
+    # A traced value in a term that each data set learns anew is the one case that is left to plain fits.
+    with nullcontext() if (name, formula) == ("among, with_values", "statistic") else lowering_for_cuda():
         study = eq.simulate(
             lambda rng, n: with_gaps(generate(rng, n), name),
             {name: estimator},
@@ -355,6 +386,13 @@ def test_a_row_fewer_needs_no_new_program(name):
 
 def test_influence_is_the_slope_in_a_subjects_weight(crossing):
     fit, nudge = crossing.fit, np.cos(np.arange(N)) * 1e-4
+    if crossing.case.has_steps:
+        # The estimate moves with the smoothed step, but the influence is that of the sharp one.
+        X, y = eq.Design(crossing.terms, crossing.data).values(crossing.data), crossing.data.level.to_numpy()
+        scores = X * (0.7 - (y < X @ fit.params.to_numpy()))[:, None]
+        scores *= 1 if fit.weights is None else fit.weights.to_numpy()[:, None]
+        assert_allclose(scores @ np.linalg.lstsq(scores, fit.influence())[0], fit.influence(), atol=1e-7)
+        return
     weights = crossing.data.weight.to_numpy() if "weights" in crossing.options else np.ones(N)
     above, below = (
         crossing.estimator.fit(crossing.data, weights=weights * (1 + side * nudge)) for side in (1, -1)
@@ -362,3 +400,32 @@ def test_influence_is_the_slope_in_a_subjects_weight(crossing):
     influence = fit.influence().mul(fit.freq_weights.to_numpy(), axis=0)
     expected = nudge[influence.index] @ influence / fit.nobs
     assert_allclose((above.params - below.params) / 2 / fit.bse, expected / fit.bse, rtol=0, atol=1e-8)
+
+
+def test_a_pickled_fit_is_the_same_fit(name):
+    crossing = crossed(name, "spline")
+    restored = pickle.loads(pickle.dumps(crossing.fit))
+    assert restored.summary() == crossing.fit.summary()
+    assert_same(restored.with_covariance("HC1"), crossing.fit.with_covariance("HC1"), 1e-12)
+
+
+def test_a_subset_is_a_fit_of_its_rows_alone_and_in_a_stack(name):
+    crossing = crossed(name, "statistic")
+    estimator, data = crossing.case.make(crossing.terms), crossing.data
+    expected, subset = (
+        estimator.fit(data.query("family < 80")),
+        estimator.among(lambda row: row["family"] < 80),
+    )
+    assert subset.fit(data).summary().split("subjects;")[1:] == expected.summary().split("subjects;")[1:]
+    if name != "GLM with trials":
+        stacked = eq.stack(part=subset, everybody=average_of(lambda row: row["family"])).fit(data)
+        assert_same(stacked.transform(lambda theta: theta["part"]), expected)
+        assert_allclose(stacked.params["everybody[mean]"], data.family.mean())
+
+
+def test_known_weights_of_a_part_are_sampling_weights(name):
+    crossing = crossed(name, "interaction")
+    estimator = crossing.case.make(crossing.terms)
+    found = estimator.weighted_by(lambda theta, row: row["weight"]).fit(crossing.data)
+    assert "weighted_by" in found.summary()
+    assert_same(found, estimator.fit(crossing.data, weights="weight"))

@@ -37,12 +37,21 @@ OPTIONS = {
     "link": Option("link function, if not the family's usual one", "NAME"),
     "offset": Option("column added to the linear predictor", "COLUMN", "column"),
     "trials": Option("number of trials, when a binomial outcome counts events", "COLUMN", "column"),
-    "event": Option("the value of a binary outcome that counts as the event", "LABEL"),
+    "event": Option("the value of a binary outcome or a status that counts as the event", "LABEL"),
+    "status": Option("says whether the time is that of an event or of censoring", "COLUMN", "column"),
+    "entry": Option("time after which a row is at risk", "COLUMN", "column"),
+    "ties": Option("efron (the default) or breslow", "NAME"),
+    "quantile": Option("such as 0.5, the default, or 0.1 0.5 0.9", "SHARE", takes="one or more", type=float),
     "surrogates": Option(
         "always observed stand-ins for the incomplete covariates", "COLUMN", "column", "list"
     ),
     "outcome_surrogate": Option("always observed stand-in for the outcome", "COLUMN", "column"),
-    "strata": Option("columns whose cells determine who is complete", "COLUMN", "column", "list"),
+    "strata": Option(
+        "columns whose cells determine who is complete, or for cox have their own baseline hazard",
+        "COLUMN",
+        "column",
+        "list",
+    ),
     "selection": Option(
         'logistic model for being complete, such as "~ y + w", or columns of known probabilities',
         "FORMULA|COLUMN",
@@ -70,6 +79,14 @@ MODELS = {
         "GLM", "generalised linear model", ("family", "link", "offset", "trials", "event"), log_odds=None
     ),
     "ordinal": Model("Ordinal", "proportional odds", ("levels",)),
+    "cox": Model(
+        "Cox",
+        "proportional hazards",
+        ("status", "entry", "strata", "ties", "event"),
+        required=("status",),
+        log_odds=False,
+    ),
+    "quantile": Model("Quantile", "quantile regression", ("quantile",), log_odds=False),
     "missing-covariate-logit": Model(
         "MissingCovariateLogit",
         "logistic regression, covariates missing at random",

@@ -71,7 +71,8 @@ def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
         if (value := getattr(arguments, name)) is not None:
             options[name] = value[0] if OPTIONS[name].takes == "one or more" and len(value) == 1 else value
     if "event" in options:
-        options["event"] = _outcome_value(options["event"], arguments.formula, frame)
+        outcomes = {arguments.status} if arguments.status else names_in(arguments.formula.partition("~")[0])
+        options["event"] = _outcome_value(options["event"], outcomes, frame)
     estimator = getattr(import_module("eqsolve.models"), model.class_name)(arguments.formula, **options)
     sample = {name: getattr(arguments, name) for name in (*FIT_COLUMNS, "missing")}
     fitted = estimator.fit(frame, **{name: value for name, value in sample.items() if value is not None})
@@ -85,9 +86,9 @@ def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
     return _Result(fitted, fitted.bootstrap(arguments.bootstrap, seed=arguments.seed or 0, **design))
 
 
-def _outcome_value(typed: str, formula: str, frame: pd.DataFrame) -> object:
+def _outcome_value(typed: str, outcomes: set[str], frame: pd.DataFrame) -> object:
     """The shell gives only text: find the outcome's own value, which may be a number or a boolean."""
-    for name in sorted(names_in(formula.partition("~")[0]) & set(frame.columns)):
+    for name in sorted(outcomes & set(frame.columns)):
         values = frame[name].dropna().drop_duplicates().tolist()
         if typed in values:
             return typed
@@ -101,17 +102,21 @@ def _bootstrap_table(arguments: Namespace, result: _Result) -> pd.DataFrame:
     return result.bootstrap.tidy(alpha=arguments.alpha, method=arguments.interval or "percentile")
 
 
+def _ratio_kind(arguments: Namespace) -> str | None:
+    return "odds" if arguments.odds_ratios else "hazard" if arguments.model == "cox" else None
+
+
 def _summary(arguments: Namespace, result: _Result) -> str:
     parts = [result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios)]
     if result.bootstrap is not None:
         parts.append(
             result.bootstrap.summary(alpha=arguments.alpha, method=arguments.interval or "percentile")
         )
-        if arguments.odds_ratios:
+        if kind := _ratio_kind(arguments):
             ratios = np.exp(_bootstrap_table(arguments, result)[["estimate", "lower", "upper"]])
-            ratios = ratios.loc[result.fit.odds_ratios().index]
-            table = export_table(ratios.rename(columns={"estimate": "odds_ratio"}), "text")
-            parts.append(f"Odds ratios with bootstrap intervals\n{table}")
+            ratios = ratios.loc[getattr(result.fit, f"{kind}_ratios")().index]
+            table = export_table(ratios.rename(columns={"estimate": f"{kind}_ratio"}), "text")
+            parts.append(f"{kind.capitalize()} ratios with bootstrap intervals\n{table}")
     return "\n\n".join(part.rstrip() for part in parts)
 
 
@@ -122,11 +127,11 @@ def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
         table = table.join(resampled.add_prefix("bootstrap_")).assign(
             bootstrap_failed=result.bootstrap.failed
         )
-    if arguments.odds_ratios:
-        logits = table.loc[result.fit.odds_ratios().index]
-        table["odds_ratio"] = np.exp(logits["estimate"])
+    if kind := _ratio_kind(arguments):
+        logs = table.loc[getattr(result.fit, f"{kind}_ratios")().index]
+        table[f"{kind}_ratio"] = np.exp(logs["estimate"])
         for limit in [name for name in table.columns if name.endswith(("lower", "upper"))]:
-            table[f"odds_ratio_{limit}"] = np.exp(logits[limit])
+            table[f"{kind}_ratio_{limit}"] = np.exp(logs[limit])
     return table
 
 

@@ -3,21 +3,40 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.frame import column_of, describe_rows, gaps_in, numbers_in, refuse_gaps
+from eqsolve._data.frame import Data, column_of, describe_rows, gaps_in, numbers_in, refuse_gaps
 from eqsolve._errors import DataError, listing
+from eqsolve._types import Values
 
 # A numeric variable with more values than this may be a measurement rather than a set of groups.
 _FEW_LEVELS = 20
 # One of the values of a categorical variable.
 Level: TypeAlias = Hashable
+
+
+class Input(NamedTuple):
+    """A derived column's factor `part`, or a `variable` of the data, or else the column itself."""
+
+    part: str | None = None
+    variable: str | None = None
+
+
+class Recoder(NamedTuple):
+    """`function(inputs, moved)` gives some rows of a column, when variables are `moved` to traced values.
+
+    If it `has_learnt` knots or statistics, they are those of one data set.
+    """
+
+    inputs: tuple[Input, ...]
+    function: Callable[[Sequence[jax.Array], Mapping[str, jax.Array]], jax.Array]
+    has_learnt: bool = False
 
 
 class Column(ABC):
@@ -40,6 +59,28 @@ class Column(ABC):
         Without it, simulations call `values` on the host.
         """
         raise NotImplementedError
+
+    def _on(self, data: Data) -> Values:
+        return np.asarray(self.values(data.frame))
+
+    def _part(self, name: str, data: Data) -> np.ndarray:
+        raise NotImplementedError
+
+    def _can_be_varied(self, changed: Collection[str]) -> bool:
+        """Whether `traced` is right on a subset of the rows, in which these variables have other values."""
+        return not self.stateful
+
+    def _recoder(self, names: Collection[str]) -> Recoder:
+        if self.stateful or type(self).traced is Column.traced:
+            raise DataError(
+                f"A column of type {type(self).__name__} cannot follow a traced value of {listing(names)}. "
+                "Give with_values a constant."
+            )
+        others = [name for name in self.variables if name not in names]
+        return Recoder(
+            tuple(Input(variable=name) for name in others),
+            lambda inputs, moved: self.traced({**dict(zip(others, inputs, strict=True)), **moved}),
+        )
 
 
 class Cells(Column):

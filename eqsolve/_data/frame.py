@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,10 +27,21 @@ class GapError(DataError):
         self.rows = rows
 
 
+class Context(NamedTuple):
+    """The derived columns that a stack `shares`, and the variables that each complete-case part `needs`."""
+
+    shares: Mapping[str, object]
+    needs: Mapping[Hashable, tuple[Hashable, ...]]
+
+
+_NO_CONTEXT = Context({}, {})
+
+
 class Data:
     """Named columns whose first axis is the subject.
 
     Formulas also need `counts`, the subjects that each row stands for, and the `subset` that the rows are.
+    `pooled` numbers the data set of each row, if several are one below the other.
     """
 
     def __init__(
@@ -39,9 +50,15 @@ class Data:
         index: pd.Index,
         counts: np.ndarray | None = None,
         subset: Subset | None = None,
+        pooled: np.ndarray | None = None,
+        context: Context = _NO_CONTEXT,
     ) -> None:
         self.columns, self.index, self.counts, self.subset = columns, index, counts, subset
+        self.pooled, self.context = pooled, context
         self._origins: dict[tuple[Scope, bool], Origin] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_origins": {}}
 
     @classmethod
     def copy_of(cls, source: DataLike) -> Data:
@@ -113,11 +130,19 @@ class Data:
         if isinstance(self.columns, pd.DataFrame):
             columns = self.columns.iloc[rows]
         else:
-            columns = {name: _rows_of(values, rows) for name, values in self.columns.items()}
-        return Data(columns, self.index[rows], subset=Subset(whole, positions[rows]))
+            columns = {name: rows_of(values, rows) for name, values in self.columns.items()}
+        pooled = None if self.pooled is None else self.pooled[rows]
+        return Data(columns, self.index[rows], None, Subset(whole, positions[rows]), pooled, self.context)
 
-    def counted(self, counts: np.ndarray) -> Data:
-        return Data(self.columns, self.index, None if (counts == 1).all() else counts, self.subset)
+    def counted(self, counts: np.ndarray | None) -> Data:
+        counts = None if counts is None or (counts == 1).all() else counts
+        return Data(self.columns, self.index, counts, self.subset, self.pooled, self.context)
+
+    def in_context(self, context: Context) -> Data:
+        """The same data, with its formulas still coded once."""
+        clone = object.__new__(Data)
+        vars(clone).update(vars(self), frame=self.frame, context=context)
+        return clone
 
     def with_columns(self, changed: Mapping[str, Values]) -> Data:
         """The same rows, with arrays in place of some columns or beside them."""
@@ -126,10 +151,10 @@ class Data:
         )
         for name, values in changed.items():
             columns[name] = values
-        return Data(columns, self.index, self.counts, self.subset)
+        return Data(columns, self.index, self.counts, self.subset, self.pooled, self.context)
 
 
-def _rows_of(values: pd.Series | np.ndarray, rows: np.ndarray) -> pd.Series | np.ndarray:
+def rows_of(values: pd.Series | np.ndarray, rows: np.ndarray) -> pd.Series | np.ndarray:
     return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
 
 

@@ -51,7 +51,7 @@ class Origin:
         )
         self.frame = base.copy(deep=False)
         self.frame.index = base.index.copy(deep=True)
-        self.coded: dict[str, object] = {}
+        self.coded: dict[tuple[str, bool], object] = {}
         with _lock:
             _live[id(self)] = self
 

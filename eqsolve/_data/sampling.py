@@ -2,30 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.frame import Data, describe_rows, gaps_in, group_codes, numbers_in, raise_if_gaps
+from eqsolve._data.frame import (
+    Data,
+    describe_rows,
+    first_of_each,
+    gaps_in,
+    group_codes,
+    numbers_in,
+    raise_if_gaps,
+)
 from eqsolve._errors import DataError
 from eqsolve._jax.arrays import by_row, sum_by
-from eqsolve._types import ArrayT, Groups, PerRow, Values
+from eqsolve._types import Array, ArrayT, Groups, PerRow, Values
 
 # In the `attrs` of what `Bootstrap.weights` returns, so that it can always be passed as `freq_weights`.
 RESCALED = "rescaled resample"
+SPLIT_UNIT = "is split across clusters. Use clusters that hold whole units"
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Per-row counts and sampling weights, and cluster codes for none, one or two ways of clustering."""
+    """Per-row counts and sampling weights, and cluster codes for none, one or two ways of clustering.
+
+    If the rows are records of units, `heads` has the row of each one's first, which alone has a count.
+    """
 
     counts: np.ndarray
     weights: np.ndarray
     clusters: tuple[np.ndarray, ...] = ()
     weighted: bool = False
+    heads: np.ndarray | None = None
 
     @classmethod
     def read(
@@ -49,6 +63,30 @@ class Sampling:
         clusters = tuple(read_groups(data, way, "the cluster") for way in ways)
         return cls(counts, scales, clusters, weighted)
 
+    def in_units(self, codes: np.ndarray, data: Data, name: Hashable) -> Sampling:
+        heads = first_of_each(codes, int(codes.max()) + 1)[codes]
+        result = replace(self, counts=self.counts * (heads == np.arange(len(heads))), heads=heads)
+        for values in (self.weights, self.counts):
+            result.require_same_in_unit(
+                values, data, "has several weights. Give all its records the same one"
+            )
+        for values in self.clusters:
+            result.require_same_in_unit(values, data, SPLIT_UNIT, name)
+        return result
+
+    def require_same_in_unit(self, values: np.ndarray, data: Data, fault: str, name: Hashable = None) -> None:
+        if self.heads is not None and (differs := values != values[self.heads]).any():
+            row = int(np.argmax(differs))
+            unit = f"of row {data.index[row]}" if name is None else f"{name}={np.asarray(data[name])[row]}"
+            raise DataError(f"The unit {unit} {fault}.")
+
+    @property
+    def record_counts(self) -> np.ndarray:
+        return self.for_every_record(self.counts)
+
+    def for_every_record(self, values: np.ndarray) -> np.ndarray:
+        return values if self.heads is None else values[self.heads]
+
     def clusterings(self) -> list[Clustering]:
         """Those whose covariances add up to the sample's. Two ways count their overlap twice."""
         if len(self.clusters) == 2:
@@ -62,6 +100,20 @@ class Sampling:
         return unit_sums(
             values, self.counts, self.weights, clusters, 0 if clusters is None else clusters.max() + 1
         )
+
+
+def counting_rule(weights: ArrayT, xp: ModuleType = np) -> ArrayT:
+    """For `subjects_in`, when each subject has these sampling weights."""
+    return xp.stack([1 / weights, xp.zeros(len(weights))], axis=1)
+
+
+def subjects_in(weights: ArrayT, rule: Array, xp: ModuleType = np) -> ArrayT:
+    """The number of subjects behind each row's weight.
+
+    `rule` has the number for each unit of weight, and then a fixed number to use instead, or 0.
+    """
+    counts = xp.where(rule[:, 1] > 0, rule[:, 1], xp.maximum(xp.floor(weights * rule[:, 0] + 0.5), 1.0))
+    return xp.where(weights != 0, counts, 0.0)
 
 
 class Clustering(NamedTuple):

@@ -10,12 +10,16 @@ from eqsolve._data.frame import Data
 
 
 class Split(NamedTuple):
-    """Row i of `data` comes from row `rows[i]` of `given`, and stands for `counts[i]` subjects."""
+    """Row i of `data` comes from row `rows[i]` of `given`, and stands for `counts[i]` subjects.
+
+    A count is NaN if it is not known, for the reason `unknown`.
+    """
 
     given: Data
     data: Data
     rows: np.ndarray
     counts: np.ndarray
+    unknown: str = ""
 
 
 def split(given: Data, name: str, counts: np.ndarray) -> Split:

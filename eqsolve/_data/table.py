@@ -2,110 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from eqsolve._data.columns import Column, is_measurement
-from eqsolve._data.frame import (
-    Data,
-    first_of_each,
-    gaps_in,
-    group_codes,
-    in_type_of,
-    numbers_in,
-    raise_if_gaps,
-)
-from eqsolve._errors import DataError
+from eqsolve._data.frame import first_of_each, group_codes
+from eqsolve._data.layout import Shelf, Shelves, placed, units_by_width, widths_for
+from eqsolve._data.reads import Read
+from eqsolve._data.sampling import counting_rule
+from eqsolve._data.sources import Sources
 from eqsolve._jax.arrays import aligned
-from eqsolve._types import ArrayT, Values
-
-
-class Derived(NamedTuple):
-    """Refers to a derived column by its position."""
-
-    position: int
-
-
-# The name of a data column, or a `Derived`.
-Source: TypeAlias = Hashable
-
-
-class Read(NamedTuple):
-    """One array that a function needs.
-
-    `kind` is "value" or "observed" for one source; "cell" for the groups of `by=`; or "tie" for the
-    groups of rows that a sum over pairs cannot tell apart.
-    """
-
-    kind: str
-    sources: tuple[Source, ...]
-
-
-class Sources:
-    """Data columns and derived columns, each fetched once. Numbers take the types of `fitted` if they can."""
-
-    def __init__(self, data: Data, derived: Sequence[Column], fitted: Sources | None = None) -> None:
-        self.data, self.derived, self._fitted = data, derived, fitted
-        self._fetched: dict[Source, Values] = {}
-
-    def raw(self, source: Source) -> Values:
-        """Numbers with NaN for gaps, or else the column's own labels."""
-        if source not in self._fetched:
-            if isinstance(source, Derived):
-                values = np.asarray(self.derived[source.position].values(self.data.frame))
-            else:
-                values = self.data[source]
-            numbers = numbers_in(values, source, self.data.index)
-            if numbers is not None and self._fitted and source in self._fitted.data.names:
-                numbers = in_type_of(numbers, self._fitted.raw(source).dtype)
-            self._fetched[source] = values if numbers is None else numbers
-        return self._fetched[source]
-
-    def numbers(self, source: Source) -> np.ndarray:
-        values = self.raw(source)
-        if not isinstance(values, np.ndarray) or values.dtype.kind not in "if":
-            raise DataError(
-                f"The function reads column {source!r}, which holds labels or dates, not numbers. Code it as "
-                f"numbers, read it through columns={{'X': '0 + {source}'}}, or use it only in by=."
-            )
-        return values
-
-    def gaps(self, source: Source) -> np.ndarray:
-        """For each row, whether any entry of the source is missing."""
-        gaps = gaps_in(self.raw(source))
-        return gaps if gaps.ndim == 1 else np.asarray(gaps.reshape(len(gaps), -1).any(axis=1))
-
-    def variables(self, sources: Iterable[Source]) -> tuple[Source, ...]:
-        """The data columns behind the sources."""
-        nested = (self.derived[s.position].variables if isinstance(s, Derived) else (s,) for s in sources)
-        return tuple(dict.fromkeys(name for names in nested for name in names))
-
-    def describe(self, source: Source) -> str:
-        names = [name for name in self.variables([source]) if gaps_in(self.data[name]).any()]
-        return ", ".join(repr(name) for name in names or self.variables([source]))
-
-    def groups(self, read: Read) -> tuple[np.ndarray, int]:
-        if read.kind == "cell":
-            for source in read.sources:
-                self._check_stratum(source)
-        return group_codes([self.raw(source) for source in read.sources])
-
-    def _check_stratum(self, source: Source) -> None:
-        name = ", ".join(map(str, self.variables([source])))
-        raise_if_gaps(self.gaps(source), self.data.index, name, "a stratum")
-        values = self.raw(source)
-        declared = not isinstance(source, Derived) and self.data[source].dtype == "category"
-        if values.dtype == float and not declared and is_measurement(values):
-            raise DataError(
-                f"Column {name!r} looks continuous ({len(np.unique(values)):,} distinct values), so it "
-                "cannot define the cells of by=. Group it into a few categories, or convert it with "
-                '.astype("category").'
-            )
+from eqsolve._jax.steps import Smoothing
+from eqsolve._types import ArrayT
 
 
 def _has_gaps(values: np.ndarray) -> bool:
@@ -136,9 +48,10 @@ class Identical(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """One array for each read. `sizes` holds the number of groups of each "cell" and "tie" read.
+    """One array for each read. `sizes` holds the number of groups of each read that has groups.
 
-    With `nodes`, averages that are declared smooth are interpolated on that many subjects.
+    With `nodes`, averages that are declared smooth are interpolated on that many subjects. With `shelves`,
+    the rows are records of units, and every one is needed though only the first of each unit has a weight.
     """
 
     reads: tuple[Read, ...]
@@ -146,29 +59,47 @@ class Table:
     sizes: dict[Read, int]
     rows: int
     nodes: int | None = None
+    shelves: Shelves = ()
+    smoothing: Smoothing | None = None
 
     @classmethod
     def gather(cls, sources: Sources, reads: Sequence[Read]) -> Table:
         arrays, sizes = [], {}
+        shelves: Shelves = ()
         for read in reads:
             if read.kind == "value":
                 values = sources.numbers(read.sources[0])
                 arrays.append(with_stand_ins(values) if _has_gaps(values) else values)
             elif read.kind == "observed":
                 arrays.append(1.0 - sources.gaps(read.sources[0]))
+            elif read.kind == "exit":
+                arrays.append(sources.slots(read).exits)
+                sizes[read] = int(arrays[-1].max()) + 1
+            elif read.kind == "entry":
+                arrays.append(np.asarray(sources.slots(read).entries))
+            elif read.kind == "subjects":
+                assert sources.sampling
+                arrays.append(counting_rule(sources.sampling.weights))
+            elif read.kind == "layout":
+                shelves = shelves_for(np.bincount(codes := sources.unit_codes(read.sources[0])))
+                arrays.append(placed(codes, codes >= 0, shelves).layout)
             else:
                 codes, sizes[read] = sources.groups(read)
                 arrays.append(codes.astype(np.int32))
-        return cls(tuple(reads), tuple(arrays), sizes, len(sources.data))
+        return cls(tuple(reads), tuple(arrays), sizes, len(sources.data), shelves=shelves)
 
     @property
     def signature(self) -> Hashable:
         shapes = tuple((array.shape, array.dtype) for array in self.arrays)
-        return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes
+        return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes, self.shelves
 
     def filled(self, rows: int) -> tuple[np.ndarray, ...]:
-        """The arrays for a program of so many rows."""
-        return tuple(filled(array, rows) for array in self.arrays)
+        """The arrays for a program of so many rows, and then any smoothing."""
+        return (*(filled(array, rows) for array in self.arrays), *(self.smoothing or ()))
+
+    def with_array(self, read: Read, array: np.ndarray) -> Table:
+        pairs = zip(self.reads, self.arrays, strict=True)
+        return replace(self, arrays=tuple(array if each == read else own for each, own in pairs))
 
     def shaped(self, rows: int, sizes: dict[Read, int]) -> Table:
         """A table of other dimensions, which serves only for tracing."""
@@ -179,7 +110,7 @@ class Table:
         """Shaped with room for more rows and any number of cells, so that similar data share their code."""
         rows = bucket(self.rows)
         return self.shaped(
-            rows, {read: rows if read.kind == "cell" else padded(size) for read, size in self.sizes.items()}
+            rows, {read: padded(size) if read.kind == "tie" else rows for read, size in self.sizes.items()}
         )
 
     def snug(self) -> Table:
@@ -207,6 +138,14 @@ class Table:
             return None
         codes, count = group_codes(columns)
         return Identical(codes, first_of_each(codes, count)) if 2 * count <= self.rows else None
+
+
+def shelves_for(sizes: np.ndarray) -> Shelves:
+    widths = widths_for(sizes)
+    counts = units_by_width(sizes, widths).tolist()
+    return tuple(
+        Shelf(width, bucket(n) if n > 128 else snug(n)) for width, n in zip(widths, counts, strict=True)
+    )
 
 
 def snug(size: int) -> int:

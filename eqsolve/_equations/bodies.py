@@ -8,9 +8,11 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
+from eqsolve._equations.multipliers import subject_of
 from eqsolve._equations.parameters import to_free
 from eqsolve._equations.plan import Block, Kind, takes_sample
-from eqsolve._equations.subject import Row, Sample
+from eqsolve._equations.row import Row
+from eqsolve._equations.sample import Sample
 from eqsolve._errors import DataError, listing, unknown
 
 Body = Callable[[jax.Array, Row, Sample], jax.Array]
@@ -21,8 +23,11 @@ def value_of(block: Block) -> Body:
     with_sample = takes_sample(block.function)
 
     def body(flat: jax.Array, row: Row, sample: Sample) -> jax.Array:
-        subject = (row, sample) if with_sample else (row,)
         flat = block.basis.matrix @ flat if block.basis else flat
+        subject = subject_of(block, flat, row, sample)
+        return subject.weighted(value(flat, (subject.row, subject.sample) if with_sample else (subject.row,)))
+
+    def value(flat: jax.Array, subject: tuple[object, ...]) -> jax.Array:
         try:
             result = block.function(block.theta(flat), *subject)
         except TypeError as error:
@@ -88,6 +93,7 @@ def start_of(block: Block) -> Body:
             for name, value in view.named(flat).items():
                 if name in entries and value.shape == entries[name].shape:
                     flat = assign(flat, name, value)
+        sample = subject_of(block, flat, row._with(_is_muted=True), sample).sample if block.start else sample
         chosen = block.start(with_pilot.theta(flat), sample) if block.start else {}
         for name, start in (chosen if isinstance(chosen, Mapping) else {"theta": chosen}).items():
             flat = assign(flat, name, start)

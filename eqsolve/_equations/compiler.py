@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from eqsolve._data.table import Read, Sources, Table
+from eqsolve._data.reads import Read, Source
+from eqsolve._data.sources import Sources
+from eqsolve._data.table import Table
 from eqsolve._equations.bodies import start_of, value_of
-from eqsolve._equations.discovery import Discovery, Entry, entry_in
+from eqsolve._equations.discovery import Catalogue, Discovery, entry_in
 from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._equations.interpolation import NODE_COUNTS, VALUES_PER_NODE
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.program import Program
-from eqsolve._equations.tracing import record
+from eqsolve._equations.tracing import Findings, record
 
 _KEPT_KEYS, _KEPT_SHAPES = 96, 8
 _MERGE_TIES_FROM = 256
@@ -46,25 +48,35 @@ class Compiler:
     """The programs of one structure, on data with one set of columns."""
 
     _is_vouched_for = False
+    # Whether it was unpickled where its functions compute something else.
+    is_outdated = False
 
     def __init__(self, structure: Structure, sources: Sources) -> None:
         self.structure, self._fingerprint = structure, fingerprint(structure)
         entry_of = partial(entry_in, sources)
         known = _known.get(self._fingerprint)
         if known is None or any(entry_of(read) != entry for read, entry in known.discovery.reads.items()):
-            known = _traced(structure, entry_of)
+            known = _traced(structure, Catalogue(entry_of, sources.recoder))
         self._known = known
+        if known.discovery.recoders:
+            # The trace holds knots and statistics of the data, which no fingerprint sees.
+            self._fingerprint = None
         _keep(_known, known.discovery.digest, known, _KEPT_KEYS)
         if self._fingerprint is not None:
             _keep(_known, self._fingerprint, known, _KEPT_KEYS)
 
-    def __getstate__(self) -> tuple[Structure, dict[Read, Entry]]:
-        return self.structure, self._known.discovery.reads
+    def __getstate__(self) -> tuple[Structure, Catalogue, str | None]:
+        return self.structure, self._catalogue, None if self.is_outdated else self.portable_digest
 
-    def __setstate__(self, state: tuple[Structure, dict[Read, Entry]]) -> None:
+    def __setstate__(self, state: tuple[Structure, Catalogue, str | None]) -> None:
         """Another process may hold other values under the same names, so it traces for itself."""
-        self.structure, reads = state
-        self._fingerprint, self._known = None, _traced(self.structure, reads.__getitem__)
+        self.structure, self._fingerprint, self._known = state[0], None, _traced(*state[:2])
+        self.is_outdated = self.portable_digest != state[2]
+
+    @property
+    def _catalogue(self) -> Catalogue:
+        reads, recoders = self._known.discovery.reads, self._known.discovery.recoders
+        return Catalogue(reads.__getitem__, lambda *key: recoders[key])
 
     @property
     def portable_digest(self) -> str:
@@ -85,16 +97,26 @@ class Compiler:
         if self._fingerprint is not None and fingerprint(self.structure) == self._fingerprint:
             return True
         try:
-            return (
-                Discovery(self.structure, self._known.discovery.reads.__getitem__).digest
-                == self._known.discovery.digest
-            )
+            return Discovery(self.structure, self._catalogue).digest == self._known.discovery.digest
         except Exception:  # an edited function can fail in any way, or read another column
             return False
 
     @property
     def reads(self) -> tuple[Read, ...]:
         return tuple(self._known.discovery.reads)
+
+    @property
+    def recodes(self) -> bool:
+        return bool(self._known.discovery.recoders)
+
+    @property
+    def holds_statistics(self) -> bool:
+        """Whether the traces hold knots or statistics that another data set would learn anew."""
+        return any(each.has_learnt for each in self._known.discovery.recoders.values())
+
+    @property
+    def sources_by_block(self) -> list[tuple[Source, ...]]:
+        return self._known.discovery.by_block
 
     def table(self, sources: Sources) -> Table:
         """The arrays for a fit.
@@ -105,7 +127,12 @@ class Compiler:
         ties = dict.fromkeys(
             tie for ties in (*discovery.averages, *discovery.start_averages) for tie in ties if tie.sources
         )
-        if not ties or table.rows < _MERGE_TIES_FROM or self.program(table.roomy()).row_floats < table.rows:
+        if (
+            not ties
+            or table.shelves
+            or table.rows < _MERGE_TIES_FROM
+            or self.program(table.roomy()).row_floats < table.rows
+        ):
             return table
         return Table.gather(
             sources, [*self.reads, *(tie for tie in ties if 4 * sources.groups(tie)[1] <= table.rows)]
@@ -129,19 +156,28 @@ class Compiler:
         structure, discovery = self.structure, self._known.discovery
         unchanged = self._is_unchanged()
         traced = [
-            record(value_of(block), block, structure.size, table, averages)
+            record(value_of(block), block, structure.size, table, Findings(averages, discovery.recoders))
             for block, averages in zip(structure.blocks, discovery.averages, strict=True)
         ]
         starts = [
-            record(start_of(block), block, structure.size, table, averages) if block.has_start else None
+            record(
+                start_of(block),
+                block,
+                structure.size,
+                table,
+                Findings(averages, discovery.recoders),
+                is_start=True,
+            )
+            if block.has_start
+            else None
             for block, averages in zip(structure.blocks, discovery.start_averages, strict=True)
         ]
-        program = Program(structure, traced, starts, table.rows)
+        program = Program(structure, traced, starts, table.rows, len(table.reads))
         if unchanged:
             _keep(self._known.programs, signature, program, _KEPT_SHAPES)
         return program
 
 
-def _traced(structure: Structure, entry_of: Callable[[Read], Entry]) -> _Known:
-    discovery = Discovery(structure, entry_of)
+def _traced(structure: Structure, catalogue: Catalogue) -> _Known:
+    discovery = Discovery(structure, catalogue)
     return _known.get(discovery.digest) or _Known(discovery)

@@ -10,25 +10,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._data.table import Read, Source, Sources
+from eqsolve._data.columns import Recoder
+from eqsolve._data.reads import Read, Source
+from eqsolve._data.sources import Sources
 from eqsolve._equations.bodies import Body, start_of, value_of
-from eqsolve._equations.plan import Block, Structure
-from eqsolve._equations.subject import Row, Sample, Scope, Term, Terms
+from eqsolve._equations.plan import Block, Structure, Unit
+from eqsolve._equations.row import Row, Scope
+from eqsolve._equations.sample import Sample, Term, Terms
 from eqsolve._jax.errors import explained
 from eqsolve._jax.recording import Recording
 
 
 class Entry(NamedTuple):
-    """The type of one subject's part of an array."""
+    """The type of one row's part of an array. A layout has the `width` of the largest unit."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    width: int = 0
+
+
+class Catalogue(NamedTuple):
+    """What tracing needs to know of the data."""
+
+    entry_of: Callable[[Read], Entry]
+    recoder_of: Callable[[Source, tuple[str, ...]], Recoder]
 
 
 def entry_in(sources: Sources, read: Read) -> Entry:
     if read.kind == "value":
         values = sources.numbers(read.sources[0])
         return Entry(values.shape[1:], values.dtype)
+    if read.kind == "subjects":
+        return Entry((2,), np.dtype(float))
+    if read.kind == "layout":
+        return Entry((3,), np.dtype(np.int32), int(np.bincount(sources.unit_codes(read.sources[0])).max()))
     for source in read.sources:
         sources.raw(source)
     return Entry((), np.dtype(float if read.kind == "observed" else np.int32))
@@ -37,11 +52,13 @@ def entry_in(sources: Sources, read: Read) -> Entry:
 class Discovery:
     """`reads` has every array that is read, and `smooth` the `smooth_in` variables.
 
-    `averages` and `start_averages` give, for each block, what each of its averages reads. Structures with the
-    same `digest` compute the same.
+    `averages` and `start_averages` give, for each block, what each of its averages reads, and `by_block` the
+    sources of its own function. Structures with the same `digest` compute the same.
     """
 
-    def __init__(self, structure: Structure, entry_of: Callable[[Read], Entry]) -> None:
+    def __init__(self, structure: Structure, catalogue: Catalogue) -> None:
+        self.recoders: dict[tuple[Source, tuple[str, ...]], Recoder] = {}
+        self.by_block: list[tuple[Source, ...]] = []
         self.reads: dict[Read, Entry] = {}
         self.smooth: dict[Source, None] = {}
         self.averages: list[list[Read]] = []
@@ -49,24 +66,28 @@ class Discovery:
         self._recordings: list[Recording] = []
         self._facts: list[object] = [structure.size, structure.coupled]
         for block in structure.blocks:
-            self._facts += [block.kind, block.span, block.pilot, block.has_start]
-            self.averages.append(self._run(value_of(block), block, structure.size, entry_of))
-            started = self._run(start_of(block), block, structure.size, entry_of) if block.has_start else []
-            self.start_averages.append(started)
+            self._facts += [block.kind, block.span, block.pilot, block.has_start, block.unit]
+            run = self._run(value_of(block), block, structure.size, catalogue)
+            self.averages.append(run.averages)
+            self.by_block.append(tuple(run.sources))
+            started = (
+                self._run(start_of(block), block, structure.size, catalogue) if block.has_start else None
+            )
+            self.start_averages.append(started.averages if started else [])
 
-    def _run(self, body: Body, block: Block, size: int, entry_of: Callable[[Read], Entry]) -> list[Read]:
+    def _run(self, body: Body, block: Block, size: int, catalogue: Catalogue) -> _Recorder:
         runs: list[_Recorder] = []
 
         def probe(flat: jax.Array) -> object:
-            runs.append(recorder := _Recorder(self, entry_of, Scope(block.aliases), flat[0] * 0))
-            row = Row(recorder.fetch, recorder.scope)
+            runs.append(recorder := _Recorder(self, catalogue, block.unit, flat[0] * 0))
+            row = recorder.row(recorder.fetch, 0)
             return body(flat, row, Sample(recorder, row)), [flag for _, flag in recorder.scope.conditions]
 
         with explained():
             self._recordings.append(Recording(probe, jax.ShapeDtypeStruct((size,), float)))
         scope = runs[-1].scope
         self._facts += [[condition for condition, _ in scope.conditions], scope.uses_total, runs[-1].requests]
-        return runs[-1].averages
+        return runs[-1]
 
     @cached_property
     def digest(self) -> str:
@@ -81,33 +102,53 @@ class _Recorder:
     """Values come from the traced `zero`, so that NumPy calls and Python branches on data fail here too."""
 
     def __init__(
-        self, discovery: Discovery, entry_of: Callable[[Read], Entry], scope: Scope, zero: jax.Array
+        self, discovery: Discovery, catalogue: Catalogue, unit: Unit | None, zero: jax.Array
     ) -> None:
-        self.discovery, self.entry_of, self.scope, self.zero = discovery, entry_of, scope, zero
+        self.discovery, self.catalogue, self.zero, self.scope = (
+            discovery,
+            catalogue,
+            zero,
+            Scope(self._recoder),
+        )
         self.averages: list[Read] = []
-        self.requests: list[tuple[Read | None, Read | None]] = []
+        self.sources: dict[Source, None] = {}
+        self.requests: list[tuple[Read | None, bool]] = []
+        width = self._entry(unit.layout).width if unit else 0
+        self._records = (width,) if unit and unit.is_whole else ()
+
+    def _recoder(self, base: Source, names: tuple[str, ...]) -> Recoder:
+        return self.discovery.recoders.setdefault((base, names), self.catalogue.recoder_of(base, names))
+
+    def _entry(self, read: Read) -> Entry:
+        if read not in (reads := self.discovery.reads):
+            reads[read] = self.catalogue.entry_of(read)
+        return reads[read]
+
+    def row(self, fetch: Callable[[Read], jax.Array], subject: int) -> Row:
+        present = jnp.full(self._records, self.zero - 1 - subject / 1024) if self._records else None
+        return Row(fetch, self.scope, nested=subject > 0, present=present)
 
     def fetch(self, read: Read, subject: int = 0) -> jax.Array:
-        reads = self.discovery.reads
-        if read not in reads:
-            reads[read] = self.entry_of(read)
+        entry = self._entry(read)
+        self.sources.update(dict.fromkeys(read.sources))
         # Each array, and each subject's copy of it, gets its own number, so that the trace tells them apart.
-        mark = self.zero + (list(reads).index(read) + subject / 1024)
-        return jnp.full(reads[read].shape, mark, reads[read].dtype)
+        mark = self.zero + (list(self.discovery.reads).index(read) + subject / 1024)
+        return jnp.full(self._records + entry.shape, mark, entry.dtype)
 
-    def evaluate(self, function: Callable[[Row], Term], cell: Read | None, smooth: Read | None) -> Terms:
-        used, number = dict.fromkeys(cell.sources if cell else ()), len(self.averages)
+    def evaluate(self, function: Callable[[Row], Term], smooth: Read | None, merges: bool) -> Terms:
+        used: dict[Source, None] = {}
+        number = len(self.averages)
 
         def fetch(read: Read) -> jax.Array:
             used.update(dict.fromkeys(read.sources))
             return self.fetch(read, number + 1)
 
-        if smooth:
+        if smooth and not self._records:
             self.discovery.smooth.update(dict.fromkeys(smooth.sources))
             self.fetch(smooth)
-        self.requests.append((cell, smooth))
+        self.requests.append((smooth, merges))
         self.averages.append(Read("tie", ()))
-        result = function(Row(fetch, self.scope, nested=True))
-        self.averages[number] = Read("tie", tuple(used))
-        codes = self.fetch(cell, number + 1)[None] if cell else None
-        return Terms(jax.tree.map(lambda leaf: leaf[None], result), jnp.ones(1), codes, 1)
+        result = function(self.row(fetch, number + 1))
+        self.averages[number] = Read("tie", tuple(used) if merges else ())
+        self.requests.append((self.averages[number], merges))
+        return Terms(jax.tree.map(lambda leaf: leaf[None], result), jnp.ones(1), {})

@@ -78,12 +78,20 @@ class Theta(dict[str, jax.Array]):
     They are arrays, by name. A single entry can also be had by its label, such as `theta["beta[0]"]`.
     """
 
+    _hidden: Sequence[str] = ()
+
     def __init__(self, named: Mapping[str, jax.Array], vector: jax.Array, labels: Sequence[str]) -> None:
         super().__init__(named)
         self._vector, self._labels = vector, labels
 
     def __missing__(self, label: str) -> jax.Array:
         if label not in self._labels:
+            if label in self._hidden:
+                raise DataError(
+                    f"The weights of weighted_by cannot depend on {label!r}, a parameter of the same "
+                    "estimator. Estimate what they need in an earlier part of eq.stack, or write the "
+                    "estimator as one eq.Equations."
+                )
             raise unknown("parameter", label, dict.fromkeys([*self, *self._labels]))
         return self._vector[self._labels.index(label)]
 

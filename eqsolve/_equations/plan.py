@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Column
-from eqsolve._data.table import Derived
+from eqsolve._data.reads import Derived, Read, Source
 from eqsolve._equations.parameters import Theta, View, free_values
 from eqsolve._types import ArrayT, SubjectFunction
 
@@ -40,13 +40,58 @@ class Basis:
     mixing: np.ndarray
 
 
+class Unit(NamedTuple):
+    """The column whose groups are the subjects. Unless it `is_whole`, a function sees single records."""
+
+    name: str
+    is_whole: bool
+
+    @property
+    def layout(self) -> Read:
+        return Read("layout", (self.name,))
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """A factor of the subjects' weights: `function`, or without one the 0/1 column `member`.
+
+    The block reads its columns only in the rows of `member`. The function sees `aliases`, the parameters of
+    `others`, and its block's `own` if that is set. `complete` names a subset that awaits its variables.
+    """
+
+    function: SubjectFunction | None
+    member: Derived | None
+    aliases: Mapping[str, Source]
+    own: View | None
+    hidden: tuple[str, ...]
+    complete: Hashable = None
+    others: tuple[View, ...] = ()
+
+    _not_compiled = ("complete",)
+
+    def theta(self, flat: jax.Array) -> Theta | jax.Array:
+        if self.own and not self.others:
+            return self.own.theta(flat)
+        theta = _joined([*([self.own] if self.own else []), *reversed(self.others)], flat)
+        theta._hidden = self.hidden
+        return theta
+
+
+def _joined(views: Sequence[View], flat: jax.Array) -> Theta:
+    """Earlier views' names hide later ones'."""
+    named = {name: value for view in reversed(views) for name, value in view.named(flat).items()}
+    vector = jnp.concatenate([view.function(flat) for view in views] or [flat[:0]])
+    return Theta(named, vector, [label for view in views for label in view.labels])
+
+
 @dataclass(frozen=True)
 class Block:
     """A per-subject function and the parameters that it determines.
 
     `own` views the parameters in `span`, `others` those that it can read from other blocks, and `aliases`
     maps names in `row[...]` to derived columns. A `pilot` block only supplies starting values, to
-    the blocks that view it in `piloted_by`.
+    the blocks that view it in `piloted_by`. The outermost of `multipliers` is first. `part` names its part
+    of a stack, and `is_partial` says that its likelihood is one despite its averages.
     """
 
     function: SubjectFunction
@@ -54,11 +99,17 @@ class Block:
     span: slice
     own: View
     others: tuple[View, ...] = ()
-    aliases: Mapping[str, Derived] = field(default_factory=dict)
+    aliases: Mapping[str, Source] = field(default_factory=dict)
     start: SubjectFunction | None = None
     pilot: bool = False
     piloted_by: tuple[View, ...] = ()
     basis: Basis | None = None
+    multipliers: tuple[Multiplier, ...] = ()
+    unit: Unit | None = None
+    part: str | None = None
+    is_partial: bool = False
+
+    _not_compiled = ("part",)
 
     @property
     def has_start(self) -> bool:
@@ -72,10 +123,7 @@ class Block:
         """What the function receives. Its own names hide equal names from other blocks."""
         if not self.others or self.own.bare:
             return self.own.theta(flat)
-        views = [self.own, *reversed(self.others)]
-        named = {name: value for view in reversed(views) for name, value in view.named(flat).items()}
-        vector = jnp.concatenate([view.function(flat) for view in views])
-        return Theta(named, vector, [label for view in views for label in view.labels])
+        return _joined([self.own, *reversed(self.others)], flat)
 
 
 def takes_sample(function: SubjectFunction) -> bool:
@@ -108,6 +156,14 @@ class Structure:
     def with_blocks(self, change: Callable[[Block], Block]) -> Structure:
         density, predict = (change(block) if block else None for block in (self.density, self.predict))
         return replace(self, blocks=tuple(map(change, self.blocks)), density=density, predict=predict)
+
+    @property
+    def unit(self) -> Unit | None:
+        return self.blocks[-1].unit
+
+    @property
+    def has_estimated_weights(self) -> bool:
+        return any(each.function for block in self.blocks if not block.pilot for each in block.multipliers)
 
     @property
     def estimated(self) -> list[int]:

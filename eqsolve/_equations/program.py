@@ -21,6 +21,7 @@ from eqsolve._jax.arrays import as_index
 from eqsolve._jax.dependence import Mark
 from eqsolve._jax.functions import Function, HostFunction
 from eqsolve._jax.runtime import Workload
+from eqsolve._jax.steps import SHARP, Smoothing
 from eqsolve._types import Arrays
 
 # Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
@@ -52,17 +53,19 @@ class _LinearSums(NamedTuple):
 
 
 class Program:
-    """A structure's blocks, traced for tables of one shape."""
+    """A structure's blocks, traced for tables of one shape. Any smoothing follows the `columns` arrays."""
 
     def __init__(
-        self, structure: Structure, traced: list[Traced], starts: list[Traced | None], rows: int
+        self, structure: Structure, traced: list[Traced], starts: list[Traced | None], rows: int, columns: int
     ) -> None:
+        self.columns, self.has_steps = columns, any(each.step_spreads for each in traced)
         self.blocks, self.size, self.coupled = structure.blocks, structure.size, structure.coupled
         self.traced, self.starts, self.rows = traced, starts, rows
         self.solved = [number for number, block in enumerate(self.blocks) if not block.pilot]
         self.conditions = [(n, condition) for n in self.solved for condition in traced[n].conditions]
         self.data_only = np.array([flag for n in self.solved for flag in traced[n].data_only])
         self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
+        self.explains_failure = np.array([condition.explains_failure for _, condition in self.conditions])
         self.uses_sample = any(traced[number].uses_sample for number in self.solved)
         self.uses_total = any(traced[number].uses_total for number in self.solved)
         self._compiled: dict[Hashable, Function] = {}
@@ -111,7 +114,7 @@ class Program:
         """θ after the block's own choice of starting values, wherever those are finite."""
         traced = self.starts[number]
         assert traced is not None
-        chosen = traced.function(theta, [array[0] for array in arrays], arrays, weights)[0]
+        chosen = traced.function(theta, [array[0] for array in arrays[: self.columns]], arrays, weights)[0]
         return jnp.where(jnp.isfinite(chosen), chosen, theta)
 
     def sums(
@@ -181,6 +184,42 @@ class Program:
             scores[number] = direct if sums.indirect is None else direct + sums.indirect
         return Linearisation(jnp.concatenate(residuals), jacobian, jnp.concatenate(scores, axis=1))
 
+    def smoothing_in(self, arrays: Arrays) -> Smoothing:
+        return Smoothing(*arrays[self.columns :])
+
+    def smoothed(self, arrays: Arrays, smoothing: Smoothing) -> Arrays:
+        return (*arrays[: self.columns], *smoothing)
+
+    def for_variance(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> Linearisation[jax.Array]:
+        """`linearise`, with the residual and the scores of sharp steps."""
+        found = self.linearise(theta, arrays, weights)
+        if len(arrays) == self.columns:
+            return found
+        sharp = self.smoothed(arrays, self.smoothing_in(arrays)._replace(sharpness=SHARP))
+        return self.linearise(theta, sharp, weights)._replace(jacobian=found.jacobian)
+
+    def step_information(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
+        """The inverse of a covariance under which each step's argument has about its present size."""
+        total = jnp.zeros((self.size, self.size))
+        for number, traced in enumerate(self.traced):
+
+            def visit(rows: Arrays, multipliers: jax.Array, traced: Traced = traced) -> tuple[list, None]:
+                assert traced.step_spreads
+                over_rows = jax.vmap(traced.step_spreads, (None, 0, None, None), axis_size=len(multipliers))
+                found = over_rows(theta, rows, arrays, weights)
+                return jax.tree.map(
+                    lambda each: jnp.tensordot(multipliers, jnp.nan_to_num(each), 1), found
+                ), None
+
+            sums = (
+                self._in_blocks(number, self.size**2, visit, arrays, weights)[0]
+                if traced.step_spreads
+                else []
+            )
+            for squares, slopes in sums:
+                total += slopes / jnp.where(squares > 0, squares, weights.sum())
+        return total
+
     def _linear_visit(
         self, number: int, moving: np.ndarray, theta: jax.Array, arrays: Arrays, weights: jax.Array
     ) -> Callable[[Arrays, jax.Array], tuple[_LinearSums, jax.Array]]:
@@ -234,22 +273,26 @@ class Program:
         """By row: a block's terms, and the slope in its own parameters of their product with `mixtures`."""
         block = self.blocks[number]
 
-        def visit(rows: Arrays, multipliers: jax.Array) -> tuple[None, tuple[jax.Array, jax.Array]]:
+        def visit(
+            rows: Arrays, multipliers: jax.Array, own_mixtures: jax.Array
+        ) -> tuple[None, tuple[jax.Array, jax.Array]]:
             def mixed(own: jax.Array) -> tuple[jax.Array, jax.Array]:
                 moved, ones = _splice(theta, block, own), jnp.ones_like(multipliers)
-                terms = self._terms(number, moved, rows[:-1], ones, arrays, weights)[0].reshape(len(ones), -1)
-                return (terms * rows[-1]).sum(axis=1), terms
+                terms = self._terms(number, moved, rows, ones, arrays, weights)[0].reshape(len(ones), -1)
+                return (terms * own_mixtures).sum(axis=1), terms
 
             return None, jax.jacfwd(mixed, has_aux=True)(theta[block.span])[::-1]
 
-        return self._in_blocks(number, block.size + 1, visit, (*arrays, mixtures), weights, summed=False)[1]
+        return self._in_blocks(number, block.size + 1, visit, arrays, weights, mixtures, summed=False)[1]
 
     def along(
         self, number: int, thetas: jax.Array, arrays: Arrays, weights: jax.Array, directions: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """A block's terms with each row at its own θ, and their slopes in each row's own direction."""
         over_rows = jax.vmap(self.traced[number].function, (0, 0, None, None))
-        return jax.jvp(lambda at: over_rows(at, arrays, arrays, weights)[0], (thetas,), (directions,))
+        return jax.jvp(
+            lambda at: over_rows(at, arrays[: self.columns], arrays, weights)[0], (thetas,), (directions,)
+        )
 
     def each_jacobian(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """Each subject's share of the Jacobian, ∂²U/∂w∂θ."""
@@ -307,7 +350,9 @@ class Program:
         *weights: jax.Array,
         summed: bool = True,
     ) -> tuple[_Sums, _ByRow]:
-        return in_blocks(visit, self.traced[number].block_rows(tangents, summed=summed), arrays, *weights)
+        return in_blocks(
+            visit, self.traced[number].block_rows(tangents, summed=summed), arrays[: self.columns], *weights
+        )
 
 
 def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:

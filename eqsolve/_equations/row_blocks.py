@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from eqsolve._jax.arrays import by_row
 from eqsolve._types import Arrays
 
 _Sums = TypeVar("_Sums")
@@ -33,7 +34,9 @@ def in_blocks(
         block, sliced = jax.tree.map(
             lambda a: jax.lax.dynamic_slice_in_dim(a, first, size), (arrays, weights)
         )
-        return visit(block, *(jnp.where(fresh, each, 0.0) if overlap else each for each in sliced))
+        return visit(
+            block, *(jnp.where(by_row(fresh, each), each, 0.0) if overlap else each for each in sliced)
+        )
 
     def add(totals: _Sums, index: jax.Array) -> tuple[_Sums, _ByRow]:
         sums, by_row = visit_block(index)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,17 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._data.table import Read, Table
+from eqsolve._data.columns import Recoder
+from eqsolve._data.layout import Layout
+from eqsolve._data.reads import Read, Source
+from eqsolve._data.table import Table
 from eqsolve._equations.bodies import Body
-from eqsolve._equations.interpolation import quadrature
 from eqsolve._equations.plan import Block
-from eqsolve._equations.subject import Condition, Row, Sample, Scope, Term, Terms
+from eqsolve._equations.populations import Everyone, Units, over_rows
+from eqsolve._equations.row import Condition, Row, Scope
+from eqsolve._equations.sample import Population, Sample
 from eqsolve._errors import DataError
 from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.errors import explained
 from eqsolve._jax.faults import Fault, unchecked
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.rewriting import checked_and_simplified
+from eqsolve._jax.steps import smoothed
 from eqsolve._jax.summation import Summation
 
 # Tangents of one block of rows should stay in the processor's cache.
@@ -49,45 +55,6 @@ _FAULTS = {
 }
 
 
-class _Everyone:
-    def __init__(
-        self,
-        table: Table,
-        arrays: Sequence[jax.Array],
-        weights: jax.Array,
-        scope: Scope,
-        averages: list[Read],
-    ) -> None:
-        self.columns = dict(zip(table.reads, arrays, strict=True))
-        self.table, self.weights, self.scope, self.averages = table, weights, scope, iter(averages)
-
-    def evaluate(self, function: Callable[[Row], Term], cell: Read | None, smooth: Read | None) -> Terms:
-        with unchecked():
-            columns, weights = self._distinct(smooth, next(self.averages, None))
-
-        def one(entries: Sequence[jax.Array]) -> Term:
-            return function(
-                Row(dict(zip(columns, entries, strict=True)).__getitem__, self.scope, nested=True)
-            )
-
-        result = jax.vmap(one, axis_size=len(weights))(list(columns.values()))
-        return Terms(result, weights, columns[cell] if cell else None, self.table.sizes[cell] if cell else 1)
-
-    def _distinct(self, smooth: Read | None, tie: Read | None) -> tuple[dict[Read, jax.Array], jax.Array]:
-        """As few subjects as can stand for all of them in this average, and their weights."""
-        columns = self.columns
-        if smooth and self.table.nodes:
-            variable = columns[smooth].astype(float).reshape(self.table.rows)
-            member, weights = quadrature(variable, self.weights, self.table.nodes)
-        elif tie in columns:
-            count = self.table.sizes[tie]
-            member = jax.ops.segment_max(jnp.arange(self.table.rows), columns[tie], count).clip(0)
-            weights = jax.ops.segment_sum(self.weights, columns[tie], count)
-        else:
-            return columns, self.weights
-        return {read: column[member] for read, column in columns.items()}, weights
-
-
 class Evaluated(NamedTuple):
     """A function's value, a flag for each condition that it violates, and what `Traced.total` adds up."""
 
@@ -102,7 +69,8 @@ class Traced:
 
     `total(factors, weights)` is its weighted sum over rows. `data_only` marks the conditions that θ cannot
     change. `row_floats` and `shared_floats` are its largest arrays for one row and for the whole sample, and
-    `factor_floats` the largest for one row that the total needs and that is not plain data.
+    `factor_floats` the largest for one row that the total needs and that is not plain data. If it has steps,
+    `step_spreads` is `Smoothed.spreads`, with the same arguments as `function`.
     """
 
     function: Callable[..., Evaluated]
@@ -114,31 +82,76 @@ class Traced:
     factor_floats: int
     shared_floats: int
     uses_total: bool
+    step_spreads: Callable[..., list[tuple[jax.Array, jax.Array]]] | None
+    by_unit: bool
 
     @property
     def uses_sample(self) -> bool:
+        """Whether it reads other rows: for an average, or as records of the same unit."""
         return Mark.SAMPLE in self.marks
+
+    @property
+    def uses_averages(self) -> bool:
+        return Mark.WEIGHTS in self.marks
 
     def block_rows(self, tangents: int, *, summed: bool = True) -> int:
         """Few enough rows for the cache, but enough that redoing the averages for each block is cheap.
 
         If `summed`, only the total needs the tangents.
         """
+        if self.by_unit:
+            return sys.maxsize
         floats = max(self.row_floats, tangents * (self.factor_floats if summed else self.row_floats))
         worthwhile = min(4 * self.shared_floats * tangents, _MOST_BLOCK_FLOATS)
         return max(1, max(_BLOCK_FLOATS, worthwhile) // floats)
 
 
-def record(body: Body, block: Block, size: int, table: Table, averages: list[Read]) -> Traced:
-    scopes: list[Scope] = []
+class Findings(NamedTuple):
+    """From `Discovery`: what each of a function's averages reads, and the recoders that it asks for."""
 
-    def one_row(
-        flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
+    averages: list[Read]
+    recoders: Mapping[tuple[Source, tuple[str, ...]], Recoder]
+
+
+class _OneRow:
+    """A body as a function of (θ, one row's entries, all the arrays, all the weights)."""
+
+    def __init__(self, body: Body, block: Block, table: Table, findings: Findings, is_start: bool) -> None:
+        self.is_start = is_start
+        self.body, self.block, self.table, self.findings = body, block, table, findings
+
+    def __call__(
+        self, flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
     ) -> tuple[jax.Array, list[jax.Array]]:
-        scopes.append(scope := Scope(block.aliases))
-        row = Row(dict(zip(table.reads, entries, strict=True)).__getitem__, scope)
-        sample = Sample(_Everyone(table, arrays, weights, scope, averages), row)
-        return body(flat, row, sample), [violated for _, violated in scope.conditions]
+        table, unit = self.table, self.block.unit
+        self.scope = scope = Scope(lambda *key: self.findings.recoders[key])
+        own, columns = (dict(zip(table.reads, each, strict=True)) for each in (entries, arrays))
+
+        def evaluated(population: Population, row: Row) -> tuple[jax.Array, list[jax.Array]]:
+            scope.conditions.clear()
+            return self.body(flat, row, Sample(population, row)), [flag for _, flag in scope.conditions]
+
+        if unit is None:
+            everyone = Everyone(table, columns, weights, scope, iter(self.findings.averages))
+            return evaluated(everyone, Row(own.__getitem__, scope))
+        # Every unit is evaluated at once, shelf by shelf, and a row looks its own up.
+        units = Units(table, columns, unit.layout, weights, scope)
+        if unit.is_whole:
+            found = units.over_units(partial(evaluated, units), nested=False)
+        else:
+            everyone = Everyone(table, columns, units.record_weights(), scope, iter(()))
+            values, flags = over_rows(partial(evaluated, everyone), columns, table.rows, scope, nested=False)
+            if self.is_start:
+                return values[0], []
+            found = units.added_up(values), [units.added_up(1.0 * flag) > 0 for flag in flags]
+        with unchecked():
+            return jax.tree.map(lambda each: each[Layout(*own[unit.layout]).unit], found)
+
+
+def record(
+    body: Body, block: Block, size: int, table: Table, findings: Findings, *, is_start: bool = False
+) -> Traced:
+    one_row = _OneRow(body, block, table, findings, is_start)
 
     def spec(shape: tuple[int, ...], dtype: type | np.dtype = float) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype)
@@ -147,25 +160,37 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
     arrays = [spec(array.shape, array.dtype) for array in table.arrays]
     with explained():
         recording = Recording(one_row, spec((size,)), entries, arrays, spec((table.rows,)))
-    roles = [Mark.THETA, *[Mark.ROW] * len(entries), *[Mark.SAMPLE] * (len(arrays) + 1)]
+    roles = [Mark.THETA, *[Mark.ROW] * len(entries), *[Mark.SAMPLE] * len(arrays), Mark.SAMPLE | Mark.WEIGHTS]
     (value, *declared), largest = dependence(recording.closed, roles)
     closed, is_checked = checked_and_simplified(recording)
-    summation = Summation(closed, range(1, 1 + len(entries)))
+    if steps := smoothed(closed):
+        closed, roles = steps.closed, [*roles, Mark(0), Mark(0)]
+    summation, count = Summation(closed, range(1, 1 + len(entries))), len(entries)
 
     def function(
         flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
     ) -> Evaluated:
-        (value, *violated), factors = summation.factors(flat, *entries, *arrays, weights)
+        # Without a smoothing, steps stay sharp.
+        smoothing = (arrays[count : count + 2] or (np.zeros((size, size)), np.zeros(()))) if steps else ()
+        (value, *violated), factors = summation.factors(flat, *entries, *arrays[:count], weights, *smoothing)
         faults = violated.pop() if is_checked else np.zeros(len(Fault), bool)
         return Evaluated(value, jnp.concatenate([jnp.array(violated, bool), faults]), factors)
+
+    def step_spreads(
+        flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
+    ) -> list[tuple[jax.Array, jax.Array]]:
+        assert steps
+        return steps.spreads(flat, *entries, *arrays[:count], weights)
 
     for_total = dependence(summation.of_factors, roles).largest
     of_row = [floats for marks, floats in largest.items() if Mark.ROW in marks]
     shared = [floats for marks, floats in largest.items() if Mark.ROW not in marks and Mark.SAMPLE in marks]
+    if block.unit:
+        of_row.append(-(-max(shared) // table.rows))
     return Traced(
         function,
         partial(summation.total, masked=Mark.SAMPLE in value),
-        conditions=(*(condition for condition, _ in scopes[-1].conditions), *_FAULTS.values()),
+        conditions=(*(condition for condition, _ in one_row.scope.conditions), *_FAULTS.values()),
         data_only=(
             *(Mark.THETA not in marks for marks in declared),
             *(f is not Fault.VARYING_INDEX for f in _FAULTS),
@@ -176,5 +201,7 @@ def record(body: Body, block: Block, size: int, table: Table, averages: list[Rea
             [1, *(floats for marks, floats in for_total.items() if Mark.ROW in marks and marks != Mark.ROW)]
         ),
         shared_floats=max([0, *shared]),
-        uses_total=scopes[-1].uses_total,
+        uses_total=one_row.scope.uses_total,
+        step_spreads=step_spreads if steps else None,
+        by_unit=block.unit is not None,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._equations.parameters import View, layout_of
-from eqsolve._errors import DataError, listing
+from eqsolve._errors import DataError, changed_since_pickled, listing
 from eqsolve._jax.errors import explained
 from eqsolve._jax.recording import Recording
 
@@ -24,6 +24,7 @@ class Transform:
     """
 
     _not_compiled = ("_arguments", "recording", "_layout")
+    _is_outdated = False
 
     def __init__(
         self, function: Callable[..., object], source: View, name: str, as_vector: bool = False
@@ -66,8 +67,16 @@ class Transform:
                 explains_more = isinstance(second, DataError) and not isinstance(error, DataError)
                 raise (second if explains_more else error) from None
 
-    def __reduce__(self) -> tuple[type[Transform], tuple[object, ...]]:
-        return Transform, self._arguments
+    def __reduce__(self) -> tuple[type[Transform], tuple[object, ...], str]:
+        return Transform, self._arguments, "" if self._is_outdated else self.recording.portable_digest
+
+    def __setstate__(self, digest: str) -> None:
+        self._is_outdated = digest != self.recording.portable_digest
+
+    def _of(self, vector: jax.Array) -> jax.Array:
+        if self._is_outdated:
+            raise changed_since_pickled()
+        return self.recording(vector)
 
     def __call__(self, source: View) -> View:
         if source.labels != self._arguments[1].labels:
@@ -76,7 +85,7 @@ class Transform:
                 "Refit before transforming."
             )
         inner = source.function
-        return replace(self._layout, function=lambda flat: self.recording(inner(flat)))
+        return replace(self._layout, function=lambda flat: self._of(inner(flat)))
 
 
 def _same(vector: jax.Array) -> jax.Array:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from functools import partial
+from itertools import takewhile
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -16,12 +18,15 @@ from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._data.splitting import Split, split
 from eqsolve._equations.plan import Plan
+from eqsolve._equations.row import RowFunction
 from eqsolve._errors import DataError, check_choice
+from eqsolve._estimators.reweighting import Subset, Weights, split_among
+from eqsolve._estimators.subsets import check_predicate
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import FitOptions, Optimizer
-from eqsolve._types import DataLike, Groups, PerRow
+from eqsolve._types import DataLike, Groups, PerRow, SubjectFunction
 
 
 class Estimator(ABC):
@@ -34,6 +39,9 @@ class Estimator(ABC):
     _defaults: Mapping[str, Any] = {}
     _handles_gaps = False
     _sees_masked_values = False
+    _names_its_columns = False
+    _reweightings: tuple[Weights | Subset, ...] = ()
+    _dropping: tuple[Subset, ...] = ()
 
     @abstractmethod
     def _plan(self, data: Data) -> Plan: ...
@@ -45,18 +53,77 @@ class Estimator(ABC):
         """The data as this estimator's formulas are coded on it."""
         return data.frame
 
+    def _reweighted_plan(self, data: Data, steps: Sequence[Weights | Subset]) -> Plan:
+        if not steps:
+            return self._plan(data)
+        return steps[-1].plan(partial(self._reweighted_plan, steps=steps[:-1]), data)
+
+    @property
+    def _outer_subsets(self) -> list[Subset]:
+        """Those outside any weights. With no other part to see the other rows, a fit leaves them out."""
+        outer = takewhile(lambda step: isinstance(step, Subset), reversed(self._reweightings))
+        return cast("list[Subset]", list(outer)[::-1])
+
+    def _whole_plan(self, data: Data) -> Plan:
+        inner = self._reweightings[: len(self._reweightings) - len(self._outer_subsets)]
+        return self._reweighted_plan(data, (*self._dropping, *inner) if inner else ())
+
+    def _whole_split(self, data: Data) -> Split | None:
+        split = self._split(data)
+        if subsets := [each for each in self._outer_subsets if not each.is_complete_cases(data)]:
+            return split_among(subsets, split or Split(data, data, np.arange(len(data)), np.ones(len(data))))
+        return split
+
+    def _missing(self, data: Data, chosen: str) -> str:
+        return "drop" if any(each.is_complete_cases(data) for each in self._outer_subsets) else chosen
+
     def _held_plan(self, data: Data) -> Plan:
         """The plan for use inside another estimator, which decides how the data is read."""
-        if others := sorted(set(self._defaults) - {"fixed"}):
+        if others := sorted(set(self._defaults) - {"fixed", *(["missing"] if self._dropping else [])}):
             raise DataError(
-                f"A part of an estimator cannot have its own {others[0]}=. Pass it to the fit of the whole."
+                f"A part of an estimator cannot have its own {others[0]}=. Pass it to the fit of the whole"
+                + (", or use weighted_by()." if others[0] == "weights" else ".")
             )
         if self._split(data):
             raise DataError(
                 f"{self!r} takes each row as several subjects, which the other parts would not. Give each "
                 "outcome its own row, and pass the counts to the fit of the whole as freq_weights=."
             )
-        return self._plan(data).fixing(self._defaults.get("fixed") or {})
+        plan = self._reweighted_plan(data, (*self._dropping, *self._reweightings))
+        return plan.fixing(self._defaults.get("fixed") or {})
+
+    def weighted_by(self, function: SubjectFunction) -> Self:
+        """A copy in which `function` multiplies each subject's weight, in its terms and inside its averages.
+
+        It is a function of `(theta, row)` or `(theta, row, sample)`. In a stack, `theta` has the earlier
+        parts' parameters, and the variance allows for estimating them. A subject with weight 0 may have gaps.
+        """
+        if not callable(function):
+            raise DataError(
+                "weighted_by takes a function, as in weighted_by(lambda theta, row: row['w']). For known "
+                "weights of the whole fit, pass weights= to fit."
+            )
+        return self._with(Weights(function, self._names_its_columns))
+
+    def among(self, subset: RowFunction | str) -> Self:
+        """A copy that is fitted to a subset, while the other parts of a stack still see everybody.
+
+        `subset` is a function of the row, a column or an expression that is true or false, or "complete": the
+        rows that `missing="drop"` would keep. Levels, knots and column statistics come from the subset.
+        """
+        if callable(subset):
+            check_predicate(subset)
+        elif not isinstance(subset, str):
+            raise DataError(
+                "among takes a function of the row, an expression such as 'arm == 1', or 'complete'. Add an "
+                "array to the data as a column, and name it."
+            )
+        return self._with(Subset(subset, Scope(subset), self._handles_gaps))
+
+    def _with(self, step: Weights | Subset) -> Self:
+        clone = copy.copy(self)
+        clone._reweightings = (*self._reweightings, step)
+        return clone
 
     def using(self, **options: object) -> Self:
         """A copy that carries options of `fit` with it, as `simulate` and `stack` need."""
@@ -64,6 +131,8 @@ class Estimator(ABC):
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
         clone = copy.copy(self)
         clone._defaults = {**self._defaults, **options}
+        drops = clone._defaults.get("missing") == "drop"
+        clone._dropping = (Subset(None, Scope(), self._handles_gaps),) if drops else ()
         return clone
 
     @in_float64
@@ -115,6 +184,9 @@ class Estimator(ABC):
         return fit
 
     def __repr__(self) -> str:
+        return self._name() + "".join(map(repr, self._reweightings))
+
+    def _name(self) -> str:
         return type(self).__name__
 
 
@@ -165,7 +237,7 @@ class Model(Estimator):
     def _plan(self, data: Data) -> Plan:
         return self.build(self._frame(data))._held_plan(data)
 
-    def __repr__(self) -> str:
+    def _name(self) -> str:
         settings = [
             f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_" and _is_set(value)
         ]

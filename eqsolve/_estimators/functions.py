@@ -10,10 +10,10 @@ import pandas as pd
 
 from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
+from eqsolve._data.reads import Derived
 from eqsolve._data.scope import Scope
-from eqsolve._data.table import Derived
 from eqsolve._equations.parameters import Init, layout_of
-from eqsolve._equations.plan import Block, Kind, Plan, Structure
+from eqsolve._equations.plan import Block, Kind, Plan, Structure, Unit
 from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.stack import reporting, with_pilot
@@ -35,6 +35,7 @@ class PerSubject(Estimator):
     """What `Equations` and `Likelihood` share."""
 
     _kind: Kind
+    _names_its_columns, _partial = True, False
 
     def __init__(
         self,
@@ -46,6 +47,7 @@ class PerSubject(Estimator):
         predict: SubjectFunction | None = None,
         start: SubjectFunction | None = None,
         pilot: Estimator | None = None,
+        unit: str | None = None,
     ) -> None:
         """
         Args:
@@ -60,7 +62,12 @@ class PerSubject(Estimator):
                 function given as `init`, it runs compiled in each replicate of a simulation.
             pilot: A simpler estimator that is solved first, only for starting values. Parameters of the
                 same name and shape start at its estimates, and `start` sees them all.
+            unit: A column whose groups of rows are the subjects. The function then gets all the records of
+                one, along a leading axis that `row.present` masks. `predict` still gets one record.
         """
+        if not isinstance(unit, str | None):
+            raise DataError("unit= takes the name of the column that says which unit each record belongs to.")
+        self._unit = unit
         if not callable(function):
             raise DataError(
                 f"{type(self).__name__} takes a function of (theta, row) first, not {function!r}."
@@ -81,8 +88,10 @@ class PerSubject(Estimator):
         def resolve(value: Init) -> Init:
             if not isinstance(value, _Coefficients):
                 return value
-            if not isinstance(design := columns.get(value.column), Design):
-                raise unknown("formula in columns=", value.column, columns)
+            if not isinstance(
+                design := (known := {**data.context.shares, **columns}).get(value.column), Design
+            ):
+                raise unknown("formula in columns=", value.column, known)
             return design.zeros()
 
         init = self._init
@@ -102,6 +111,7 @@ class PerSubject(Estimator):
         predict = (
             replace(block, function=self._predict, kind=Kind.VALUES, start=None) if self._predict else None
         )
+        block = replace(block, unit=Unit(self._unit, True) if self._unit else None, is_partial=self._partial)
         structure = Structure((block,), len(start), view, view, self._density(block), predict)
         plan = reporting(Plan(structure, start, tuple(columns.values())), self._report)
         return with_pilot(plan, self._pilot, data)
@@ -109,7 +119,7 @@ class PerSubject(Estimator):
     def _density(self, block: Block) -> Block | None:
         return None
 
-    def __repr__(self) -> str:
+    def _name(self) -> str:
         return f"{type(self).__name__}({getattr(self._function, '__name__', type(self._function).__name__)})"
 
 
@@ -130,7 +140,8 @@ class Likelihood(PerSubject):
 
     Pass `pseudo=True` if ℓ is not the log-density of the data (a loss, a penalised or a quasi-likelihood).
     The model-based variance, likelihood-ratio tests, AIC and BIC are then refused, as they always are
-    when ℓ uses `sample`. The other arguments are those of `Equations`.
+    when ℓ uses `sample`, unless `partial=True` says that it is a partial likelihood such as Cox's.
+    The other arguments are those of `Equations`.
 
     >>> import jax.numpy as jnp
     >>> import eqsolve as eq
@@ -149,10 +160,11 @@ class Likelihood(PerSubject):
         init: Init | Callable[..., Init],
         *,
         pseudo: bool = False,
+        partial: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(function, init, **options)
-        self._pseudo = pseudo
+        self._pseudo, self._partial = pseudo, partial
 
     def _density(self, block: Block) -> Block | None:
         return None if self._pseudo else block

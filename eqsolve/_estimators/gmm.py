@@ -15,7 +15,8 @@ from eqsolve._data.frame import Data
 from eqsolve._equations.bodies import flatten
 from eqsolve._equations.parameters import Init, Theta, layout_of
 from eqsolve._equations.plan import Kind, Plan, takes_sample
-from eqsolve._equations.subject import Row, Sample
+from eqsolve._equations.row import Row
+from eqsolve._equations.sample import Sample
 from eqsolve._errors import ConvergenceError, DataError, IdentificationError, check_choice
 from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
 from eqsolve._estimators.stack import reporting, stack
@@ -129,7 +130,8 @@ class GMMFit(Fit):
                 "The model is exactly identified, so there is nothing to test. The J test needs more moments."
             )
         statistic, sampling = total @ precision @ total, self._estimate.problem.sampling
-        if self.estimator.method != "cue" or sampling.clusters or sampling.weighted:
+        is_weighted = sampling.weighted or self._estimate.problem.plan.structure.has_estimated_weights
+        if self.estimator.method != "cue" or sampling.clusters or is_weighted:
             # Zero when the fit's weight matrix was this one; otherwise what an efficient step would remove.
             gradient = slope.T @ precision @ total
             statistic -= gradient @ np.linalg.solve(slope.T @ precision @ slope, gradient)
@@ -196,9 +198,15 @@ class GMM(PerSubject):
             init, inner = {"theta": init}, predict
             predict = (lambda theta, row: inner(theta["theta"], row)) if inner else None
         first = Likelihood(
-            moments.first_step, init, pseudo=True, columns=columns, start=self._start, pilot=self._pilot
+            moments.first_step,
+            init,
+            pseudo=True,
+            columns=columns,
+            start=self._start,
+            pilot=self._pilot,
+            unit=self._unit,
         )
-        options = {"columns": columns, "predict": predict}
+        options: dict[str, Any] = {"columns": columns, "predict": predict, "unit": self._unit}
         second = Likelihood(moments.second_step, init, pseudo=True, start=moments.from_first_step, **options)
         two_step = stack({_FIRST: first}, second)
         if self.method == "two-step":
@@ -208,7 +216,7 @@ class GMM(PerSubject):
                 plan, copies={second_step.start + at: first_step.start + at for at in range(moments.size)}
             )
         elif self.method == "iterated":
-            plan = Equations(moments.iterated, init, pilot=two_step, **options)._plan(data)  # type: ignore[arg-type]
+            plan = Equations(moments.iterated, init, pilot=two_step, **options)._plan(data)
         else:
             plan = Likelihood(moments.updated, init, pseudo=True, pilot=two_step, **options)._plan(data)
         own = replace(plan.structure.blocks[-1].own, bare=moments.bare)

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
-from eqsolve._data.table import Derived
+from eqsolve._data.reads import Derived, Source, variant
+from eqsolve._data.scope import Scope
 from eqsolve._equations.parameters import View, join
 from eqsolve._equations.plan import Block, Kind, Plan, Structure
 from eqsolve._equations.transforms import Transform
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, warn
 from eqsolve._estimators.base import Estimator
+from eqsolve._estimators.joining import in_one_unit, side_by_side, with_others
+from eqsolve._estimators.subsets import without_gaps
+from eqsolve._formulas.design import Design
+from eqsolve._results.fit import Fit
+from eqsolve._solve.options import FitOptions
+from eqsolve._solve.problem import Problem
 from eqsolve._types import SubjectFunction
 
 Report = Sequence[str] | Callable[..., object] | None
@@ -26,21 +35,27 @@ def stack(
     loglik: Estimator | SubjectFunction | None = None,
     coupled: bool = False,
     pilot: Estimator | None = None,
+    columns: Mapping[str, Column | str] | None = None,
     **named: Estimator,
 ) -> Estimator:
     """Join estimators, so that later ones use earlier ones' parameters and one sandwich covers them all.
 
-    They are solved in order. A part given by position shares its parameters under their own names. A part
-    given by keyword or in a dict, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params`
-    as a vector), labels such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
+    They are solved in order. A part given by position shares its parameters under their own names, and its
+    derived columns too, unless the data or another part has one of that name. A part given by keyword or in
+    a dict, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params` as a vector), labels
+    such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
 
     Args:
         report, pilot: As for `Equations`.
+        columns: Derived columns that every part can read.
         loglik: The true log-likelihood that the parts maximise, for likelihood-based inference: one of the
             parts, or a function of `(theta, row)` that sees what the last part sees.
         coupled: Let every part read every other's parameters. The pass through the parts then only gives
             starting values for a solve of the whole system.
     """
+    if isinstance(columns, Estimator):
+        # A part may have this name.
+        named, columns = {"columns": columns, **named}, None
     members: list[tuple[str | None, Estimator]] = []
     for part in (*parts, named):
         members += part.items() if isinstance(part, Mapping) else [(None, part)]
@@ -48,7 +63,7 @@ def stack(
         raise DataError(
             "eq.stack joins estimators, such as eq.Equations(...) or models.GLM(...); give it one or more."
         )
-    return _Stack(members, report, loglik, coupled, pilot)
+    return _Stack(members, report, loglik, coupled, pilot, dict(columns or {}))
 
 
 @dataclass(repr=False, eq=False)
@@ -58,26 +73,37 @@ class _Stack(Estimator):
     loglik: Estimator | SubjectFunction | None
     coupled: bool
     pilot: Estimator | None
+    columns: dict[str, Column | str]
+
+    def __post_init__(self) -> None:
+        self._scope = Scope([f"~ {formula}" for formula in self.columns.values() if isinstance(formula, str)])
 
     def _plan(self, data: Data) -> Plan:
-        plans = _side_by_side([part._held_plan(data) for _, part in self.members])
+        common = {
+            name: Design(each, data.frame_for(self._scope, for_model=False))
+            if isinstance(each, str)
+            else each
+            for name, each in self.columns.items()
+        }
+        plans: list[Plan] = []
+        for _, part in self.members:
+            offers = self._offers(plans, data)
+            shares = {
+                name: plan.derived[_position(source)] for name, (plan, source) in offers.items()
+            } | common
+            context = data.context._replace(shares={**data.context.shares, **shares})
+            plans.append(part._held_plan(data.in_context(context) if shares else data))
+        plans = side_by_side(plans, list(common.values()))
+        for_all = {name: Derived(position) for position, name in enumerate(common)}
         views = [_views(plan, name) for plan, (name, _) in zip(plans, self.members, strict=True)]
         structures: list[Structure] = []
-        shared: dict[str, Derived] = {}
-        for number, (plan, (name, _)) in enumerate(zip(plans, self.members, strict=True)):
-            own = {
-                alias: source for block in plan.structure.blocks for alias, source in block.aliases.items()
-            }
-            # Bare names are not shared, because they would hide the data's own columns from later parts.
-            shared = shared | {
-                f"{name}.{alias}" if name else alias: source
-                for alias, source in own.items()
-                if name or "." in alias
-            }
+        for number, (plan, (name, part)) in enumerate(zip(plans, self.members, strict=True)):
+            shared = {alias: source for alias, (_, source) in self._offers(plans[: number + 1], data).items()}
             visible = views[:number] + (views[number + 1 :] if self.coupled else [])
-            structures.append(
-                _seeing(plan.structure, tuple(view for pair in visible for view in pair), shared)
+            structure = with_others(
+                plan.structure, tuple(view for pair in visible for view in pair), shared | for_all
             )
+            structures.append(structure.with_blocks(partial(replace, part=name or repr(part))))
         blocks = tuple(block for structure in structures for block in structure.blocks)
         structure = Structure(
             blocks,
@@ -88,7 +114,36 @@ class _Stack(Estimator):
             next((s.predict for s in reversed(structures) if s.predict), None),
             self.coupled or any(s.coupled for s in structures),
         )
-        return with_pilot(reporting(replace(plans[-1], structure=structure), self.report), self.pilot, data)
+        plan = replace(plans[-1], structure=in_one_unit(structure))
+        return with_pilot(reporting(plan, self.report), self.pilot, data)
+
+    def _offers(self, plans: list[Plan], data: Data) -> dict[str, tuple[Plan, Source]]:
+        """The derived columns that the first parts share, by the name that the others read them under."""
+        offers: dict[str, tuple[Plan, Source]] = {}
+        ambiguous: set[str] = set(map(str, data.names))
+        for plan, (name, _) in zip(plans, self.members, strict=False):
+            own = {
+                alias: variant(source)._replace(keeps_gaps=True)
+                if any(m.member for m in block.multipliers)
+                else source
+                for block in plan.structure.blocks
+                for alias, source in block.aliases.items()
+            }
+            for alias, source in own.items():
+                if name or "." in alias:
+                    offers[f"{name}.{alias}" if name else alias] = plan, source
+                elif alias in offers and not _are_alike(offers[alias], (plan, source)):
+                    ambiguous.add(alias)
+                    del offers[alias]
+                elif alias not in ambiguous:
+                    offers[alias] = plan, source
+        return offers
+
+    def _fit(self, data: Data, options: FitOptions) -> Fit:
+        fit = super()._fit(data, options)
+        if (problem := fit._estimate.problem).dropped.any() and not self._outer_subsets:
+            _warn_of_needless_drops(problem)
+        return fit
 
     def _density(self, structures: list[Structure], blocks: tuple[Block, ...]) -> Block | None:
         for (_, part), structure in zip(self.members, structures, strict=True):
@@ -98,12 +153,20 @@ class _Stack(Estimator):
             return None
         if isinstance(self.loglik, Estimator):
             raise DataError("loglik= must be one of the stacked parts itself, or a function of (theta, row).")
+        if any(each.function for block in blocks if not block.pilot for each in block.multipliers):
+            return None
         span = slice(0, blocks[-1].span.stop)
         return replace(
-            blocks[-1], function=self.loglik, kind=Kind.LIKELIHOOD, span=span, start=None, piloted_by=()
+            blocks[-1],
+            function=self.loglik,
+            kind=Kind.LIKELIHOOD,
+            span=span,
+            start=None,
+            piloted_by=(),
+            multipliers=(),
         )
 
-    def __repr__(self) -> str:
+    def _name(self) -> str:
         return (
             f"stack({', '.join(f'{name}={part!r}' if name else repr(part) for name, part in self.members)})"
         )
@@ -114,63 +177,46 @@ def _views(plan: Plan, name: str | None) -> tuple[View, View]:
     return (natural.under(name), reported.under(name)) if name else (natural, reported)
 
 
-def _seeing(structure: Structure, others: tuple[View, ...], columns: dict[str, Derived]) -> Structure:
-    return structure.with_blocks(
-        lambda b: replace(b, others=others + b.others, aliases={**columns, **b.aliases})
+def _position(source: Source) -> int:
+    return cast(Derived, variant(source).base).position
+
+
+def _are_alike(*offers: tuple[Plan, Source]) -> bool:
+    first, second = (plan.derived[_position(source)] for plan, source in offers)
+    return first is second or (
+        isinstance(first, Design)
+        and isinstance(second, Design)
+        and first.labels == second.labels
+        and np.array_equal(first._coding.matrix, second._coding.matrix, equal_nan=True)
     )
 
 
-def _side_by_side(plans: list[Plan]) -> list[Plan]:
-    """The plans moved into one flat vector. Each result holds the starts, columns and fixed values of all."""
-    derived: dict[int, Column] = {id(column): column for plan in plans for column in plan.derived}
-    offsets = np.cumsum([0] + [plan.structure.size for plan in plans]).tolist()
-    structures = [
-        _moved(
-            plan.structure, offset, offsets[-1], [list(derived).index(id(column)) for column in plan.derived]
-        )
-        for plan, offset in zip(plans, offsets, strict=False)
-    ]
-    fixed = {
-        offset + at: value
-        for plan, offset in zip(plans, offsets, strict=False)
-        for at, value in plan.fixed.items()
-    }
-    copies = {
-        offset + at: offset + first
-        for plan, offset in zip(plans, offsets, strict=False)
-        for at, first in plan.copies.items()
-    }
-    start = np.concatenate([plan.start for plan in plans])
-    return [Plan(structure, start, tuple(derived.values()), fixed, copies) for structure in structures]
-
-
-def _moved(structure: Structure, offset: int, total: int, positions: list[int]) -> Structure:
-    def shift(view: View) -> View:
-        return view.shifted(offset, structure.size)
-
-    def move(block: Block) -> Block:
-        return replace(
-            block,
-            span=slice(block.span.start + offset, block.span.stop + offset),
-            own=shift(block.own),
-            others=tuple(map(shift, block.others)),
-            piloted_by=tuple(map(shift, block.piloted_by)),
-            aliases={name: Derived(positions[source.position]) for name, source in block.aliases.items()},
-        )
-
-    moved = structure.with_blocks(move)
-    return replace(moved, size=total, natural=shift(structure.natural), reported=shift(structure.reported))
+def _warn_of_needless_drops(problem: Problem) -> None:
+    variables: dict[str | None, list[Hashable]] = {}
+    for block, read in zip(problem.plan.structure.blocks, problem.compiler.sources_by_block, strict=True):
+        if not block.pilot:
+            variables.setdefault(block.part, []).extend(problem.sources.variables(read))
+    for part, names in variables.items():
+        if names and (usable := problem.dropped & without_gaps(problem.source, names)).any():
+            warn(
+                f'missing="drop" left {problem.dropped.sum():,} rows out of every part of the stack, though '
+                f"{part} could use {usable.sum():,} of them. To leave them out only where they have gaps, "
+                'give those parts .among("complete"). To keep this analysis, give that to the whole stack.'
+            )
+            return
 
 
 def with_pilot(plan: Plan, pilot: Estimator | None, data: Data) -> Plan:
     """The plan, preceded by the blocks of an estimator that only supplies starting values."""
     if pilot is None:
         return plan
-    first, main = _side_by_side([pilot._held_plan(data), plan])
+    first, main = side_by_side([pilot._held_plan(data), plan])
     views = (first.structure.natural, first.structure.reported)
     blocks = [replace(block, pilot=True) for block in first.structure.blocks]
     blocks += [replace(block, piloted_by=views + block.piloted_by) for block in main.structure.blocks]
-    return replace(main, structure=replace(main.structure, blocks=tuple(blocks)))
+    if first.structure.unit and not main.structure.unit:
+        raise DataError("The pilot has unit=, but the estimator that it starts has none. Give both the same.")
+    return replace(main, structure=in_one_unit(replace(main.structure, blocks=tuple(blocks))))
 
 
 def reporting(plan: Plan, report: Report) -> Plan:

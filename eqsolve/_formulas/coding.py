@@ -50,10 +50,10 @@ class Term(NamedTuple):
 class Coding:
     """formulaic parses the formula, and decides its columns and labels. The values are computed here."""
 
-    def __init__(self, formula: str, data: pd.DataFrame, origin: Origin) -> None:
+    def __init__(self, formula: str, data: pd.DataFrame, origin: Origin, *, intercept: bool = True) -> None:
         self.formula, self.data = formula, data
         with explained(formula):
-            terms, self.response = _parsed(formula)
+            terms, self.response = _parsed(formula if intercept else f"{formula} + 1")
             parsers = {
                 factor.expr: _parser(factor.expr, factor.eval_method.value == "lookup", data, origin)
                 for term in terms
@@ -69,6 +69,8 @@ class Coding:
             rows = Rows(data, self.variables)
             self.factors = {text: Factor(text, parser, rows, origin) for text, parser in parsers.items()}
             self._lay_out(terms)
+        if not intercept:
+            self._drop_intercept()
         self.needed = tuple(name for name in names if any(name in f.needed for f in self.factors.values()))
         self.incomplete = tuple(name for name in self.needed if len(rows.complete([name])) < len(data))
         self.matrix = self.assembled(
@@ -104,6 +106,10 @@ class Coding:
             for term in spec.structure
             for scoped in term.scoped_terms
         ]
+
+    def _drop_intercept(self) -> None:
+        self.labels, self._products = self.labels[1:], self._products[1:]
+        self.terms = [Term(factors, [at - 1 for at in columns]) for factors, columns in self.terms[1:]]
 
     def read(self, data: pd.DataFrame, held: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each factor on `data`, unless `held` gives its values."""

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.columns import Column
-from eqsolve._data.frame import GapError, column_of, describe_rows, gaps_in, numbers_in, refuse_gaps
+from eqsolve._data.columns import Column, Input, Recoder
+from eqsolve._data.frame import Data, GapError, column_of, describe_rows, gaps_in, numbers_in, refuse_gaps
 from eqsolve._data.origin import Origin, origin_of, same_columns
 from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError
@@ -23,7 +23,8 @@ class Design(Column):
     """The design matrix of the right-hand side of a formula, coded as on `data`.
 
     Other rows get the types, levels, knots and column statistics that `data` gave. An entry is NaN when it
-    involves a missing value. With `role` (such as "a covariate") a gap is an error.
+    involves a missing value. With `role` (such as "a covariate") a gap is an error. With `intercept=False`
+    the terms are coded as they are beside an intercept, which is then left out.
 
     `labels` names the columns, `variables` the data columns used, and `incomplete` those with gaps in
     `data`. `response` is the formula's left-hand side, or None.
@@ -31,14 +32,18 @@ class Design(Column):
 
     _not_compiled = ("_coding", "_base")
 
-    def __init__(self, formula: str, data: pd.DataFrame, *, role: str | None = None) -> None:
+    def __init__(
+        self, formula: str, data: pd.DataFrame, *, role: str | None = None, intercept: bool = True
+    ) -> None:
         if not isinstance(formula, str):
             raise DataError(f"A formula is text such as 'y ~ x + z', not {formula!r}.")
         origin = origin_of(data) or Origin(data, Scope(formula))
-        coding = origin.coded.get(formula)
+        coding = origin.coded.get((formula, intercept))
         if not isinstance(coding, Coding) or not same_columns(data, coding.data, coding.variables):
-            coding = Coding(formula, data if data is origin.frame else data.copy(), origin)
-            origin.coded.setdefault(formula, coding)
+            coding = Coding(
+                formula, data if data is origin.frame else data.copy(), origin, intercept=intercept
+            )
+            origin.coded.setdefault((formula, intercept), coding)
         self._coding, self._role = coding, role
         self._base = origin.base if data is origin.frame else None
         self._held: Mapping[str, np.ndarray] = {}
@@ -113,6 +118,34 @@ class Design(Column):
         factors = {text: factor.traced(data) for text, factor in self._coding.factors.items()}
         return jnp.asarray(self._coding.multiplied(factors, len(next(iter(data.values()))), jnp))
 
+    def _can_be_varied(self, changed: Collection[str]) -> bool:
+        return not any(each.stateful and set(each.variables) & set(changed) for each in self._factors)
+
+    def _part(self, name: str, data: Data) -> np.ndarray:
+        if name in self._held:
+            return self._held[name]
+        return self._coding.read_one(self._coding.factors[name], data.frame)
+
+    def _recoder(self, names: Collection[str]) -> Recoder:
+        moving = [each for each in self._factors if set(each.variables) & set(names)]
+        still = [each.text for each in self._factors if each not in moving]
+        others = list(dict.fromkeys(name for each in moving for name in each.variables if name not in names))
+
+        def recoded(inputs: Sequence[jax.Array], moved: Mapping[str, jax.Array]) -> jax.Array:
+            data = {name: 1.0 * each for name, each in zip(others, inputs[len(still) :], strict=True)} | {
+                **moved
+            }
+            factors = dict(zip(still, inputs, strict=False)) | {
+                each.text: each.moved(data) for each in moving
+            }
+            return jnp.asarray(self._coding.multiplied(factors, len(next(iter(moved.values()))), jnp))
+
+        return Recoder(
+            (*(Input(part=text) for text in still), *(Input(variable=name) for name in others)),
+            recoded,
+            any(each.stateful for each in moving),
+        )
+
 
 class Numeric(Column):
     """One number a row: a column, or an expression in columns such as `np.log(time)`.
@@ -142,3 +175,16 @@ class Numeric(Column):
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
         return self._design.traced(data)[:, 0] if self._design else data[self.variables[0]]
+
+    def _can_be_varied(self, changed: Collection[str]) -> bool:
+        return not self._design or self._design._can_be_varied(changed)
+
+    def _part(self, name: str, data: Data) -> np.ndarray:
+        assert self._design
+        return self._design._part(name, data)
+
+    def _recoder(self, names: Collection[str]) -> Recoder:
+        if not self._design:
+            return super()._recoder(names)
+        recoder = self._design._recoder(names)
+        return recoder._replace(function=lambda *arguments: recoder.function(*arguments)[:, 0])

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._formulas import relearnt
-from eqsolve._formulas.frozen import FrozenBins, FrozenTransform, unwrapped
+from eqsolve._formulas.frozen import FrozenBins, FrozenTransform, as_table, unwrapped
 from eqsolve._formulas.names import Parsed, library_names
 from eqsolve._formulas.variables import Columns
 
@@ -219,13 +219,21 @@ class Expression:
         """On the device, with whatever was frozen learnt again from these columns."""
         if not self.is_elementwise:
             raise NotImplementedError
-        swapped = {
-            name: getattr(jnp, v.__name__) for name, v in self._values.items() if isinstance(v, np.ufunc)
-        }
-        values = self._values | swapped | {"np": jnp, "_number": lambda values: _cast(values, "b", float)}
+        values = self._in_jax()
         for name, source in self._learnt.items():
             values[name] = self._relearnt(name, source, values, columns)
         return jnp.asarray(self._run(self._tree, values, columns), float)
+
+    def _in_jax(self) -> dict[str, object]:
+        swapped = {
+            name: getattr(jnp, v.__name__) for name, v in self._values.items() if isinstance(v, np.ufunc)
+        }
+        return self._values | swapped | {"np": jnp, "_number": lambda values: _cast(values, "b", float)}
+
+    def traced_as_frozen(self, columns: Mapping[str, jax.Array]) -> jax.Array:
+        """On the device, with the statistics and knots of the fitted data."""
+        frozen = {name: v.piecewise() for name, v in self._values.items() if isinstance(v, FrozenTransform)}
+        return jnp.asarray(self._run(self._tree, self._in_jax() | frozen, columns), float)
 
     def _relearnt(
         self, name: str, call: ast.expr, values: Mapping[str, object], columns: Mapping[str, jax.Array]
@@ -302,15 +310,6 @@ def _is_statistic(value: object, rows: int) -> bool:
             _is_statistic(part, rows) for part in parts
         )
     return isinstance(value, _SCALARS) or (isinstance(value, _COLLECTIONS) and value.shape[:1] != (rows,))
-
-
-def as_table(value: object) -> np.ndarray:
-    """A term's value with one row for each row of the data."""
-    value = unwrapped(value)
-    if isinstance(value, dict):
-        return np.hstack([as_table(part) for name, part in value.items() if not str(name).startswith("__")])
-    array = np.asarray(value)
-    return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
 def same_values(first: object, second: object) -> bool:

@@ -14,8 +14,8 @@ import pandas as pd
 from eqsolve._data.columns import level_codes, traced_codes
 from eqsolve._data.origin import Origin, same_columns
 from eqsolve._errors import DataError
-from eqsolve._formulas.expression import Expression, any_missing, as_table, same_values
-from eqsolve._formulas.frozen import unwrapped
+from eqsolve._formulas.expression import Expression, any_missing, same_values
+from eqsolve._formulas.frozen import as_table, unwrapped
 from eqsolve._formulas.names import Parsed, library_names
 from eqsolve._formulas.variables import Columns, Rows, one_for_each_subject
 
@@ -253,6 +253,21 @@ class Factor:
         missing = any_missing(data, self.variables)[:, None]
         values = self._expression.traced(data).reshape(len(missing), -1)
         return jnp.where(missing, jnp.nan, jnp.where(jnp.isnan(values), jnp.inf, values))
+
+    def moved(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        """`read` at traced values of its variables, with the coding of the fitted data."""
+        try:
+            if self.looks_at_others:
+                raise NotImplementedError
+            if self.levels is not None:
+                return self.traced(data)
+            rows = len(data[self.variables[0]])
+            return self._expression.traced_as_frozen(data).reshape(rows, -1)
+        except Exception as error:  # a term is any Python code
+            raise DataError(
+                f"The term {self.text!r} cannot follow a value that is computed in the function. Give "
+                "with_values a constant, or write the term with arithmetic, NumPy's functions or a spline."
+            ) from error
 
 
 def _as_categories(values: pd.Series) -> object:

@@ -8,10 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve._formulas.piecewise import Piecewise
+
 
 def unwrapped(value: object) -> object:
     """Without the proxy in which formulaic keeps a term's metadata."""
     return getattr(value, "__wrapped__", value) if hasattr(value, "__formulaic_metadata__") else value
+
+
+def as_table(value: object) -> np.ndarray:
+    """A term's value with one row for each row of the data."""
+    value = unwrapped(value)
+    if isinstance(value, dict):
+        return np.hstack([as_table(part) for name, part in value.items() if not str(name).startswith("__")])
+    array = np.asarray(value)
+    return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
 class FrozenTransform:
@@ -26,6 +37,15 @@ class FrozenTransform:
         if (gaps := _gaps_in(values)).any():
             values = np.asarray(values)[~gaps]
         function(values, *others, **options, _state=self._state)
+        self._arguments = values, others, options
+
+    def piecewise(self) -> Piecewise:
+        values, others, options = self._arguments
+        knots = np.asarray(
+            self._state.get("knots", [np.min(np.asarray(values)), np.max(np.asarray(values))]), float
+        )
+        is_vector = getattr(unwrapped(self(knots[:1], *others, **options)), "ndim", 0) == 1
+        return Piecewise(lambda at: as_table(self(at, *others, **options)), np.unique(knots), is_vector)
 
     def __call__(self, values: object, *others: object, **options: object) -> object:
         if (gaps := _gaps_in(values)).any():

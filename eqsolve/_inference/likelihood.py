@@ -35,7 +35,7 @@ class TrueLikelihood:
             ]
             self.system = estimate.problem.system if same else estimate.problem.side_system(block)[0]
             number = same[0] if same else 0
-        if block is None or self.system.program.traced[number].uses_sample:
+        if block is None or (self.system.program.traced[number].uses_averages and not block.is_partial):
             raise DataError(
                 f"{what} needs a true likelihood, and this estimator solves estimating equations or "
                 "maximises a pseudo-likelihood. Use the sandwich variance with wald_test or score_test, or "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from eqsolve._data.columns import Categories, show_level
 from eqsolve._data.frame import Data, numbers_in
-from eqsolve._data.table import Derived
+from eqsolve._data.reads import Derived, variant
 from eqsolve._equations.sums import Linear
 from eqsolve._errors import DataError, NotSmoothError, unknown, warn
 from eqsolve._formulas.design import Design
@@ -45,10 +45,11 @@ class _Averager:
         self.estimate, self.data, self.shares, self.fitted = estimate, data, shares, estimate.problem.data
         predicted, derived = Predictions(estimate, data), estimate.problem.plan.derived
         self.used, self.sources = cast("Sequence[str]", predicted.variables), predicted.sources
-        columns = [derived[source.position] for source in self.sources if isinstance(source, Derived)]
+        bases = [variant(source).base for source in self.sources]
+        columns = [derived[base.position] for base in bases if isinstance(base, Derived)]
         self.designs = [column for column in columns if isinstance(column, Design)]
         # What the prediction reads in other ways than through a formula's terms.
-        self.bare = {source for source in self.sources if not isinstance(source, Derived)}
+        self.bare = {base for base in bases if not isinstance(base, Derived)}
         self.bare |= {
             name for column in columns if not isinstance(column, Design) for name in column.variables
         }

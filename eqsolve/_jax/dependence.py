@@ -28,17 +28,21 @@ _SMOOTH = {
     "invert",
     "det",
     "slogdet",
+    "_sharp_step",
+    "_sharp_step_slope",
 }
 
 
 class Mark(Flag):
-    """JUMP and KINK are added where an operation that is not smooth acts on θ."""
+    """JUMP and KINK are added where an operation that is not smooth acts on θ, and PENALTY if on θ alone."""
 
     THETA = auto()
     ROW = auto()
     SAMPLE = auto()
+    WEIGHTS = auto()
     JUMP = auto()
     KINK = auto()
+    PENALTY = auto()
 
 
 class Dependence(NamedTuple):
@@ -66,9 +70,11 @@ def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], largest: dict[Mark, int])
         else:
             combined = functools.reduce(Mark.__or__, incoming, Mark(0))
             if name == "stop_gradient":
-                combined &= ~(Mark.THETA | Mark.KINK)
+                combined &= ~(Mark.THETA | Mark.KINK | Mark.PENALTY)
             elif Mark.THETA in combined:
-                combined |= _roughness(equation)
+                roughness = _roughness(equation)
+                is_penalty = roughness and not combined & (Mark.ROW | Mark.SAMPLE)
+                combined |= roughness | Mark.PENALTY if is_penalty else roughness
             outgoing = [combined] * len(equation.outvars)
             sizes = [
                 math.prod(getattr(v.aval, "shape", ())) for inner in nested(equation) for v in inner.outvars

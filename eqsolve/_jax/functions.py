@@ -15,7 +15,7 @@ from eqsolve._jax import disk_cache
 from eqsolve._jax.errors import derivatives_explained
 from eqsolve._jax.interpreter import Interpreted
 from eqsolve._jax.jaxprs import in_primitives
-from eqsolve._jax.runtime import Workload, chosen_device, cpu_options, usable_devices
+from eqsolve._jax.runtime import Workload, chosen_device, cpu_options, in_float64, usable_devices
 from eqsolve._machine import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.8
@@ -36,6 +36,7 @@ class Function:
         self._versions: dict[tuple[object, ...], _Version] = {}
         self._lock = threading.Lock()
 
+    @in_float64
     def __call__(self, *arguments: object) -> Any:
         return self._version(arguments)(arguments)
 

@@ -55,20 +55,20 @@ def _rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
     name, function, inputs = equation.primitive.name, library_function(equation), equation.invars
     if function == "logaddexp":
         others = [v for v in inputs if not (isinstance(v, core.Literal) and v.val == 0)]
-        return _replaced(equation, special.log1pexp, others) if len(others) == 1 else equation
+        return replaced(equation, special.log1pexp, others) if len(others) == 1 else equation
     if (
         len(inputs) == 1
         and _aval(inputs[0]).dtype == jnp.float64
         and (name in _SPECIAL or function == "log_ndtr")
     ):
-        return _replaced(equation, _SPECIAL.get(name, special.log_ndtr), inputs)
+        return replaced(equation, _SPECIAL.get(name, special.log_ndtr), inputs)
     if inputs and getattr(inputs[0].aval, "ndim", 0) == 2 and _aval(inputs[0]).dtype == jnp.float64:
         if name == "jit" and function in _WITHOUT_LAPACK and "linalg" in _source(equation):
-            return _replaced(equation, jax.jit(_WITHOUT_LAPACK[function]), inputs)
+            return replaced(equation, jax.jit(_WITHOUT_LAPACK[function]), inputs)
         if name == "cholesky":
-            return _replaced(equation, jax.jit(cholesky), inputs)
+            return replaced(equation, jax.jit(cholesky), inputs)
         if name == "triangular_solve":
-            return _replaced(equation, jax.jit(lambda a, b: _triangular_solve(a, b, equation.params)), inputs)
+            return replaced(equation, jax.jit(lambda a, b: _triangular_solve(a, b, equation.params)), inputs)
     if name == "jit":
         closed = equation.params["jaxpr"]
         inner = core.ClosedJaxpr(rewritten(closed.jaxpr), closed.consts)
@@ -84,7 +84,7 @@ def _aval(variable: Atom) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(getattr(variable.aval, "shape", ()), getattr(variable.aval, "dtype", None))
 
 
-def _replaced(equation: core.JaxprEqn, function: Callable[..., object], inputs: list[Atom]) -> core.JaxprEqn:
+def replaced(equation: core.JaxprEqn, function: Callable[..., object], inputs: list[Atom]) -> core.JaxprEqn:
     """`equation` computed by `function`, which traces to one call, unless their results differ in shape."""
     try:
         (call,) = jax.make_jaxpr(function)(*map(_aval, inputs)).eqns

@@ -14,7 +14,8 @@ from eqsolve._equations.program import Program
 from eqsolve._replicates.checkpoint import Description
 from eqsolve._replicates.job import Witness
 from eqsolve._replicates.store import Chunk
-from eqsolve._resampling.refitter import Shared, bucketed
+from eqsolve._resampling.chunks import Shared
+from eqsolve._resampling.refitter import bucketed
 from eqsolve._resampling.schemes import Resamples
 from eqsolve._resampling.units import Weighting
 from eqsolve._solve import linear
@@ -49,7 +50,7 @@ class ReplicateErrors:
         compiled = program.compiled(key, partial(_all_errors, program, self.view, free), batched=True)
         errors = np.array(compiled(bucketed(drawn), theta, refitter.shared.here()))
         for lane in np.flatnonzero(np.isfinite(theta).all(axis=1) & ~np.isfinite(errors).all(axis=1)):
-            _, jacobian, scores = refitter.system(np.asarray(drawn[lane])).linearise(theta[lane])
+            _, jacobian, scores = refitter.system(np.asarray(drawn[lane])).for_variance(theta[lane])
             if (inverse := linear.inverse(jacobian[np.ix_(free, free)])) is not None:
                 bread = np.eye(program.size)[:, free] @ inverse
                 errors[lane] = _errors(
@@ -68,10 +69,10 @@ def _errors(
 def _all_errors(
     program: Program, view: View, free: np.ndarray, drawn: jax.Array, theta: jax.Array, shared: Shared
 ) -> Array:
-    anchor, arrays, weighting = shared
+    anchor, arrays, weighting, _ = shared
 
     def one(drawn: jax.Array, theta: jax.Array) -> Array:
-        _, jacobian, scores = program.linearise(theta, arrays, weighting.row_weights(drawn, program.rows))
+        _, jacobian, scores = program.for_variance(theta, arrays, weighting.row_weights(drawn, program.rows))
         bread = anchor.basis @ whitened_inverse(anchor, jacobian) @ anchor.precondition[:, free]
         return _errors(view, weighting, drawn, theta, bread, scores[:, free])
 

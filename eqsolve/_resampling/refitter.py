@@ -5,28 +5,33 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._data.reads import SUBJECTS
+from eqsolve._data.sampling import counting_rule
 from eqsolve._data.table import Table, bucket, filled, snug
+from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, changed_since_pickled
 from eqsolve._jax.arrays import OnDevices, aligned
 from eqsolve._jax.runtime import platform
 from eqsolve._replicates.job import Witness, in_turn, waiting
 from eqsolve._replicates.runner import lanes_for
 from eqsolve._replicates.store import Chunk, cause_of
+from eqsolve._resampling.chunks import Shared, refit_chunk, settle_chunk, squares_of
 from eqsolve._resampling.fragility import rests_on_few
 from eqsolve._resampling.units import Units, Weighting
-from eqsolve._solve.broyden import Anchor, Refits, broyden, is_regular_root
+from eqsolve._solve.broyden import Anchor, Refits
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status
+from eqsolve._solve.smoothing import WIDENED, solve_smoothed
 from eqsolve._solve.stages import Solution, runs_off, solve
 from eqsolve._solve.system import System
-from eqsolve._types import Array, Arrays
+from eqsolve._types import Array
 
 _CHANGED = "The function, or a value that it refers to, has changed since the fit. Fit again, then bootstrap."
 # A chunk holds up to so many groups of lanes, and about so many numbers.
@@ -54,18 +59,20 @@ def bucketed(drawn: Array) -> Array:
     return result
 
 
-class Shared(NamedTuple):
-    """What every replicate reads, and so stays on the device."""
-
-    anchor: Anchor
-    arrays: Arrays
-    weighting: Weighting
-
-
 class Refitter:
-    """A chunk is solved by Broyden steps. A resample that stalls is redone alone, as a plain fit."""
+    """A chunk is solved by Broyden steps. A resample that stalls is redone alone, as a plain fit.
 
-    def __init__(self, estimate: Estimate, strata: np.ndarray | None, clusters: np.ndarray | None) -> None:
+    With `keeps_subjects` the draws are sampling weights, and otherwise numbers of subjects.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        strata: np.ndarray | None,
+        clusters: np.ndarray | None,
+        *,
+        keeps_subjects: bool = False,
+    ) -> None:
         if estimate.options.at is not None and estimate.distance_to_root > 0.01:
             raise DataError("Resampling needs estimates that solve the equations. Fit again without at=.")
         problem, sampling = estimate.problem, estimate.problem.sampling
@@ -90,6 +97,10 @@ class Refitter:
         self.units = Units.of(row_of, rows, sampling.counts, strata, clusters)
         self.row_weights, scores = np.ones(rows), np.zeros((rows, len(estimate.theta)))
         self.row_weights[row_of], scores[row_of] = sampling.weights, estimate.scores
+        self.counting = counting_rule(self.row_weights)
+        if keeps_subjects:
+            self.counting[:, 1] = np.bincount(row_of, sampling.record_counts, rows)
+            self.table = self.table.with_array(SUBJECTS, self.counting)
         self.anchor = Anchor.at(estimate.theta, self.plan.free, estimate.bread, estimate.meat, scores)
         if self.units.clustered:
             totals = sampling.unit_sums(estimate.scores, self.units.of_subject).sums
@@ -104,6 +115,7 @@ class Refitter:
                 self.anchor._replace(leading=filled(np.asarray(self.anchor.leading), bucket(rows), 0.0)),
                 self.table.filled(bucket(rows)),
                 self.weighting.bucketed(),
+                filled(self.counting, bucket(rows)) if self.table.smoothing else None,
             )
         )
 
@@ -117,6 +129,8 @@ class Refitter:
 
     @cached_property
     def program(self) -> Program:
+        if self.compiler.is_outdated:
+            raise changed_since_pickled()
         return self.compiler.program(self.table.snug())
 
     @cached_property
@@ -132,10 +146,13 @@ class Refitter:
 
     def lanes(self, *, with_jacobians: bool = False) -> int:
         """The best number of replicates to evaluate together."""
-        size = self.program.size
+        size, with_jacobians = self.program.size, with_jacobians or self.program.has_steps
         floats = max(self.table.rows, len(self.units.sizes), 4 * size**2)
         if with_jacobians:
             return lanes_for(floats * self.program.row_floats * size // 8 + 1)
+        if any(read.kind == "exit" for read in self.table.reads):
+            # Risk sets are scattered lane by lane, and keep more arrays.
+            return lanes_for(2 * floats, least=4)
         # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
         return min(lanes_for(floats, least=32), lanes_for(floats * self.program.row_floats // 256 + 1))
 
@@ -151,18 +168,25 @@ class Refitter:
         """
         program = self.program
         lanes = self.lanes(), self.fragile and self.lanes(with_jacobians=True)
-        fast = partial(_refit_chunk, program, self.exact[0], *lanes)
-        found = program.compiled(("refit", lanes), fast, batched=True)(
-            bucketed(drawn), wanted, self.shared.here()
-        )
+        fast = partial(refit_chunk, program, self.exact[0], *lanes)
+        if program.has_steps:
+            fast = partial(settle_chunk, self.exact[0], self.plan.free, lanes[0])
+        found = program.compiled(
+            ("refit", lanes, program.has_steps and tuple(self.plan.free)), fast, batched=True
+        )(bucketed(drawn), wanted, self.shared.here())
         with waiting():
             theta, clean, faded, violations = map(np.array, found)
         causes = first_messages(program, violations, fatal=True)
+        widened: list[int] = []
         if left := np.flatnonzero(wanted & ~clean & ~causes.astype(bool)).tolist():
             with in_turn():
-                self._redo(left, np.asarray(drawn), Refits(theta, clean, faded, violations), causes, to_hold)
+                widened = self._redo(
+                    left, np.asarray(drawn), Refits(theta, clean, faded, violations), causes, to_hold
+                )
         theta[causes.astype(bool)] = np.nan
-        return {"theta": theta, "cause": causes, "warning": first_messages(program, violations, fatal=False)}
+        cautions = first_messages(program, violations, fatal=False)
+        cautions[widened] = cause_of(WIDENED)
+        return {"theta": theta, "cause": causes, "warning": cautions}
 
     def _redo(
         self,
@@ -171,8 +195,9 @@ class Refitter:
         found: Refits[np.ndarray],
         causes: np.ndarray,
         to_hold: _ToHold | None,
-    ) -> None:
-        """Settle each of these alone, and put the outcome in `found` and `causes`."""
+    ) -> list[int]:
+        """Settle each of these alone, into `found` and `causes`. It gives those that needed wider steps."""
+        widened = []
         theta, _, faded, violations = found
         redone: dict[bytes, int] = {}
         for lane in lanes:
@@ -185,20 +210,30 @@ class Refitter:
             if faded[lane] and not held and runs_off(system, self.plan, theta[lane]):
                 causes[lane] = Status.DIVERGED.value
                 continue
-            solution = self._solve_alone(system, held)
+            plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
+            if system.program.has_steps:
+                solution, smoothing = solve_smoothed(
+                    system, plan, partial(solve, max_steps=self.max_steps), often=True
+                )
+                widened += [lane] if smoothing.widening > 1 else []
+            else:
+                solution = self._solve_alone(system, plan)
             theta[lane], violations[lane], causes[lane] = (
                 solution.theta,
                 solution.violations,
                 self._cause(solution),
             )
+        return widened
 
     def system(self, drawn: np.ndarray) -> System:
         """One resample, for the host."""
         weights = self.weighting.row_weights(drawn, self.table.rows)
-        return System(*self.exact, weights, weights * self.row_weights)
+        squares = (
+            squares_of(weights, self.counting, np) if self.table.smoothing else weights * self.row_weights
+        )
+        return System(*self.exact, weights, squares)
 
-    def _solve_alone(self, system: System, held: dict[int, float]) -> Solution:
-        plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
+    def _solve_alone(self, system: System, plan: Plan) -> Solution:
         solution = solve(system, plan, warm=np.asarray(self.anchor.theta), max_steps=self.max_steps)
         if solution.outcome.status in (Status.STALLED, Status.OUT_OF_STEPS, Status.NOT_FINITE):
             return solve(system, plan, max_steps=self.max_steps)
@@ -209,39 +244,3 @@ class Refitter:
         return cause or (
             None if solution.outcome.status is Status.CONVERGED else solution.outcome.status.value
         )
-
-
-def _refit_chunk(
-    program: Program,
-    exact: Program,
-    lanes: int,
-    checked_lanes: int,
-    drawn: jax.Array,
-    wanted: jax.Array,
-    shared: Shared,
-) -> Refits[jax.Array]:
-    """With `checked_lanes`, each root is checked with its Jacobian, so many at a time."""
-    anchor, arrays, weighting = shared
-
-    def weights_of(members: jax.Array) -> jax.Array:
-        return jax.vmap(lambda each: weighting.row_weights(each, program.rows))(drawn[members])
-
-    def passing(check: Callable[[jax.Array, jax.Array], jax.Array], together: int) -> jax.Array:
-        together = min(together, len(drawn))
-
-        def check_group(group: jax.Array, passed: jax.Array) -> jax.Array:
-            members = jnp.minimum(group * together + jnp.arange(together), len(drawn) - 1)
-            return passed.at[members].set(jax.vmap(check)(theta[members], weights_of(members)))
-
-        last = (wanted * jnp.arange(len(drawn))).max()
-        return jax.lax.fori_loop(0, last // together + 1, check_group, jnp.zeros(len(drawn), bool))
-
-    def is_exact(theta: jax.Array, weights: jax.Array) -> jax.Array:
-        return jnp.abs(anchor.precondition @ exact.residual(theta, arrays, weights).value).max() < 1e-6
-
-    theta, clean, faded, violations = broyden(program, anchor, arrays, weights_of, wanted, lanes)
-    if checked_lanes:
-        clean &= passing(partial(is_regular_root, program, anchor, arrays), checked_lanes)
-    if exact is not program:
-        clean &= passing(is_exact, 1)
-    return Refits(theta, clean, faded, violations & (clean[:, None] | program.data_only))

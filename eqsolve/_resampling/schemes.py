@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve._data.frame import group_codes
-from eqsolve._data.sampling import cluster_ways, read_groups
+from eqsolve._data.sampling import SPLIT_UNIT, cluster_ways, read_groups
 from eqsolve._errors import DataError, check_choice
 from eqsolve._replicates.checkpoint import Description, digest, edition
 from eqsolve._replicates.job import Witness, are_wanted
@@ -71,7 +71,14 @@ def resamples_of(
     clusters = clusters or list(problem.sampling.clusters)
     scheme = _checked_scheme(resampling, len(clusters))
     codes = clusters[0] if clusters and scheme != "ordinary" else None
-    refitter = Refitter(estimate, _read_strata(problem, resampling.strata), codes)
+    strata = _read_strata(problem, resampling.strata)
+    for groups, fault in (
+        (codes, SPLIT_UNIT),
+        (strata, "is split across strata. Use strata that hold whole units"),
+    ):
+        if groups is not None:
+            problem.sampling.require_same_in_unit(groups, problem.data, fault)
+    refitter = Refitter(estimate, strata, codes, keeps_subjects=scheme == "bayesian")
     if np.bincount(refitter.units.strata, refitter.units.sizes).max() < 2:
         raise DataError(
             "Every resample would be the data itself: no stratum has two subjects or clusters. Use coarser "

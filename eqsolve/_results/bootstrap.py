@@ -23,6 +23,7 @@ from eqsolve._report.text import Summary, percent
 from eqsolve._resampling.errors import ReplicateErrors, spread_of
 from eqsolve._resampling.schemes import Resamples
 from eqsolve._results.estimates import ResultsT
+from eqsolve._results.pickling import Picklable
 
 INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")
 _SPELLINGS = {"studentised": "studentized", "BCa": "bca"}
@@ -37,7 +38,7 @@ def interval_method(method: str) -> str:
     return _SPELLINGS.get(method, method)
 
 
-class Bootstrap(Generic[ResultsT]):
+class Bootstrap(Picklable, Generic[ResultsT]):
     """The result of `Fit.bootstrap`.
 
     `replicates` is the number asked for and `failed` the number left out; `seed` repeats the run.
@@ -121,9 +122,8 @@ class Bootstrap(Generic[ResultsT]):
             shared = drawn[units.of_subject] * counts
         elif self.scheme == "bayesian":
             shares = rng.standard_gamma(counts)
-            shared = (
-                drawn[units.of_subject] * shares / np.bincount(units.of_subject, shares)[units.of_subject]
-            )
+            totals = np.bincount(units.of_subject, shares)[units.of_subject]
+            shared = drawn[units.of_subject] * shares / np.where(totals > 0, totals, 1.0)
         else:
             order, unit = np.argsort(units.of_subject, kind="stable"), np.repeat(np.arange(len(drawn)), drawn)
             slots = (np.cumsum(units.sizes) - units.sizes)[unit] + rng.random(len(unit)) * units.sizes[unit]
@@ -131,7 +131,7 @@ class Bootstrap(Generic[ResultsT]):
                 order[np.searchsorted(np.cumsum(counts[order]), slots, side="right")], minlength=len(counts)
             )
         result = np.zeros(len(problem.source), dtype=float if draws.bayesian or draws.rescaled else int)
-        result[problem.kept] = shared * draws.factors[units.of_subject]
+        result[problem.kept] = problem.sampling.for_every_record(shared * draws.factors[units.of_subject])
         weights = pd.Series(result, problem.source.index)
         if draws.rescaled:
             weights.attrs[RESCALED] = True

@@ -141,6 +141,10 @@ def _joint_sampling(*fits: Fit) -> Sampling:
     for row, problem in zip(counts, problems, strict=True):
         row[problem.kept] = problem.sampling.counts
     ways = [len(problem.sampling.clusters) for problem in problems]
+    if len({unit and unit.name for unit in (problem.plan.structure.unit for problem in problems)}) > 1:
+        raise DataError(
+            "The fits differ in unit=, so their subjects differ. Stack the estimators, and use transform."
+        )
     if ways[0] != ways[1] or (counts[0] != counts[1])[both].any():
         raise DataError("The fits differ in cluster= or freq_weights=. Fit both with the same ones.")
     clusters = []

@@ -21,6 +21,7 @@ from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.small_samples import coefficient_count, few_clusters, sizes_of
 from eqsolve._jax.runtime import in_float64
+from eqsolve._results.pickling import Picklable
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
 
@@ -33,7 +34,7 @@ def _label_index(labels: tuple[str, ...]) -> pd.Index:
     return pd.Index(labels, name="parameter")
 
 
-class Results:
+class Results(Picklable):
     """The part of `Fit` that needs only the estimates and their linearisation."""
 
     estimator: Any
@@ -57,6 +58,9 @@ class Results:
             _options=options or estimate.options,
             _steps=steps,
         )
+
+    def _complete(self) -> None:
+        _ = self._errors, self._estimate.scores, self._estimate.meat
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
@@ -229,8 +233,13 @@ class Results:
         """The influence function IF, one row for each row of the data, scaled so that HC0 is IF'IF/n².
 
         With `freq_weights` it is that of one of the row's subjects. Rows dropped for gaps are left out.
+        With `unit=` there is one row for each unit.
         """
         problem = self._estimate.problem
+        if unit := problem.plan.structure.unit:
+            heads = problem.sampling.counts > 0
+            labels = pd.Index(np.asarray(problem.data[unit.name])[heads], name=unit.name)
+            return pd.DataFrame(self._influence()[heads], labels, self._index)
         values = np.zeros((len(problem.source), len(self._view.labels)))
         values[problem.kept] = self._influence()
         return pd.DataFrame(values[~problem.dropped], problem.source.index[~problem.dropped], self._index)

@@ -59,7 +59,7 @@ class Fit(Results):
     def freq_weights(self) -> pd.Series:
         """The number of subjects in each row of `data`."""
         problem = self._estimate.problem
-        return pd.Series(problem.sampling.counts.astype(int), problem.data.index)
+        return pd.Series(problem.sampling.record_counts.astype(int), problem.data.index)
 
     @property
     def weights(self) -> pd.Series | None:
@@ -123,7 +123,7 @@ class Fit(Results):
         problem, sampling = self._estimate.problem, self._estimate.problem.sampling
         design: dict[str, Any] = {
             "weights": sampling.weights if sampling.weighted else None,
-            "freq_weights": sampling.counts,
+            "freq_weights": sampling.record_counts,
             "cluster": list(sampling.clusters) or None,
         }
         rows = problem.data if data is None else Data.copy_of(data)
@@ -281,7 +281,9 @@ class Fit(Results):
         """
         problem = self._estimate.problem
         rows = problem.data if data is None else Data.copy_of(data)
-        weights = problem.sampling.counts * problem.sampling.weights if data is None else np.ones(len(rows))
+        weights = (
+            problem.sampling.record_counts * problem.sampling.weights if data is None else np.ones(len(rows))
+        )
         chosen = [variables] if isinstance(variables, str) else variables
         effects = average_effects(self._estimate, rows, weights, chosen)
         if not effects:
@@ -296,8 +298,8 @@ class Fit(Results):
         table = np.exp(self.tidy(alpha)[["estimate", "lower", "upper"]])
         return table.rename(columns={"estimate": "odds_ratio"}).drop(index="Intercept", errors="ignore")
 
-    def notes(self) -> Sequence[str | pd.DataFrame]:
-        """For subclasses: sentences and tables that end the summary."""
+    def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
+        """For subclasses: sentences, tables, and functions from `alpha` to a table, that end the summary."""
         return ()
 
     def review(self) -> None:
@@ -308,6 +310,8 @@ class Fit(Results):
         problem = self._estimate.problem
         sampling = problem.sampling
         facts = [f"{self.nobs:,} subjects"]
+        if sampling.heads is not None:
+            facts[0] += f" with {sampling.record_counts.sum():,.0f} records"
         if sampling.clusters:
             facts[0] += f" in {' and '.join(f'{codes.max() + 1:,}' for codes in sampling.clusters)} clusters"
         if sampling.weighted:
@@ -328,7 +332,7 @@ class Fit(Results):
             sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
         if self._few_clusters:
             sections.append(self._few_clusters)
-        return Summary.of([*sections, *self.notes()])
+        return Summary.of([*sections, *(note(alpha) if callable(note) else note for note in self.notes())])
 
     def __repr__(self) -> str:
         return str(self.summary())

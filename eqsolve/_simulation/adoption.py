@@ -10,8 +10,10 @@ import numpy as np
 
 from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
-from eqsolve._data.table import Sources, Table
+from eqsolve._data.sources import Sources
+from eqsolve._data.table import Table
 from eqsolve._equations.sums import Linearisation
+from eqsolve._jax.steps import Smoothing
 from eqsolve._simulation.batch import Batch
 from eqsolve._simulation.compiled_fit import Lanes
 from eqsolve._solve.estimate import Estimate
@@ -38,15 +40,19 @@ class Deferred:
         return getattr(self.made, name)
 
 
-def bound_anew(batch: Batch, data: Data, theta: np.ndarray) -> Estimate:
+def bound_anew(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -> Estimate:
     """With the model built on the replicate's own data."""
     problem = bind(batch.estimator, data, batch.options)
     if not batch.is_like_pilot(problem):
         raise UnlikePilot
     if basis := batch.pilot.plan.basis:
         problem = problem.in_basis(basis)
+    if found.smoothing:
+        problem = problem.smoothed(Smoothing(*(each[lane] for each in found.smoothing)))
     nodes = batch.nodes if batch.nodes in problem.compiler.node_counts(problem.sources) else None
-    return Estimate(problem.interpolated(nodes), batch.options, theta, uncorrected=batch.uncorrected)
+    return Estimate(
+        problem.interpolated(nodes), batch.options, found.theta[lane], uncorrected=batch.uncorrected
+    )
 
 
 def from_arrays(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -> Estimate:
@@ -60,13 +66,13 @@ def from_arrays(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -
 
     clusters = tuple(group_codes([in_use(codes)])[0] for codes in encoded.clusters)
     sampling = Sampling(in_use(encoded.counts), in_use(encoded.weights), clusters, pilot.sampling.weighted)
-    sizes = {read: batch.encoder.groups(read) for read in batch.reads if read.kind == "cell"}
+    sizes = batch.encoder.sizes(batch.reads, encoded.counts.shape[1])
     table = Table(batch.reads, tuple(map(in_use, encoded.arrays)), sizes, int(kept.sum()), batch.nodes)
     weights = sampling.counts * sampling.weights
     system = System(
         batch.program(encoded.counts.shape[1], batch.nodes), table, weights, weights * sampling.weights
     )
-    sources = Sources(data if kept.all() else data.take(kept), pilot.plan.derived)
+    sources = Sources(data if kept.all() else data.take(kept), pilot.plan.derived, sampling=sampling)
     problem = Problem(
         data, kept, ~kept, sampling, pilot.plan, sources, pilot.compiler.vouched_for(), table, system, None
     )

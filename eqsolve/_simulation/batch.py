@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data, GapError
-from eqsolve._data.table import Read, bucket, snug
+from eqsolve._data.reads import Read
+from eqsolve._data.table import bucket, snug
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.program import Program
@@ -26,6 +27,7 @@ from eqsolve._inference.small_samples import corrects_clusters
 from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import Workload
+from eqsolve._jax.steps import Smoothing
 from eqsolve._simulation.compiled_fit import CompiledFit, Information, Lanes, Settings
 from eqsolve._simulation.encoding import Encoder
 from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, pooled, reveal
@@ -71,15 +73,23 @@ class Batch:
         self.options = options = estimator._options({})
         parts = [reveal(columns, estimator._sees_masked_values) for columns in pilot]
         first, everyone = Data.copy_of(parts[0]), pooled(parts)
-        self.splits = estimator._split(everyone) is not None
+        options = replace(options, missing=estimator._missing(everyone, options.missing))
+        self.splits = estimator._whole_split(everyone) is not None
         if self.splits:
             first, everyone = self._split(first)[0], self._split(everyone)[0]
             options = replace(options, freq_weights=_COUNTS)
         self.length, self.pilot = len(first), bind(estimator, everyone, options)
-        self.compiles = options.at is None and options.optimizer is None
+        self.compiles = (
+            options.at is None and options.optimizer is None and not self.pilot.compiler.holds_statistics
+        )
         if not self.compiles:
             return
+        self.initial = self.pilot.plan.initial
+        self.smoothing: Smoothing | None = None
         self.nodes = self._follow_a_plain_fit(parts[0])
+        if self.pilot.system.program.has_steps and (self.smoothing is None or self.nodes):
+            self.compiles = False
+            return
         self._likelihood: tuple[Compiler, TrueLikelihood] | None = None
         if options.cov_type == "model":
             self._likelihood = self._true_likelihood()
@@ -93,7 +103,8 @@ class Batch:
             else None
         )
         # Otherwise each replicate that is resampled gets a problem of its own, as in a plain fit.
-        is_plain = not (self.splits or self.encoder.is_stateful) and self.program().row_floats < self.rows
+        is_special = self.splits or self.encoder.is_stateful or self.encoder.shelves or self.smoothing
+        is_plain = not is_special and self.program().row_floats < self.rows
         self.in_full = resamples and is_plain
         # The first release compiled fewer cases, and only its compiled fits had a needless n / (n − 1).
         was_compiled = not (resamples or self.encoder.is_stateful or self.encoder.clusters)
@@ -105,7 +116,7 @@ class Batch:
 
     def _split(self, data: Data) -> tuple[Data, np.ndarray]:
         """The rows by outcome, with their counts as a column, and the row that each came from."""
-        split = self.estimator._split(data)
+        split = self.estimator._whole_split(data)
         assert split is not None
         counts = split.counts * (
             np.asarray(split.data[str(self.options.freq_weights)], float) if self.options.freq_weights else 1
@@ -113,23 +124,29 @@ class Batch:
         return split.data.with_columns({_COUNTS: counts}), split.rows
 
     def _follow_a_plain_fit(self, example: Mapping[str, ArrayLike]) -> int | None:
-        """Take any basis that a plain fit of the first replicate needs, and give its interpolation."""
+        """Take any basis that a plain fit of the first replicate needs, and give its interpolation.
+
+        With steps, every replicate also starts from that fit.
+        """
         table, plan = self.pilot.table, self.pilot.plan
         values = [
             a.reshape(table.rows, -1)
             for r, a in zip(table.reads, table.arrays, strict=True)
             if r.kind == "value"
         ]
-        if not self.pilot.compiler.node_counts(self.pilot.sources) and not is_nearly_collinear(
-            np.hstack([np.ones((table.rows, 1)), *values])
-        ):
+        is_needed = self.pilot.system.program.has_steps or self.pilot.compiler.node_counts(self.pilot.sources)
+        if not is_needed and not is_nearly_collinear(np.hstack([np.ones((table.rows, 1)), *values])):
             return None
         with warnings.catch_warnings(action="ignore"), suppress(EqsolveError):
-            problem = estimate(
+            found = estimate(
                 self.estimator, Data.copy_of(example), self.options, uncorrected=self.uncorrected
-            ).problem
-            if problem.plan.basis and problem.plan.structure.natural.labels == plan.structure.natural.labels:
-                self.pilot = self.pilot.in_basis(problem.plan.basis)
+            )
+            problem = found.problem
+            if problem.plan.structure.natural.labels == plan.structure.natural.labels:
+                self.pilot = self.pilot.in_basis(problem.plan.basis) if problem.plan.basis else self.pilot
+                self.initial = self.pilot.plan.initial
+                if smoothing := problem.table.smoothing:
+                    self.initial, self.smoothing = found.theta, smoothing._replace(widening=np.ones(()))
             return problem.table.nodes
         return None
 
@@ -224,7 +241,7 @@ class Batch:
         key = ("simulate", self._key, tuple(plan.stages), settings, information and information.program)
         fit = CompiledFit(program, exact, self.reads, information, plan, self.encoder, settings)
         found = program.compiled(key, fit.chunk, batched=True)(
-            inputs.values, inputs.lengths, plan.initial, stand_in
+            inputs.values, inputs.lengths, self.initial, self.smoothing, stand_in
         )
         return jax.tree.map(np.array, found)
 
@@ -257,8 +274,8 @@ class Batch:
         return _Inputs([each[index] for each in computed], lengths, rows)
 
     def _on_host(self, data: Data, own: list[Problem]) -> list[np.ndarray]:
-        """With NaN in the rows that `missing="drop"` leaves out, if a column refuses their gaps."""
-        kept = np.ones(len(data), bool)
+        """With NaN in the rows that count nobody, and in those that `missing="drop"` leaves out."""
+        kept = np.asarray(data[_COUNTS]) > 0 if self.splits else np.ones(len(data), bool)
         while True:
             try:
                 return self.encoder.on_host(data, own, kept)

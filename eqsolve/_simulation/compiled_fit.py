@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._data.reads import Read
 from eqsolve._data.sampling import unit_sums
-from eqsolve._data.table import Read
 from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
@@ -19,6 +19,7 @@ from eqsolve._equations.sums import Linearisation, Sums
 from eqsolve._inference.small_samples import Sizes, count_coefficients
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import eliminate, invert
+from eqsolve._jax.steps import Smoothing
 from eqsolve._replicates.runner import lanes_for
 from eqsolve._simulation.compiled_covariance import inflated, ways_of
 from eqsolve._simulation.encoding import Encoded, Encoder, Inputs
@@ -26,8 +27,9 @@ from eqsolve._simulation.generators import reveal
 from eqsolve._solve.compiled_newton import solve_stages
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.options import FitOptions
+from eqsolve._solve.smoothing import settled_in_batch
 from eqsolve._solve.totals import grows_with_sample
-from eqsolve._types import ArrayT, Number
+from eqsolve._types import Arrays, ArrayT, Number
 
 
 class Settings(NamedTuple):
@@ -71,6 +73,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     slopes: ArrayT | None
     data: Encoded | None
     linearisation: Linearisation[ArrayT] | None
+    smoothing: Smoothing | None
 
 
 class _Sandwich(NamedTuple):
@@ -97,16 +100,23 @@ class CompiledFit:
     settings: Settings
 
     def chunk(
-        self, inputs: Inputs, lengths: jax.Array, initial: jax.Array, stand_in: jax.Array
+        self,
+        inputs: Inputs,
+        lengths: jax.Array,
+        initial: jax.Array,
+        smoothing: Smoothing | None,
+        stand_in: jax.Array,
     ) -> Lanes[jax.Array]:
         lanes = len(lengths)
         copies = 4 * (self.program.size if self._has_leverage else 1)
         most = lanes_for(self.program.rows * self.program.row_floats * copies)
         together = max(size for size in range(1, min(most, lanes) + 1) if lanes % size == 0)
         if together == lanes:
-            return jax.vmap(self._one, (0, 0, None, None))(inputs, lengths, initial, stand_in)
+            return jax.vmap(self._one, (0, 0, None, None, None))(
+                inputs, lengths, initial, smoothing, stand_in
+            )
         return jax.lax.map(
-            lambda each: self._one(each[0], each[1], initial, stand_in),
+            lambda each: self._one(each[0], each[1], initial, smoothing, stand_in),
             (inputs, lengths),
             batch_size=together if together > 1 else None,
         )
@@ -117,7 +127,7 @@ class CompiledFit:
 
     @property
     def _reuses_jacobian(self) -> bool:
-        return len(self.plan.stages) == 1 and not self.settings.in_full
+        return len(self.plan.stages) == 1 and not (self.settings.in_full or self.program.has_steps)
 
     @property
     def _reuses_sums(self) -> bool:
@@ -127,23 +137,42 @@ class CompiledFit:
         )
 
     def _one(
-        self, inputs: Inputs, length: jax.Array, initial: jax.Array, stand_in: jax.Array
+        self,
+        inputs: Inputs,
+        length: jax.Array,
+        initial: jax.Array,
+        smoothing: Smoothing | None,
+        stand_in: jax.Array,
     ) -> Lanes[jax.Array]:
         plan, free, view = self.plan, as_index(self.plan.free), self.plan.structure.reported
         if isinstance(inputs, Mapping):
             inputs = self.encoder.on_device(reveal(inputs, self.settings.unmasked, jnp), length)
         data = self.encoder.encode(inputs, length, stand_in, self.program.rows)
-        arrays, weights = self.encoder.chosen(data.arrays, self.reads), data.counts * data.weights
+        arrays: Arrays = self.encoder.chosen(data.arrays, self.reads)
+        weights = data.counts * data.weights
         # Newton's last step is taken, which squares the error; only the sums are a step behind.
         tolerance = 1e-5 if not self._reuses_jacobian else 1e-7 if plan.basis else 1e-9
-        theta, clean, violations, sums = solve_stages(
-            self.program, plan.stages, initial, arrays, weights, weights * data.weights, tolerance
-        )
+        squares, sums = weights * data.weights, None
+        if smoothing:
+            end, clean = settled_in_batch(
+                self.program, plan.free, initial, (*arrays, *smoothing), weights, squares
+            )
+            theta, smoothing = end.theta, smoothing._replace(covariance=end.covariance)
+            arrays = (*arrays, *smoothing)
+            violations = (self.program.residual(theta, arrays, weights).violations > 0) & (
+                clean | self.program.data_only
+            )
+        else:
+            theta, clean, violations, sums = solve_stages(
+                self.program, plan.stages, initial, arrays, weights, squares, tolerance
+            )
         slopes = plain = jax.jacfwd(view.function)(theta)
         if plan.original:
             plain = jax.jacfwd(plan.original.reported.function)(plan.to_original(theta))
         sizes = Sizes(data.counts.sum(), jnp.asarray(count_coefficients(plain, free)), None)
-        covariance, inverse, meat, units, grows, linearisation = self._sandwich(theta, sums, data, sizes)
+        covariance, inverse, meat, units, grows, linearisation = self._sandwich(
+            theta, sums, data, arrays, sizes
+        )
         if self.exact is not self.program:
             step = inverse @ self.exact.residual(theta, arrays, weights).value[free]
             allowed = interpolation.TOLERANCE * error_scale(theta[free], inverse, meat, jnp)
@@ -170,20 +199,27 @@ class CompiledFit:
             jnp.asarray(sizes.coefficients),
             covariance if is_two_way else None,
             slopes if is_two_way else None,
-            data._replace(arrays=arrays) if self.settings.in_full else None,
+            data._replace(arrays=self.encoder.chosen(data.arrays, self.reads))
+            if self.settings.in_full
+            else None,
             linearisation if self.settings.in_full else None,
+            smoothing,
         )
 
-    def _sandwich(self, theta: jax.Array, sums: Sums[jax.Array], data: Encoded, sizes: Sizes) -> _Sandwich:
+    def _sandwich(
+        self, theta: jax.Array, sums: Sums[jax.Array] | None, data: Encoded, arrays: Arrays, sizes: Sizes
+    ) -> _Sandwich:
         grows = jnp.array(False)
-        if self._reuses_sums:
+        if sums and self._reuses_sums:
             inverse = invert(sums.jacobian)
             covariance = inverse @ sums.meat @ inverse.T * self._factor(sizes)
             return _Sandwich(covariance, inverse, sums.meat, data.counts.sum(), grows, None)
         free, weights = as_index(self.plan.free), data.counts * data.weights
-        arrays = self.encoder.chosen(data.arrays, self.reads)
-        linearisation = residual, jacobian, scores = self.program.linearise(theta, arrays, weights)
-        inverse, counts = invert(sums.jacobian if self._reuses_jacobian else jacobian[free][:, free]), []
+        linearisation = residual, jacobian, scores = self.program.for_variance(theta, arrays, weights)
+        inverse, counts = (
+            invert(sums.jacobian if sums and self._reuses_jacobian else jacobian[free][:, free]),
+            [],
+        )
         meats: list[jax.Array] = []
         if self._has_leverage:
             leverage = self.program.each_jacobian(theta, arrays, weights)[:, free][:, :, free] @ inverse

@@ -13,14 +13,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Categories, Cells, Column
-from eqsolve._data.frame import Data
-from eqsolve._data.sampling import cluster_ways
-from eqsolve._data.table import Derived, Read, Source, Sources, Table, with_stand_ins
+from eqsolve._data.frame import Data, numbers_in
+from eqsolve._data.layout import Shelf, Shelves, placed, units_by_width, widths_for
+from eqsolve._data.reads import Derived, Read, Source, variant
+from eqsolve._data.risk_sets import slots_of
+from eqsolve._data.sampling import cluster_ways, counting_rule
+from eqsolve._data.sources import Sources
+from eqsolve._data.table import Table, with_stand_ins
+from eqsolve._data.variants import spread
 from eqsolve._equations.discovery import Entry, entry_in
 from eqsolve._jax.arrays import by_row
 from eqsolve._simulation.generators import Generated
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
+from eqsolve._types import Values
 
 _Each = TypeVar("_Each")
 # Generated columns to be encoded on the device, or else the values of an encoder's sources.
@@ -56,6 +62,7 @@ class Encoder:
     clusters: tuple[Read, ...]
     is_stateful: bool
     drops_gaps: bool
+    shelves: Shelves
 
     @classmethod
     def learn(cls, pilot: Problem, options: FitOptions, reads: tuple[Read, ...]) -> Encoder:
@@ -69,7 +76,10 @@ class Encoder:
             dict.fromkeys([*(source for read in (*reads, *grouped) for source in read.sources), *weighting])
         )
         columns = tuple(_column_for(source, pilot.sources) for source in sources)
-        values = {s: _on_host(s, c, pilot.sources) for s, c in zip(sources, columns, strict=True)}
+        values = {
+            source: _floats(column._on(pilot.data) if column else pilot.sources.numbers(source), pilot.data)
+            for source, column in zip(sources, columns, strict=True)
+        }
         cells = {}
         for read in grouped:
             frame = pd.DataFrame(
@@ -89,12 +99,20 @@ class Encoder:
             clusters,
             any(column.stateful for column in columns if column),
             options.missing == "drop",
+            _shelves(pilot),
         )
 
     def table(self, reads: tuple[Read, ...], rows: int) -> Table:
         """A table of the right shapes, for tracing."""
         arrays = tuple(np.empty((rows, *each.shape), each.dtype) for each in self.chosen(self.entries, reads))
-        return Table(reads, arrays, {read: self.groups(read) for read in reads if read in self.cells}, rows)
+        return Table(reads, arrays, self.sizes(reads, rows), rows, shelves=self.shelves)
+
+    def sizes(self, reads: tuple[Read, ...], rows: int) -> dict[Read, int]:
+        return {
+            read: self.groups(read) if read in self.cells else rows
+            for read in reads
+            if read.kind in ("cell", "exit")
+        }
 
     def chosen(self, by_read: Sequence[_Each], reads: Sequence[Read]) -> tuple[_Each, ...]:
         return tuple(by_read[self.reads.index(read)] for read in reads)
@@ -109,13 +127,17 @@ class Encoder:
 
         Stateful ones come from the replicates' `own` problems.
         """
-        found = Sources(data if kept is None or kept.all() else data.take(kept), ())
-        return [
-            np.concatenate([_spread(problem.sources.numbers(source), problem.kept) for problem in own])
-            if column and column.stateful
-            else _spread(_on_host(source, column, found), kept)
-            for source, column in zip(self.sources, self.columns, strict=True)
-        ]
+        kept = np.ones(len(data), bool) if kept is None else kept
+        rows, everyone = data if kept.all() else data.take(kept), Sources(data, ())
+
+        def values(source: Source, column: Column | None) -> np.ndarray:
+            if column is None:
+                return np.asarray(everyone.numbers(source), float)
+            if column.stateful:
+                return np.concatenate([spread(each.sources.numbers(source), each.kept) for each in own])
+            return spread(_floats(column._on(rows), rows), kept)
+
+        return list(map(values, self.sources, self.columns))
 
     def on_device(self, data: Mapping[str, ArrayLike], length: int | jax.Array) -> list[jax.Array]:
         """The same for the first `length` rows, traced. It raises if a column cannot be computed in JAX."""
@@ -143,7 +165,7 @@ class Encoder:
         complete = [source for source, gappy in zip(self.sources, self.gappy, strict=True) if not gappy]
         live = jnp.arange(rows) < length
         irregular = (live & (weights == 0)).any() & self.is_stateful
-        if self.drops_gaps or self.counts or self.weights or self.is_stateful:
+        if self.drops_gaps or self.counts or self.weights or self.is_stateful or self.shelves:
             live &= counts * weights != 0
             for source in complete if self.drops_gaps else ():
                 live &= ~_any_in_row(jnp.isnan(values[source]))
@@ -162,10 +184,23 @@ class Encoder:
             irregular |= ~jnp.isfinite(found).all()
             codes[read] = jnp.where(jnp.isfinite(found), found, 0).astype(jnp.int32)
         arrays = []
-        for read, (_, dtype) in zip(self.reads, self.entries, strict=True):
-            each = values[read.sources[0]]
+        for read, (_, dtype, _) in zip(self.reads, self.entries, strict=True):
+            each = values[read.sources[0]] if read.sources else weights
             if read.kind == "cell":
                 arrays.append(codes[read])
+            elif read.kind == "subjects":
+                arrays.append(counting_rule(weights, jnp))
+            elif read.kind in ("exit", "entry"):
+                found, are_valid = _slots(read, values, codes)
+                arrays.append(found)
+                irregular |= ~are_valid
+            elif read.kind == "layout":
+                layout, heads, fits = placed(each, live, self.shelves, jnp)
+                arrays.append(layout)
+                for shared in (counts, weights, *(codes[way] for way in self.clusters)):
+                    fits &= (~live | (shared == shared[heads])).all()
+                irregular |= ~fits
+                counts *= heads == jnp.arange(rows)
             elif read.kind == "observed":
                 arrays.append(1.0 - _any_in_row(jnp.isnan(each)))
             else:
@@ -181,25 +216,41 @@ def _any_in_row(flags: jax.Array) -> jax.Array:
     return flags.reshape(len(flags), -1).any(axis=1)
 
 
+def _slots(
+    read: Read, values: Mapping[Source, jax.Array], codes: Mapping[Read, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """The array for an "exit" or an "entry", and whether the times are valid."""
+    timed = 1 + (read.kind == "entry")
+    *entries, times = (values[source] for source in read.sources[:timed])
+    found = slots_of(times, next(iter(entries), None), codes.get(Read("cell", read.sources[timed:])), jnp)
+    if found.entries is None:
+        return found.exits, ~jnp.isnan(times).any()
+    return found.entries, (entries[0] < times).all()
+
+
+def _shelves(pilot: Problem) -> Shelves:
+    """With room for data sets that vary as much as the pilot's do. One that needs more gets a plain fit."""
+    heads, pooled = pilot.sampling.heads, pilot.data.pooled
+    if heads is None or pooled is None:
+        return ()
+    sizes = [np.unique(heads[pooled == each], return_counts=True)[1] for each in np.unique(pooled)]
+    widths = widths_for(np.concatenate(sizes))
+    if len({each.max() for each in sizes}) > 1:
+        widths[-1] += widths[-1] // 2
+    counts = np.array([units_by_width(each, widths) for each in sizes])
+    room = counts.max(axis=0) + np.ceil(2 * counts.std(axis=0)).astype(int)
+    return tuple(Shelf(width, count) for width, count in zip(widths, room.tolist(), strict=True))
+
+
 def _column_for(source: Source, pilot: Sources) -> Column | None:
-    if isinstance(source, Derived):
-        return pilot.derived[source.position]
-    values = pilot.raw(source)
-    return (
-        None
-        if isinstance(values, np.ndarray) and values.dtype.kind in "if"
-        else Categories(cast("str", source), pilot.data.frame)
-    )
+    base = variant(source).base
+    if isinstance(base, Derived) or (
+        isinstance(values := pilot.raw(base), np.ndarray) and values.dtype.kind in "if"
+    ):
+        return pilot.column(source)
+    coded = Categories(cast("str", base), pilot.data.frame)
+    return pilot.column(source, coded)
 
 
-def _on_host(source: Source, column: Column | None, found: Sources) -> np.ndarray:
-    return np.asarray(found.numbers(source) if column is None else column.values(found.data.frame), float)
-
-
-def _spread(values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
-    """Over all the rows, with NaN in those that were left out."""
-    if kept is None or kept.all():
-        return np.asarray(values, float)
-    result = np.full((len(kept), *values.shape[1:]), np.nan)
-    result[kept] = values
-    return result
+def _floats(values: Values, data: Data) -> np.ndarray:
+    return np.asarray(numbers_in(values, "", data.index), float)

@@ -228,4 +228,6 @@ def pooled(parts: Sequence[Mapping[str, ArrayLike]]) -> Data:
             columns[name] = pd.concat([pd.Series(part[name]) for part in parts], ignore_index=True)
         else:
             columns[name] = np.concatenate([Data.copy_of({name: part[name]})[name] for part in parts])
-    return Data.copy_of(columns)
+    data = Data.copy_of(columns)
+    data.pooled = np.repeat(np.arange(len(parts)), [np.shape(next(iter(part.values())))[0] for part in parts])
+    return data

@@ -131,7 +131,7 @@ class ReplicateFits:
                 for b in program.blocks
                 for at in batch.pilot.plan.fixed
             )
-            suspect = [0] if program.may_jump or holds_equations else []
+            suspect = [0] if program.may_jump or holds_equations or batch.encoder.shelves else []
             if (has_gaps or program.uses_total) and (found := batch.fit(drawn, lanes)):
                 suspect += np.flatnonzero(found.grows_with_sample & found.clean)[:1].tolist()
                 for choice in (1, 2) if has_gaps else ():
@@ -198,7 +198,7 @@ class ReplicateFits:
     ) -> None:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         batch = self.batch
-        own = Deferred(lambda: bound_anew(batch, self._data(drawn, lane), found.theta[lane]))
+        own = Deferred(lambda: bound_anew(batch, self._data(drawn, lane), found, lane))
         if self.reviews:
             view = batch.pilot.plan.structure.reported
             fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)

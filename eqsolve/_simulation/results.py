@@ -18,6 +18,7 @@ from eqsolve._inference.distributions import (
 from eqsolve._replicates.store import Store
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary, percent
+from eqsolve._results.pickling import Picklable
 from eqsolve._simulation.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS
 from eqsolve._types import Values
 
@@ -45,7 +46,7 @@ class _Run(NamedTuple):
     warnings: np.ndarray
 
 
-class Simulation:
+class Simulation(Picklable):
     """The result of `simulate`. In a grid, every table has `scenario` as its first level or column."""
 
     def __init__(

@@ -15,7 +15,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data, numbers_in
-from eqsolve._errors import DataError, check_alpha, check_choice, check_count, listing, unknown, warn
+from eqsolve._errors import (
+    DataError,
+    changed_since_pickled,
+    check_alpha,
+    check_choice,
+    check_count,
+    listing,
+    unknown,
+    warn,
+)
 from eqsolve._estimators.base import Estimator
 from eqsolve._jax.runtime import in_float64, on_all_cores
 from eqsolve._machine import require_memory
@@ -82,9 +91,11 @@ class _Job:
     lanes: int
     review: bool
     uncorrected: bool
+    pickled_data: list[float] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return state | {"pickled_data": self.pickled_data or self._digest_of_data()}
 
     @cached_property
     def generator(self) -> Compiled | OnHost:
@@ -163,6 +174,9 @@ class _Job:
 
     @in_float64
     def data(self, replicate: int, unmasked: bool) -> pd.DataFrame | dict[str, Values]:
+        stored, present = self.pickled_data, self._digest_of_data()
+        if stored and not (len(stored) == len(present) and np.allclose(stored, present, 1e-9, 0)):
+            raise changed_since_pickled()
         if isinstance(self.generator, OnHost):
             now, then = (
                 Data.copy_of(reveal(each, True))

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from eqsolve._data.columns import describe_cell
 from eqsolve._data.frame import describe_rows
-from eqsolve._data.table import with_stand_ins
 from eqsolve._equations.plan import Kind, Stage
 from eqsolve._errors import (
     ConvergenceError,
@@ -17,12 +14,14 @@ from eqsolve._errors import (
     EquationOrderError,
     IdentificationError,
     NoFiniteEstimateError,
-    StandInError,
+    NotSmoothError,
     listing,
     warn,
 )
-from eqsolve._solve.newton import Status, is_finite
+from eqsolve._solve.fillers import check_padding, check_stand_ins
+from eqsolve._solve.newton import Status
 from eqsolve._solve.problem import Problem
+from eqsolve._solve.smoothing import WIDENED
 from eqsolve._solve.smoothness import check_smooth
 from eqsolve._solve.stages import Solution
 
@@ -38,6 +37,13 @@ def verify(problem: Problem, solution: Solution) -> None:
         raise _not_finite(problem, solution)
     check_held(problem, solution.theta)
     check_stand_ins(problem, solution.theta, solution.stage)
+    check_padding(problem, solution.theta, solution.stage)
+    if solution.outcome.status is Status.NO_DENSITY:
+        raise NotSmoothError(
+            "A step has no density at the root, so there is no standard error: only a subject or two "
+            "determine a parameter, or nearly all are tied. Merge rare categories, take a less extreme "
+            "quantile, or use a model for a discrete outcome."
+        )
     if program.may_jump and solution.outcome.status is not Status.DIVERGED and not solution.outcome.cancel:
         with np.errstate(all="ignore"):
             check_smooth(problem, solution)
@@ -45,6 +51,8 @@ def verify(problem: Problem, solution: Solution) -> None:
         raise _failure(problem, solution)
     for at in np.flatnonzero(solution.violations):
         warn(_violation(problem, solution.theta, int(at)))
+    if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
+        warn(WIDENED.format(factor=f"{np.sqrt(smoothing.widening):.0f}"))
 
 
 def _violation(problem: Problem, theta: np.ndarray, at: int) -> str:
@@ -53,6 +61,8 @@ def _violation(problem: Problem, theta: np.ndarray, at: int) -> str:
     flags = problem.system.each_row(number, theta).violations
     rows = problem.by_subject(flags[:, at - [n for n, _ in conditions].index(number)])
     variables = problem.sources.variables(condition.cell)
+    if not variables and rows.all() and condition.error is None:
+        return condition.message
     if not variables:
         return f"{condition.message} See {describe_rows(problem.data.index, rows)}."
     cells = problem.data.frame.loc[rows, list(variables)].drop_duplicates()
@@ -93,6 +103,11 @@ def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
         return DataError(
             f"{message} Column {listing(infinite)} holds infinite values; correct them, or set them to NaN."
         )
+    if problem.compiler.recodes:
+        message += (
+            " A term may have no value at what with_values was given: keep within the levels of a category "
+            "and the range of a spline."
+        )
     cells = problem.sources.variables(
         s for read in problem.table.reads if read.kind == "cell" for s in read.sources
     )
@@ -105,38 +120,6 @@ def _not_finite(problem: Problem, solution: Solution) -> EqsolveError:
     return DataError(
         f"{message} Look in those rows for a log, root or division outside its range, or change init."
     )
-
-
-def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:
-    """Raise if a sum changes when missing values get another stand-in."""
-    table, stages = problem.table, problem.plan.stages
-    stages = [stage for stage in stages[: stages.index(last) + 1] if stage.decisive]
-    reference = None
-    for position, read in enumerate(table.reads):
-        if read.kind != "value" or table.arrays[position] is (
-            values := problem.sources.numbers(read.sources[0])
-        ):
-            continue
-        reference = reference or [problem.system.sums(stage, theta) for stage in stages]
-        for choice in (1, 2):
-            arrays = (*table.arrays[:position], with_stand_ins(values, choice), *table.arrays[position + 1 :])
-            system = problem.system_for(replace(table, arrays=arrays))
-            for stage, before in zip(stages, reference, strict=True):
-                after, spread = system.sums(stage, theta), before.meat.diagonal()
-                rounding = 1e-12 * np.abs(before.jacobian) @ np.abs(theta[list(stage.free)])
-                same = (
-                    abs(after.objective - before.objective) <= 1e-11 * abs(before.objective)
-                    and (np.abs(after.residual - before.residual) <= 1e-8 * np.sqrt(spread) + rounding).all()
-                    and (np.abs(after.meat.diagonal() - spread) <= 1e-8 * spread + rounding**2).all()
-                )
-                if not same and is_finite(before):
-                    source = read.sources[0]
-                    raise StandInError(
-                        f"Column {problem.sources.describe(source)} is missing in "
-                        f"{describe_rows(problem.data.index, problem.sources.gaps(source))}, and the result "
-                        "depends on those missing values. Mask their terms with row.observed(...), or pass "
-                        'missing="drop" to fit the complete cases.'
-                    )
 
 
 def check_held(problem: Problem, theta: np.ndarray) -> None:
@@ -174,10 +157,21 @@ def _is_built_in(problem: Problem, stage: Stage) -> bool:
     )
 
 
+def _has_no_weight(problem: Problem, solution: Solution) -> bool:
+    number, sums = solution.stage.block, solution.outcome.sums
+    is_weighted = number is not None and problem.plan.structure.blocks[number].multipliers
+    return bool(is_weighted) and not (sums.objective or sums.meat.any() or sums.jacobian.any())
+
+
 def _failure(problem: Problem, solution: Solution) -> EqsolveError:
     status, culprits = solution.outcome.status, solution.outcome.culprits
     names = listing([problem.plan.label(at) for at in np.array(solution.stage.free)[culprits]], 8)
     built_in = _is_built_in(problem, solution.stage)
+    if _has_no_weight(problem, solution):
+        return DataError(
+            f"The function of weighted_by gives every subject a weight of 0, so {names} cannot be estimated. "
+            "Check the condition or the column behind the weights."
+        )
     if status is Status.DIVERGED:
         return NoFiniteEstimateError(
             f"There is no finite estimate of {names}: the fit keeps improving as the values run off to "

@@ -47,7 +47,7 @@ class Estimate:
 
     @cached_property
     def _linearised(self) -> Linearisation[np.ndarray]:
-        return self.problem.system.linearise(self.theta)
+        return self.problem.system.for_variance(self.theta)
 
     def linearised_as(self, known: Linearisation[np.ndarray]) -> Estimate:
         vars(self)["_linearised"] = known
@@ -111,6 +111,8 @@ class Estimate:
     @property
     def step(self) -> np.ndarray:
         """The Newton step from θ, which is nil unless θ was given rather than solved for."""
+        if self.problem.system.program.has_steps:
+            return self.bread @ self.problem.system.residual(self.theta)
         return self.bread @ (self.sums.residual if self.sums else self._linearised.residual)
 
     @property
@@ -162,8 +164,13 @@ class Estimate:
 
     def require_independent_subjects(self, what: str) -> None:
         sampling = self.problem.sampling
-        if sampling.weighted or sampling.clusters:
+        faults = {
+            "sampling weights": sampling.weighted,
+            "clusters": sampling.clusters,
+            "weighted_by": self.problem.plan.structure.has_estimated_weights,
+        }
+        if fault := next((name for name, is_present in faults.items() if is_present), None):
             raise DataError(
-                f"{what} is not valid with {'sampling weights' if sampling.weighted else 'clusters'}. Use "
+                f"{what} is not valid with {fault}. Use "
                 "the sandwich variance with wald_test or score_test, or the bootstrap."
             )

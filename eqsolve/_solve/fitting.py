@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +23,7 @@ from eqsolve._solve.newton import Status, error_scale
 from eqsolve._solve.options import DEFAULT_MAX_STEPS, FitOptions
 from eqsolve._solve.problem import Problem, prepare
 from eqsolve._solve.rebasing import needs_basis, rebased
+from eqsolve._solve.smoothing import solve_smoothed
 from eqsolve._solve.stages import Solution, solve, solve_in_one_call
 
 
@@ -30,20 +32,22 @@ class Planner(Protocol):
 
     _handles_gaps: bool
 
-    def _plan(self, data: Data) -> Plan: ...
+    def _whole_plan(self, data: Data) -> Plan: ...
 
-    def _split(self, data: Data) -> Split | None: ...
+    def _whole_split(self, data: Data) -> Split | None: ...
+
+    def _missing(self, data: Data, chosen: str) -> str: ...
 
 
 def bind(estimator: Planner, data: Data, options: FitOptions) -> Problem:
     return prepare(
-        lambda rows: estimator._plan(rows).fixing(options.fixed or {}),
+        lambda rows: estimator._whole_plan(rows).fixing(options.fixed or {}),
         data,
-        estimator._split(data),
+        estimator._whole_split(data),
         weights=options.weights,
         freq_weights=options.freq_weights,
         cluster=options.cluster,
-        missing=options.missing,
+        missing=estimator._missing(data, options.missing),
         handles_gaps=estimator._handles_gaps,
     )
 
@@ -71,12 +75,20 @@ def _solved(problem: Problem, options: FitOptions) -> Estimate:
     problem, solution = _from_near(problem.interpolated(None), near, options)
     verify(problem, solution)
     program = problem.system.program
-    complete = len(solution.outcome.x) == program.size and not program.uses_sample
+    complete = len(solution.outcome.x) == program.size and not (program.uses_sample or program.has_steps)
     return Estimate(problem, options, solution.theta, solution.outcome.sums if complete else None)
 
 
 def _at_given_values(problem: Problem, options: FitOptions) -> Estimate:
     known = problem.plan.holding(_by_label(options.at, problem.plan)).fixed
+    if problem.system.program.has_steps:
+        # The steps keep the widths that they have at the root.
+        root = _solved(problem, options).problem
+        if root.plan.basis:
+            raise DataError(
+                "at= cannot be used with eq.step on nearly collinear terms. Centre them, or leave at= out."
+            )
+        problem = root
     problem, solution = _in_a_good_basis(problem, known, options)
     verify(replace(problem, plan=replace(problem.plan, fixed=known)), solution)
     result, free = Estimate(problem, options, solution.theta), problem.plan.free
@@ -98,7 +110,7 @@ class _Attempt(NamedTuple):
 
 def _from_near(problem: Problem, near: np.ndarray | None, options: FitOptions) -> _Attempt:
     """Solve from the root of a coarser interpolation, if there is one and it serves."""
-    if near is not None:
+    if near is not None and not problem.system.program.has_steps:
         solution = solve(problem.system, problem.plan, warm=near, max_steps=options.max_steps)
         if solution.succeeded(problem.system.program):
             return _Attempt(problem, solution)
@@ -116,14 +128,15 @@ def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitO
     while True:
         plan = replace(problem.plan, fixed={**problem.plan.fixed, **known}) if known else problem.plan
         by_default = options.optimizer is None and options.max_steps == DEFAULT_MAX_STEPS
-        solution = solve_in_one_call(problem.system, plan) if by_default else None
-        solution = solution or solve(
-            problem.system,
-            plan,
-            optimizer=options.optimizer,
-            max_steps=options.max_steps,
-            needs_basis=is_mended_by_basis,
+        careful = partial(
+            solve, optimizer=options.optimizer, max_steps=options.max_steps, needs_basis=is_mended_by_basis
         )
+        if problem.system.program.has_steps and not known:
+            solution, smoothing = solve_smoothed(problem.system, plan, careful)
+            problem = problem.smoothed(smoothing)
+        else:
+            quick = solve_in_one_call(problem.system, plan) if by_default else None
+            solution = quick or careful(problem.system, plan)
         if solution.outcome.status is not Status.NEEDS_BASIS:
             return _Attempt(problem, solution)
         tried.add(solution.stage.block)

@@ -30,6 +30,7 @@ class Status(enum.Enum):
     DIVERGED = "no finite estimate (separation)"
     SINGULAR = "parameters not identified"
     NEEDS_BASIS = "nearly collinear"
+    NO_DENSITY = "no density at a step"
     STALLED = "no root found"
     OUT_OF_STEPS = "step limit reached"
 

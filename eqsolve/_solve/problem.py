@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +10,17 @@ import pandas as pd
 
 from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, GapError, describe_rows
+from eqsolve._data.reads import variant
 from eqsolve._data.sampling import Sampling, cluster_ways
+from eqsolve._data.sources import Sources
 from eqsolve._data.splitting import Split
-from eqsolve._data.table import Sources, Table, padded
+from eqsolve._data.table import Table, padded
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Basis, Block, Plan
-from eqsolve._errors import DataError, check_choice
+from eqsolve._errors import DataError, changed_since_pickled, check_choice
+from eqsolve._jax.steps import Smoothing
 from eqsolve._machine import require_memory
-from eqsolve._solve.system import System
+from eqsolve._solve.system import OutdatedSystem, System
 from eqsolve._types import Groups, PerRow
 
 # Below this, looking for identical rows costs more than it saves in a single fit.
@@ -47,6 +50,13 @@ class Problem:
     split: Split | None = None
     original: Problem | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "system"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        vars(self)["system"] = self.system_for(self.table)
+
     @property
     def given(self) -> Data:
         """The data as it was passed to `fit`."""
@@ -70,11 +80,13 @@ class Problem:
 
     def system_for(self, table: Table) -> System:
         """The system with other arrays for the same subjects."""
-        return _system(self.compiler, table, self.sampling, self.row_of)
+        return system_of(self.compiler, table, self.sampling, self.row_of)
 
     def uncollapsed(self) -> System:
         """The system with a row for each row in use."""
-        return self.system if self.row_of is None else _system(self.compiler, self.table, self.sampling, None)
+        return (
+            self.system if self.row_of is None else system_of(self.compiler, self.table, self.sampling, None)
+        )
 
     def interpolated(self, nodes: int | None) -> Problem:
         """The problem with its smooth averages taken on `nodes` subjects, or exactly."""
@@ -83,21 +95,34 @@ class Problem:
         table = replace(self.table, nodes=nodes)
         return replace(self, table=table, system=self.system_for(table))
 
+    def smoothed(self, smoothing: Smoothing) -> Problem:
+        return replace(
+            self, table=replace(self.table, smoothing=smoothing), system=self.system.smoothed(smoothing)
+        )
+
     def in_basis(self, basis: Basis) -> Problem:
-        plan = self.plan.in_basis(basis)
+        plan, table = self.plan.in_basis(basis), self.table
+        if smoothing := table.smoothing:
+            change = plan.from_original(self.plan.to_original(np.eye(plan.structure.size)))
+            table = replace(
+                table, smoothing=smoothing._replace(covariance=change.T @ smoothing.covariance @ change)
+            )
         moved = replace(
             self, plan=plan, compiler=Compiler(plan.structure, self.sources), original=self.original or self
         )
-        return replace(moved, system=moved.system_for(self.table))
+        return replace(moved, table=table, system=moved.system_for(table))
 
     def side_system(
         self, block: Block, data: Data | None = None, derived: Sequence[Column] | None = None
     ) -> tuple[System, Sources]:
         """A system that evaluates another function of the same parameters, on these subjects or on `data`."""
+        if self.compiler.is_outdated:
+            raise changed_since_pickled()
         sources = self.sources if data is None else Sources(data, derived or self.plan.derived, self.sources)
         compiler = Compiler(replace(self.plan.structure, blocks=(block,)), sources)
         sampling = self.sampling if data is None else Sampling.read(data, None, None, [])
-        return _system(compiler, compiler.table(sources), sampling, None), sources
+        table = replace(compiler.table(sources), smoothing=self.table.smoothing if data is None else None)
+        return system_of(compiler, table, sampling, None), sources
 
 
 def prepare(
@@ -124,14 +149,19 @@ def prepare(
         try:
             subset = [_subset(argument, kept, given, split) for argument in (weights, freq_weights, *ways)]
             sampling = Sampling.read(data, subset[0], subset[1], subset[2:])
+            if split and (unknown := np.isnan(split.counts[kept])).any():
+                raise GapError(split.unknown, unknown)
             if split:
                 sampling = replace(sampling, counts=sampling.counts * split.counts[kept])
             if not (used := sampling.counts * sampling.weights != 0).all():
                 kept[kept] = used
                 continue
             plan = plan_for(data := data.counted(sampling.counts))
-            sources = Sources(data, plan.derived)
+            sources = Sources(data, plan.derived, sampling=sampling)
             compiler = Compiler(plan.structure, sources)
+            if needs := _unmet_needs(plan, compiler, sources):
+                source = source.in_context(source.context._replace(needs={**source.context.needs, **needs}))
+                continue
             if missing == "raise" or (missing == "drop" and not handles_gaps):
                 _refuse_gaps(sources, compiler)
             table = compiler.table(sources)
@@ -141,6 +171,8 @@ def prepare(
                 raise
             dropped[kept] = error.rows
             kept[kept] = ~error.rows
+    if unit := plan.structure.unit:
+        sampling = sampling.in_units(sources.unit_codes(unit.name), data, unit.name)
     if any(codes.max() == 0 for codes in sampling.clusters):
         raise DataError("cluster= has a single cluster, which gives no variance. Name a column with several.")
     identical = table.identical_rows(sampling.weights) if table.rows >= _COLLAPSE_FROM else None
@@ -154,10 +186,21 @@ def prepare(
         sources,
         compiler,
         table,
-        _system(compiler, table, sampling, row_of),
+        system_of(compiler, table, sampling, row_of),
         row_of,
         split,
     )
+
+
+def _unmet_needs(plan: Plan, compiler: Compiler, sources: Sources) -> dict[Hashable, tuple[Hashable, ...]]:
+    """The variables of each part that is fitted to its complete cases, which only a trace can tell."""
+    needs: dict[Hashable, tuple[Hashable, ...]] = {}
+    for block, read in zip(plan.structure.blocks, compiler.sources_by_block, strict=True):
+        for multiplier in block.multipliers:
+            if multiplier.complete is not None:
+                own = [each for each in read if multiplier.member in variant(each).within]
+                needs[multiplier.complete] = (*needs.get(multiplier.complete, ()), *sources.variables(own))
+    return needs
 
 
 def _subset(argument: PerRow, kept: np.ndarray, given: Data, split: Split | None) -> PerRow:
@@ -189,7 +232,7 @@ def _refuse_gaps(sources: Sources, compiler: Compiler) -> None:
                 )
 
 
-def _system(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.ndarray | None) -> System:
+def system_of(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.ndarray | None) -> System:
     weights = sampling.counts * sampling.weights
     squares = weights * sampling.weights
     if row_of is not None:
@@ -206,4 +249,4 @@ def _system(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.nda
         f"A fit of {program.size:,} parameters to {table.rows:,} rows",
         "Use fewer parameters or rows, or pass repeated rows once with freq_weights=.",
     )
-    return System(program, table, weights, squares)
+    return (OutdatedSystem if compiler.is_outdated else System)(program, table, weights, squares)

@@ -12,6 +12,7 @@ import numpy as np
 
 from eqsolve._equations.plan import Basis, Kind
 from eqsolve._solve.problem import Problem
+from eqsolve._solve.smoothing import widest
 
 # Shares of a column that the earlier ones leave unexplained.
 _HARMFUL, _WORTH_REMOVING, _ROUNDING = 1e-3, 1e-2, 1e-13
@@ -41,6 +42,8 @@ def _by_row(problem: Problem, number: int, theta: np.ndarray) -> list[np.ndarray
     """In the original coordinates: the slopes of each subject's terms, then any equations themselves."""
     system, block = (problem.original or problem).system, problem.plan.structure.blocks[number]
     theta, rows, roots = problem.plan.to_original(theta), system.table.rows, np.sqrt(system.weights)[:, None]
+    if system.program.has_steps:
+        system = system.smoothed(widest(system, theta, problem.plan.free))
     if block.kind is Kind.LIKELIHOOD:
         return [roots * system.own_slopes(number, theta, np.ones((rows, 1))).slopes]
     terms = roots * system.own_slopes(number, theta, np.ones((rows, block.size))).values

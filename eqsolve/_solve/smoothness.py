@@ -5,11 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from eqsolve._errors import NotSmoothError, listing
+from eqsolve._jax.dependence import Mark
 from eqsolve._jax.errors import ROOT_REMEDY
 from eqsolve._solve import linear
 from eqsolve._solve.newton import error_scale, is_finite
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.stages import Solution
+
+_STEP = (
+    "Write the jump with eq.step, as in eq.step(theta - y) for (y < theta), which gives a median or a "
+    "quantile a variance that holds. For an absolute loss, use models.Quantile."
+)
+_PENALTY = (
+    "An L1 (lasso) penalty does this at 0, where no standard error is valid. Use a ridge penalty, or a "
+    "smooth one such as jnp.sqrt(beta**2 + 1e-4); or choose the terms with a lasso package, and fit them "
+    "to other data."
+)
+
+
+def _is_penalised(problem: Problem) -> bool:
+    return any(Mark.PENALTY in traced.marks for traced in problem.system.program.traced)
 
 
 def check_smooth(problem: Problem, solution: Solution) -> None:
@@ -34,10 +49,8 @@ def check_smooth(problem: Problem, solution: Solution) -> None:
         if jumps.any():
             labels = listing([problem.plan.label(at) for at in np.array(moving)[jumps]])
             raise NotSmoothError(
-                f"The equation for {labels} is not smooth in the parameters: it jumps, as a median's or a "
-                "quantile's does, so its Jacobian and the sandwich variance would be wrong. Smooth the "
-                "step, for example with jax.nn.sigmoid((theta - y) / bandwidth) for (y <= theta), or use a "
-                "Huber loss."
+                f"The equation for {labels} is not smooth in the parameters: it jumps, so its Jacobian and "
+                f"the sandwich variance would be wrong. {_PENALTY if _is_penalised(problem) else _STEP}"
             )
         if reach is reaches[0] and (wrong := _misses_slopes(problem, solution, moving, reach)).any():
             labels = listing([problem.plan.label(at) for at in np.array(moving)[wrong]])

@@ -77,7 +77,9 @@ def solve(
         ):
             return Solution(theta, stage, outcome._replace(status=Status.NEEDS_BASIS), violations)
         if stage.decisive and outcome.status is not Status.CONVERGED:
-            return Solution(theta, stage, outcome, violations)
+            return Solution(
+                theta, stage, outcome, violations | ((sums.violations > 0) & program.explains_failure)
+            )
         if stage.decisive:
             violations |= outcome.sums.violations > 0
     return Solution(theta, stage, outcome, violations)
@@ -89,7 +91,11 @@ def solve_in_one_call(system: System, plan: Plan) -> Solution | None:
     At that size, calling compiled code for each step costs more than the step does.
     """
     program, stages = system.program, plan.stages
-    simple = len(stages) == 1 and stages[0].free and not (program.uses_sample or program.may_jump)
+    simple = (
+        len(stages) == 1
+        and stages[0].free
+        and not (program.uses_sample or program.may_jump or program.has_steps)
+    )
     if not simple or program.is_tiny or program.rows * program.size > 50_000:
         return None
     if not system.repays_compiling(stages[0], plan.initial):

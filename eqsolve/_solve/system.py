@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,9 +14,11 @@ from eqsolve._data.table import Table, filled
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import ByRow, Linear, Linearisation, Sums, restricted
+from eqsolve._errors import changed_since_pickled
 from eqsolve._jax.arrays import OnDevices
 from eqsolve._jax.functions import Function
 from eqsolve._jax.runtime import on_all_cores, platform
+from eqsolve._jax.steps import Smoothing
 from eqsolve._solve.compiled_newton import Solved, solve_stages
 from eqsolve._solve.newton import TOLERANCE
 from eqsolve._types import Array, Arrays
@@ -39,7 +42,7 @@ class System:
     """
 
     def __init__(self, program: Program, table: Table, weights: np.ndarray, squares: np.ndarray) -> None:
-        if not weights.all():
+        if not weights.all() and not table.shelves:
             # A row without weight could still spread a NaN; a copy of a row in use cannot.
             table = table.take(np.where(weights != 0, np.arange(table.rows), np.argmax(weights != 0)))
         self.program, self.table, self.weights, self.squares = program, table, weights, squares
@@ -47,6 +50,9 @@ class System:
 
     def reweighted(self, factors: np.ndarray) -> System:
         return System(self.program, self.table, self.weights * factors, self.squares * factors)
+
+    def smoothed(self, smoothing: Smoothing) -> System:
+        return System(self.program, replace(self.table, smoothing=smoothing), self.weights, self.squares)
 
     @cached_property
     def _padded(self) -> OnDevices[Arguments]:
@@ -81,6 +87,15 @@ class System:
         found = self._run(self.program.linearise, None, theta)
         return found._replace(scores=self._own_rows(found.scores))
 
+    def for_variance(self, theta: np.ndarray) -> Linearisation[np.ndarray]:
+        if not self.program.has_steps:
+            return self.linearise(theta)
+        found = self._run(self.program.for_variance, None, theta)
+        return found._replace(scores=self._own_rows(found.scores))
+
+    def step_information(self, theta: np.ndarray) -> np.ndarray:
+        return self._run(self.program.step_information, None, theta)
+
     def each_row(self, number: int, theta: np.ndarray) -> ByRow[np.ndarray]:
         return self._own_rows(self._run(self.program.each_row, number, theta))
 
@@ -110,7 +125,12 @@ class System:
     def _goes_by_slabs(self, stage: Stage) -> bool:
         """Without averages the rows add up, so each core can take its own, with no copy of the whole."""
         is_additive = stage.block is not None and not self.program.traced[stage.block].uses_sample
-        return is_additive and self.table.rows > 2 * _SLAB_ROWS and platform() == "cpu"
+        return (
+            is_additive
+            and self.table.rows > 2 * _SLAB_ROWS
+            and platform() == "cpu"
+            and not self.table.smoothing
+        )
 
     @cached_property
     def _slabs(self) -> list[Arguments]:
@@ -134,3 +154,14 @@ class System:
         return self.program.compiled(("solve", stage), function, small=True, calls=None)(
             theta, *self.arguments
         )
+
+
+class OutdatedSystem(System):
+    """That of an unpickled result whose functions have changed."""
+
+    @property
+    def arguments(self) -> Arguments:
+        raise changed_since_pickled()
+
+    def sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
+        raise changed_since_pickled()

@@ -54,7 +54,7 @@ def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarra
         before, is_local = _estimating_functions(system, number, theta), []
         for row in probed:
             own = (
-                1.0 * (rows == row) / sampling.counts
+                1.0 * (rows == row) / sampling.counts[row]
                 if clusters is None
                 else 1.0 * (clusters == clusters[row])
             )

@@ -204,3 +204,27 @@ def test_the_catalog_matches_the_models():
     assert estimators <= set(offered)
     for name in estimators:
         assert set(offered[name].options) <= set(inspect.signature(exported[name]).parameters)
+
+
+def test_cox_and_quantile(run, rng):
+    x, entry = rng.normal(size=80), rng.uniform(0, 0.1, 80)
+    data = pd.DataFrame(
+        {"x": x, "entry": entry, "time": entry + rng.exponential(np.exp(-x)), "site": np.arange(80) % 2}
+    )
+    data.assign(end=np.where(x < 1, "died", "left")).to_csv("trial.csv", index=False)
+    cox = "cox --status end --event died --entry entry --strata site --ties breslow"
+    table = pd.read_csv(
+        io.StringIO(run(f"fit trial.csv --formula 'time ~ x' --format csv --model {cox}").out)
+    )
+    fit = models.Cox("time ~ x", "dead", "entry", "site", "breslow").fit(data.assign(dead=x < 1))
+    np.testing.assert_allclose(
+        table[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]], fit.hazard_ratios()
+    )
+    assert (
+        "Hazard ratios with bootstrap"
+        in run(f"fit trial.csv --formula 'time ~ x' --bootstrap 50 --model {cox}").out
+    )
+    found = run("fit trial.csv --formula 'time ~ x' --format csv --model quantile --quantile 0.25 0.5").out
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(found)).estimate, models.Quantile("time ~ x", [0.25, 0.5]).fit(data).params
+    )

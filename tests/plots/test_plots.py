@@ -144,3 +144,12 @@ def test_odds_ratios_leave_out_intercepts_and_cut_points():
             ax = plots.forest(result, odds_ratios=True)
             assert [label.get_text() for label in ax.get_yticklabels()] == ["local_unfavorable"]
     assert plots.forest(fit, "1|2", odds_ratios=True).get_yticklabels()[0].get_text() == "1|2"
+
+
+def test_survival_draws_a_step_for_each_event_from_one(rng):
+    data = {"time": rng.exponential(size=30), "dead": np.arange(30) % 3 > 0, "x": rng.normal(size=30)}
+    curves = models.Cox("time ~ x", "dead").fit(data).survival(pd.DataFrame({"x": [0, 1]}, ["low", "$high$"]))
+    ax = plots.survival(curves)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), [1, *curves.loc["$high$", "estimate"]])
+    assert set(data["time"][data["dead"]]) < set(ax.lines[0].get_xdata())
+    assert (len(ax.collections), ax.lines[0].get_drawstyle()) == (2, "steps-post")

@@ -1,0 +1,83 @@
+"""Where each record of a long frame goes among padded units. Units of like size share a width."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeAlias
+
+import numpy as np
+
+from eqsolve._types import ArrayT
+
+# Padding may double the records, and add so many.
+_SPARE_RECORDS = 4096
+
+
+class Shelf(NamedTuple):
+    """Room for so many `units` of up to `width` records."""
+
+    width: int
+    units: int
+
+
+Shelves: TypeAlias = tuple[Shelf, ...]
+
+
+class Layout(NamedTuple, Generic[ArrayT]):
+    """For each record: its `slot` among all the shelves' records, and its `unit` among their units.
+
+    `filler` is the record that pads its unit, or −1 for the unit's own first.
+    """
+
+    slot: ArrayT
+    unit: ArrayT
+    filler: ArrayT
+
+
+def widths_for(sizes: np.ndarray) -> list[int]:
+    """Few widths, since each is traced and compiled apart."""
+    distinct, counts = np.unique(sizes, return_counts=True)
+    chosen = np.arange(len(distinct)) == len(distinct) - 1
+    while True:
+        shelf = np.cumsum(chosen) - chosen
+        width = distinct[chosen][shelf]
+        if counts @ width <= 2 * sizes.sum() + _SPARE_RECORDS:
+            return distinct[chosen].tolist()
+        no_larger = np.cumsum(counts) - np.append(0, np.cumsum(counts)[chosen])[shelf]
+        chosen[np.argmax(no_larger * (width - distinct))] = True
+
+
+def units_by_width(sizes: np.ndarray, widths: Sequence[int]) -> np.ndarray:
+    return np.bincount(np.searchsorted(widths, sizes), minlength=len(widths))
+
+
+class Placed(NamedTuple, Generic[ArrayT]):
+    """`layout` has a `Layout` in each row. `heads` has the row of each one's first record."""
+
+    layout: ArrayT
+    heads: ArrayT
+    fits: ArrayT
+
+
+def placed(units: ArrayT, live: ArrayT, shelves: Shelves, xp: ModuleType = np) -> Placed[ArrayT]:
+    """Records keep their order within a unit. Any that is not `live` shares the first live one's place."""
+    widths, counts = np.array(shelves).T
+    keys = xp.where(live, units, xp.inf)
+    order = xp.argsort(keys, stable=True)
+    ordered, position = keys[order], xp.argsort(order)
+    first, after = (xp.searchsorted(ordered, ordered, side=side) for side in ("left", "right"))
+    shelf = ((after - first)[:, None] > widths[:-1]).sum(axis=1)
+    on_shelf = shelf[:, None] == np.arange(len(widths))
+    is_head = (first == xp.arange(len(keys))) & live[order]
+    rank = (xp.cumsum(on_shelf & is_head[:, None], axis=0) * on_shelf).sum(axis=1) - 1
+
+    def of_shelf(values: np.ndarray) -> ArrayT:
+        return xp.asarray(values)[shelf]
+
+    slot = of_shelf(np.cumsum(widths * counts) - widths * counts) + rank * of_shelf(widths)
+    unit = of_shelf(np.cumsum(counts) - counts) + rank
+    layout = xp.stack(Layout(slot + xp.arange(len(keys)) - first, unit, xp.full(len(keys), -1)), axis=1)
+    fits = (~is_head | ((after - first <= widths[-1]) & (rank < of_shelf(counts)))).all()
+    position = xp.where(live, position, position[xp.argmax(live)])
+    return Placed(layout[position].astype("int32"), order[first][position], fits)

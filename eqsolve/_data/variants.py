@@ -1,0 +1,133 @@
+"""A column for a subset of the rows, or for the same rows with some variables changed."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import ModuleType
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.columns import Column
+from eqsolve._data.frame import Data, GapError, gaps_in, in_type_of, rows_of
+from eqsolve._data.reads import Variant
+from eqsolve._errors import DataError
+from eqsolve._jax.arrays import by_row
+from eqsolve._types import ArrayT, Values
+
+
+@contextmanager
+def among(data: Data, kept: np.ndarray) -> Iterator[Data]:
+    """The rows that are `kept`. The rows of a `GapError` about them become those of `data`."""
+    try:
+        yield (
+            data
+            if kept.all()
+            else data.take(kept).counted(None if data.counts is None else data.counts[kept])
+        )
+    except GapError as error:
+        if error.rows is not None:
+            rows, error.rows = error.rows, np.zeros(len(kept), bool)
+            error.rows[kept] = rows
+        raise
+
+
+class Varied(Column):
+    """What a `Variant` names. `column` is None if its base is a column of the data."""
+
+    def __init__(self, variant: Variant, column: Column | None, members: Sequence[Column]) -> None:
+        self._variant, self._column, self._members = variant, column, members
+        self._changes = dict(variant.changes)
+        read = column.variables if column else (cast("str", variant.base),)
+        self.variables = tuple(name for name in read if name not in self._changes)
+        self.stateful = bool(column and column.stateful)
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return np.asarray(self._on(Data(data, data.index)))
+
+    def _on(self, data: Data) -> Values:
+        kept = np.ones(len(data), bool)
+        for member in self._members:
+            with among(data, kept.copy()) as rows:
+                kept[kept] = member._on(rows) == 1
+        if not kept.any():
+            raise DataError("The subset of an estimator is empty: it has none of these rows. Check among().")
+        with among(data, kept) as rows:
+            values = self._with_gaps(rows)
+        if kept.all():
+            return values
+        return rows_of(values, np.where(kept, np.cumsum(kept) - 1, _filler(gaps_in(values), kept[kept], np)))
+
+    def _with_gaps(self, data: Data) -> Values:
+        kept = np.ones(len(data), bool)
+        while True:
+            try:
+                with among(data, kept) as rows:
+                    values = self._changed(rows)
+                break
+            except GapError as error:
+                if (
+                    not self._variant.keeps_gaps
+                    or error.rows is None
+                    or not (kept := kept & ~error.rows).any()
+                ):
+                    raise
+        return spread(np.asarray(values), kept) if not kept.all() else values
+
+    def _changed(self, data: Data) -> Values:
+        if self._changes:
+            data = data.with_columns(
+                {name: _filled_with(value, data, name) for name, value in self._changes.items()}
+            )
+        if self._column is None:
+            return data[self._variant.base]
+        return (
+            self._column._on(data)
+            if self._variant.part is None
+            else self._column._part(self._variant.part, data)
+        )
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        if self._variant.part or (self._column and not self._column._can_be_varied(self._changes)):
+            raise NotImplementedError
+        kept = jnp.ones(len(next(iter(data.values()))), bool)
+        for member in self._members:
+            kept &= member.traced(data) == 1
+        data = {
+            **data,
+            **{name: jnp.full(len(kept), cast(float, value), float) for name, value in self._changes.items()},
+        }
+        if self._members:
+            # A statistic of the column then comes from the subset alone.
+            data = {name: jnp.where(by_row(kept, each), each, jnp.nan) for name, each in data.items()}
+        values = self._column.traced(data) if self._column else data[cast("str", self._variant.base)]
+        if not self._members:
+            return values
+        return jnp.where(by_row(kept, values), values, values[_filler(jnp.isnan(values), kept, jnp)])
+
+
+def _filler(gaps: ArrayT, kept: ArrayT, xp: ModuleType) -> ArrayT:
+    """The first row that is kept, and if possible complete."""
+    return xp.argmax(kept * (2 - gaps.reshape(len(gaps), -1).any(axis=1)))
+
+
+def _filled_with(value: Hashable, data: Data, name: str) -> np.ndarray:
+    column = pd.Series([value]).to_numpy().repeat(len(data))
+    if name not in data.names:
+        return column
+    if (given := data[name]).ndim > 1:
+        return np.full(given.shape, value)
+    return in_type_of(column, given.dtype) if column.dtype.kind in "bif" else column
+
+
+def spread(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Floats over all the rows, with NaN in those that were left out."""
+    if kept.all():
+        return np.asarray(values, float)
+    result = np.full((len(kept), *values.shape[1:]), np.nan)
+    result[kept] = values
+    return result

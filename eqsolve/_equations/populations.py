@@ -1,0 +1,123 @@
+"""All the subjects of a traced table: its rows, or the units that they are records of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._data.layout import Layout
+from eqsolve._data.reads import Read
+from eqsolve._data.table import Table
+from eqsolve._equations.interpolation import quadrature
+from eqsolve._equations.row import Row, Scope
+from eqsolve._equations.sample import Term, Terms
+from eqsolve._errors import DataError
+from eqsolve._jax.arrays import by_row
+from eqsolve._jax.faults import unchecked
+
+_Result = TypeVar("_Result")
+_Columns = Mapping[Read, jax.Array]
+
+
+class Everyone:
+    """`averages` gives what each average reads, in the order in which they are asked for."""
+
+    def __init__(
+        self, table: Table, columns: _Columns, weights: jax.Array, scope: Scope, averages: Iterator[Read]
+    ) -> None:
+        self.table, self.columns, self.weights, self.scope, self.averages = (
+            table,
+            columns,
+            weights,
+            scope,
+            averages,
+        )
+
+    def evaluate(self, function: Callable[[Row], Term], smooth: Read | None, merges: bool) -> Terms:
+        tie = next(self.averages, None)
+        with unchecked():
+            columns, weights = self._distinct(smooth, tie) if merges else (self.columns, self.weights)
+        return Terms(
+            over_rows(function, columns, len(weights), self.scope, nested=True), weights, self.table.sizes
+        )
+
+    def _distinct(self, smooth: Read | None, tie: Read | None) -> tuple[_Columns, jax.Array]:
+        """As few subjects as can stand for all of them in this average, and their weights."""
+        columns = self.columns
+        if smooth and self.table.nodes:
+            variable = columns[smooth].astype(float).reshape(self.table.rows)
+            member, weights = quadrature(variable, self.weights, self.table.nodes)
+        elif tie and tie in columns:
+            count = self.table.sizes[tie]
+            member = jax.ops.segment_max(jnp.arange(self.table.rows), columns[tie], count).clip(0)
+            weights = jax.ops.segment_sum(self.weights, columns[tie], count)
+        else:
+            return columns, self.weights
+        return {read: column[member] for read, column in columns.items()}, weights
+
+
+def over_rows(
+    function: Callable[[Row], _Result], columns: _Columns, count: int, scope: Scope, *, nested: bool
+) -> _Result:
+    def one(entries: Sequence[jax.Array]) -> _Result:
+        return function(Row(dict(zip(columns, entries, strict=True)).__getitem__, scope, nested=nested))
+
+    return jax.vmap(one, axis_size=count)(list(columns.values()))
+
+
+class Units:
+    """The table's records, gathered on its shelves. `weights` are the units'; `of_record` numbers them."""
+
+    def __init__(
+        self, table: Table, columns: _Columns, layout: Read, weights: jax.Array, scope: Scope
+    ) -> None:
+        self.table, self.columns, self.scope = table, columns, scope
+        slot, self.of_record, filler = Layout(*columns[layout].T)
+        rows, sizes = jnp.arange(table.rows), [width * count for width, count in table.shelves]
+        with unchecked():
+            # Rows that only pad the table repeat a record, slot and all.
+            records = jnp.full(sum(sizes), table.rows).at[slot].min(rows)
+            self.is_record = records[slot] == rows
+            self.weights = jax.ops.segment_sum(weights, self.of_record, sum(n for _, n in table.shelves))
+            self._shelves = [
+                self._shelved(part.reshape(shelf.units, shelf.width), filler[0])
+                for part, shelf in zip(jnp.split(records, np.cumsum(sizes)[:-1]), table.shelves, strict=True)
+            ]
+
+    def _shelved(self, records: jax.Array, filler: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        """Each column's values, and which are present. Spare room holds copies of a unit."""
+        records = jnp.where(
+            records[:, :1] < self.table.rows, records, records[0].at[0].min(self.table.rows - 1)
+        )
+        present = records < self.table.rows
+        records = jnp.where(present, records, jnp.where(filler < 0, records[:, :1], filler))
+        return [column[records] for column in self.columns.values()], 1.0 * present
+
+    def over_units(self, function: Callable[[Row], _Result], *, nested: bool) -> _Result:
+        def one(entries: Sequence[jax.Array], present: jax.Array) -> _Result:
+            fetch = dict(zip(self.columns, entries, strict=True)).__getitem__
+            return function(Row(fetch, self.scope, nested=nested, present=present))
+
+        parts = [jax.vmap(one)(*shelf) for shelf in self._shelves]
+        if len({tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}) > 1:
+            raise DataError(
+                "With unit=, the function and its averages must give as many values for a large unit as for "
+                "a small one. Add them up over the records, masked by row.present."
+            )
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+    def evaluate(self, function: Callable[[Row], Term], smooth: Read | None, merges: bool) -> Terms:
+        return Terms(self.over_units(function, nested=True), self.weights, self.table.sizes)
+
+    def record_weights(self) -> jax.Array:
+        with unchecked():
+            return jnp.where(self.is_record, self.weights[self.of_record], 0.0)
+
+    def added_up(self, by_record: jax.Array) -> jax.Array:
+        with unchecked():
+            kept = jnp.where(by_row(self.is_record, by_record), by_record, 0.0)
+            return jax.ops.segment_sum(kept, self.of_record, len(self.weights))

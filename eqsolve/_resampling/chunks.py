@@ -1,0 +1,88 @@
+"""The compiled solve of one chunk of resamples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._data.sampling import subjects_in
+from eqsolve._equations.program import Program
+from eqsolve._resampling.units import Weighting
+from eqsolve._solve.broyden import Anchor, Refits, broyden, is_regular_root
+from eqsolve._solve.smoothing import settled_in_batch
+from eqsolve._types import Array, Arrays, ArrayT
+
+
+class Shared(NamedTuple):
+    """What every replicate reads, and so stays on the device. Only steps need the rule for `counting`."""
+
+    anchor: Anchor
+    arrays: Arrays
+    weighting: Weighting
+    counting: Array | None
+
+
+def squares_of(weights: ArrayT, counting: Array, xp: ModuleType) -> ArrayT:
+    return weights**2 / xp.maximum(subjects_in(weights, counting, xp), 1.0)
+
+
+def settle_chunk(
+    program: Program, free: np.ndarray, lanes: int, drawn: jax.Array, wanted: jax.Array, shared: Shared
+) -> Refits[jax.Array]:
+    """With steps, each resample finds its own widths."""
+    anchor, arrays, weighting, counting = shared
+    assert counting is not None
+
+    def one(drawn: jax.Array) -> Refits[jax.Array]:
+        weights = weighting.row_weights(drawn, program.rows)
+        end, clean = settled_in_batch(
+            program, free, anchor.theta, arrays, weights, squares_of(weights, counting, jnp)
+        )
+        violations = program.residual(end.theta, arrays, weights).violations > 0
+        return Refits(end.theta, clean, jnp.array(False), violations & (clean | program.data_only))
+
+    return jax.lax.map(
+        one, drawn, batch_size=max(each for each in range(1, lanes + 1) if len(drawn) % each == 0)
+    )
+
+
+def refit_chunk(
+    program: Program,
+    exact: Program,
+    lanes: int,
+    checked_lanes: int,
+    drawn: jax.Array,
+    wanted: jax.Array,
+    shared: Shared,
+) -> Refits[jax.Array]:
+    """With `checked_lanes`, each root is checked with its Jacobian, so many at a time."""
+    anchor, arrays, weighting, _ = shared
+
+    def weights_of(members: jax.Array) -> jax.Array:
+        return jax.vmap(lambda each: weighting.row_weights(each, program.rows))(drawn[members])
+
+    def passing(check: Callable[[jax.Array, jax.Array], jax.Array], together: int) -> jax.Array:
+        together = min(together, len(drawn))
+
+        def check_group(group: jax.Array, passed: jax.Array) -> jax.Array:
+            members = jnp.minimum(group * together + jnp.arange(together), len(drawn) - 1)
+            return passed.at[members].set(jax.vmap(check)(theta[members], weights_of(members)))
+
+        last = (wanted * jnp.arange(len(drawn))).max()
+        return jax.lax.fori_loop(0, last // together + 1, check_group, jnp.zeros(len(drawn), bool))
+
+    def is_exact(theta: jax.Array, weights: jax.Array) -> jax.Array:
+        return jnp.abs(anchor.precondition @ exact.residual(theta, arrays, weights).value).max() < 1e-6
+
+    theta, clean, faded, violations = broyden(program, anchor, arrays, weights_of, wanted, lanes)
+    if checked_lanes:
+        clean &= passing(partial(is_regular_root, program, anchor, arrays), checked_lanes)
+    if exact is not program:
+        clean &= passing(is_exact, 1)
+    return Refits(theta, clean, faded, violations & (clean[:, None] | program.data_only))

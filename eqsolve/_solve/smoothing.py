@@ -1,0 +1,162 @@
+"""Solves equations with steps, each smoothed over the standard error of its own argument.
+
+θ and its covariance are iterated together. The sharp terms jump as θ moves, so with their meat the iteration
+could cycle. It uses that meat's mean over the smoothing instead. The variance that is reported uses the sharp
+terms themselves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve._equations.plan import Plan
+from eqsolve._equations.program import Program
+from eqsolve._jax.arrays import as_index
+from eqsolve._jax.elimination import invert
+from eqsolve._jax.steps import PLUS_DEVIATION, SMOOTH, Smoothing
+from eqsolve._solve.newton import Status, error_scale
+from eqsolve._solve.stages import Solution
+from eqsolve._solve.system import System
+from eqsolve._types import Array, Arrays, ArrayT
+
+WIDENED = (
+    "Many subjects are tied at a step. It was smoothed over {factor} standard errors rather than one, so the "
+    "estimate is like that of jittered data, and its standard error is rough. Consider a model for a "
+    "discrete outcome."
+)
+_TOLERANCE = 1e-7
+_MOST_ROUNDS, _MOST_BATCHED_ROUNDS, _WIDENINGS = 500, 80, 9
+# The share of its covariance that a round keeps: enough to narrow gently, and more if it oscillates.
+_KEPT, _KEPT_WHEN_SLOW, _SLOW_AFTER = 0.25, 0.7, 40
+
+
+class Search(NamedTuple, Generic[ArrayT]):
+    """`covariance` is 0 for parameters that enter no step. `near` counts the rounds that barely moved it."""
+
+    theta: ArrayT
+    covariance: ArrayT
+    near: ArrayT
+    change: ArrayT
+
+
+def _advance(
+    program: Program, positions: np.ndarray, old: Search, arrays: Arrays, weights: Array, squares: Array
+) -> Search[jax.Array]:
+    free, smoothing = as_index(positions), program.smoothing_in(arrays)._replace(covariance=old.covariance)
+    residual, jacobian, scores = program.linearise(
+        old.theta, program.smoothed(arrays, smoothing), jnp.asarray(weights)
+    )
+    raised = program.smoothed(arrays, smoothing._replace(sharpness=PLUS_DEVIATION))
+    deviations = jnp.nan_to_num(program.linearise(old.theta, raised, jnp.asarray(weights)).scores - scores)
+    meat = sum(((each[:, free].T * squares) @ each[:, free] for each in (scores, deviations)), jnp.zeros(()))
+    inverse = invert(jacobian[free][:, free])
+    step, present = -inverse @ residual[free], old.covariance[free][:, free]
+    enters = present.diagonal() > 0
+    scale = jnp.where(enters, jax.lax.rsqrt(jnp.where(enters, present.diagonal(), 1.0)), 0.0)
+    wanted = smoothing.widening * inverse @ meat @ inverse.T * jnp.outer(enters, enters)
+    now, then = (each * jnp.outer(scale, scale) for each in (present, wanted))
+    precision = invert(now + jnp.diag(jnp.where(enters, 1e-10, 1.0)))
+    # No argument moves by more than its width, and the widths wait until θ has caught up.
+    length = jnp.sqrt(jnp.abs((step * scale) @ precision @ (step * scale)))
+    growth = jnp.maximum(1.0, (precision * then).sum() / (4 * enters.sum() + 1e-300))
+    kept = jnp.where(length > 1, 1.0, jnp.where(old.near < _SLOW_AFTER, _KEPT, _KEPT_WHEN_SLOW))
+    size = jnp.abs(step / error_scale(old.theta[free], inverse, meat, jnp)).max()
+    change = jnp.maximum(jnp.abs(then - now).max(), size)
+    placing = np.eye(program.size)[:, positions]
+    return Search(
+        old.theta + placing @ step / jnp.maximum(length, 1.0),
+        placing @ (kept * present + (1 - kept) * wanted / growth) @ placing.T,
+        old.near + (change < 0.7),
+        change,
+    )
+
+
+def _searched(
+    program: Program,
+    free: np.ndarray,
+    most: int,
+    start: Search,
+    arrays: Arrays,
+    weights: Array,
+    squares: Array,
+) -> Search[jax.Array]:
+    def goes_on(state: tuple[jax.Array, Search[jax.Array]]) -> jax.Array:
+        rounds, search = state
+        is_lost = (search.near > 4 * _SLOW_AFTER) | _has_spread_out(search, start)
+        return (rounds < most) & (search.change > _TOLERANCE) & ~is_lost
+
+    return jax.lax.while_loop(
+        goes_on,
+        lambda state: (state[0] + 1, _advance(program, free, state[1], arrays, weights, squares)),
+        (jnp.array(0), jax.tree.map(jnp.asarray, start)),
+    )[1]
+
+
+def _has_spread_out(search: Search, start: Search) -> np.bool_ | Array:
+    """As the widths do if only a subject or two determine a parameter."""
+    return (search.covariance.diagonal() > 1e4 * start.covariance.diagonal()).any()
+
+
+def settled_in_batch(
+    program: Program, free: np.ndarray, theta: Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
+) -> tuple[Search[jax.Array], jax.Array]:
+    """From the solution and smoothing of a nearby problem, under `vmap`; and whether it converged."""
+    start: Search = Search(theta, 2 * program.smoothing_in(arrays).covariance, np.zeros(()), np.ones(()))
+    end = _searched(program, free, _MOST_BATCHED_ROUNDS, start, arrays, weights, squares)
+    return end, end.change <= _TOLERANCE
+
+
+def widest(system: System, theta: np.ndarray, free: np.ndarray) -> Smoothing:
+    """A smoothing under which every step is nearly a straight line."""
+    information, covariance = system.step_information(theta), np.zeros((len(theta),) * 2)
+    enters = free[information.diagonal()[free] > 0]
+    square, scale = np.ix_(enters, enters), np.outer(*[information.diagonal()[enters] ** -0.5] * 2)
+    covariance[square] = np.linalg.inv(information[square] * scale + 1e-10 * np.eye(len(enters))) * scale
+    return Smoothing(covariance, SMOOTH, np.ones(()))
+
+
+def solve_smoothed(
+    system: System, plan: Plan, solve: Callable[..., Solution], *, often: bool = False
+) -> tuple[Solution, Smoothing]:
+    """`solve(system, plan, warm=)` is the careful solver, which keeps a system's smoothing as it is.
+
+    If this is done `often`, the search is compiled at once.
+    """
+    theta = plan.initial
+    for block, positions in (start for stage in plan.stages for start in stage.starts):
+        chosen = system.start(block, theta)
+        theta[list(positions)] = chosen[list(positions)]
+    # Until the earlier parts of a stack are solved, the size of a later step's argument is only a guess.
+    for _ in range(3):
+        smoothing = widest(system, theta, plan.free)
+        solution = solve(system.smoothed(smoothing), plan)
+        if (
+            solution.outcome.status in (Status.CONVERGED, Status.NEEDS_BASIS)
+            or (solution.theta == theta).all()
+        ):
+            break
+        theta = solution.theta
+    if not solution.succeeded(program := system.program) or not len(plan.free):
+        return solution, smoothing
+    function = partial(_searched, program, plan.free, _MOST_ROUNDS)
+    search = program.compiled(
+        ("search", tuple(plan.free), often), function, small=True, calls=None if often else 1
+    )
+    start: Search = Search(solution.theta, smoothing.covariance, np.zeros(()), np.ones(()))
+    for widening in 4.0 ** np.arange(_WIDENINGS):
+        widened = smoothing._replace(widening=np.array(widening))
+        found = search(start, *system.smoothed(widened).arguments)
+        if _has_spread_out(found, start):
+            break
+        errors = np.sqrt(found.covariance.diagonal())
+        # Where many subjects are tied, the widths shrink to nothing.
+        if found.change <= _TOLERANCE and not ((errors > 0) & (errors < 1e-13 * np.abs(found.theta))).any():
+            widened = widened._replace(covariance=found.covariance)
+            return solve(system.smoothed(widened), plan, warm=found.theta), widened
+    return solution._replace(outcome=solution.outcome._replace(status=Status.NO_DENSITY)), smoothing
