@@ -428,4 +428,8 @@ def test_known_weights_of_a_part_are_sampling_weights(name):
     estimator = crossing.case.make(crossing.terms)
     found = estimator.weighted_by(lambda theta, row: row["weight"]).fit(crossing.data)
     assert "weighted_by" in found.summary()
+    # Only the GLM drops rows, which then have no weight.
+    assert_allclose(found.weights, found.data.weight * (found.data.seen if name == "GLM" else 1))
+    other = found.refit(average_of(lambda row: row["w"]))
+    assert_allclose(other.params, np.average(found.data.w, weights=found.data.weight * found.freq_weights))
     assert_same(found, estimator.fit(crossing.data, weights="weight"))

@@ -65,8 +65,20 @@ class Estimator(ABC):
         return cast("list[Subset]", list(outer)[::-1])
 
     def _whole_plan(self, data: Data) -> Plan:
+        return self._reweighted_plan(data, self._inner_steps)
+
+    @property
+    def _inner_steps(self) -> tuple[Weights | Subset, ...]:
+        """The outermost weights, and whatever is inside them."""
         inner = self._reweightings[: len(self._reweightings) - len(self._outer_subsets)]
-        return self._reweighted_plan(data, (*self._dropping, *inner) if inner else ())
+        return (*self._dropping, *inner) if inner else ()
+
+    def _weighted_like(self, other: Estimator) -> Self:
+        """With the other's `weighted_by`, unless it has its own."""
+        weighted = self
+        for step in () if self._inner_steps else other._inner_steps:
+            weighted = weighted._with(step)
+        return weighted
 
     def _whole_split(self, data: Data) -> Split | None:
         split = self._split(data)

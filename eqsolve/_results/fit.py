@@ -62,14 +62,14 @@ class Fit(Results):
         return pd.Series(problem.sampling.record_counts.astype(int), problem.data.index)
 
     @property
+    @in_float64
     def weights(self) -> pd.Series | None:
-        """The sampling weights of the rows of `data`, or None if there were none."""
-        problem = self._estimate.problem
-        return (
-            pd.Series(problem.sampling.weights.copy(), problem.data.index)
-            if problem.sampling.weighted
-            else None
-        )
+        """The sampling weights of the rows of `data`, times those of `weighted_by`; or None."""
+        problem, steps = self._estimate.problem, len(self.estimator._inner_steps)
+        if not (problem.sampling.weighted or steps):
+            return None
+        factors = self._estimate.multipliers(steps) if steps else 1.0
+        return pd.Series(problem.sampling.weights * factors, problem.data.index)
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -130,6 +130,7 @@ class Fit(Results):
         if len(rows) == len(problem.data):
             rows = Data(rows.columns, rows.index, subset=problem.data.subset)
         if estimator is not None:
+            estimator = estimator._weighted_like(self.estimator)
             return estimator._fit(rows, estimator._options(design | options))
         if data is None:
             fit = self.estimator._fit(problem.given, replace(replace(self._options, at=None), **options))

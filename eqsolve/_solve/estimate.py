@@ -12,7 +12,7 @@ import numpy as np
 
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
-from eqsolve._equations.plan import Plan
+from eqsolve._equations.plan import Kind, Plan
 from eqsolve._equations.sums import Linear, Linearisation, Sums
 from eqsolve._errors import (
     DataError,
@@ -138,6 +138,20 @@ class Estimate:
     def compiled(self, view: View, purpose: str, function: Callable[..., object]) -> Callable[..., Any]:
         """A function of a view, compiled once."""
         return self.problem.system.program.compiled((purpose, cache_key(view.function)), function)
+
+    def multipliers(self, count: int) -> np.ndarray:
+        """For each row, the product of the outermost so many factors of its weight."""
+        last = self.problem.plan.structure.blocks[-1]
+        block = replace(
+            last,
+            function=lambda theta, row: 1.0,
+            kind=Kind.VALUES,
+            start=None,
+            piloted_by=(),
+            multipliers=last.multipliers[:count],
+            unit=last.unit if last.unit and last.unit.is_whole else None,
+        )
+        return self.problem.side_system(block)[0].each_row(0, self.theta).terms[:, 0]
 
     def able_to_hold(self, positions: Collection[int]) -> Estimate:
         """The same estimate, in coordinates among which are the parameters at `positions`."""
