@@ -42,6 +42,7 @@ class Scope:
     recoder: Callable[[Source, tuple[str, ...]], Recoder]
     conditions: list[tuple[Condition, jax.Array]] = field(default_factory=list)
     uses_total: bool = False
+    has_basis: bool = False
 
 
 class Lens(NamedTuple):

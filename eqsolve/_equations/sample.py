@@ -111,13 +111,20 @@ class Sample:
         """`log(mean(exp(f)))` without overflow. The arguments are those of `mean`."""
         values, weights, cells = self._gather(f, _Others(by, where, at_risk, tied_in), weight, smooth_in)
         present = by_row(_nonzero(weights), values)
+        origin = None
+        if self._row._scope.has_basis or at_risk:
+            # In raw units the slopes share a huge part, which would be squared before it cancels.
+            is_first = by_row(jnp.arange(len(weights)) == jnp.argmax(_nonzero(weights)), values)
+            origin = jnp.where(is_first & present, values, 0.0).sum(axis=0)
+            values = values - origin
         peak = cells.max(jnp.where(present, jax.lax.stop_gradient(values), -jnp.inf))
         peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
         scaled = jnp.exp(jnp.where(present, values - cells.spread(peak), 0.0)) * by_row(weights, values)
         total = cells.sum(weights)
         occupied = by_row(_nonzero(total), values)
         ratio = jnp.where(occupied, cells.sum(scaled), 1.0) / jnp.where(occupied, by_row(total, values), 1.0)
-        return _or_empty(_nonzero(cells.own(total)), cells.own(cells.for_sums(peak) + jnp.log(ratio)), empty)
+        logs = cells.own(cells.for_sums(peak) + jnp.log(ratio))
+        return _or_empty(_nonzero(cells.own(total)), logs if origin is None else logs + origin, empty)
 
     def is_empty(
         self,

@@ -72,3 +72,16 @@ def test_bad_times(rng, message, change):
     )
     with pytest.raises(eq.DataError, match=message):
         estimator.fit(data)
+
+
+def test_a_partial_likelihood_in_a_raw_year_and_its_square(rng):
+    def partial(theta, row, sample):
+        def log_risk(subject):
+            return subject["X"] @ theta["beta"]
+
+        return log_risk(row) - sample.log_mean_exp(log_risk, at_risk="time")
+
+    cox = eq.Likelihood(partial, {"beta": eq.coefficients("X")}, columns={"X": "0 + g + I(g**2)"})
+    data = survivors(rng)
+    raw, centred = (cox.fit({**data, "g": data["g"] + origin}).tidy().iloc[1, :2] for origin in (2015, 0))
+    assert_allclose(raw, centred, rtol=1e-6)
