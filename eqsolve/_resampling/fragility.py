@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-# A resample lacks all of so many units with probability around e⁻²⁵.
-_ENOUGH = 25
+# A resample lacks all of so many units with probability around e⁻²⁰.
+_ENOUGH = 20
 _RESCALINGS = 11
 
 

@@ -46,7 +46,7 @@ def test_a_far_root_is_not_taken_for_separation(distance):
     assert_allclose(fit.params, np.log(2) - distance)
 
 
-@pytest.mark.parametrize("pulling_back", [1, 10, 24])
+@pytest.mark.parametrize("pulling_back", [1, 10, 19])
 def test_few_units_on_one_side_make_a_fit_fragile(pulling_back, rng):
     influence = rng.normal(size=(3000, 3))
     influence[:, 0] = np.r_[-rng.exponential(size=pulling_back), rng.exponential(size=3000 - pulling_back)]
