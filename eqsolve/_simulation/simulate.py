@@ -174,9 +174,10 @@ class _Job:
 
     @in_float64
     def data(self, replicate: int, unmasked: bool) -> pd.DataFrame | dict[str, Values]:
-        stored, present = self.pickled_data, self._digest_of_data()
-        if stored and not (len(stored) == len(present) and np.allclose(stored, present, 1e-9, 0)):
-            raise changed_since_pickled()
+        if stored := self.pickled_data:
+            present = self._digest_of_data()
+            if not (len(stored) == len(present) and np.allclose(stored, present, 1e-9, 0)):
+                raise changed_since_pickled()
         if isinstance(self.generator, OnHost):
             now, then = (
                 Data.copy_of(reveal(each, True))
