@@ -87,6 +87,7 @@ def solve_stages(
                 len(program.conditions),
                 stage.maximises,
                 tolerance,
+                weights[0] > 0,
             )
             clean, sums = end.converged, end.sums
             theta = theta.at[free].set(jnp.where(clean, end.x + end.step, theta[free]))
@@ -105,7 +106,10 @@ def _newton(
     conditions: int,
     maximise: bool,
     tolerance: float,
+    by_lane: jax.Array,
 ) -> _State:
+    """`by_lane` is any flag that differs between the lanes of a batch."""
+
     def advance(old: _State) -> _State:
         move = old.length * old.step
         sums, first = evaluate(old.x + move), old.evaluations == 0
@@ -146,6 +150,8 @@ def _newton(
     empty = Sums(jnp.zeros(()), vector, matrix, matrix, jnp.zeros(conditions))
     zero, no = jnp.zeros(()), jnp.array(False)
     start = _State(zero.astype(int), x, empty, vector, zero + 1, matrix, zero + jnp.inf, no, ~no)
+    # Otherwise vmap traces the body again and again, to learn which parts of the state differ by lane.
+    start = jax.tree.map(lambda leaf: jax.lax.select(by_lane, leaf, leaf), start)
     return jax.lax.while_loop(
         lambda state: state.going & (state.evaluations < _MAX_EVALUATIONS), advance, start
     )

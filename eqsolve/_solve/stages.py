@@ -222,13 +222,16 @@ def _cancelling(
         return np.zeros(len(start), bool)
     move = np.where(suspect, 1e-3 * (1 + np.abs(start)), 0.1 * errors)
     move *= np.random.default_rng(0).uniform(0.5, 1.0, len(start))
-    here, beside = evaluate(start + move), evaluate(start + move * (1 + 1e-7))
+    here = evaluate(start + move)
+    if not (suspect := suspect & suspects(here)).any():
+        return suspect
+    beside = evaluate(start + move * (1 + 1e-7))
     spread = np.sqrt(here.meat.diagonal())[:, None]
     first, second = (each.jacobian / np.where(spread > 0, spread, np.inf) for each in (here, beside))
     is_noise = np.abs(first - second).max(axis=0) > 1e-3 * np.abs(first).max(axis=0)
     # Or every subject's term is exactly 0, and only their sum, which is found in another order, is not.
     is_noise |= (here.meat.diagonal() == 0) & (np.abs(here.residual) + np.abs(beside.residual) > 1e-100)
-    return suspect & suspects(here) & is_noise
+    return suspect & is_noise
 
 
 def _nearby(start: np.ndarray, sums: Sums[np.ndarray], total_weight: float) -> Iterator[np.ndarray]:
