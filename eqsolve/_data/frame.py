@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from eqsolve._data.origin import Origin, Subset
+from eqsolve._data.origin import Origin, Subset, origin_of
 from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError, listing, unknown
 from eqsolve._jax.arrays import aligned
@@ -82,6 +82,14 @@ class Data:
         return data
 
     @classmethod
+    def behind(cls, frame: pd.DataFrame) -> Data:
+        """With the counts and the array columns that go with a frame from `frame_for`."""
+        if (origin := origin_of(frame)) is None:
+            return cls(frame, frame.index)
+        columns = {**dict(frame.items()), **origin.arrays} if origin.arrays else frame
+        return cls(columns, frame.index, origin.counts, origin.subset)
+
+    @classmethod
     def _from_mapping(cls, source: Mapping[str, ArrayLike]) -> Data:
         indexes = [v.index for v in source.values() if isinstance(v, pd.Series | pd.DataFrame)]
         if any(not index.equals(indexes[0]) for index in indexes[1:]):
@@ -119,8 +127,10 @@ class Data:
     def frame_for(self, scope: Scope, *, for_model: bool) -> pd.DataFrame:
         """`frame`, for an estimator whose formulas see `scope`."""
         if (scope, for_model) not in self._origins:
+            columns = {} if isinstance(self.columns, pd.DataFrame) else self.columns
+            arrays = {name: each for name, each in columns.items() if each.ndim > 1}
             self._origins[scope, for_model] = Origin(
-                self.frame, scope, counts=self.counts, subset=self.subset, for_model=for_model
+                self.frame, scope, counts=self.counts, subset=self.subset, for_model=for_model, arrays=arrays
             )
         return self._origins[scope, for_model].frame
 

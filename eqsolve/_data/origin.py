@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Origin:
     """`frame` is `base` with an index of its own. `coded` keeps each formula as it was coded on these rows.
 
     A model decides from the data's columns what is missing, so `for_model` refuses gaps that a term makes.
+    `arrays` are the columns with more axes, which a frame cannot hold.
     """
 
     def __init__(
@@ -41,7 +42,9 @@ class Origin:
         counts: np.ndarray | None = None,
         subset: Subset | None = None,
         for_model: bool = False,
+        arrays: Mapping[Hashable, np.ndarray] | None = None,
     ) -> None:
+        self.arrays = arrays or {}
         self.base, self.scope, self.counts, self.subset, self.for_model = (
             base,
             scope,

@@ -178,7 +178,8 @@ class Plan:
     """A structure with the values that vary from fit to fit. `fixed` maps positions to free-scale values.
 
     `copies` gives the position of a parameter's first estimate, where a later one builds on it. A plan in
-    another basis keeps its `original` structure, to which `start` still refers.
+    another basis keeps its `original` structure, to which `start` still refers. `main_part` is the estimator
+    whose parameters a stack reports, made able to stand alone.
     """
 
     structure: Structure
@@ -187,6 +188,7 @@ class Plan:
     fixed: Mapping[int, float] = field(default_factory=dict)
     copies: Mapping[int, int] = field(default_factory=dict)
     original: Structure | None = None
+    main_part: object = None
 
     @property
     def basis(self) -> Basis | None:

@@ -20,8 +20,8 @@ from eqsolve._data.splitting import Split, split
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
 from eqsolve._errors import DataError, check_choice
-from eqsolve._estimators.reweighting import Subset, Weights, split_among
-from eqsolve._estimators.subsets import check_predicate
+from eqsolve._estimators.reweighting import Step, Subset, Weights, split_among
+from eqsolve._estimators.subsets import Membership, check_predicate
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
 from eqsolve._solve.fitting import estimate
@@ -40,7 +40,7 @@ class Estimator(ABC):
     _handles_gaps = False
     _sees_masked_values = False
     _names_its_columns = False
-    _reweightings: tuple[Weights | Subset, ...] = ()
+    _reweightings: tuple[Step, ...] = ()
     _dropping: tuple[Subset, ...] = ()
 
     @abstractmethod
@@ -53,7 +53,7 @@ class Estimator(ABC):
         """The data as this estimator's formulas are coded on it."""
         return data.frame
 
-    def _reweighted_plan(self, data: Data, steps: Sequence[Weights | Subset]) -> Plan:
+    def _reweighted_plan(self, data: Data, steps: Sequence[Step]) -> Plan:
         if not steps:
             return self._plan(data)
         return steps[-1].plan(partial(self._reweighted_plan, steps=steps[:-1]), data)
@@ -68,7 +68,7 @@ class Estimator(ABC):
         return self._reweighted_plan(data, self._inner_steps)
 
     @property
-    def _inner_steps(self) -> tuple[Weights | Subset, ...]:
+    def _inner_steps(self) -> tuple[Step, ...]:
         """The outermost weights, and whatever is inside them."""
         inner = self._reweightings[: len(self._reweightings) - len(self._outer_subsets)]
         return (*self._dropping, *inner) if inner else ()
@@ -117,22 +117,23 @@ class Estimator(ABC):
             )
         return self._with(Weights(function, self._names_its_columns))
 
-    def among(self, subset: RowFunction | str) -> Self:
+    def among(self, subset: RowFunction | Membership | str) -> Self:
         """A copy that is fitted to a subset, while the other parts of a stack still see everybody.
 
-        `subset` is a function of the row, a column or an expression that is true or false, or "complete": the
-        rows that `missing="drop"` would keep. Levels, knots and column statistics come from the subset.
+        `subset` is a function of the row, a column or an expression that is true or false, a `CompleteCases`,
+        or "complete": the rows that `missing="drop"` would keep. Levels, knots and column statistics come
+        from the subset.
         """
         if callable(subset):
             check_predicate(subset)
-        elif not isinstance(subset, str):
+        elif not isinstance(subset, str | Membership):
             raise DataError(
                 "among takes a function of the row, an expression such as 'arm == 1', or 'complete'. Add an "
                 "array to the data as a column, and name it."
             )
         return self._with(Subset(subset, Scope(subset), self._handles_gaps))
 
-    def _with(self, step: Weights | Subset) -> Self:
+    def _with(self, step: Step) -> Self:
         clone = copy.copy(self)
         clone._reweightings = (*self._reweightings, step)
         return clone

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -19,7 +20,13 @@ from eqsolve._errors import DataError
 from eqsolve._estimators.subsets import ByExpression, ByFunction, Membership, Usable, without_gaps
 from eqsolve._types import SubjectFunction
 
-_Planning = Callable[[Data], Plan]
+Planning = Callable[[Data], Plan]
+
+
+class Step(Protocol):
+    """One call of `weighted_by` or `among`."""
+
+    def plan(self, planning: Planning, data: Data) -> Plan: ...
 
 
 def _named(function: object) -> str:
@@ -40,8 +47,8 @@ class Weights:
     def __repr__(self) -> str:
         return f".weighted_by({_named(self.function)})"
 
-    def plan(self, planning: _Planning, data: Data) -> Plan:
-        plan, member = _on_usable_rows(planning, data, ())
+    def plan(self, planning: Planning, data: Data) -> Plan:
+        plan, member = on_usable_rows(planning, data, ())
         structure = plan.structure
         solved = [block for block in structure.blocks if not block.pilot]
         aliases = {
@@ -61,7 +68,7 @@ class Weights:
 class Subset:
     """`rule` is a function of the row, an expression in `scope` or a column. None means complete cases."""
 
-    rule: RowFunction | str | None
+    rule: RowFunction | Membership | str | None
     scope: Scope
     handles_gaps: bool
 
@@ -75,13 +82,13 @@ class Subset:
         if isinstance(self.rule, str):
             return ByExpression(self.rule, data.frame_for(self.scope, for_model=False))
         assert self.rule
-        return ByFunction(self.rule, data)
+        return self.rule if isinstance(self.rule, Membership) else ByFunction(self.rule, data)
 
-    def plan(self, planning: _Planning, data: Data) -> Plan:
+    def plan(self, planning: Planning, data: Data) -> Plan:
         multiplier = Multiplier(None, None, {}, None, ())
         if self.is_complete_cases(data):
             needed = () if self.handles_gaps else data.context.needs.get(self)
-            plan, member = _on_usable_rows(planning, data, needed or ())
+            plan, member = on_usable_rows(planning, data, needed or ())
             return _multiplied(plan, replace(multiplier, complete=self if needed is None else None), member)
         kept = (chosen := self.membership(data))._on(data) == 1
         self.require_somebody(kept)
@@ -106,7 +113,7 @@ def split_among(subsets: Sequence[Subset], split: Split) -> Split:
     return split._replace(counts=counts, unknown=unknown)
 
 
-def _on_usable_rows(planning: _Planning, data: Data, needed: Sequence[Hashable]) -> tuple[Plan, Usable]:
+def on_usable_rows(planning: Planning, data: Data, needed: Sequence[Hashable]) -> tuple[Plan, Usable]:
     """The plan without the rows that lack a `needed` variable, or whose gaps the estimator refuses."""
     kept = without_gaps(data, needed)
     while kept.any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +20,7 @@ from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError, warn
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.joining import in_one_unit, side_by_side, with_others
+from eqsolve._estimators.reweighting import Planning, Step
 from eqsolve._estimators.subsets import without_gaps
 from eqsolve._formulas.design import Design
 from eqsolve._results.fit import Fit
@@ -26,7 +28,7 @@ from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._types import SubjectFunction
 
-Report = Sequence[str] | Callable[..., object] | None
+Report = Sequence[str] | Callable[..., object] | Estimator | None
 
 
 def stack(
@@ -46,7 +48,9 @@ def stack(
     such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
 
     Args:
-        report, pilot: As for `Equations`.
+        report: As for `Equations`; or the last part itself, whose `params` are then the stack's. See
+            `Fit.main_part`.
+        pilot: As for `Equations`.
         columns: Derived columns that every part can read.
         loglik: The true log-likelihood that the parts maximise, for likelihood-based inference: one of the
             parts, or a function of `(theta, row)` that sees what the last part sees.
@@ -63,6 +67,8 @@ def stack(
         raise DataError(
             "eq.stack joins estimators, such as eq.Equations(...) or models.GLM(...); give it one or more."
         )
+    if isinstance(report, Estimator) and report is not members[-1][1]:
+        raise DataError("An estimator given as report= must be the last part of the stack itself.")
     return _Stack(members, report, loglik, coupled, pilot, dict(columns or {}))
 
 
@@ -115,7 +121,18 @@ class _Stack(Estimator):
             self.coupled or any(s.coupled for s in structures),
         )
         plan = replace(plans[-1], structure=in_one_unit(structure))
-        return with_pilot(reporting(plan, self.report), self.pilot, data)
+        if not isinstance(self.report, Estimator):
+            return with_pilot(reporting(plan, self.report), self.pilot, data)
+        plan = replace(plan, structure=replace(plan.structure, reported=structures[-1].reported))
+        return replace(with_pilot(plan, self.pilot, data), main_part=self._standing_alone(self.report))
+
+    def _standing_alone(self, last: Estimator) -> Estimator:
+        """The last part, with the earlier ones attached to its weights."""
+        if not last._reweightings:
+            return last
+        alone = copy.copy(last)
+        alone._reweightings = (*last._reweightings[:-1], _AfterParts(last._reweightings[-1], self))
+        return alone
 
     def _offers(self, plans: list[Plan], data: Data) -> dict[str, tuple[Plan, Source]]:
         """The derived columns that the first parts share, by the name that the others read them under."""
@@ -172,6 +189,30 @@ class _Stack(Estimator):
         )
 
 
+@dataclass(repr=False, eq=False)
+class _Planned(Estimator):
+    planning: Planning
+
+    def _plan(self, data: Data) -> Plan:
+        return self.planning(data)
+
+
+@dataclass(frozen=True, eq=False)
+class _AfterParts:
+    """A step of a stack's last part, which brings the earlier parts to any estimator that takes it."""
+
+    step: Step
+    stack: _Stack
+
+    def __repr__(self) -> str:
+        return repr(self.step)
+
+    def plan(self, planning: Planning, data: Data) -> Plan:
+        last = _Planned(partial(self.step.plan, planning))
+        members = [*self.stack.members[:-1], (self.stack.members[-1][0], last)]
+        return replace(self.stack, members=members, report=last, loglik=None)._plan(data)
+
+
 def _views(plan: Plan, name: str | None) -> tuple[View, View]:
     natural, reported = plan.structure.natural, plan.structure.reported
     return (natural.under(name), reported.under(name)) if name else (natural, reported)
@@ -219,7 +260,7 @@ def with_pilot(plan: Plan, pilot: Estimator | None, data: Data) -> Plan:
     return replace(main, structure=in_one_unit(replace(main.structure, blocks=tuple(blocks))))
 
 
-def reporting(plan: Plan, report: Report) -> Plan:
+def reporting(plan: Plan, report: Sequence[str] | Callable[..., object] | None) -> Plan:
     """The plan with `params` chosen by name, or computed by a function of the parameters."""
     if report is None:
         return plan

@@ -145,6 +145,13 @@ def without_gaps(data: Data, names: Sequence[Hashable]) -> np.ndarray:
     return ~np.any([np.zeros(len(data), bool), *gaps], axis=0)
 
 
+def traced_without_gaps(data: Mapping[str, jax.Array], names: Sequence[str]) -> jax.Array:
+    kept = jnp.ones(len(next(iter(data.values()))))
+    for name in names:
+        kept *= ~jnp.isnan(data[name]).reshape(len(kept), -1).any(axis=1)
+    return kept
+
+
 class Usable(Membership):
     """The rows in which none of `columns` refuses a gap and none of `needed` has one: `kept`, of `data`."""
 
@@ -177,7 +184,4 @@ class Usable(Membership):
         return 1.0 * kept
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
-        kept = jnp.ones(len(next(iter(data.values()))))
-        for name in self.variables:
-            kept *= ~jnp.isnan(data[name]).reshape(len(kept), -1).any(axis=1)
-        return kept
+        return traced_without_gaps(data, self.variables)

@@ -20,7 +20,7 @@ from eqsolve._machine import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.8
 _KEPT_SHAPES = 32
-# A function is compiled once interpreting it has taken this multiple of compiling's time, which is reckoned low.
+# A function is compiled once interpreting has taken this multiple of compiling's time, which is reckoned low.
 _PATIENCE = 1.5
 
 

@@ -82,6 +82,16 @@ class Fit(Results):
         """The parameters that were estimated but are not in `params`, as a `Fit`."""
         return self._derived(_unreported)
 
+    @property
+    def main_part(self) -> Fit:
+        """For a stack that reports its last part: this result with that part's methods, and its `weights`."""
+        part: Any = self._estimate.problem.plan.main_part
+        if part is None:
+            raise DataError("This fit has no main part. Give eq.stack its last part as report=.")
+        for step in self.estimator._inner_steps:
+            part = part._with(step)
+        return part.fit_class(part, self._estimate, self._view, self._options, self._steps)
+
     def _derived(self, step: Step) -> Fit:
         view = step(self._view, self._estimate.problem.plan.structure)
         return Fit(self.estimator, self._estimate, view, self._options, (*self._steps, step))

@@ -1,0 +1,122 @@
+"""Columns about another estimator: who has all that it reads, and its scores on imputed data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.columns import Column
+from eqsolve._data.frame import Data, refuse_gaps
+from eqsolve._data.imputation import imputed
+from eqsolve._data.origin import same_columns
+from eqsolve._data.sources import Sources
+from eqsolve._equations.compiler import Compiler
+from eqsolve._equations.plan import Plan
+from eqsolve._errors import DataError, EqsolveWarning, listing
+from eqsolve._estimators.base import Estimator
+from eqsolve._estimators.reweighting import on_usable_rows
+from eqsolve._estimators.subsets import Membership, traced_without_gaps, without_gaps
+from eqsolve._jax.runtime import in_float64
+from eqsolve._solve.fitting import estimate
+from eqsolve._solve.options import FitOptions
+
+
+class CompleteCases(Membership):
+    """1 for a record that has every variable that `estimator` reads, and otherwise 0.
+
+    `variables` names them all, and `incomplete` those with gaps in `data`. `unit` is the estimator's, or
+    None; a unit is complete only if all its records are.
+    """
+
+    @in_float64
+    def __init__(self, estimator: Estimator, data: pd.DataFrame) -> None:
+        whole = Data.behind(data)
+        plan, usable = on_usable_rows(estimator._held_plan, whole, ())
+        sources = Sources(whole.take(usable._kept), plan.derived)
+        reads = Compiler(plan.structure, sources).reads
+        self.unit = plan.structure.unit and plan.structure.unit.name
+        names = (*sources.variables(each for read in reads for each in read.sources), *usable.variables)
+        self.variables = cast("tuple[str, ...]", tuple(name for name in dict.fromkeys(names) if name != self.unit))
+        self.incomplete = tuple(name for name in self.variables if not without_gaps(whole, [name]).all())
+        if not self.decided(whole).any():
+            raise DataError(f"No record has all of {listing(self.incomplete)}. Use fewer of these variables.")
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return self.decided(Data.behind(data))
+
+    def decided(self, data: Data) -> np.ndarray:
+        kept = without_gaps(data, self.variables)
+        if self.unit:
+            units = Sources(data, ()).unit_codes(self.unit)
+            kept = np.bincount(units, ~kept)[units] == 0
+        return 1.0 * kept
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        if self.unit:
+            raise NotImplementedError
+        return traced_without_gaps(data, self.variables)
+
+
+class ImputedScores(Column):
+    """Each record's expected influence on `estimator`, given only what every record has: the best known
+    auxiliary variables for raking. There is an entry for each parameter in `labels`, scaled to variance 1.
+
+    The incomplete variables of *every* record are replaced by a few weighted predictions from the complete
+    ones, the `surrogates` and the cells of `strata`, and the estimator is fitted to that. Like a spline's
+    knots, the result ignores sampling weights and stays the same in resamples.
+    """
+
+    stateful = True
+
+    @in_float64
+    def __init__(
+        self,
+        estimator: Estimator,
+        data: pd.DataFrame,
+        surrogates: Sequence[str] = (),
+        strata: Sequence[str] = (),
+        *,
+        complete: CompleteCases | None = None,
+    ) -> None:
+        whole, complete = Data.behind(data), complete or CompleteCases(estimator, data)
+        refuse_gaps(data, [*surrogates, *strata], "a surrogate or a stratum")
+        names = [name for name in dict.fromkeys([*complete.variables, *surrogates]) if name not in complete.incomplete]
+        self.variables, self._fitted = tuple(dict.fromkeys([*complete.variables, *surrogates, *strata])), data
+        needed = [*complete.variables, *([complete.unit] if complete.unit else [])]
+        read = Data({name: whole[name] for name in (*needed, *self.variables)}, whole.index, whole.counts)
+        copies, shares = imputed(
+            read, complete.incomplete, complete.decided(whole) == 1, names, strata, single=bool(complete.unit)
+        )
+        counts = np.ones(len(whole)) if whole.counts is None else whole.counts
+        options = FitOptions(weights=shares, freq_weights=np.resize(counts, len(shares)))
+        with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
+            found = estimate(_Held(estimator), copies, options)
+        view = found.problem.plan.structure.reported
+        influence = found.scores @ (found.evaluate(view).slopes @ found.bread).T * shares[:, None]
+        scores = influence.reshape(-1, len(whole), len(view.labels)).sum(axis=0)
+        if complete.unit:
+            units = Sources(whole, ()).unit_codes(complete.unit)
+            scores = pd.DataFrame(scores * (found.problem.sampling.counts > 0)[:, None]).groupby(units).transform("mean").to_numpy()
+        spread = np.sqrt(counts @ scores**2 / counts.sum())
+        self.labels, self._scores = view.labels, scores / np.where(spread > 0, spread, 1.0)
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        names = [name for name in self.variables if name in self._fitted]
+        if len(data) != len(self._scores) or not same_columns(data, self._fitted, names):
+            raise DataError("Scores on imputed data exist only for the rows that they were made from. Refit.")
+        return self._scores
+
+
+class _Held(Estimator):
+    """An estimator as a stack would take it, which leaves out no row."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+
+    def _plan(self, data: Data) -> Plan:
+        return self._estimator._held_plan(data)
