@@ -1,5 +1,6 @@
 """Built-in models, and the simulation studies of the papers that they come from."""
 
+from eqsolve.models._missing_data.model import MissingDataGLM
 from eqsolve.models._nonignorable_covariate.model import NonignorableCovariateGLM
 from eqsolve.models._nonignorable_mean.density import RespondentDensity
 from eqsolve.models._nonignorable_mean.model import NonignorableMean
@@ -17,6 +18,7 @@ __all__ = [
     "Cox",
     "MissingCovariateLogit",
     "MissingCovariateOrdinal",
+    "MissingDataGLM",
     "MissingOutcomeLogit",
     "NonignorableCovariateGLM",
     "NonignorableMean",

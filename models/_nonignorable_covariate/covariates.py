@@ -16,6 +16,7 @@ import eqsolve as eq
 from eqsolve.models._common.arguments import outcome_of
 from eqsolve.models._common.distributions import Normal
 from eqsolve.models._common.families import bernoulli
+from eqsolve.models._common.integrals import IMPOSSIBLE, Normals
 from eqsolve.models._nonignorable_covariate.terms import Terms
 
 
@@ -203,17 +204,15 @@ class Covariates:
     def given_observed(self, theta: eq.Theta, row: eq.Row) -> Mixture:
         """The mixture given this subject's observed covariates. The weights sum to those values' density."""
         log_weights, means, covariance = self.mixture(theta, row)
+        normals = Normals(means, covariance)
         for at, each in enumerate(self.incomplete):
             seen, value = row.observed(each.name), row[each.name]
             if each.binary:
-                log_weights += jnp.where((seen == 1) & (self.settings[:, at] != value), -1e30, 0.0)
-                continue
-            variance = covariance[at, at]
-            log_weights += seen * Normal(means[:, at], jnp.log(variance)).log_density(value)
-            gain = seen * covariance[at] / variance
-            means += jnp.outer(value - means[:, at], gain)
-            covariance -= jnp.outer(gain, covariance[at])
-        return Mixture(log_weights, means, covariance)
+                log_weights += jnp.where((seen == 1) & (self.settings[:, at] != value), IMPOSSIBLE, 0.0)
+            else:
+                log_densities, normals = normals.given(at, seen, value)
+                log_weights += log_densities
+        return Mixture(log_weights, *normals)
 
 
 def init_of(regressions: Sequence[Regression]) -> dict[str, object]:

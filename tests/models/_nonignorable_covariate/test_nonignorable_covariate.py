@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 
 import eqsolve as eq
 from eqsolve.models import NonignorableCovariateGLM
-from eqsolve.models._nonignorable_covariate.integrals import Predictor
+from eqsolve.models._common.integrals import Predictor
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),

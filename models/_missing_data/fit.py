@@ -1,0 +1,130 @@
+"""The result of a `MissingDataGLM`: what its summary says, and when it warns."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._missing_data.cautions import overdispersion, small_sample
+from eqsolve.models._missing_data.ibrahim1990 import Joint
+from eqsolve.models._missing_data.regression import Outcome, Regression
+from eqsolve.models._regression.glm_fit import GLMFit
+
+# In standard errors: how far doubling the points may move an estimate, or its standard error.
+_SETTLED = 0.05
+
+
+class MissingDataFit(GLMFit):
+    """A `MissingDataGLM` result. `nuisance` holds the other regressions, and a gaussian `dispersion`."""
+
+    @cached_property
+    def _joint(self) -> Joint | None:
+        return self.estimator._joint(self.data)
+
+    @property
+    def aic(self) -> float:
+        """As `Fit.aic`, if only the outcome is modelled."""
+        self._require_outcome_alone("AIC")
+        return super().aic
+
+    @property
+    def bic(self) -> float:
+        """As `Fit.bic`, if only the outcome is modelled."""
+        self._require_outcome_alone("BIC")
+        return super().bic
+
+    def _require_outcome_alone(self, what: str) -> None:
+        if self._joint and len(self._joint.regressions) > 1:
+            raise eq.DataError(
+                f"{what} would not compare two formulas, because the likelihood is also that of the "
+                "incomplete covariates and auxiliary variables, whose models change with the formula. Fit "
+                "the larger one, and use lr_test or wald_test."
+            )
+
+    def notes(self) -> Sequence[str | pd.DataFrame]:
+        if (joint := self._joint) is None:
+            no_gaps = "The outcome and the covariates have no gaps, so this is the fit of GLM."
+            return [no_gaps, *self._about_outcome(self.estimator._outcome(self.data).variable.column)]
+        data, counts = self.data, self.freq_weights.to_numpy()
+        gaps = np.isnan([each.variable.column.values(data) for each in joint.regressions])
+        notes = [
+            f"{counts[~gaps.any(axis=0)].sum():,} of {self.nobs:,} records are complete. The gaps are taken "
+            "to be missing at random.",
+            *self._about_outcome(joint.outcome.variable.column),
+        ]
+        if len(joint.regressions) > 1:
+            notes.append("The estimates rest on these models, each given those above it:")
+            notes += [
+                f"  {each.formula}  ({self._distribution(each)}; {counts[missing].sum():,} missing)"
+                for each, missing in zip(joint.regressions, gaps, strict=True)
+            ]
+        return [*notes, *self._exclusions(joint), *self._integral(joint), *self._cautions]
+
+    def _distribution(self, each: Regression) -> str:
+        return f"the outcome, {self.estimator.family}" if isinstance(each, Outcome) else each.kind.value
+
+    def _about_outcome(self, column: eq.Column) -> Iterator[str]:
+        if isinstance(column, eq.Categories):
+            yield f"The event is {column.variables[0]} = {column.labels[1]}."
+        if self.estimator.family == "gaussian":
+            yield f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."
+
+    def _exclusions(self, joint: Joint) -> Iterator[str]:
+        outcome = joint.outcome
+        covariates = joint.regressions[: joint.regressions.index(outcome)]
+        in_outcome = {name for column in outcome.columns.values() for name in column.variables}
+        used = dict.fromkeys(name for each in covariates for name in each.terms.design.variables)
+        if others := [name for name in used if name not in in_outcome]:
+            yield (
+                f"Given the covariates, the outcome is taken not to depend on {', '.join(others)}. To avoid "
+                "that assumption, use auxiliary= instead of covariate_model."
+            )
+
+    def _integral(self, joint: Joint) -> Iterator[str]:
+        if joint.is_quasi_random:
+            yield (
+                f"The integral has {joint.dimensions} dimension(s) and {joint.points:,} fixed points. Doubling "
+                f"them changes the results by at most {self._change_on_doubling:.2g} standard errors."
+            )
+
+    @cached_property
+    def _change_on_doubling(self) -> float:
+        assert self._joint
+        finer = copy.copy(self.estimator)
+        finer.points, finer._is_check = 2 * self._joint.points, True
+        values = pd.concat([self.params, self.nuisance.params])
+        with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
+            try:
+                other = self.refit(finer, fixed=dict(values[list(self.fixed)]), cov_type="HC0")
+            except (eq.ConvergenceError, eq.IdentificationError):
+                return np.inf
+            errors = self.with_covariance("HC0").bse
+        changes = np.maximum((other.params - self.params).abs(), (other.bse - errors).abs())
+        return float(np.max((changes / errors)[errors > 0].to_numpy(), initial=0.0))
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        if (joint := self._joint) is None or len(joint.regressions) == 1:
+            return []
+        data, counts = self.data, self.freq_weights.to_numpy()
+        messages = [
+            *small_sample(joint, data, counts),
+            *overdispersion(joint.outcome, self.params.to_numpy(), data, counts),
+        ]
+        if joint.is_quasi_random and self._change_on_doubling > _SETTLED:
+            messages.append(
+                "The integral over the missing values has not settled: doubling its points changes the "
+                f"results by {self._change_on_doubling:.2g} standard errors. Fit again with "
+                f"points={4 * joint.points}."
+            )
+        return messages
+
+    def review(self) -> None:
+        for message in () if self.estimator._is_check else self._cautions:
+            eq.warn(message)
