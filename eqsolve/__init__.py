@@ -31,6 +31,8 @@ if _TYPE_CHECKING:
     from eqsolve._equations.sample import Sample as Sample
     from eqsolve._estimators.base import Estimator as Estimator
     from eqsolve._estimators.base import Model as Model
+    from eqsolve._estimators.complete_cases import CompleteCases as CompleteCases
+    from eqsolve._estimators.complete_cases import ImputedScores as ImputedScores
     from eqsolve._estimators.functions import Equations as Equations
     from eqsolve._estimators.functions import Likelihood as Likelihood
     from eqsolve._estimators.functions import coefficients as coefficients
@@ -69,6 +71,7 @@ _HOMES = {
     "_equations.sample": ["Sample"],
     "_jax.steps": ["step"],
     "_estimators.base": ["Estimator", "Model"],
+    "_estimators.complete_cases": ["CompleteCases", "ImputedScores"],
     "_estimators.functions": ["Equations", "Likelihood", "coefficients"],
     "_estimators.gmm": ["GMM", "GMMFit"],
     "_estimators.stack": ["stack"],

@@ -56,7 +56,9 @@ def _indicators(columns: Sequence[Values]) -> np.ndarray:
     return 1.0 * (codes[:, None] == np.arange(groups if groups <= _MOST_LABELS else 0))
 
 
-def _predictors(data: Data, names: Sequence[Hashable], cells: Sequence[Hashable], counts: np.ndarray) -> np.ndarray:
+def _predictors(
+    data: Data, names: Sequence[Hashable], cells: Sequence[Hashable], counts: np.ndarray
+) -> np.ndarray:
     parts = [np.ones((len(data), 1)), *([_indicators([data[name] for name in cells])] if cells else [])]
     for name in names:
         if (numbers := _measurements(data[name], data)) is None:
@@ -135,9 +137,13 @@ def imputed(
         levels = np.arange(len(common))[:, None].repeat(len(data), axis=1)
 
     ranked = {name: [_Ranked(column, counts) for column in numbers.T] for name, numbers in measured.items()}
-    scores = np.array([each.scores for columns in ranked.values() for each in columns]).reshape(-1, len(seen)).T
+    scores = (
+        np.array([each.scores for columns in ranked.values() for each in columns]).reshape(-1, len(seen)).T
+    )
     both = np.hstack([terms[known], chosen])
-    slopes = np.linalg.solve((both.T * counts) @ both + _RIDGE * np.eye(both.shape[1]), (both.T * counts) @ scores)
+    slopes = np.linalg.solve(
+        (both.T * counts) @ both + _RIDGE * np.eye(both.shape[1]), (both.T * counts) @ scores
+    )
     deviations = _deviations(scores - both @ slopes, counts, 1 if single else _MOST_COPIES // len(levels))
     means = terms @ slopes[: terms.shape[1]] + slopes[terms.shape[1] :][levels]
 

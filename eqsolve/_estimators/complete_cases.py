@@ -41,7 +41,9 @@ class CompleteCases(Membership):
         reads = Compiler(plan.structure, sources).reads
         self.unit = plan.structure.unit and plan.structure.unit.name
         names = (*sources.variables(each for read in reads for each in read.sources), *usable.variables)
-        self.variables = cast("tuple[str, ...]", tuple(name for name in dict.fromkeys(names) if name != self.unit))
+        self.variables = cast(
+            "tuple[str, ...]", tuple(name for name in dict.fromkeys(names) if name != self.unit)
+        )
         self.incomplete = tuple(name for name in self.variables if not without_gaps(whole, [name]).all())
         if not self.decided(whole).any():
             raise DataError(f"No record has all of {listing(self.incomplete)}. Use fewer of these variables.")
@@ -84,8 +86,12 @@ class ImputedScores(Column):
         complete: CompleteCases | None = None,
     ) -> None:
         whole, complete = Data.behind(data), complete or CompleteCases(estimator, data)
-        refuse_gaps(data, [*surrogates, *strata], "a surrogate or a stratum")
-        names = [name for name in dict.fromkeys([*complete.variables, *surrogates]) if name not in complete.incomplete]
+        refuse_gaps(data, (*surrogates, *strata), "a surrogate or a stratum")
+        names = [
+            name
+            for name in dict.fromkeys([*complete.variables, *surrogates])
+            if name not in complete.incomplete
+        ]
         self.variables, self._fitted = tuple(dict.fromkeys([*complete.variables, *surrogates, *strata])), data
         needed = [*complete.variables, *([complete.unit] if complete.unit else [])]
         read = Data({name: whole[name] for name in (*needed, *self.variables)}, whole.index, whole.counts)
@@ -101,7 +107,12 @@ class ImputedScores(Column):
         scores = influence.reshape(-1, len(whole), len(view.labels)).sum(axis=0)
         if complete.unit:
             units = Sources(whole, ()).unit_codes(complete.unit)
-            scores = pd.DataFrame(scores * (found.problem.sampling.counts > 0)[:, None]).groupby(units).transform("mean").to_numpy()
+            scores = (
+                pd.DataFrame(scores * (found.problem.sampling.counts > 0)[:, None])
+                .groupby(units)
+                .transform("mean")
+                .to_numpy()
+            )
         spread = np.sqrt(counts @ scores**2 / counts.sum())
         self.labels, self._scores = view.labels, scores / np.where(spread > 0, spread, 1.0)
 

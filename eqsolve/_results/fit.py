@@ -72,6 +72,11 @@ class Fit(Results):
         return pd.Series(problem.sampling.weights * factors, problem.data.index)
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The index of `params`."""
+        return self._view.labels
+
+    @property
     def fixed(self) -> tuple[str, ...]:
         """The labels of the parameters that were held fixed."""
         plan = self._estimate.problem.plan
@@ -93,7 +98,7 @@ class Fit(Results):
         return part.fit_class(part, self._estimate, self._view, self._options, self._steps)
 
     def _derived(self, step: Step) -> Fit:
-        view = step(self._view, self._estimate.problem.plan.structure)
+        view = step(self._view, self._estimate.structure)
         return Fit(self.estimator, self._estimate, view, self._options, (*self._steps, step))
 
     @in_float64

@@ -12,6 +12,7 @@ from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.sources import Sources
 from eqsolve._data.table import Table
+from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linearisation
 from eqsolve._jax.steps import Smoothing
 from eqsolve._simulation.batch import Batch
@@ -29,8 +30,8 @@ class UnlikePilot(Exception):
 class Deferred:
     """Stands for an estimate until it is first used, since many checks of a fit end before that."""
 
-    def __init__(self, make: Callable[[], Estimate]) -> None:
-        self._make = make
+    def __init__(self, make: Callable[[], Estimate], structure: Structure) -> None:
+        self._make, self.structure = make, structure
 
     @cached_property
     def made(self) -> Estimate:

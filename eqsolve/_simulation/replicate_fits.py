@@ -198,7 +198,9 @@ class ReplicateFits:
     ) -> None:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         batch = self.batch
-        own = Deferred(lambda: bound_anew(batch, self._data(drawn, lane), found, lane))
+        own = Deferred(
+            lambda: bound_anew(batch, self._data(drawn, lane), found, lane), batch.pilot.plan.structure
+        )
         if self.reviews:
             view = batch.pilot.plan.structure.reported
             fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)

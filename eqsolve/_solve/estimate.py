@@ -12,7 +12,7 @@ import numpy as np
 
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
-from eqsolve._equations.plan import Kind, Plan
+from eqsolve._equations.plan import Kind, Plan, Structure
 from eqsolve._equations.sums import Linear, Linearisation, Sums
 from eqsolve._errors import (
     DataError,
@@ -40,6 +40,10 @@ class Estimate:
     theta: np.ndarray
     sums: Sums[np.ndarray] | None = None
     uncorrected: bool = False
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.plan.structure
 
     @property
     def subjects(self) -> int:

@@ -27,6 +27,40 @@ def is_formula(selection: Names | None, data: pd.DataFrame) -> TypeGuard[str]:
     return isinstance(selection, str) and "~" in selection and selection not in data
 
 
+def _sizes(matrix: np.ndarray) -> np.ndarray:
+    return np.abs(matrix).max(axis=0).clip(1e-300)
+
+
+def _independent(matrix: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """The columns that earlier ones do not span, but for rounding in numbers of these `sizes`."""
+    kept: list[int] = []
+    for at in range(matrix.shape[1] if len(matrix) else 0):
+        if np.linalg.matrix_rank((matrix / sizes)[:, [*kept, at]], 1e-11 * len(matrix) ** 0.5) > len(kept):
+            kept.append(at)
+    return kept
+
+
+def varies(values: pd.Series, keys: list[np.ndarray]) -> bool:
+    """Whether the values differ within any cell of the keys."""
+    by_cell = values.reset_index(drop=True).groupby(keys)
+    if values.dtype.kind == "f":
+        # Probabilities computed row by row may differ in their last bits.
+        return bool((by_cell.max() - by_cell.min() > 1e-12 * values.abs().max()).any())
+    return bool(by_cell.nunique().max() > 1)
+
+
+class Given(eq.Column):
+    """Values for the fitted rows only."""
+
+    variables = ()
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._values = values
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return self._values
+
+
 class Validated(eq.Column):
     """δ: 1 where all of `variables` are observed."""
 
@@ -65,11 +99,7 @@ class SelectionTerms(eq.Column):
         ]
         self.kept = list(range(matrix.shape[1]))
         if self.certain:
-            rest, self.kept = matrix[self._is_certain(matrix) == 0], []
-            rest = rest / np.abs(matrix).max(axis=0).clip(1e-300)
-            for at in range(matrix.shape[1]):
-                if np.linalg.matrix_rank(rest[:, [*self.kept, at]]) > len(self.kept):
-                    self.kept.append(at)
+            self.kept = _independent(matrix[self._is_certain(matrix) == 0], _sizes(matrix))
         self.labels = [self.design.labels[at] for at in self.kept]
 
     def notes(self) -> list[str]:
@@ -91,6 +121,53 @@ class SelectionTerms(eq.Column):
     def traced(self, data: Mapping[str, Array]) -> Array:
         matrix = self.design.traced(data)
         return jnp.column_stack([matrix[:, np.array(self.kept)], self._is_certain(matrix)])
+
+
+class Auxiliary(eq.Column):
+    """The entries of a column that still vary within `cells` among the `chosen` records, to be raked to.
+
+    `unmatched` labels those that vary only among the other records, so that no weights can give their totals.
+    """
+
+    def __init__(
+        self, column: eq.Design | eq.ImputedScores, data: pd.DataFrame, cells: np.ndarray, chosen: np.ndarray
+    ) -> None:
+        self._column, self.variables, self.stateful = column, column.variables, column.stateful
+        matrix = column.values(data)
+
+        def varying(rows: np.ndarray | slice) -> list[int]:
+            part = pd.DataFrame(matrix[rows])
+            return _independent(
+                (part - part.groupby(cells[rows]).transform("mean")).to_numpy(), _sizes(matrix)
+            )
+
+        self._kept = np.array(varying(chosen), int)
+        self.labels = [column.labels[at] for at in self._kept]
+        self.unmatched = [column.labels[at] for at in varying(slice(None)) if at not in self._kept]
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return self._column.values(data)[:, self._kept]
+
+    def traced(self, data: Mapping[str, Array]) -> Array:
+        return self._column.traced(data)[:, self._kept]
+
+
+class AtOwnLevel(eq.Column):
+    """Of `columns`, which are one for each level of `outcome`, each subject's own."""
+
+    def __init__(self, columns: Sequence[eq.Column], outcome: eq.Categories) -> None:
+        self._columns, self._outcome = columns, outcome
+        self.variables = tuple(name for column in (outcome, *columns) for name in column.variables)
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        each = np.column_stack([column.values(data) for column in self._columns])
+        return each[np.arange(len(data)), self._outcome.values(data).astype(int)]
+
+    def traced(self, data: Mapping[str, Array]) -> Array:
+        level = self._outcome.traced(data)
+        # An unseen level stays infinite.
+        own = sum((level == at) * column.traced(data) for at, column in enumerate(self._columns))
+        return jnp.where(jnp.isfinite(level), own, level)
 
 
 class AtEachLevel(eq.Column):

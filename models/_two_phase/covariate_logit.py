@@ -3,35 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import choose, outcome_of
+from eqsolve.models._common.arguments import choose, labelled, outcome_of
 from eqsolve.models._two_phase.model import TwoPhaseModel
 from eqsolve.models._two_phase.phases import Needs, Variables
+from eqsolve.models._two_phase.terms import spline_labels, splines
 from eqsolve.models._two_phase.wang2002 import Methods, at_observed_shares, risk
-
-_NEEDS = {
-    "jcl": Needs.HOMOGENEOUS_STRATA,
-    "vl": Needs.RATES_AT_EVERY_LEVEL,
-    "npml": Needs.RATES_AND_STRATA,
-    "ipw": Needs.OWN_RATE,
-    "jul": Needs.HOMOGENEOUS_STRATA,
-    "cc": Needs.NOTHING,
-}
-_CONTINUOUS = (
-    "For a continuous covariate, use method 'vl', 'ipw' or 'npml' and name the variables that selection "
-    "depends on with strata=, or use 'vl' or 'ipw' with a selection= model."
-)
 
 
 class MissingCovariateLogit(TwoPhaseModel):
     """Logistic regression when some covariates are missing at random, as in a two-phase study.
 
     A record is validated if it has every incomplete covariate. Validation may depend on the outcome and the
-    stratum, but not on the missing values themselves.
+    stratum, but not on the missing values themselves. If a surrogate or a complete covariate is continuous,
+    working regressions take the place of cell frequencies and cell means; the summary names them.
 
     Args:
         formula: Such as "y ~ x + z". The covariates with gaps in the data are the incomplete ones.
@@ -51,6 +40,15 @@ class MissingCovariateLogit(TwoPhaseModel):
     1.7198
     """
 
+    _needs: ClassVar = {
+        "jcl": Needs.HOMOGENEOUS_STRATA | Needs.WORKING_MODELS,
+        "vl": Needs.RATES_AT_EVERY_LEVEL | Needs.WORKING_MODELS,
+        "npml": Needs.RATES_AND_STRATA,
+        "ipw": Needs.OWN_RATE | Needs.WORKING_MODELS,
+        "jul": Needs.HOMOGENEOUS_STRATA | Needs.WORKING_MODELS,
+        "cc": Needs.NOTHING,
+    }
+
     def __init__(
         self,
         formula: str,
@@ -62,7 +60,7 @@ class MissingCovariateLogit(TwoPhaseModel):
         event: Hashable = None,
     ) -> None:
         super().__init__(formula, surrogates, strata, selection)
-        self.method, self.event = choose("method", method, _NEEDS), event
+        self.method, self.event = choose("method", method, self._needs), event
         if method == "npml" and selection is not None:
             raise eq.DataError(
                 "Method 'npml' uses no selection probabilities. Leave selection= out, and name the strata "
@@ -83,12 +81,17 @@ class MissingCovariateLogit(TwoPhaseModel):
             notes.append("The joint unconditional likelihood (jul) can be inconsistent; prefer jcl.")
         return notes
 
+    def _remedy(self) -> str:
+        call = self._call(method="jcl" if self.method == "npml" else self.method, strata=None)
+        return f"For continuous variables, use {call}."
+
     def build(self, data: pd.DataFrame) -> eq.Estimator:
         design = eq.Design(self.formula, data)
         variables = self._variables(data, design)
         method = self.method if design.incomplete else "cc"
-        phases = self._phases(data, variables, needs=_NEEDS[method], remedy=_CONTINUOUS)
-        function = getattr(Methods(phases.selection, design.involves(design.incomplete)), method)
+        phases = self._phases(data, variables, needs=self._needs[method])
+        methods = Methods(phases.selection, design.involves(design.incomplete), bool(phases.working))
+        function = getattr(methods, "cc" if method == "ipw" else method)
         init = {"beta": design.zeros()}
         options: dict[str, Any] = {
             "columns": {**phases.columns, "X": design, "y": variables.phase_one},
@@ -101,4 +104,15 @@ class MissingCovariateLogit(TwoPhaseModel):
             return eq.Equations(function, init, report=["beta"], start=at_observed_shares, **options)
         if method == "cc":
             return eq.Likelihood(function, init, **options)
-        return phases.stacked(eq.Likelihood(function, init, pseudo=True, **options), report=["beta"])
+        if phases.working:
+            options["columns"]["B"] = eq.Design(
+                splines(phases.working), data, role="a variable of the strata"
+            )
+        estimator = eq.Likelihood(function, init, pseudo=True, **options)
+        if method == "ipw":
+            return phases.weighting(data).applied(estimator, report=["beta"])
+        if not phases.working:
+            return phases.stacked(estimator, report=["beta"])
+        curve = {"relative_risk": labelled("relative_risk", spline_labels(phases.working))}
+        regression = eq.Equations(methods.working_regression, curve, columns=options["columns"])
+        return phases.stacked(estimator, regression, report=["beta"], coupled=True)

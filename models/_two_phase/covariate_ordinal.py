@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Sequence
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -19,16 +20,6 @@ from eqsolve.models._two_phase.model import TwoPhaseModel
 from eqsolve.models._two_phase.phases import Needs, Variables
 from eqsolve.models._two_phase.selection import Source
 
-_NEEDS = {
-    "conditional": Needs.RATES_AT_EVERY_LEVEL,
-    "cumulative": Needs.RATES_AND_STRATA,
-    "ipw": Needs.OWN_RATE,
-    "cc": Needs.NOTHING,
-}
-_CONTINUOUS = (
-    "For a continuous covariate, name the variables that selection depends on with strata=, or use method "
-    "'conditional' or 'ipw' with a selection= model."
-)
 # In standard errors. A bias of this size takes a 95% interval's coverage down to 92%.
 _MATERIAL_GAP = 0.5
 
@@ -71,7 +62,8 @@ class MissingCovariateOrdinal(TwoPhaseModel):
     """Proportional odds, logit P(Y ≤ j) = cut_j − x'β, when some covariates are missing at random.
 
     A record is validated if it has every incomplete covariate. Validation may depend on the outcome and the
-    stratum, but not on the missing values themselves.
+    stratum, but not on the missing values themselves. If a surrogate or a complete covariate is continuous,
+    a logistic model of being validated takes the place of cell frequencies; the summary names it.
 
     Args:
         formula: Such as "y ~ x + z". The covariates with gaps in the data are the incomplete ones.
@@ -94,6 +86,12 @@ class MissingCovariateOrdinal(TwoPhaseModel):
     """
 
     fit_class = MissingCovariateOrdinalFit
+    _needs: ClassVar = {
+        "conditional": Needs.RATES_AT_EVERY_LEVEL | Needs.WORKING_MODELS,
+        "cumulative": Needs.RATES_AND_STRATA,
+        "ipw": Needs.OWN_RATE | Needs.WORKING_MODELS,
+        "cc": Needs.NOTHING,
+    }
 
     def __init__(
         self,
@@ -107,7 +105,7 @@ class MissingCovariateOrdinal(TwoPhaseModel):
         levels: Sequence[Hashable] | None = None,
     ) -> None:
         super().__init__(formula, surrogates, strata, selection)
-        self.method, self.levels = choose("method", method, _NEEDS), level_list(levels)
+        self.method, self.levels = choose("method", method, self._needs), level_list(levels)
         self.outcome_probabilities = names_in(outcome_probabilities)
         if self.outcome_probabilities and method != "cumulative":
             raise eq.DataError("Only method='cumulative' uses outcome_probabilities=. Leave it out.")
@@ -150,21 +148,28 @@ class MissingCovariateOrdinal(TwoPhaseModel):
             )
         return {f"share_{level}": share for level, share in enumerate(shares)}
 
+    def _remedy(self) -> str:
+        method = "conditional" if self.method == "cumulative" else self.method
+        call = self._call(method=method, strata=None, outcome_probabilities=None)
+        return f"For continuous variables, use {call}."
+
     def build(self, data: pd.DataFrame) -> eq.Estimator:
         design = eq.Design(self.formula, data)
         variables = self._variables(data, design)
         outcome, method = variables.phase_one, self.method if design.incomplete else "cc"
         shares = self._known_shares(data, outcome)
-        needs = Needs.RATES_AT_EVERY_LEVEL if shares and design.incomplete else _NEEDS[method]
-        phases = self._phases(data, variables, needs=needs, remedy=_CONTINUOUS)
+        needs = Needs.RATES_AT_EVERY_LEVEL if shares and design.incomplete else self._needs[method]
+        phases = self._phases(data, variables, needs=needs)
         _require_every_level(data, variables)
         odds = ProportionalOdds.of(design, outcome)
-        function = getattr(Methods(odds, phases.selection, list(shares)), method)
+        function = getattr(Methods(odds, phases.selection, list(shares)), "cc" if method == "ipw" else method)
         exact = method == "cc" or (
             method == "conditional" and phases.selection.source is Source.KNOWN_BY_LEVEL
         )
         columns = {**phases.columns, **shares, "X": design, "y": outcome}
         estimator = odds.likelihood(function, columns, pseudo=not exact)
+        if method == "ipw":
+            return phases.weighting(data).applied(estimator, report=["beta", "cuts"])
         return estimator if exact else phases.stacked(estimator, report=["beta", "cuts"])
 
 

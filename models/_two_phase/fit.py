@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import names_in
-from eqsolve.models._two_phase.columns import SelectionTerms, Validated, is_formula, present
+from eqsolve.models._two_phase import validation
+from eqsolve.models._two_phase.columns import Validated, is_formula, present
 from eqsolve.models._two_phase.phases import Needs, Variables
-from eqsolve.models._two_phase.selection import selection_loglik
-from eqsolve.models._two_phase.unexplained_selection import unexplained
-
-_MOST_CELLS, _SHOWN_CELLS = 20, 10
+from eqsolve.models._two_phase.terms import main_effects
+from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
 
 
 class TwoPhaseFit(eq.Fit):
     """The result of a model for data missing at random, with its missingness by cell."""
 
-    @property
-    def _named_strata(self) -> list[str]:
-        return [*(self.estimator.strata or ()), *self.estimator.surrogates]
-
     def _roles(self) -> tuple[pd.DataFrame, Variables, list[str]]:
         data = self.data
         variables = self.estimator._variables(data)
         return data, variables, self.estimator._stratum_names(variables)
+
+    def _is_discrete(self, name: str, data: pd.DataFrame) -> bool:
+        return not self.estimator._continuous(data, [name])
 
     def missingness(self) -> pd.DataFrame:
         """The numbers of subjects and of validated subjects by outcome and stratum.
@@ -39,18 +35,10 @@ class TwoPhaseFit(eq.Fit):
         outcome = data[variables.phase_one.variables[0]]
         if pd.api.types.is_string_dtype(outcome.dtype):
             outcome = outcome.astype(pd.CategoricalDtype(variables.phase_one.levels))
-        keys = [outcome, *(data[name] for name in strata if _is_discrete(name, data, self._named_strata))]
-        subjects = self.freq_weights.to_numpy()
-        counts = pd.DataFrame(
-            {
-                "subjects": subjects,
-                "validated": subjects * (Validated(variables.incomplete).values(data) == 1),
-            }
+        keys = [outcome, *(data[name] for name in strata if self._is_discrete(name, data))]
+        return validation.cell_counts(
+            keys, self.freq_weights, Validated(variables.incomplete).values(data) == 1
         )
-        table = counts.groupby(
-            [key.reset_index(drop=True) for key in keys], observed=True, dropna=False
-        ).sum()
-        return table.assign(share_validated=table["validated"] / table["subjects"])
 
     def selection_model(self, formula: str | None = None) -> eq.Fit:
         """The logistic regression of being validated on what is always observed.
@@ -61,37 +49,26 @@ class TwoPhaseFit(eq.Fit):
         data, variables, strata = self._roles()
         if not variables.incomplete:
             raise eq.DataError("No value is missing, so there is no selection to model.")
-        names = dict.fromkeys(
-            [*variables.phase_one.variables, *self.estimator.surrogates, *strata, *variables.complete]
-        )
-        groups = [name for name in strata if _is_discrete(name, data, self._named_strata)]
-        groups += variables.phase_one.variables
-        default = "~ " + " + ".join(_term(name, data[name], name in groups) for name in names)
-        return self.refit(_SelectionModel(formula or default, variables.incomplete))
+        names = [*variables.phase_one.variables, *self.estimator.surrogates, *strata, *variables.complete]
+        groups = [*variables.phase_one.variables, *(name for name in strata if self._is_discrete(name, data))]
+        formula = formula or main_effects(names, data, groups)
+        return self.refit(validation.SelectionModel(formula, Validated(variables.incomplete)))
 
     def review(self) -> None:
         model = self.estimator
-        if model.method == "cc" or (model.selection is None and model.strata is None):
+        if model.method == "cc":
+            return
+        is_default = model.selection is None and model.strata is None
+        # Decided without the data, which a simulation would have to bind again for each replicate.
+        if is_default and not any(label.startswith("selection[") for label in self.nuisance.labels):
             return
         data, variables, strata = self._roles()
-        modelled = is_formula(model.selection, data)
-        if not variables.incomplete or not (modelled or model.selection is None):
+        selection = model._selection(data, variables)
+        if not variables.incomplete or not (selection is None or is_formula(selection, data)):
             return
-        used = (
-            eq.Design(model.selection, data).variables
-            if modelled
-            else (*variables.phase_one.variables, *strata)
-        )
-        named = dict.fromkeys(
-            [*variables.phase_one.variables, *model.surrogates, *variables.complete, *strata]
-        )
-        phases = model._phases(data, variables, needs=Needs.OWN_RATE, remedy="")
-        if found := unexplained(self, phases, [name for name in named if name not in used]):
-            where = "selection=" if modelled else "strata="
-            eq.warn(
-                f"Being validated clearly depends on {', '.join(map(repr, found))}, which {where} leaves "
-                f"out, so the estimates may be biased. Add it to {where}; see selection_model()."
-            )
+        names = [*variables.phase_one.variables, *model.surrogates, *variables.complete, *strata]
+        weighting = model._phases(data, variables, needs=Needs.OWN_RATE).weighting(data)
+        (warn_of_misfit if is_default else warn_of_omissions)(self, weighting, list(dict.fromkeys(names)))
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model = self.estimator
@@ -103,75 +80,24 @@ class TwoPhaseFit(eq.Fit):
         complete, partial = (
             int(self.freq_weights[rows].sum()) for rows in (seen == 1, (seen > 0) & (seen < 1))
         )
-        notes.append(
-            f"Incomplete: {', '.join(variables.incomplete)}. Validated: {complete:,} of {self.nobs:,} "
-            f"({complete / self.nobs:.1%})."
-        )
+        notes.append(validation.count_note(variables.incomplete, complete, self.nobs))
         if len(variables.incomplete) > 1:
             notes.append(f"{partial:,} records have only some of these, and count as unvalidated.")
         if model.method == "cc":
             notes.append(
                 "Complete cases are biased if being validated depends on the outcome; see selection_model()."
             )
-        elif model.selection is None:
-            notes.append(
-                f"Selection probabilities are cell frequencies. Strata: {', '.join(strata) or 'none'}."
-            )
-        elif is_formula(model.selection, data):
-            notes.append(
-                f"Selection probabilities come from the logistic model {model.selection}; see nuisance."
-            )
-            notes += SelectionTerms(model.selection, data, seen == 1).notes()
         else:
-            notes.append(f"Selection probabilities are known: {', '.join(names_in(model.selection))}.")
-        cells = self.missingness()
-        if len(cells) > _MOST_CELLS:
-            title = (
-                f"The {_SHOWN_CELLS} of {len(cells):,} cells with the fewest validated (missingness() has "
-                "all):"
+            notes += validation.selection_notes(model._selection(data, variables), strata, data, seen == 1)
+        needs = model._needs[model.method]
+        if (
+            Needs.CONSTANT_COVARIATES in needs
+            and (phases := model._phases(data, variables, needs=needs)).working
+        ):
+            cells = ", ".join(phases.columns["V"].variables)
+            notes.append(
+                "The unvalidated records' relative risk comes from a working log-linear regression, among "
+                f"validated controls, on natural splines of {', '.join(phases.working)}"
+                + (f" and the cells of {cells}." if cells else ".")
             )
-            return [*notes, title, cells.nsmallest(_SHOWN_CELLS, "validated")]
-        return [*notes, "Missingness by cell:", cells]
-
-
-class _SelectionFit(eq.Fit):
-    def notes(self) -> Sequence[str | pd.DataFrame]:
-        return [
-            "The event is being validated.",
-            *self.estimator._columns(self.data)["selection_terms"].notes(),
-        ]
-
-
-class _SelectionModel(eq.Model):
-    fit_class = _SelectionFit
-
-    def __init__(self, formula: str, incomplete: Sequence[str]) -> None:
-        self.formula, self._validated = formula, Validated(incomplete)
-
-    def _columns(self, data: pd.DataFrame) -> dict[str, Any]:
-        terms = SelectionTerms(self.formula, data, self._validated.values(data) == 1)
-        return {"selection_terms": terms, "validated": self._validated}
-
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
-        columns = self._columns(data)
-        return eq.Likelihood(
-            selection_loglik,
-            {"selection": pd.Series(0.0, columns["selection_terms"].labels)},
-            columns=columns,
-        )
-
-    def __repr__(self) -> str:
-        return f"Selection model {self.formula}"
-
-
-def _is_discrete(name: str, data: pd.DataFrame, named_strata: Sequence[str]) -> bool:
-    try:
-        eq.Cells([name], data, allow_gaps=True, strict=name not in named_strata)
-    except eq.DataError:
-        return False
-    return True
-
-
-def _term(name: str, values: pd.Series, is_group: bool) -> str:
-    quoted = name if name.isidentifier() else f"`{name}`"
-    return f"C({quoted})" if is_group and values.dtype.kind in "iuf" and values.nunique() > 2 else quoted
+        return [*notes, *validation.cell_notes(self.missingness())]

@@ -30,10 +30,6 @@ class Methods:
     def cc(self, theta: eq.Theta, row: eq.Row) -> Array:
         return validated(row) * self.odds.loglik(theta, row)
 
-    def ipw(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        self.selection.require_validated(theta, row, sample)
-        return self.selection.weight(theta, row, sample) * self.odds.loglik(theta, row)
-
     def conditional(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """Y given X, V and δ = 1: π(Y, V) p_Y / Σ_k π(k, V) p_k. A level with π = 0 drops out of the sum."""
         rates, own = self.selection.rates(theta, row, sample), self.selection.level(row)

@@ -21,7 +21,7 @@ from eqsolve.models._two_phase.wang2002 import ValidatedOnly, is_validated_contr
 
 @dataclass(frozen=True)
 class Methods(ValidatedOnly):
-    """One subject's log-likelihood under each method. `cc` and `ipw` (sections 4.1 and 4.2) are inherited."""
+    """One subject's log-likelihood under each method. `cc`, which `ipw` weights, is inherited (section 4)."""
 
     def vl(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """Equations (9) and (10): Y given X, V and δ = 1."""

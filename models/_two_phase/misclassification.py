@@ -16,7 +16,6 @@ from eqsolve.models._two_phase.fit import TwoPhaseFit
 from eqsolve.models._two_phase.phases import Needs, Phases
 from eqsolve.models._two_phase.selection import Source
 
-_CONTINUOUS = "Name the variables that selection depends on with strata=, or give a selection= model."
 _GROUP = "eqsolve misclassification group"
 # With fewer validated records to a cell than this, vl's intervals fell to about 90% coverage in simulations.
 _THIN_CELLS = 10
@@ -38,7 +37,7 @@ class MissingOutcomeFit(TwoPhaseFit):
         names = list(dict.fromkeys([*outcome.variables, *names_in(by)]))
         eq.Cells(names, data, allow_gaps=True)  # refuses an unknown or continuous column
         needs = Needs.OWN_RATE if variables.incomplete else Needs.NOTHING
-        phases = model._phases(data, variables, needs=needs, remedy=_CONTINUOUS)
+        phases = model._phases(data, variables, needs=needs)
 
         counted, subjects = _representative(data, phases), self.freq_weights.to_numpy()
         wrong = outcome.values(data) != variables.phase_one.values(data)
@@ -54,7 +53,9 @@ class MissingOutcomeFit(TwoPhaseFit):
         )
         if len(mixed := np.flatnonzero((rates > 0) & (rates < 1))):
             group = groups.ngroup().reindex(range(len(data)), fill_value=-1).to_numpy()
-            estimator = _weighted_rates(phases, outcome, mixed, weighted=bool(variables.incomplete))
+            estimator = _rates(phases, outcome, mixed)
+            if variables.incomplete:
+                estimator = phases.weighting(data).applied_where_defined(estimator)
             fit = self.refit(estimator, data=data.assign(**{_GROUP: group}))
             rates[mixed], errors[mixed] = fit.params, fit.bse
         return table.assign(rate=rates, std_error=errors)
@@ -99,17 +100,9 @@ def _representative(data: pd.DataFrame, phases: Phases) -> np.ndarray:
     return (chosen & represented.groupby(stratum).transform("all")).to_numpy()
 
 
-def _weighted_rates(
-    phases: Phases, outcome: eq.Categories, groups: np.ndarray, *, weighted: bool
-) -> eq.Estimator:
-    selection = phases.selection
-
-    def rates(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        weight = selection.weight(theta, row, sample) if weighted else 1.0
+def _rates(phases: Phases, outcome: eq.Categories, groups: np.ndarray) -> eq.Estimator:
+    def rates(theta: eq.Theta, row: eq.Row) -> Array:
         wrong = jnp.abs(row["y"] - row["phase_one"])
-        return weight * (row[_GROUP] == groups) * (wrong - theta["rate"])
+        return (row[_GROUP] == groups) * (wrong - theta["rate"])
 
-    estimator = eq.Equations(
-        rates, {"rate": np.full(len(groups), 0.5)}, columns={**phases.columns, "y": outcome}
-    )
-    return phases.stacked(estimator, report=["rate"])
+    return eq.Equations(rates, {"rate": np.full(len(groups), 0.5)}, columns={**phases.columns, "y": outcome})

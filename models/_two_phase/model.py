@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import Names, names_in
-from eqsolve.models._two_phase.columns import AtEachLevel, SelectionTerms, Validated, is_formula
+from eqsolve.models._two_phase.columns import AtEachLevel, SelectionTerms, Validated, is_formula, varies
 from eqsolve.models._two_phase.fit import TwoPhaseFit
 from eqsolve.models._two_phase.phases import Needs, Phases, Variables
 from eqsolve.models._two_phase.selection import Selection, Source
+from eqsolve.models._two_phase.terms import default_selection, is_discrete
 
 
 class TwoPhaseModel(eq.Model):
@@ -21,6 +22,7 @@ class TwoPhaseModel(eq.Model):
 
     fit_class: ClassVar[type[eq.Fit]] = TwoPhaseFit
     method: str
+    _needs: ClassVar[Mapping[str, Needs]]
 
     def __init__(
         self, formula: str, surrogates: Names, strata: Names | None, selection: Names | None
@@ -44,11 +46,37 @@ class TwoPhaseModel(eq.Model):
         # Cells are always crossed with the outcome, so naming it changes nothing.
         return [name for name in dict.fromkeys(names) if name not in variables.phase_one.variables]
 
-    def _phases(self, data: pd.DataFrame, variables: Variables, *, needs: Needs, remedy: str) -> Phases:
-        """The columns and the selection that a method needs.
+    def _continuous(self, data: pd.DataFrame, names: Sequence[str]) -> list[str]:
+        named = [*self.surrogates, *(self.strata or ())]
+        return [name for name in dict.fromkeys(names) if not is_discrete(name, data, is_named=name in named)]
 
-        `remedy` ends the error for a variable that cannot define strata.
-        """
+    def _selection(self, data: pd.DataFrame, variables: Variables) -> Names | None:
+        """`selection`, or a default model if cells would have to hold a continuous variable."""
+        if (
+            self.selection is not None
+            or self.strata is not None
+            or Needs.WORKING_MODELS not in self._needs[self.method]
+        ):
+            return self.selection
+        names = [*variables.phase_one.variables, *self._stratum_names(variables)]
+        if not (continuous := self._continuous(data, names[1:])):
+            return None
+        return default_selection(names, data, [name for name in names[:1] if name not in continuous])
+
+    @abstractmethod
+    def _remedy(self) -> str:
+        """The end of the error for a variable that cannot define this method's strata."""
+
+    def _call(self, **changes: object) -> str:
+        """The call of this model with other options."""
+        options = {
+            name: each for name, each in vars(self).items() if name[0] != "_" and each not in (None, [])
+        }
+        shown = [f"{name}={each!r}" for name, each in (options | changes).items() if each is not None]
+        return f"models.{type(self).__name__}({', '.join(shown)})"
+
+    def _phases(self, data: pd.DataFrame, variables: Variables, *, needs: Needs) -> Phases:
+        """The columns and the selection that a method needs."""
         chosen = Validated(variables.incomplete)
         columns: dict[str, Any] = {"phase_one": variables.phase_one, "validated": chosen}
         levels, names = len(variables.phase_one.levels), self._stratum_names(variables)
@@ -62,67 +90,75 @@ class TwoPhaseModel(eq.Model):
                 f"No record has all of {', '.join(variables.incomplete)}. Remove a variable from the formula."
             )
         at_levels = Needs.RATES_AT_EVERY_LEVEL in needs
-        source = self._add_selection(columns, data, variables, at_levels=at_levels)
+        selection, remedy, working = self._selection(data, variables), self._remedy(), []
+        source = _add_selection(selection, columns, data, variables, at_levels=at_levels)
         known_by_cell = source is Source.KNOWN and at_levels
         if source is Source.CELL_FREQUENCIES or Needs.STRATA in needs or known_by_cell:
-            if self.strata is None:
-                unnamed = [name for name in variables.complete if name not in self.surrogates]
-                eq.Cells(unnamed, data, strict=True, remedy=remedy)
-            columns["V"] = eq.Cells(names, data, remedy=remedy)
-            cells = columns["V"].values(data)
             constant = list(variables.complete) if Needs.CONSTANT_COVARIATES in needs else []
             if Needs.CONSTANT_RATES in needs and source is Source.LOGISTIC_MODEL:
                 constant += columns["selection_terms"].variables
-            elif Needs.CONSTANT_RATES in needs and source is Source.KNOWN_BY_LEVEL:
-                constant += names_in(self.selection)
+            if Needs.WORKING_MODELS | Needs.CONSTANT_COVARIATES in needs:
+                working = self._working(data, variables, constant)
+            if Needs.CONSTANT_RATES in needs and source is Source.KNOWN_BY_LEVEL and not working:
+                constant += names_in(selection)
+            if self.strata is None:
+                unnamed = [name for name in variables.complete if name not in (*self.surrogates, *working)]
+                eq.Cells(unnamed, data, strict=True, remedy=remedy)
+            columns["V"] = eq.Cells([name for name in names if name not in working], data, remedy=remedy)
+            cells = columns["V"].values(data)
             for name in constant:
-                if name not in variables.phase_one.variables and _varies(data[name], [cells]):
+                if name not in (*variables.phase_one.variables, *working) and varies(data[name], [cells]):
                     raise eq.DataError(
                         f"Method {self.method!r} needs {name!r} to be constant within strata. Add it to "
-                        f"strata=. {remedy}"
+                        "strata=." + (f" {remedy}" if self._continuous(data, [name]) else "")
                     )
-            if known_by_cell and _varies(data[self.selection], [cells, variables.phase_one.values(data)]):
+            if known_by_cell and varies(data[self.selection], [cells, variables.phase_one.values(data)]):
                 raise eq.DataError(
                     f"The known probabilities {self.selection!r} vary within cells of the outcome and "
                     "strata, so their values at the other outcomes are unknown. Give selection= one column "
                     "for each level of the outcome."
                 )
-        return Phases(columns, Selection(source, levels))
+        return Phases(columns, Selection(source, levels), tuple(working))
 
-    def _add_selection(
-        self, columns: dict[str, Any], data: pd.DataFrame, variables: Variables, *, at_levels: bool
-    ) -> Source:
-        if self.selection is None:
-            return Source.CELL_FREQUENCIES
-        chosen = columns["validated"].values(data) == 1
-        if is_formula(self.selection, data):
-            columns["selection_terms"] = SelectionTerms(self.selection, data, chosen)
-            if at_levels:
-                columns["selection_at_levels"] = AtEachLevel(columns["selection_terms"], variables.phase_one)
-            return Source.LOGISTIC_MODEL
-        names, levels = names_in(self.selection), variables.phase_one.labels
-        if not isinstance(self.selection, str) and len(names) != len(levels):
+    def _working(self, data: pd.DataFrame, variables: Variables, constant: Sequence[str]) -> list[str]:
+        """The continuous variables that would otherwise have to be constant within strata, and are not."""
+        if self.strata is None:
+            return self._continuous(data, [*self.surrogates, *constant])
+        cells = eq.Cells(self._stratum_names(variables), data, remedy=self._remedy()).values(data)
+        found = [name for name in self._continuous(data, constant) if varies(data[name], [cells])]
+        return list(dict.fromkeys([*self._continuous(data, self.surrogates), *found])) if found else []
+
+
+def _add_selection(
+    selection: Names | None,
+    columns: dict[str, Any],
+    data: pd.DataFrame,
+    variables: Variables,
+    *,
+    at_levels: bool,
+) -> Source:
+    if selection is None:
+        return Source.CELL_FREQUENCIES
+    chosen = columns["validated"].values(data) == 1
+    if is_formula(selection, data):
+        columns["selection_terms"] = SelectionTerms(selection, data, chosen)
+        if at_levels:
+            columns["selection_at_levels"] = AtEachLevel(columns["selection_terms"], variables.phase_one)
+        return Source.LOGISTIC_MODEL
+    names, levels = names_in(selection), variables.phase_one.labels
+    if not isinstance(selection, str) and len(names) != len(levels):
+        raise eq.DataError(
+            f"selection= must name one column, or one for each outcome level in order: {', '.join(levels)}."
+        )
+    own = 0 if len(names) == 1 else variables.phase_one.values(data)
+    for level, name in enumerate(names):
+        columns[f"known_{level}"] = eq.Numeric(name, data, role="a selection probability")
+        rates = columns[f"known_{level}"].values(data)
+        invalid = (rates < 0) | (rates > 1) | ((own == level) & (rates == 1 - chosen))
+        if invalid.any():
             raise eq.DataError(
-                "selection= must name one column, or one for each outcome level in order: "
-                f"{', '.join(levels)}."
+                f"The selection probability {name!r} is {rates[invalid][0]:g} in row "
+                f"{data.index[invalid][0]}. It must lie between 0 and 1, above 0 for a validated record "
+                "and below 1 for any other. Pass probabilities, not weights."
             )
-        own = 0 if len(names) == 1 else variables.phase_one.values(data)
-        for level, name in enumerate(names):
-            columns[f"known_{level}"] = eq.Numeric(name, data, role="a selection probability")
-            rates = columns[f"known_{level}"].values(data)
-            invalid = (rates < 0) | (rates > 1) | ((own == level) & (rates == 1 - chosen))
-            if invalid.any():
-                raise eq.DataError(
-                    f"The selection probability {name!r} is {rates[invalid][0]:g} in row "
-                    f"{data.index[invalid][0]}. It must lie between 0 and 1, above 0 for a validated record "
-                    "and below 1 for any other. Pass probabilities, not weights."
-                )
-        return Source.KNOWN if len(names) == 1 else Source.KNOWN_BY_LEVEL
-
-
-def _varies(values: pd.Series, keys: list[np.ndarray]) -> bool:
-    by_cell = values.reset_index(drop=True).groupby(keys)
-    if values.dtype.kind == "f":
-        # Probabilities computed row by row may differ in their last bits.
-        return bool((by_cell.max() - by_cell.min() > 1e-12 * values.abs().max()).any())
-    return bool(by_cell.nunique().max() > 1)
+    return Source.KNOWN if len(names) == 1 else Source.KNOWN_BY_LEVEL

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -15,17 +15,6 @@ from eqsolve.models._two_phase.misclassification import MissingOutcomeFit
 from eqsolve.models._two_phase.model import TwoPhaseModel
 from eqsolve.models._two_phase.phases import Needs, Variables
 from eqsolve.models._two_phase.wang2002 import risk
-
-_NEEDS = {
-    "jcl": Needs.HOMOGENEOUS_STRATA,
-    "vl": Needs.RATES_BY_STRATUM,
-    "ipw": Needs.OWN_RATE,
-    "cc": Needs.NOTHING,
-}
-_CONTINUOUS = (
-    "For a continuous covariate use method='ipw'; if it is always observed, also name the variables that "
-    "selection depends on with strata=, or give a selection= model."
-)
 
 
 class MissingOutcomeLogit(TwoPhaseModel):
@@ -54,6 +43,12 @@ class MissingOutcomeLogit(TwoPhaseModel):
     """
 
     fit_class = MissingOutcomeFit
+    _needs: ClassVar = {
+        "jcl": Needs.HOMOGENEOUS_STRATA,
+        "vl": Needs.RATES_BY_STRATUM,
+        "ipw": Needs.OWN_RATE | Needs.WORKING_MODELS,
+        "cc": Needs.NOTHING,
+    }
 
     def __init__(
         self,
@@ -71,7 +66,7 @@ class MissingOutcomeLogit(TwoPhaseModel):
                 "outcome_surrogate= takes the name of one column. List any others in surrogates=."
             )
         super().__init__(formula, surrogates, strata, selection)
-        self.outcome_surrogate, self.method = outcome_surrogate, choose("method", method, _NEEDS)
+        self.outcome_surrogate, self.method = outcome_surrogate, choose("method", method, self._needs)
         self.event = event
 
     def _outcome(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
@@ -111,6 +106,14 @@ class MissingOutcomeLogit(TwoPhaseModel):
                 "strata=."
             )
 
+    def _remedy(self) -> str:
+        event = "" if self.event is None else f", event={self.event!r}"
+        glm, surrogates = (
+            f"models.GLM({self.formula!r}, 'binomial'{event})",
+            [self.outcome_surrogate, *self.surrogates],
+        )
+        return f"For continuous variables, use models.TwoPhase({glm}, surrogates={surrogates!r})."
+
     def build(self, data: pd.DataFrame) -> eq.Estimator:
         design = eq.Design(self.formula, data)
         variables = self._variables(data, design)
@@ -119,14 +122,19 @@ class MissingOutcomeLogit(TwoPhaseModel):
         columns: dict[str, Any] = {"X": design, "y": self._outcome(data, design)}
         if method in ("jcl", "vl"):
             columns["covariates"] = eq.Cells(
-                design.variables, data, allow_gaps=True, strict=True, remedy=_CONTINUOUS
+                design.variables, data, allow_gaps=True, strict=True, remedy=self._remedy()
             )
-        phases = self._phases(data, variables, needs=_NEEDS[method], remedy=_CONTINUOUS)
+        phases = self._phases(data, variables, needs=self._needs[method])
         estimator = eq.Likelihood(
-            getattr(Methods(phases.selection, design.involves(design.incomplete)), method),
+            getattr(
+                Methods(phases.selection, design.involves(design.incomplete)),
+                "cc" if method == "ipw" else method,
+            ),
             {"beta": design.zeros()},
             columns=phases.columns | columns,
             predict=risk,
             pseudo=method != "cc",
         )
+        if method == "ipw":
+            return phases.weighting(data).applied(estimator, report=["beta"])
         return estimator if method == "cc" else phases.stacked(estimator, report=["beta"])

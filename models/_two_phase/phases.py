@@ -10,7 +10,9 @@ from typing import Any
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._two_phase.selection import Selection, Source, selection_loglik
+from eqsolve.models._two_phase.columns import AtOwnLevel
+from eqsolve.models._two_phase.selection import Selection, Source, selection_model
+from eqsolve.models._two_phase.weighting import Weighting
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Needs(Flag):
     # Within each stratum.
     CONSTANT_RATES = auto()
     CONSTANT_COVARIATES = auto()
+    # It takes continuous variables: in a default selection model, and where it needs strata, in a regression.
+    WORKING_MODELS = auto()
 
     RATES_AND_STRATA = RATES_AT_EVERY_LEVEL | STRATA
     RATES_BY_STRATUM = RATES_AND_STRATA | CONSTANT_RATES
@@ -44,15 +48,30 @@ class Needs(Flag):
 
 @dataclass(frozen=True)
 class Phases:
-    """The derived columns "phase_one", "validated" and, if needed, "V"; and the selection probabilities."""
+    """The derived columns "phase_one", "validated" and, if needed, "V"; and the selection probabilities.
+
+    `working` names the continuous variables that vary within strata, for a working regression to allow for.
+    """
 
     columns: dict[str, Any]
     selection: Selection
+    working: tuple[str, ...] = ()
 
-    def stacked(self, *parts: eq.Estimator, report: Sequence[str]) -> eq.Estimator:
+    def stacked(self, *parts: eq.Estimator, report: Sequence[str], coupled: bool = False) -> eq.Estimator:
         """The parts, after the selection model if there is one."""
-        if self.selection.source is not Source.LOGISTIC_MODEL:
-            return eq.stack(*parts, report=report)
-        labels = [f"selection[{label}]" for label in self.columns["selection_terms"].labels]
-        model = eq.Likelihood(selection_loglik, {"selection": pd.Series(0.0, labels)}, columns=self.columns)
-        return eq.stack(model, *parts, report=report)
+        if self.selection.source is Source.LOGISTIC_MODEL:
+            parts = (selection_model(self.columns["selection_terms"], self.columns["validated"]), *parts)
+        return eq.stack(*parts, report=report, coupled=coupled)
+
+    def weighting(self, data: pd.DataFrame) -> Weighting:
+        """The same selection probabilities, as `TwoPhase` takes them."""
+        columns, source = self.columns, self.selection.source
+        if source is Source.CELL_FREQUENCIES:
+            names = (*columns["phase_one"].variables, *columns["V"].variables)
+            return Weighting(columns["validated"], eq.Cells(names, data.astype({names[0]: "category"})))
+        if source is Source.KNOWN_BY_LEVEL:
+            known = [columns[f"known_{level}"] for level in range(self.selection.levels)]
+            rates = AtOwnLevel(known, columns["phase_one"])
+        else:
+            rates = columns["known_0" if source is Source.KNOWN else "selection_terms"]
+        return Weighting(columns["validated"], eq.Cells([], data), rates)

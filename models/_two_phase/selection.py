@@ -15,7 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import eqsolve as eq
+from eqsolve.models._common.arguments import labelled
 from eqsolve.models._common.families import bernoulli
+from eqsolve.models._two_phase.columns import SelectionTerms
 
 
 def validated(row: eq.Row) -> Array:
@@ -28,7 +30,14 @@ def selection_loglik(theta: eq.Theta, row: eq.Row) -> Array:
     return (1 - terms[-1]) * bernoulli(validated(row), terms[:-1] @ theta["selection"])
 
 
-def _modelled_rate(theta: eq.Theta, terms: Array) -> Array:
+def selection_model(
+    terms: SelectionTerms, chosen: eq.Column, prefix: str | None = "selection"
+) -> eq.Estimator:
+    columns = {"selection_terms": terms, "validated": chosen}
+    return eq.Likelihood(selection_loglik, {"selection": labelled(prefix, terms.labels)}, columns=columns)
+
+
+def modelled_rate(theta: eq.Theta, terms: Array) -> Array:
     return jnp.where(terms[..., -1] == 1, 1.0, jax.nn.sigmoid(terms[..., :-1] @ theta["selection"]))
 
 
@@ -62,7 +71,7 @@ class Selection:
     def rates(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """π(y, V) at each level y. A cell with nobody in it gets the overall rate of its stratum."""
         if self.source is Source.LOGISTIC_MODEL:
-            return _modelled_rate(theta, row["selection_at_levels"])
+            return modelled_rate(theta, row["selection_at_levels"])
         if self.source is Source.KNOWN_BY_LEVEL:
             return row[[f"known_{level}" for level in range(self.levels)]]
         subjects, chosen = self.counts(sample)
@@ -76,24 +85,11 @@ class Selection:
     def own_rate(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """π at the subject's own level."""
         if self.source is Source.LOGISTIC_MODEL:
-            return _modelled_rate(theta, row["selection_terms"])
+            return modelled_rate(theta, row["selection_terms"])
         return (
             row["known_0"]
             if self.source is Source.KNOWN
             else self.rates(theta, row, sample) @ self.level(row)
-        )
-
-    def weight(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """δ/π. It is 0 in a cell with nobody validated, which `require_validated` refuses."""
-        rate = self.own_rate(theta, row, sample)
-        return validated(row) / jnp.where(rate > 0, rate, 1.0)
-
-    def require_validated(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> None:
-        row.require(
-            self.own_rate(theta, row, sample) > 0,
-            "A cell has nobody validated, so inverse probability weights are not defined. Merge strata with "
-            "strata=, or model the selection with selection=.",
-            cell=["phase_one", "V"] if self.source is Source.CELL_FREQUENCIES else None,
         )
 
     def warn_of_lost_strata(

@@ -3,31 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
 import eqsolve as eq
-from eqsolve.models._two_phase.columns import present
-from eqsolve.models._two_phase.phases import Phases
-from eqsolve.models._two_phase.selection import validated
+from eqsolve.models._two_phase.columns import Given, present
+from eqsolve.models._two_phase.weighting import VALIDATED, Weighting
 
 _CLEAR = 1e-4
 # The test is not to be trusted when a group has fewer validated records than this too many, or too few.
 _LEAST_SURPLUS = 10
-_MOST_GROUPS = 12
-
-
-class _Groups(eq.Column):
-    """Indicators, for the fitted rows only."""
-
-    def __init__(self, variables: Sequence[str], indicators: np.ndarray) -> None:
-        self.variables, self._indicators = tuple(variables), indicators
-
-    def values(self, data: pd.DataFrame) -> np.ndarray:
-        return self._indicators
+_MOST_GROUPS, _MOST_PAIRED, _MOST_NAMED = 12, 10, 4
 
 
 def _indicators(values: pd.Series) -> np.ndarray:
@@ -39,21 +29,54 @@ def _indicators(values: pd.Series) -> np.ndarray:
     return 1.0 * (codes[:, None] == np.argsort(-np.bincount(codes), kind="stable")[:_MOST_GROUPS])
 
 
-def unexplained(fit: eq.Fit, phases: Phases, candidates: Sequence[str]) -> list[str]:
-    """The candidates with a group in which δ − π clearly has another mean than 0."""
-    data, selection = fit.data, phases.selection
-    groups = {name: _indicators(data[name]) for name in candidates if present(data[name]).all()}
+def warn_of_omissions(fit: eq.Fit, weighting: Weighting, observed: Sequence[str]) -> None:
+    """For strata or a selection model that the user chose: the `observed` variables that they leave out."""
+    used = (weighting.rates or weighting.cells).variables
+    if found := _unexplained(
+        fit, weighting, _groups(fit.data, [name for name in observed if name not in used])
+    ):
+        where = "selection=" if weighting.rates else "strata="
+        eq.warn(
+            f"Being validated clearly depends on {', '.join(found)}, which {where} leaves out, so the "
+            f"estimates may be biased. Add it to {where}; see selection_model()."
+        )
+
+
+def warn_of_misfit(fit: eq.Fit, weighting: Weighting, observed: Sequence[str]) -> None:
+    """For the default selection model: curves in its variables, and interactions of two."""
+    groups = _groups(fit.data, observed)
+    pairs = combinations(list(groups)[:_MOST_PAIRED], 2)
+    groups |= {f"{one} with {other}": groups[one][:, :1] * groups[other][:, :1] for one, other in pairs}
+    if found := _unexplained(fit, weighting, groups):
+        eq.warn(
+            "The default model of being validated has only main effects, and clearly misfits in "
+            f"{', '.join(found[:_MOST_NAMED])}, so the estimates may be biased. Name the cells of the design "
+            "with strata=, or give a richer selection=."
+        )
+
+
+def _groups(data: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
+    return {
+        repr(name): _indicators(data[name]) for name in names if name in data and present(data[name]).all()
+    }
+
+
+def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndarray]) -> list[str]:
+    """The owners of a group in which δ − π clearly has another mean than 0."""
     if not groups:
         return []
-    owners = np.array([name for name, columns in groups.items() for _ in columns.T])
-    columns = {**phases.columns, "groups": _Groups(list(groups), np.hstack(list(groups.values())))}
+    owners, weights = (
+        np.array([name for name, columns in groups.items() for _ in columns.T]),
+        weighting.weights,
+    )
 
     def surplus(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        return (validated(row) - selection.own_rate(theta, row, sample)) * row["groups"] - theta["surplus"]
+        return (row[VALIDATED] - weights.rate(theta, row, sample)) * row["groups"] - theta["surplus"]
 
+    columns = {"groups": Given(np.hstack(list(groups.values())))}
     estimator = eq.Equations(surplus, {"surplus": np.zeros(len(owners))}, columns=columns)
     # A group that the strata already determine has no surplus, and so no standard error to warn of.
     with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
-        test = fit.refit(phases.stacked(estimator, report=["surplus"]), use_t=True)
+        test = fit.refit(weighting.before(estimator), use_t=True)
     clear = (test.pvalues * len(owners) < _CLEAR) & (test.params.abs() * fit.nobs >= _LEAST_SURPLUS)
     return list(dict.fromkeys(owners[clear.to_numpy()].tolist()))

@@ -6,6 +6,7 @@ Y is the outcome, X the incomplete covariates, Z the complete ones and V the str
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -33,23 +34,24 @@ def is_validated_control(row: eq.Row) -> Array:
 
 @dataclass(frozen=True)
 class ValidatedOnly:
-    """The methods that also serve a missing outcome. `incomplete` marks the design columns of β₁'X."""
+    """What also serves a missing outcome. `incomplete` marks the design columns of β₁'X."""
 
     selection: Selection
     incomplete: np.ndarray
 
     def cc(self, theta: eq.Theta, row: eq.Row) -> Array:
+        """With the weights of `weighting`, this is `ipw`: section 5.2."""
         return validated(row) * bernoulli(row["y"], predictor(theta, row))
-
-    def ipw(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """Section 5.2."""
-        self.selection.require_validated(theta, row, sample)
-        return self.selection.weight(theta, row, sample) * bernoulli(row["y"], predictor(theta, row))
 
 
 @dataclass(frozen=True)
 class Methods(ValidatedOnly):
-    """One subject's log-likelihood under each method."""
+    """One subject's log-likelihood under each method.
+
+    If it `has_splines`, V also has continuous variables, whose terms in a working regression are `row["B"]`.
+    """
+
+    has_splines: bool = False
 
     def vl(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """Equation (4): Y given X, V and δ = 1."""
@@ -72,9 +74,9 @@ class Methods(ValidatedOnly):
         self, theta: eq.Theta, row: eq.Row, sample: eq.Sample, offset: ArrayLike, usable: ArrayLike
     ) -> Array:
         """An unvalidated subject's term, from equation (5): logit P(Y = 1 | V) = β₀ + β₂'Z + R(V)."""
-        of_x, of_z = theta["beta"] * self.incomplete, theta["beta"] * ~self.incomplete
-        log_relative_risk = sample.log_mean_exp(
-            lambda other: other["X"] @ of_x, "V", is_validated_control, empty=0.0
+        of_z, log_relative_risk = (
+            theta["beta"] * ~self.incomplete,
+            self._log_relative_risk(theta, row, sample),
         )
         counted, known = usable * (1 - validated(row)), ~sample.is_empty("V", is_validated_control)
         row.warn_unless(
@@ -84,6 +86,29 @@ class Methods(ValidatedOnly):
             cell="V",
         )
         return known * counted * bernoulli(row["y"], row["X"] @ of_z + log_relative_risk + offset)
+
+    def _of_x(self, theta: eq.Theta, row: eq.Row) -> Array:
+        return row["X"] @ (theta["beta"] * self.incomplete)
+
+    def _log_relative_risk(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """R(V) = log E[exp(β₁'X) | V, Y = 0]. With splines it is a'B plus a constant for the stratum."""
+
+        def among_controls(f: Callable[[eq.Row], Array]) -> Array:
+            return sample.log_mean_exp(f, "V", is_validated_control, empty=0.0)
+
+        in_stratum = among_controls(lambda other: self._of_x(theta, other))
+        if not self.has_splines:
+            return in_stratum
+        curve = theta["relative_risk"]
+        return in_stratum + row["B"] @ curve - among_controls(lambda other: other["B"] @ curve)
+
+    def working_regression(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """For a: the log-linear regression of exp(β₁'X) on B and the strata, among validated controls."""
+        # Any common factor leaves the root alone, and this one keeps raw units from overflowing.
+        level = sample.log_mean_exp(lambda other: self._of_x(theta, other), where=is_validated_control)
+        logs = jnp.array([self._of_x(theta, row), self._log_relative_risk(theta, row, sample)])
+        observed, fitted = jnp.exp(jnp.where(is_validated_control(row), logs - level, 0.0))
+        return row["B"] * (observed - fitted)
 
     def npml(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> tuple[Array, Array]:
         """The equations of section 5.3, with each γ solved for through q, the stratum's fitted share of cases

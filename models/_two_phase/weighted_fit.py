@@ -1,0 +1,208 @@
+"""The result of `TwoPhase`: the wrapped estimator's own, with its weights and whom to measure next."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve.models._common.arguments import Names, choose, names_in
+from eqsolve.models._two_phase import validation
+from eqsolve.models._two_phase.allocation import allocation
+from eqsolve.models._two_phase.columns import Given, SelectionTerms, present
+from eqsolve.models._two_phase.terms import default_selection, looks_like_groups
+from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
+from eqsolve.models._two_phase.weighting import VALIDATED, Weighting
+
+# A weight is extreme if it is so many times the mean, and also so large a part of the total.
+_EXTREME_RATIO, _EXTREME_SHARE = 10, 0.01
+_LEAST_FOR_EACH_PARAMETER = 10
+
+
+class _Spread(NamedTuple):
+    """Of the weights that are not 0. `effective` is Kish's sample size."""
+
+    smallest: float
+    largest: float
+    mean: float
+    total: float
+    effective: float
+
+
+class WeightedFit(eq.Fit):
+    """A `TwoPhase` result. It has the methods of the wrapped estimator's, such as `hazard_ratios`."""
+
+    def __getattr__(self, name: str) -> Any:
+        # A property that raises AttributeError also leads here.
+        if name.startswith("_") or hasattr(type(self), name):
+            return object.__getattribute__(self, name)
+        return getattr(self.main_part, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *dir(self.estimator.estimator.fit_class)})
+
+    def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        return self.main_part.predict(data, alpha, simultaneous=simultaneous)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        return self.main_part.odds_ratios(alpha)
+
+    def outcome_labels(self) -> Sequence[str] | None:
+        return self.main_part.outcome_labels()
+
+    def untested(self) -> Sequence[str]:
+        return self.main_part.untested()
+
+    @cached_property
+    def _complete_cases(self) -> eq.CompleteCases:
+        return eq.CompleteCases(self.estimator.estimator, self.data)
+
+    @cached_property
+    def _chosen(self) -> np.ndarray:
+        return self._complete_cases.values(self.data) == 1
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The weight of each row of `data`, times any sampling weight; 0 unless it is validated."""
+        return self.main_part.weights
+
+    def _second_phase(self, weighted: eq.Fit) -> np.ndarray:
+        """The weights of another fit of these rows, over those that the whole sample has."""
+        given = 1.0 if (outer := super().weights) is None else outer.where(outer > 0, 1.0)
+        return np.ones(len(self._chosen)) if (own := weighted.weights) is None else (own / given).to_numpy()
+
+    def _cell_names(self) -> list[str]:
+        if (strata := self.estimator.strata) is not None:
+            return strata
+        data, names = self.data, self.estimator._always_observed(self._complete_cases)
+        return [name for name in names if name in data and looks_like_groups(data[name])]
+
+    def missingness(self) -> pd.DataFrame:
+        """The numbers of subjects and of validated subjects by stratum, or else by the discrete variables."""
+        data = self.data
+        return validation.cell_counts(
+            [data[name] for name in self._cell_names()], self.freq_weights, self._chosen
+        )
+
+    def selection_model(self, formula: str | None = None) -> eq.Fit:
+        """The logistic regression of being validated; by default, on all that is always observed."""
+        data, complete = self.data, self._complete_cases
+        if not complete.incomplete:
+            raise eq.DataError("No value is missing, so there is no selection to model.")
+        names = [name for name in self.estimator._always_observed(complete) if name in data]
+        formula = formula or default_selection(names, data, self.estimator.strata or ())
+        return self.refit(validation.SelectionModel(formula, complete))
+
+    def allocate(
+        self, count: int, parameter: str | None = None, *, strata: Names | None = None
+    ) -> pd.DataFrame:
+        """How many more to `measure` in each stratum, out of `count`, to estimate `parameter` best.
+
+        It is Neyman's allocation, from the `spread` of the parameter's influence among each stratum's
+        validated records, less those that it has. By default the strata are those of `missingness`.
+        """
+        data, subjects, labels = self.data, self.freq_weights.to_numpy(), list(self.params.index)
+        if parameter is None and len(labels) > 1:
+            raise eq.DataError(f"Say which parameter matters most, with parameter=: {', '.join(labels)}.")
+        parameter = choose("parameter", labels[0] if parameter is None else parameter, labels)
+        if parameter in self.fixed:
+            raise eq.DataError(f"{parameter!r} is held fixed. Choose a parameter that is estimated.")
+        if self._complete_cases.unit:
+            raise eq.DataError("allocate counts records, not units. Fit a row for each unit, without unit=.")
+        left = int(subjects @ ~self._chosen)
+        if isinstance(count, bool) or not isinstance(count, Integral) or not 0 < count <= left:
+            raise eq.DataError(
+                f"allocate takes a whole number from 1 to the {left:,} subjects who are not yet validated, "
+                f"not {count!r}."
+            )
+        names = self._cell_names() if strata is None else names_in(strata)
+        eq.Cells(names, data)
+        weights, influence = self._full_data_influence(parameter)
+        return allocation(int(count), [data[name] for name in names], subjects, weights, influence)
+
+    def _full_data_influence(self, parameter: str) -> tuple[np.ndarray, np.ndarray]:
+        """The unraked weights, and the influence that a validated record would have if everybody were."""
+        data, complete, model = self.data, self._complete_cases, self.estimator
+        held = {label: value for label, value in self.params.items() if label in self.fixed}
+        share = eq.Equations(lambda theta, row: row[VALIDATED] - theta["share"], {"share": 0.0})
+        with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
+            weighted = self.refit(model._unraked(data, complete).applied(share), cov_type="HC0").main_part
+            weights = self._second_phase(weighted)
+            rates = 1 / np.where(weights > 0, weights, 1.0)
+            known = Weighting(complete, eq.Cells([], data), Given(rates))
+            fit = self.refit(known.applied(model.estimator.among(complete)), fixed=held, cov_type="HC0")
+        return weights, fit.influence()[parameter].to_numpy() * rates
+
+    @cached_property
+    def _spread(self) -> _Spread:
+        weights = self._second_phase(self.main_part)
+        subjects, weights = self.freq_weights.to_numpy()[weights > 0], weights[weights > 0]
+        total = subjects @ weights
+        return _Spread(
+            weights.min(), weights.max(), total / subjects.sum(), total, total**2 / (subjects @ weights**2)
+        )
+
+    def _cautions(self) -> list[str]:
+        """The warnings that need no further fit."""
+        spread, cautions, data = self._spread, [], self.data
+        if spread.largest > max(_EXTREME_RATIO * spread.mean, _EXTREME_SHARE * spread.total):
+            cautions.append(
+                f"The weights are extreme: one record has {spread.largest / spread.mean:,.0f} times the mean "
+                f"weight, and stands for {spread.largest / spread.total:.0%} of the subjects. The "
+                "intervals may be too short. See weights; merge thin strata, or simplify selection= or "
+                "calibrate=."
+            )
+        if spread.effective < _LEAST_FOR_EACH_PARAMETER * len(self.params):
+            cautions.append(
+                f"The effective sample size is only {spread.effective:,.0f}, for {len(self.params)} "
+                "parameter(s). The intervals may be too short. Use fewer terms, or bootstrap."
+            )
+        subjects = self.freq_weights.to_numpy() * ~self._chosen
+        for name in self._complete_cases.incomplete:
+            if name in data and 2 * (gaps := subjects @ ~present(data[name])) < subjects.sum():
+                cautions.append(
+                    f"{name!r} has only {gaps:,} gap(s), but that makes it incomplete, so the weights cannot "
+                    "use it. If being validated depends on it, the estimates are biased: leave out those "
+                    "rows, or use MissingDataGLM."
+                )
+        return cautions
+
+    def review(self) -> None:
+        self.main_part.review()
+        data, complete, model = self.data, self._complete_cases, self.estimator
+        if not complete.incomplete:
+            return
+        for caution in self._cautions():
+            eq.warn(caution)
+        weighting, names = model._unraked(data, complete), model._always_observed(complete)
+        if isinstance(weighting.rates, SelectionTerms) and model.selection is None:
+            warn_of_misfit(self, weighting, names)
+        elif weighting.rates is None or isinstance(weighting.rates, SelectionTerms):
+            warn_of_omissions(self, weighting, names)
+
+    def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
+        data, complete, model = self.data, self._complete_cases, self.estimator
+        if not complete.incomplete:
+            return [*self.main_part.notes(), "No value is missing, so this is the ordinary fit."]
+        cells, spread = self.missingness(), self._spread
+        notes = [
+            validation.count_note(complete.incomplete, cells["validated"].sum(), cells["subjects"].sum()),
+            *validation.selection_notes(
+                model._selection(data, complete), model.strata or (), data, self._chosen
+            ),
+        ]
+        if model.method == "raking":
+            predictors = ", ".join(model._always_observed(complete)) or "nothing"
+            terms = model.calibrate or f"the estimator's scores on data imputed from {predictors}"
+            notes.append(f"The weights are raked to {'the strata and to ' if model.strata else ''}{terms}.")
+        notes.append(
+            f"Weights: {spread.smallest:,.3g} to {spread.largest:,.3g}. Effective sample size: "
+            f"{spread.effective:,.0f}."
+        )
+        return [*self.main_part.notes(), *notes, *self._cautions(), *validation.cell_notes(cells)]
