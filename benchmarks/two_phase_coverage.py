@@ -1,4 +1,4 @@
-"""Prints the simulation tables of docs/two-phase.md and docs/missing-covariate-logit.md."""
+"""Prints the simulation table of docs/two-phase.md."""
 
 import sys
 
@@ -7,8 +7,6 @@ from scipy.special import expit
 
 import eqsolve as eq
 from eqsolve import models
-
-REPLICATES = int(__import__("os").environ.get("REPS", 1000))
 
 
 def generate(rng, n, outcome="binary", curved=False, surrogate="binary", lacks="x"):
@@ -56,23 +54,11 @@ DESIGNS = {
 }
 
 
-def main(names):
-    print(
-        "| Design | Method | Bias of x, z | SD | Coverage | Failed | Warned |\n|---|---|---|---|---|---|---|"
-    )
-    for name in names or DESIGNS:
-        settings, estimators = DESIGNS[name]
-        study = eq.simulate(
-            generate,
-            estimators,
-            {"x": 0.7, "z": 0.5},
-            n=2000,
-            replicates=REPLICATES,
-            seed=1,
-            scenarios=[settings],
-        )
-        print(study.summary().to_string())
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    for name in sys.argv[1:] or DESIGNS:
+        settings, estimators = DESIGNS[name]
+        truth, scenario = {"x": 0.7, "z": 0.5}, {name: settings}
+        study = eq.simulate(
+            generate, estimators, truth, n=2000, replicates=1000, seed=1, scenarios=scenario, review=False
+        )
+        print(study.to_markdown(columns=["bias", "sd", "ase", "coverage", "failed"]), flush=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +79,32 @@ class Validated(eq.Column):
         return complete
 
 
+class _Group(NamedTuple):
+    """The rows in which some columns of a matrix all have one value."""
+
+    columns: tuple[int, ...]
+    side: float
+
+    def holds(self, matrix: np.ndarray | Array) -> np.ndarray | Array:
+        return (matrix[:, np.array(self.columns)] == self.side).all(axis=1)
+
+
+def _groups_in(design: eq.Design, matrix: np.ndarray) -> list[_Group]:
+    """Those whose odds the terms can move alone: a side of a two-valued column, or a reference level."""
+    has_constant, groups = design.constant().any(), []
+    values = [set(np.unique(column).tolist()) for column in matrix.T]
+    for at, sides in enumerate(values):
+        # A scaled column has other values in each data set.
+        if sides == {0, 1} or (len(sides) == 2 and not design.stateful):
+            groups += [_Group((at,), side) for side in sorted(sides)[::-1] if has_constant or 0 in sides - {side}]
+    for name in design.variables if has_constant else ():
+        own = np.flatnonzero(design.involves([name]) & ~design.involves(set(design.variables) - {name}))
+        are_dummies = len(own) > 1 and all(values[at] == {0, 1} for at in own)
+        if are_dummies and set(matrix[:, own].sum(axis=1)) == {0, 1}:
+            groups.append(_Group(tuple(own.tolist()), 0.0))
+    return groups
+
+
 class SelectionTerms(eq.Column):
     """A selection model's design row, followed by a flag for subjects who are validated with certainty.
 
@@ -90,13 +116,8 @@ class SelectionTerms(eq.Column):
     def __init__(self, formula: str, data: pd.DataFrame, chosen: np.ndarray) -> None:
         self.design = eq.Design(formula, data, role="a variable of the selection model")
         self.variables, self.stateful = self.design.variables, self.design.stateful
-        matrix, sides = self.design.values(data), (1.0, 0.0) if self.design.constant().any() else (1.0,)
-        self.certain = [
-            (at, side)
-            for at, column in enumerate(matrix.T)
-            for side in sides
-            if set(np.unique(column)) == {0, 1} and chosen[column == side].all()
-        ]
+        matrix = self.design.values(data)
+        self.certain = [group for group in _groups_in(self.design, matrix) if chosen[group.holds(matrix)].all()]
         self.kept = list(range(matrix.shape[1]))
         if self.certain:
             self.kept = _independent(matrix[self._is_certain(matrix) == 0], _sizes(matrix))
@@ -105,14 +126,16 @@ class SelectionTerms(eq.Column):
     def notes(self) -> list[str]:
         if not self.certain:
             return []
-        groups = " or ".join(f"{self.design.labels[at]} = {side:g}" for at, side in self.certain)
+        groups = " or ".join(
+            " = ".join([*(self.design.labels[at] for at in columns), f"{side:g}"]) for columns, side in self.certain
+        )
         return [
             f"Everybody with {groups} is validated: they have probability 1 and are left out of the "
             "selection model."
         ]
 
     def _is_certain(self, matrix: np.ndarray | Array) -> np.ndarray | Array:
-        return sum((matrix[:, at] == side for at, side in self.certain), 0 * matrix[:, 0]) > 0
+        return sum((group.holds(matrix) for group in self.certain), 0 * matrix[:, 0]) > 0
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
         matrix = self.design.values(data)

@@ -16,7 +16,7 @@ from jax import Array
 import eqsolve as eq
 from eqsolve.models._common.families import bernoulli
 from eqsolve.models._regression.proportional_odds import ProportionalOdds
-from eqsolve.models._two_phase.selection import Selection, Source, log_ratio, validated
+from eqsolve.models._two_phase.selection import Selection, Source, is_positive, log_ratio, validated
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Methods:
         rates, own = self.selection.rates(theta, row, sample), self.selection.level(row)
         self.selection.warn_of_lost_strata(theta, row, sample, unless=(rates > 0).sum() > 1)
         # Nobody who counts has π = 0 at their own level, but the others' terms must stay finite.
-        rates = jnp.where(rates > 0, rates, own)
+        rates = jnp.where(is_positive(rates), rates, own)
         log_p = self.odds.log_probabilities(theta, row)
         return validated(row) * (jnp.log(rates @ own) + log_p @ own - jax.nn.logsumexp(log_p, b=rates))
 

@@ -103,8 +103,13 @@ class Selection:
         )
 
 
+def is_positive(rates: Array) -> Array:
+    """A rate is 0 whatever the parameters are, so the engine need not look for a jump here."""
+    return jax.lax.stop_gradient(rates) > 0
+
+
 def log_ratio(rates: Array) -> tuple[Array, Array]:
     """log(rates[1] / rates[0]), and whether it is finite. Where it is not, the value is 0."""
-    finite = (rates > 0).all()
+    finite = is_positive(rates).all()
     safe = jnp.where(finite, rates, 1.0)
     return jnp.log(safe[1] / safe[0]), finite

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 import eqsolve as eq
 from eqsolve.models._common.families import bernoulli
-from eqsolve.models._two_phase.selection import Selection, log_ratio, validated
+from eqsolve.models._two_phase.selection import Selection, is_positive, log_ratio, validated
 
 
 def predictor(theta: eq.Theta, row: eq.Row) -> Array:
@@ -63,7 +63,7 @@ class Methods(ValidatedOnly):
         """Section 3: `vl`, plus Y given V and δ = 0. Where π = 1 that is certain, and adds nothing."""
         rates = self.selection.rates(theta, row, sample)
         offset, usable = log_ratio(1 - rates)
-        unvalidated = self._given_stratum(theta, row, sample, offset, usable & (rates > 0).all())
+        unvalidated = self._given_stratum(theta, row, sample, offset, usable & is_positive(rates).all())
         return self.vl(theta, row, sample) + unvalidated
 
     def jul(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 import eqsolve as eq
 from eqsolve.models._common.arguments import labelled
 from eqsolve.models._two_phase.columns import Auxiliary, SelectionTerms
-from eqsolve.models._two_phase.selection import Source, modelled_rate, selection_model
+from eqsolve.models._two_phase.selection import Source, is_positive, modelled_rate, selection_model
 
 # The weighted estimator reads the data beside these, so they have names that no ordinary column has.
 VALIDATED, _CELL, _RATE, _AUXILIARY = (f"two-phase {name}" for name in ("δ", "cell", "π", "A"))
@@ -26,13 +26,14 @@ class Weights:
     """One subject's functions. With cell frequencies, scaling the weights to fill each cell supplies 1/π."""
 
     source: Source
+    cell: str | None
     fills_cells: bool
     rakes: bool
 
     def rate(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """π."""
         if self.source is Source.CELL_FREQUENCIES:
-            return sample.mean(lambda other: other[VALIDATED], by=_CELL, empty=0.0)
+            return sample.mean(lambda other: other[VALIDATED], by=self.cell, empty=0.0)
         return self._given_rate(theta, row)
 
     def inverse_rate(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
@@ -48,21 +49,21 @@ class Weights:
         return row[VALIDATED] / jnp.where(row[VALIDATED], self._given_rate(theta, row), 1.0)
 
     def _scale(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        mean = sample.mean(lambda other: self._unscaled(theta, other), by=_CELL, empty=0.0)
+        mean = sample.mean(lambda other: self._unscaled(theta, other), by=self.cell, empty=0.0)
         row.require(
             mean > 0,
             "A cell has nobody validated, so inverse probability weights are not defined. Merge strata with "
             "strata=, or model the selection with selection=.",
-            cell=_CELL,
+            cell=self.cell,
         )
-        return jnp.where(mean > 0, mean, 1.0)
+        return jnp.where(is_positive(mean), mean, 1.0)
 
     def tilt(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """The log of the raking factor. Its sum is concave in λ, and greatest where the totals match."""
         self._scale(theta, row, sample)
         return row[_AUXILIARY] @ theta["raking"] - sample.log_mean_exp(
             lambda other: other[_AUXILIARY] @ theta["raking"],
-            by=_CELL,
+            by=self.cell,
             weight=lambda other: self._unscaled(theta, other),
             empty=0.0,
         )
@@ -88,11 +89,11 @@ class Weighting:
 
     @property
     def weights(self) -> Weights:
-        rakes = bool(self.auxiliary and self.auxiliary.labels)
+        rakes, cell = bool(self.auxiliary and self.auxiliary.labels), _CELL if self.cells.variables else None
         if self.rates is None:
-            return Weights(Source.CELL_FREQUENCIES, True, rakes)
+            return Weights(Source.CELL_FREQUENCIES, cell, True, rakes)
         source = Source.LOGISTIC_MODEL if isinstance(self.rates, SelectionTerms) else Source.KNOWN
-        return Weights(source, self.auxiliary is not None, rakes)
+        return Weights(source, cell, self.auxiliary is not None, rakes)
 
     def before(self, estimator: eq.Estimator, report: list[str] | None = None) -> eq.Estimator:
         """The estimator in a stack, after the steps that the weights need."""

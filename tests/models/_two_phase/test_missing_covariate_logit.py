@@ -196,11 +196,11 @@ def test_a_continuous_complete_covariate_on_the_full_wilms_data():
     )
     ipw = MissingCovariateLogit(formula, method="ipw", selection="~ rel + C(instit) + age").fit(masked)
     assert_allclose(ipw.params, weighted.params, rtol=1e-8)
-    for options in ({}, {"strata": ["instit", "age"]}):
-        with pytest.raises(eq.DataError, match="'age' looks continuous"):
-            MissingCovariateLogit(formula, ["instit"], "vl", **options).fit(masked)
-    with pytest.raises(eq.DataError, match="'age' to be constant within strata"):
-        MissingCovariateLogit(formula, strata=["instit"]).fit(masked)
+    with pytest.raises(eq.DataError, match="'age' looks continuous"):
+        MissingCovariateLogit(formula, ["instit"], "vl", strata=["instit", "age"]).fit(masked)
+    # instit is coded 1 and 2, and everybody with 2 is validated.
+    default = MissingCovariateLogit(formula, ["instit"], "vl").fit(masked)
+    assert "Everybody with rel = 1 or instit = 2 is validated" in default.summary()
 
 
 def test_a_cell_with_nobody_validated():
@@ -221,7 +221,6 @@ def test_a_cell_with_nobody_validated():
         ({"y": lambda d: d["y"].mask(d.index == 3)}, r"'y' \(the outcome\) is missing in row 3"),
         ({"y": lambda d: d["y"] + d["z"]}, "takes 3: 0, 1, 2"),
         ({"w": lambda d: d["w"].mask(d.index == 3)}, r"'w' \(a stratum\) is missing in row 3"),
-        ({"w": lambda d: d["age"]}, "'w' looks continuous"),
         ({"x": np.nan}, "missing in every row"),
     ],
 )

@@ -1,6 +1,8 @@
 import runpy
 import sys
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -223,12 +225,15 @@ def test_the_bootstrap_survives_empty_cells_and_agrees_with_the_sandwich():
 
 @pytest.mark.parametrize("method", ["vl", "jcl"])
 @pytest.mark.parametrize("incomplete", [True, False])
-def test_a_continuous_covariate_is_named_and_sent_to_ipw(method, incomplete):
+def test_a_continuous_covariate_is_named_with_a_call_that_takes_it(method, incomplete):
     data = survey()
     age = pd.Series(np.random.default_rng(1).normal(50, 10, len(data)))
     data["age"] = age.where(data["y"].notna()) if incomplete else age
-    with pytest.raises(eq.DataError, match=r"'age' looks continuous.*method='ipw'"):
+    with pytest.raises(eq.DataError, match=r"'age' looks continuous") as error:
         fit(data, method, "y ~ age + C(z)")
+    advised = eval(re.search(r"use (models.*\))\. ", str(error.value))[1], {"models": eq.models})
+    assert advised.surrogates == ["y0", "w"]
+    assert advised.estimator.formula == "y ~ age + C(z)"
 
 
 def test_ipw_takes_a_continuous_covariate():

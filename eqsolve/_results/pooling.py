@@ -1,0 +1,228 @@
+"""Rubin's rules, for fits to data sets that were imputed elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from eqsolve._data.origin import same_columns
+from eqsolve._errors import DataError, check_alpha, listing, warn
+from eqsolve._formulas.design import Design
+from eqsolve._inference import hypotheses
+from eqsolve._inference.distributions import f_above, t_below, t_quantile
+from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
+from eqsolve._inference.small_samples import sizes_of
+from eqsolve._jax.runtime import in_float64
+from eqsolve._report.text import Summary, percent
+from eqsolve._results.fit import Fit
+
+
+def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | None = None) -> Pooled:
+    """Combine the fits of one estimator to each of several imputed data sets, by Rubin's rules.
+
+    `df_complete` is the degrees of freedom that complete data would have. By default it is that of the fits'
+    t intervals: subjects less coefficients, clusters less 1, or a survey's. Infinity gives Rubin's original.
+
+    >>> import eqsolve as eq
+    >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0})
+    >>> pooled = eq.pool(mean.fit({"y": [1.0, 2.0, 6.0, guess]}) for guess in (1, 3, 5))
+    >>> float(pooled.params["mean"]), round(float(pooled.fraction_missing["mean"]), 2)
+    (3.0, 0.64)
+    """
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    listed = list(given) if isinstance(given, Iterable) else []
+    if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
+        raise DataError(
+            "pool needs two or more results of .fit(), one for each imputed data set, as in "
+            "pool([model.fit(each) for each in imputed])."
+        )
+    if not (df_complete is None or (isinstance(df_complete, Real) and df_complete > 0)):
+        raise DataError(f"df_complete= takes a positive number, or infinity, not {df_complete!r}.")
+    _check_alike(listed)
+    return Pooled(listed, min(map(_degrees, listed)) if df_complete is None else float(df_complete))
+
+
+@in_float64
+def _degrees(fit: Fit) -> float:
+    degrees = sizes_of(fit._estimate).degrees if fit.df_resid is None else fit.df_resid
+    if not degrees > 0:
+        raise DataError("The fits have no degrees of freedom left. Use fewer terms, or give df_complete=.")
+    return float(degrees)
+
+
+def _check_alike(fits: list[Fit]) -> None:
+    first = fits[0]
+    for number, fit in enumerate(fits, 1):
+        if odd := set(fit.labels) ^ set(first.labels):
+            raise DataError(
+                f"Fits 1 and {number} differ in the parameters {listing(sorted(odd))}. Fit one estimator to "
+                "every data set, and merge any category that some imputations lack."
+            )
+    if all(fit.params.equals(first.params) for fit in fits):
+        warn(
+            "The fits all have the same estimates, so pooling adds no variance. Check that each was given "
+            "its own imputed data set."
+        )
+    if any(fit._estimate.problem.dropped.any() for fit in fits):
+        warn(
+            "A fit dropped rows with gaps, so its data was not wholly imputed. Leave out the original data "
+            "if it is among them, and impute every variable of the model."
+        )
+    problem = first._estimate.problem
+    designs = [each for each in problem.plan.derived if isinstance(each, Design)]
+    for factor in (factor for design in designs for factor in design._factors if factor.stateful):
+        if not all(same_columns(problem.data.frame, fit._estimate.problem.data.frame, factor.variables) for fit in fits):
+            warn(
+                f"The term {factor.text!r} learns its knots or statistics from each imputed data set, so its "
+                "coefficients, and perhaps the intercept, mean different things in each. Write those values "
+                "into the formula."
+            )
+            return
+
+
+class Pooled:
+    """Estimates pooled over `imputations` fits, with Barnard and Rubin's (1999) degrees of freedom."""
+
+    def __init__(self, fits: list[Fit], df_complete: float) -> None:
+        self._first, self._index = fits[0], fits[0].params.index
+        self.imputations, self.df_complete = len(fits), df_complete
+        labels = list(self._index)
+        estimates = np.array([fit.params[labels] for fit in fits])
+        self._within = np.mean([fit.cov_params().loc[labels, labels] for fit in fits], axis=0)
+        # Measured from the first, so that a value which is the same in all has no rounding.
+        shifts = estimates - estimates[0]
+        self._mean = estimates[0] + shifts.mean(axis=0)
+        self._added = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(shifts, rowvar=False))
+
+    def _series(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, self._index.view(), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean of the estimates."""
+        return self._series(self._mean)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The mean covariance, plus 1 + 1/m times the covariance of the m estimates."""
+        return pd.DataFrame(self._within + self._added, self._index.view(), self._index.view())
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return self._series(np.sqrt((self._within + self._added).diagonal()))
+
+    @property
+    def _share(self) -> np.ndarray:
+        """λ, the part of each variance that is due to the gaps."""
+        total = (self._within + self._added).diagonal()
+        return self._added.diagonal() / np.where(total == 0, 1.0, total)
+
+    def _degrees(self, share: np.ndarray) -> np.ndarray:
+        observed = self.df_complete * (1 - 2 / (self.df_complete + 3)) * (1 - share)
+        with np.errstate(divide="ignore"):
+            return 1 / (share**2 / (self.imputations - 1) + 1 / observed)
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each parameter's t distribution."""
+        return self._series(self._degrees(self._share))
+
+    @property
+    def fraction_missing(self) -> pd.Series:
+        """The fraction of the information about each parameter that is missing."""
+        share = self._share
+        return self._series(share + (1 - share) * 2 / (self._degrees(share) + 3)).where(self.bse != 0, 0.0)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates divided by their standard errors."""
+        return self.tidy()["statistic"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero."""
+        return self.tidy()["p_value"].rename(None)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns of `Fit.tidy`, then `df` and `fraction_missing`."""
+        check_alpha(alpha)
+        estimates, errors, degrees = self.params, self.bse, self.df
+        statistics = (estimates / errors.where(errors > 0)).mask(self._index.isin(self._first.untested()))
+        margin = -t_quantile(degrees.to_numpy(), alpha / 2) * errors
+        columns = {"estimate": estimates, "std_error": errors, "statistic": statistics}
+        columns["p_value"] = 2 * t_below(degrees.to_numpy(), -statistics.abs().to_numpy())
+        columns |= {"lower": estimates - margin, "upper": estimates + margin}
+        return pd.DataFrame(columns | {"df": degrees, "fraction_missing": self.fraction_missing})
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals from the t distribution."""
+        return self.tidy(alpha)[["lower", "upper"]]
+
+    def _ratios(self, like: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        table = np.exp(self.tidy(alpha).loc[like.index, ["estimate", "lower", "upper"]])
+        return table.set_axis(like.columns, axis=1)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As the fits' own, pooled on the log scale."""
+        return self._ratios(self._first.odds_ratios(alpha), alpha)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As the Cox fits' own, pooled on the log scale."""
+        if (own := getattr(self._first, "hazard_ratios", None)) is None:
+            raise DataError("Only Cox fits have hazard ratios. Use tidy().")
+        return self._ratios(own(alpha), alpha)
+
+    def wald_test(self, hypothesis: Hypothesis | None = None, value: ArrayLike = 0.0) -> HypothesisTest:
+        """The D1 test (Li, Raghunathan and Rubin, 1991) of linear restrictions, given as for `Fit.wald_test`.
+
+        One restriction gets the t test of `tidy`. The degrees of freedom never exceed the complete data's.
+        """
+        labels = list(self._index)
+        matrix, targets = hypotheses.linear_restrictions(labels if hypothesis is None else hypothesis, value, labels)
+        within, added = (matrix @ np.nan_to_num(each) @ matrix.T for each in (self._within, self._added))
+        if matrix[:, np.isnan(self._within.diagonal())].any():
+            raise DataError("The hypothesis involves a parameter with no standard error. Test the others.")
+        size = len(matrix)
+        statistic = hypotheses.quadratic_test("", matrix @ self._mean - targets, within, None).statistic / size
+        increase = np.trace(np.linalg.solve(within, added)) / size
+        degrees = float(self._degrees(np.array(increase / (1 + increase))))
+        if size > 1 and increase > 0:
+            between = size * (self.imputations - 1)
+            if between > 4:
+                large = 4 + (between - 4) * (1 + (1 - 2 / between) / increase) ** 2
+            else:
+                large = between * (1 + 1 / size) * (1 + 1 / increase) ** 2 / 2
+            observed = self.df_complete * (1 - 2 / (self.df_complete + 3)) / (1 + increase)
+            degrees = 1 / (1 / large + 1 / observed)
+        statistic /= 1 + increase
+        if np.isinf(degrees):
+            return hypotheses.chi_squared_test("Pooled Wald test", statistic * size, size)
+        return HypothesisTest("Pooled Wald test", statistic, size, f_above(size, degrees, statistic), degrees)
+
+    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False) -> Summary:
+        """The table, with how it was pooled."""
+        facts = (
+            f"Pooled over {self.imputations:,} imputations by Rubin's rules; {self._first.nobs:,} subjects; "
+            f"{percent(alpha)} intervals from t, with {self.df_complete:,.0f} complete-data degrees of freedom"
+        )
+        sections: list[str | pd.DataFrame] = [repr(self._first.estimator), facts, self.tidy(alpha)]
+        if odds_ratios:
+            sections += ["Odds ratios:", self.odds_ratios(alpha)]
+        if hasattr(self._first, "hazard_ratios"):
+            sections += ["Hazard ratios:", self.hazard_ratios(alpha)]
+        if (wanted := int(np.ceil(100 * np.nanmax([0, *self._share])))) > self.imputations:
+            sections.append(
+                f"The gaps cause up to {wanted}% of a variance. With fewer imputations than that, another "
+                "set of them may give noticeably different results."
+            )
+        return Summary.of(sections)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
