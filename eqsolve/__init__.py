@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from eqsolve._data.columns import Categories as Categories
     from eqsolve._data.columns import Cells as Cells
     from eqsolve._data.columns import Column as Column
+    from eqsolve._data.survey import Survey as Survey
     from eqsolve._equations.parameters import Theta as Theta
     from eqsolve._equations.parameters import ordered as ordered
     from eqsolve._equations.parameters import positive as positive
@@ -63,6 +64,7 @@ _HOMES = {
     "_simulation.simulate": ["full_data", "grid", "simulate"],
     "_simulation.results": ["Simulation"],
     "_data.columns": ["Categories", "Cells", "Column"],
+    "_data.survey": ["Survey"],
     "_formulas.design": ["Design", "Numeric"],
     "_equations.parameters": ["Theta", "ordered", "positive", "unit_interval"],
     "_equations.row": ["Row"],

@@ -1,11 +1,11 @@
-"""How the rows were sampled: counts, sampling weights and clusters."""
+"""How the rows were sampled: counts, sampling weights, and clusters or a survey's design."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Generic, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,16 @@ from eqsolve._errors import DataError
 from eqsolve._jax.arrays import by_row, sum_by
 from eqsolve._types import Array, ArrayT, Groups, PerRow, Values
 
+if TYPE_CHECKING:
+    from eqsolve._data.survey_design import SurveyDesign
+
 # In the `attrs` of what `Bootstrap.weights` returns, so that it can always be passed as `freq_weights`.
 RESCALED = "rescaled resample"
 SPLIT_UNIT = "is split across clusters. Use clusters that hold whole units"
+_SPLIT_BY_SURVEY = (
+    "has records in several of the survey's strata or clusters, or with different replicate weights. Give "
+    "all its records the same ones"
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Sampling:
     """Per-row counts and sampling weights, and cluster codes for none, one or two ways of clustering.
 
     If the rows are records of units, `heads` has the row of each one's first, which alone has a count.
+    A survey's `design` takes the place of the clusters.
     """
 
     counts: np.ndarray
@@ -40,13 +48,14 @@ class Sampling:
     clusters: tuple[np.ndarray, ...] = ()
     weighted: bool = False
     heads: np.ndarray | None = None
+    design: SurveyDesign | None = None
 
     @classmethod
     def read(
         cls, data: Data, weights: PerRow | None, freq_weights: PerRow | None, ways: Sequence[PerRow]
     ) -> Sampling:
-        counts = _read_weights(data, freq_weights, "freq_weights")
-        scales, weighted = _read_weights(data, weights, "weights"), weights is not None
+        counts = read_weights(data, freq_weights, "freq_weights")
+        scales, weighted = read_weights(data, weights, "weights"), weights is not None
         if getattr(freq_weights, "attrs", {}).get(RESCALED):
             # The counts of a rescaled resample are whole numbers times a factor, which is a sampling weight.
             whole = np.where(counts > 0, counts.round().clip(1), 0.0)
@@ -63,6 +72,9 @@ class Sampling:
         clusters = tuple(read_groups(data, way, "the cluster") for way in ways)
         return cls(counts, scales, clusters, weighted)
 
+    def under(self, design: SurveyDesign) -> Sampling:
+        return replace(self, weights=self.weights * design.weights, weighted=True, design=design)
+
     def in_units(self, codes: np.ndarray, data: Data, name: Hashable) -> Sampling:
         heads = first_of_each(codes, int(codes.max()) + 1)[codes]
         result = replace(self, counts=self.counts * (heads == np.arange(len(heads))), heads=heads)
@@ -72,6 +84,8 @@ class Sampling:
             )
         for values in self.clusters:
             result.require_same_in_unit(values, data, SPLIT_UNIT, name)
+        for values in self.design.labels() if self.design else ():
+            result.require_same_in_unit(values, data, _SPLIT_BY_SURVEY, name)
         return result
 
     def require_same_in_unit(self, values: np.ndarray, data: Data, fault: str, name: Hashable = None) -> None:
@@ -87,6 +101,11 @@ class Sampling:
     def for_every_record(self, values: np.ndarray) -> np.ndarray:
         return values if self.heads is None else values[self.heads]
 
+    @property
+    def primary_clusters(self) -> np.ndarray | None:
+        """Those of the first way of clustering, or of a survey's first stage."""
+        return self.design.clusters if self.design else next(iter(self.clusters), None)
+
     def clusterings(self) -> list[Clustering]:
         """Those whose covariances add up to the sample's. Two ways count their overlap twice."""
         if len(self.clusters) == 2:
@@ -97,6 +116,9 @@ class Sampling:
         return [Clustering(next(iter(self.clusters), None), 1)]
 
     def unit_sums(self, values: np.ndarray, clusters: np.ndarray | None) -> UnitSums[np.ndarray]:
+        """Their squares are the variance of the weighted total. Without `clusters`, a survey decides them."""
+        if self.design and clusters is None:
+            return UnitSums(*self.design.deviations(values * by_row(self.counts * self.weights, values)))
         return unit_sums(
             values, self.counts, self.weights, clusters, 0 if clusters is None else clusters.max() + 1
         )
@@ -188,7 +210,7 @@ def read_groups(data: Data, argument: PerRow, role: str) -> np.ndarray:
     return group_codes([per_row(data, argument, role)])[0]
 
 
-def _read_weights(data: Data, argument: PerRow | None, role: str) -> np.ndarray:
+def read_weights(data: Data, argument: PerRow | None, role: str) -> np.ndarray:
     if argument is None:
         return np.ones(len(data))
     numbers = numbers_in(per_row(data, argument, role), role, data.index)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import ModuleType
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,21 +19,45 @@ from eqsolve._errors import DataError
 from eqsolve._jax.arrays import by_row
 from eqsolve._types import ArrayT, Values
 
+_Found = TypeVar("_Found")
+
 
 @contextmanager
-def among(data: Data, kept: np.ndarray) -> Iterator[Data]:
-    """The rows that are `kept`. The rows of a `GapError` about them become those of `data`."""
+def gaps_among(kept: np.ndarray) -> Iterator[None]:
+    """A `GapError` about the rows that are `kept` becomes one about all the rows."""
     try:
-        yield (
-            data
-            if kept.all()
-            else data.take(kept).counted(None if data.counts is None else data.counts[kept])
-        )
+        yield
     except GapError as error:
         if error.rows is not None:
             rows, error.rows = error.rows, np.zeros(len(kept), bool)
             error.rows[kept] = rows
         raise
+
+
+@contextmanager
+def among(data: Data, kept: np.ndarray) -> Iterator[Data]:
+    """The rows that are `kept`. The rows of a `GapError` about them become those of `data`."""
+    with gaps_among(kept):
+        yield (
+            data
+            if kept.all()
+            else data.take(kept).counted(None if data.counts is None else data.counts[kept])
+        )
+
+
+def without_refused_gaps(
+    attempt: Callable[[np.ndarray], _Found], kept: np.ndarray, *, drops: bool = True
+) -> tuple[_Found, np.ndarray]:
+    """`attempt(kept)` and the rows that it took, once those in its `GapError`s are left out.
+
+    The error stands if it would leave no row.
+    """
+    while True:
+        try:
+            return attempt(kept), kept
+        except GapError as error:
+            if not drops or error.rows is None or not (kept := kept & ~error.rows).any():
+                raise
 
 
 class Varied(Column):
@@ -63,19 +87,11 @@ class Varied(Column):
         return rows_of(values, np.where(kept, np.cumsum(kept) - 1, _filler(gaps_in(values), kept[kept], np)))
 
     def _with_gaps(self, data: Data) -> Values:
-        kept = np.ones(len(data), bool)
-        while True:
-            try:
-                with among(data, kept) as rows:
-                    values = self._changed(rows)
-                break
-            except GapError as error:
-                if (
-                    not self._variant.keeps_gaps
-                    or error.rows is None
-                    or not (kept := kept & ~error.rows).any()
-                ):
-                    raise
+        def changed(kept: np.ndarray) -> Values:
+            with among(data, kept) as rows:
+                return self._changed(rows)
+
+        values, kept = without_refused_gaps(changed, np.ones(len(data), bool), drops=self._variant.keeps_gaps)
         return spread(np.asarray(values), kept) if not kept.all() else values
 
     def _changed(self, data: Data) -> Values:

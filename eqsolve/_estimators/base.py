@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
-from typing import Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from eqsolve._results.fit import Fit
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import FitOptions, Optimizer
 from eqsolve._types import DataLike, Groups, PerRow, SubjectFunction
+
+if TYPE_CHECKING:
+    from eqsolve._data.survey import Survey
 
 
 class Estimator(ABC):
@@ -155,6 +158,8 @@ class Estimator(ABC):
         weights: PerRow | None = None,
         freq_weights: PerRow | None = None,
         cluster: Groups | None = None,
+        survey: Survey | None = None,
+        domain: PerRow | None = None,
         missing: str | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         at: Mapping[str, ArrayLike] | ArrayLike | None = None,
@@ -170,6 +175,9 @@ class Estimator(ABC):
             weights: Sampling weights, as a column name or an array.
             freq_weights: The number of subjects that each row stands for.
             cluster: Cluster labels, or a list of two for two-way clustering.
+            survey: A `Survey`, in place of `weights` and `cluster`. Variances, degrees of freedom and
+                resampling then follow its design.
+            domain: A column that is true for the part of a survey to fit. The other rows stay in the design.
             missing: "keep" (the default) leaves gaps to the function, "drop" fits the complete cases, and
                 "raise" refuses them. A model for missing data drops only rows that it cannot use.
             fixed: Values at which to hold parameters, by label, name or term. Their
@@ -184,7 +192,7 @@ class Estimator(ABC):
 
     def _options(self, given: Mapping[str, Any]) -> FitOptions:
         chosen = {name: value for name, value in given.items() if value is not None}
-        options = FitOptions(**{**self._defaults, **chosen})
+        options = FitOptions().changed(**{**self._defaults, **chosen})
         return replace(options, fixed={**(self._defaults.get("fixed") or {}), **dict(options.fixed or {})})
 
     def _fit(self, data: Data, options: FitOptions) -> Fit:

@@ -12,7 +12,7 @@ from eqsolve._equations.parameters import View
 from eqsolve._errors import DataError, warn
 from eqsolve._inference.small_samples import sizes_of
 from eqsolve._machine import require_memory
-from eqsolve._resampling.jackknife import leave_one_out
+from eqsolve._resampling.jackknife import LeftOut, leave_one_out
 from eqsolve._solve import linear
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
@@ -70,7 +70,7 @@ def sandwich(estimate: Estimate, options: FitOptions) -> Covariance:
     sizes = None if is_plain else sizes_of(estimate)
     covariance = np.zeros_like(bread)
     for clusters, sign in sampling.clusterings():
-        if clusters is None and options.cov_type in ("HC0", "HC1"):
+        if clusters is None and not sampling.design and options.cov_type in ("HC0", "HC1"):
             term = bread @ estimate.meat @ bread.T
         else:
             scores, counts = sampling.unit_sums(estimate.scores, clusters)
@@ -141,14 +141,20 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
     return inverse_root
 
 
+def refit_deviations(estimate: Estimate, refits: LeftOut, view: View | None) -> UnitSums[np.ndarray]:
+    """Each refit less their mean, or for a survey less the estimate unless it asks for the mean."""
+    thetas, design = np.vstack([estimate.theta, refits.theta]), estimate.problem.sampling.design
+    values = thetas if view is None else estimate.evaluate_many(view, thetas)
+    centre, values = values[0], values[1:]
+    if len(values) and not (design and design.survey.mse):
+        centre = refits.sizes @ values / refits.sizes.sum()
+    return UnitSums(values - centre, refits.scales)
+
+
 def jackknife_covariance(estimate: Estimate, view: View | None) -> Covariance:
-    """(G − 1)/G times the sum of squares about the mean refit, of θ or of a view of it."""
+    """The scaled sum of squares of the refits, of θ or of a view of it."""
     terms = leave_one_out(estimate)
-    total = np.zeros((len(estimate.theta if view is None else view.labels),) * 2)
-    for theta, sizes, sign, _ in terms:
-        values = theta if view is None else estimate.evaluate_many(view, theta)
-        centred = values - sizes @ values / sizes.sum()
-        total += sign * (1 - 1 / sizes.sum()) * UnitSums(centred, sizes).squares
+    total = np.sum([refit_deviations(estimate, refits, view).squares for refits in terms], axis=0)
     lost = np.vstack([refits.lost for refits in terms])
     if view is not None:
         affected = Covariance(total, lost).is_lost(estimate.evaluate(view).slopes)

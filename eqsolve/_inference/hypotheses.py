@@ -23,6 +23,11 @@ from eqsolve._inference.distributions import (
 )
 
 _BAND_DRAWS = 200_000
+NO_DEGREES = (
+    "The survey design has no degrees of freedom left, so there are no intervals or tests. There are too few "
+    "clusters for the coefficients, and standard errors can be far too small. Fit fewer coefficients or a "
+    "wider domain. To go on regardless, pass use_t=False or Survey(df=...)."
+)
 
 # Labels, terms or text; those with their values; or a matrix of restrictions, perhaps with its targets.
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike] | pd.Series | ArrayLike
@@ -47,6 +52,20 @@ def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:
     return HypothesisTest(name, float(statistic), df, chi_squared_above(df, max(statistic, 0.0)))
 
 
+def referred_test(name: str, statistic: float, df: int, df_denom: int | None) -> HypothesisTest:
+    """A chi-squared statistic, as an F if its covariance has only `df_denom` degrees of freedom."""
+    if df_denom is None:
+        return chi_squared_test(name, statistic, df)
+    require_degrees(df_denom)
+    ratio = float(statistic) / df
+    return HypothesisTest(name, ratio, df, f_above(df, df_denom, max(ratio, 0.0)), df_denom)
+
+
+def require_degrees(df: int | None) -> None:
+    if df is not None and df < 1:
+        raise DataError(NO_DEGREES)
+
+
 def quadratic_test(
     name: str, gap: np.ndarray, covariance: np.ndarray, df_denom: int | None
 ) -> HypothesisTest:
@@ -58,10 +77,7 @@ def quadratic_test(
             "parameter, or there are too few clusters. Test fewer restrictions."
         )
     statistic = float((gap / scale) @ np.linalg.solve(covariance / np.outer(scale, scale), gap / scale))
-    if df_denom is None:
-        return chi_squared_test(name, statistic, len(gap))
-    ratio = statistic / len(gap)
-    return HypothesisTest(name, ratio, len(gap), f_above(len(gap), df_denom, ratio), df_denom)
+    return referred_test(name, statistic, len(gap), df_denom)
 
 
 def wald_test(
@@ -85,10 +101,14 @@ def wald_test(
 
 def critical_value(alpha: float, df: int | None) -> float:
     check_alpha(alpha)
+    if df is not None and df < 1:
+        return np.nan
     return float(-normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2))
 
 
 def two_sided_p(statistics: np.ndarray, df: int | None) -> np.ndarray:
+    if df is not None and df < 1:
+        return np.full(len(statistics), np.nan)
     return 2 * (normal_below(-np.abs(statistics)) if df is None else t_below(df, -np.abs(statistics)))
 
 
@@ -110,6 +130,7 @@ def wald_table(
 def sup_t_critical_value(covariance: np.ndarray, alpha: float, df: int | None) -> float:
     """The quantile of the largest |t|, by simulation with a fixed seed (Monte Carlo error about 0.005)."""
     check_alpha(alpha)
+    require_degrees(df)
     scale = np.sqrt(covariance.diagonal().clip(0))
     varies = scale > 0
     if varies.sum() <= 1:

@@ -55,6 +55,17 @@ def sizes_of(estimate: Estimate) -> Sizes:
     return Sizes(estimate.subjects, coefficient_count(estimate), min(clusters, default=None))
 
 
+def degrees_of(estimate: Estimate) -> int:
+    """Of freedom, for t intervals and F tests."""
+    if design := estimate.problem.sampling.design:
+        return residual_degrees(design.degrees, coefficient_count(estimate))
+    return int(sizes_of(estimate).degrees)
+
+
+def residual_degrees(of_design: int, coefficients: int) -> int:
+    return of_design + 1 - coefficients
+
+
 def corrects_clusters(options: FitOptions) -> bool:
     return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
 
@@ -76,7 +87,7 @@ def few_clusters(clusters: int, coefficients: int, options: FitOptions) -> str |
     """The warning, if any, that this many clusters call for."""
     if options.cov_type == "model":
         return None
-    corrections = (options.cov_type not in ("HC0", "HC1")) + options.use_t
+    corrections = (options.cov_type not in ("HC0", "HC1")) + options.uses_t
     if clusters <= coefficients:
         return (
             f"There are too few clusters for the coefficients: {clusters:,} for {coefficients:,}. Their "

@@ -28,6 +28,8 @@ from eqsolve._replicates.store import Store
 
 _FORMAT, _VERSION = "eqsolve checkpoint", 1
 _EDITION = 2
+# The entries of a design that may differ by rounding, and what a larger difference means.
+_DIGESTS = {"data": "the data differ", "survey": "the survey's strata, clusters or population sizes differ"}
 
 # What identifies a job, as JSON.
 Description: TypeAlias = Mapping[str, Any]
@@ -105,9 +107,10 @@ class Checkpoint:
             )
         for stored, current in zip(designs, self.designs, strict=True):
             for key, value in current.items():
-                if key == "data":
-                    if len(stored[key]) != len(value) or not np.allclose(stored[key], value, 1e-9, 1e-9):
-                        raise self._refusal("is from another design: the data differ")
+                if key in _DIGESTS:
+                    kept = stored.get(key, [])
+                    if len(kept) != len(value) or not np.allclose(kept, value, 1e-9, 1e-9):
+                        raise self._refusal(f"is from another design: {_DIGESTS[key]}")
                 elif stored.get(key) != value:
                     raise self._refusal(
                         f"is from another design: its {key} is {stored.get(key)!r}, not {value!r}"

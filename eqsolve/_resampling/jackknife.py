@@ -1,9 +1,11 @@
-"""The jackknife's refits: one without each subject or cluster, under `vmap`."""
+"""A variance's refits: without each subject or cluster, or a survey's replicates, under `vmap`."""
 
 from __future__ import annotations
 
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +22,10 @@ from eqsolve._solve.system import System
 
 
 @dataclass
-class _LeaveOneOut:
+class _Refits:
     refitter: Refitter
-    occupied: np.ndarray
+    drawn: Callable[[np.ndarray], np.ndarray]
     jacobian: np.ndarray
-    keeps_size: bool
 
     def chunk_size(self) -> int:
         return self.refitter.chunk_size()
@@ -36,36 +37,32 @@ class _LeaveOneOut:
         return self.refitter.witness()
 
     def run(self, replicates: np.ndarray) -> Chunk:
-        from scipy.linalg import qr
-
-        drawn = np.tile(self.refitter.units.sizes, (len(replicates), 1))
-        drawn[np.arange(len(replicates)), self.occupied[replicates]] -= 1
-        if self.keeps_size:
-            drawn *= self.refitter.units.sizes.sum() / drawn.sum(axis=1, keepdims=True)
         theta, free = np.asarray(self.refitter.anchor.theta), self.refitter.plan.free
         lost, square = np.zeros((len(replicates), len(theta))), np.ix_(free, free)
         rows, columns = linear.balance(self.jacobian[square])
 
         def to_hold(lane: int, system: System) -> dict[int, float]:
             """Holding what only the absent unit determined does not change the other estimates."""
+            from scipy.linalg import qr
+
             jacobian = system.linearise(theta).jacobian[square] / np.outer(rows, columns)
             if not np.isfinite(jacobian).all() or not (null := linear.null_spaces(jacobian, 1e-11)[1]).size:
                 return {}
             lost[lane, free] = linear.any_combination(null) / columns
             return {int(at): theta[at] for at in free[qr(null.T, pivoting=True)[2][: null.shape[1]]]}
 
-        return self.refitter.refit(drawn, are_wanted(replicates), to_hold) | {"lost": lost}
+        return self.refitter.refit(self.drawn(replicates), are_wanted(replicates), to_hold) | {"lost": lost}
 
 
 class LeftOut(NamedTuple):
-    """For one clustering: θ without each distinct unit, the number of such units, and the term's sign.
+    """For one clustering: θ without each distinct unit, and the number of such units.
 
-    `lost` has the directions that were left undetermined.
+    `scales` multiply the squared deviations. `lost` has the directions that were left undetermined.
     """
 
     theta: np.ndarray
     sizes: np.ndarray
-    sign: int
+    scales: np.ndarray
     lost: np.ndarray
 
 
@@ -76,21 +73,45 @@ _known: weakref.WeakKeyDictionary[Estimate, list[LeftOut]] = weakref.WeakKeyDict
 def leave_one_out(estimate: Estimate) -> list[LeftOut]:
     if estimate in _known:
         return _known[estimate]
+    sampling = estimate.problem.sampling
+    if sampling.design:
+        from eqsolve._resampling.survey_schemes import replication_of
+
+        return _known.setdefault(estimate, [_refitted(estimate, *replication_of(estimate, sampling.design))])
     terms = []
-    for clusters, sign in estimate.problem.sampling.clusterings():
+    for clusters, sign in sampling.clusterings():
         refitter = Refitter(estimate, None, clusters)
         occupied = np.flatnonzero(refitter.units.sizes)
-        store = run_jobs(
-            [_LeaveOneOut(refitter, occupied, estimate.jacobian, estimate.grows_with_sample)],
-            len(occupied),
-            Running(),
-            "jackknife",
-        )
-        if causes := store.count(store.arrays[0]["cause"]):
-            raise ConvergenceError(
-                f"The jackknife is not defined: {sum(causes.values())} of its refits failed "
-                f'({"; ".join(causes)}). Merge rare categories, or use cov_type="HC1".'
-            )
-        theta, lost = store.arrays[0]["theta"], store.arrays[0]["lost"]
-        terms.append(LeftOut(theta, refitter.units.sizes[occupied], sign, lost[lost.any(axis=1)]))
+        drawn = partial(_without_one, refitter.units.sizes, occupied, estimate.grows_with_sample)
+        sizes = refitter.units.sizes[occupied]
+        terms.append(_refitted(estimate, refitter, drawn, sizes, sign * (1 - 1 / sizes.sum()) * sizes))
     return _known.setdefault(estimate, terms)
+
+
+def _without_one(
+    sizes: np.ndarray, occupied: np.ndarray, keeps_size: bool, replicates: np.ndarray
+) -> np.ndarray:
+    drawn = np.tile(sizes, (len(replicates), 1))
+    drawn[np.arange(len(replicates)), occupied[replicates]] -= 1
+    return drawn * (sizes.sum() / drawn.sum(axis=1, keepdims=True)) if keeps_size else drawn
+
+
+def _refitted(
+    estimate: Estimate,
+    refitter: Refitter,
+    drawn: Callable[[np.ndarray], np.ndarray],
+    sizes: np.ndarray,
+    scales: np.ndarray,
+) -> LeftOut:
+    if not len(sizes):  # a census has nothing to leave out
+        return LeftOut(nothing := np.zeros((0, len(estimate.theta))), sizes, scales, nothing)
+    design = estimate.problem.sampling.design
+    name = "replicate variance" if design and design.survey.replicate_weights else "jackknife"
+    store = run_jobs([_Refits(refitter, drawn, estimate.jacobian)], len(sizes), Running(), name)
+    if causes := store.count(store.arrays[0]["cause"]):
+        raise ConvergenceError(
+            f"The {name} is not defined: {sum(causes.values())} of its refits failed "
+            f'({"; ".join(causes)}). Merge rare categories, or use cov_type="{"HC0" if design else "HC1"}".'
+        )
+    theta, lost = store.arrays[0]["theta"], store.arrays[0]["lost"]
+    return LeftOut(theta, sizes, scales, lost[lost.any(axis=1)])

@@ -62,7 +62,8 @@ def bucketed(drawn: Array) -> Array:
 class Refitter:
     """A chunk is solved by Broyden steps. A resample that stalls is redone alone, as a plain fit.
 
-    With `keeps_subjects` the draws are sampling weights, and otherwise numbers of subjects.
+    With `keeps_subjects` the draws are sampling weights, and otherwise numbers of subjects. `fragile` says
+    whether each root needs a check, for draws that are not independent from unit to unit.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Refitter:
         clusters: np.ndarray | None,
         *,
         keeps_subjects: bool = False,
+        fragile: bool | None = None,
     ) -> None:
         if estimate.options.at is not None and estimate.distance_to_root > 0.01:
             raise DataError("Resampling needs estimates that solve the equations. Fit again without at=.")
@@ -79,6 +81,9 @@ class Refitter:
         self.plan, self.compiler = replace(problem.plan, derived=()), problem.compiler
         self.max_steps, self.current = estimate.options.max_steps, self.compiler.is_current
         row_of = np.arange(len(problem.data))
+        counts_subjects = problem.table.smoothing is not None or SUBJECTS in problem.table.reads
+        # A survey's replicate may leave out only some of the subjects of a merged row.
+        merges = not (sampling.design and keeps_subjects and counts_subjects)
         if not self.current and problem.table.nodes:
             raise DataError(_CHANGED)
         if not self.current:
@@ -88,7 +93,7 @@ class Refitter:
                 problem.by_subject(np.arange(problem.system.table.rows)),
             )
             vars(self)["program"] = problem.system.program
-        elif identical := problem.table.identical_rows(sampling.weights):
+        elif merges and (identical := problem.table.identical_rows(sampling.weights)):
             row_of, first = identical
             self.table = problem.table.take(np.resize(first, snug(len(first))))
         else:
@@ -96,9 +101,9 @@ class Refitter:
         rows = self.table.rows
         self.units = Units.of(row_of, rows, sampling.counts, strata, clusters)
         self.row_weights, scores = np.ones(rows), np.zeros((rows, len(estimate.theta)))
-        self.row_weights[row_of], scores[row_of] = sampling.weights, estimate.scores
-        self.counting = counting_rule(self.row_weights)
-        if keeps_subjects:
+        self.row_weights[row_of], scores[row_of] = sampling.weights, estimate.centred_scores
+        self.counting = counting_rule(self.row_weights) if counts_subjects else None
+        if keeps_subjects and self.counting is not None:
             self.counting[:, 1] = np.bincount(row_of, sampling.record_counts, rows)
             self.table = self.table.with_array(SUBJECTS, self.counting)
         self.anchor = Anchor.at(estimate.theta, self.plan.free, estimate.bread, estimate.meat, scores)
@@ -106,16 +111,20 @@ class Refitter:
             totals = sampling.unit_sums(estimate.scores, self.units.of_subject).sums
         else:
             totals = np.zeros((len(self.units.sizes), len(estimate.theta)))
-            totals[self.units.of_subject] = sampling.unit_sums(estimate.scores, None).sums
+            totals[self.units.of_subject] = estimate.scores * sampling.weights[:, None]
         self.influence = totals @ estimate.bread.T
-        self.fragile = rests_on_few(totals @ self.anchor.precondition.T, self.units.sizes)
+        if fragile is None:
+            fragile = rests_on_few(totals @ self.anchor.precondition.T, self.units.sizes)
+        self.fragile = fragile
         self.weighting = Weighting(self.row_weights if sampling.weighted else None, self.units.membership)
         self.shared = OnDevices(
             Shared(
                 self.anchor._replace(leading=filled(np.asarray(self.anchor.leading), bucket(rows), 0.0)),
                 self.table.filled(bucket(rows)),
                 self.weighting.bucketed(),
-                filled(self.counting, bucket(rows)) if self.table.smoothing else None,
+                filled(self.counting, bucket(rows))
+                if self.table.smoothing and self.counting is not None
+                else None,
             )
         )
 
@@ -197,13 +206,14 @@ class Refitter:
         to_hold: _ToHold | None,
     ) -> list[int]:
         """Settle each of these alone, into `found` and `causes`. It gives those that needed wider steps."""
-        widened = []
+        widened: list[int] = []
         theta, _, faded, violations = found
         redone: dict[bytes, int] = {}
         for lane in lanes:
             counts = drawn[lane]
             if (same := redone.setdefault(counts.tobytes(), lane)) != lane:
                 theta[lane], violations[lane], causes[lane] = theta[same], violations[same], causes[same]
+                widened += [lane] if same in widened else []
                 continue
             system = self.system(counts)
             held = to_hold(lane, system) if to_hold else {}
@@ -228,10 +238,10 @@ class Refitter:
     def system(self, drawn: np.ndarray) -> System:
         """One resample, for the host."""
         weights = self.weighting.row_weights(drawn, self.table.rows)
-        squares = (
-            squares_of(weights, self.counting, np) if self.table.smoothing else weights * self.row_weights
-        )
-        return System(*self.exact, weights, squares)
+        if self.table.smoothing and self.counting is not None:
+            return System(*self.exact, weights, squares_of(weights, self.counting, np))
+        # Some surveys publish a few negative replicate weights.
+        return System(*self.exact, weights, np.abs(weights) * self.row_weights)
 
     def _solve_alone(self, system: System, plan: Plan) -> Solution:
         solution = solve(system, plan, warm=np.asarray(self.anchor.theta), max_steps=self.max_steps)

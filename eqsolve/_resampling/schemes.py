@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,11 @@ from eqsolve._solve.problem import Problem
 from eqsolve._solve.totals import refuse_local_totals
 from eqsolve._types import Groups
 
+if TYPE_CHECKING:
+    from eqsolve._data.survey_design import SurveyDesign
+    from eqsolve._resampling.survey_schemes import RaoWuDraws
+
+RAO_WU = "rao-wu"
 UNRESCALED = "it resamples within strata without rescaling, which makes standard errors too small"
 
 
@@ -34,7 +39,7 @@ class Resampling(NamedTuple):
 @dataclass
 class Resamples:
     refitter: Refitter
-    draws: Draws
+    draws: Draws | RaoWuDraws
     scheme: str
     uncorrected: bool
 
@@ -43,6 +48,7 @@ class Resamples:
 
     def design(self) -> Description:
         units, table = self.refitter.units, self.refitter.table
+        survey = {} if isinstance(self.draws, Draws) else {"survey": digest(self.draws.structure)}
         return {
             "kind": "bootstrap",
             "seed": self.draws.seed,
@@ -51,6 +57,7 @@ class Resamples:
             "data": digest(
                 [*table.arrays, self.refitter.row_weights, units.sizes, units.strata, units.of_subject]
             ),
+            **survey,
             **edition(self.uncorrected),
         }
 
@@ -66,6 +73,8 @@ def resamples_of(
     estimate: Estimate, resampling: Resampling, seed: tuple[int, ...], uncorrected: bool
 ) -> Resamples:
     problem = estimate.problem
+    if problem.sampling.design:
+        return _of_survey(estimate, problem.sampling.design, resampling, seed)
     ways = cluster_ways(resampling.cluster, len(problem.given))
     clusters = [read_groups(problem.data, problem.subset(way), "the cluster") for way in ways]
     clusters = clusters or list(problem.sampling.clusters)
@@ -99,9 +108,27 @@ def resamples_of(
     return Resamples(refitter, draws, scheme, uncorrected)
 
 
+def _of_survey(
+    estimate: Estimate, design: SurveyDesign, resampling: Resampling, seed: tuple[int, ...]
+) -> Resamples:
+    from eqsolve._resampling.survey_schemes import rao_wu
+
+    scheme, strata, cluster = resampling
+    if scheme not in (None, RAO_WU) or strata is not None or cluster is not None:
+        raise DataError(
+            "The bootstrap of a survey follows its design, by Rao and Wu's scheme. Leave out scheme=, "
+            "strata= and cluster=."
+        )
+    return Resamples(*rao_wu(estimate, design, seed), RAO_WU, False)
+
+
 def _checked_scheme(resampling: Resampling, ways: int) -> str:
     scheme, strata, cluster = resampling
     scheme = scheme or ("cluster" if ways else "ordinary" if strata is None else "stratified")
+    if scheme == RAO_WU:
+        raise DataError(
+            f"scheme={RAO_WU!r} needs a fit with survey=. Without one, pass strata= and cluster=."
+        )
     check_choice("scheme", scheme, ("ordinary", "stratified", "cluster", "bayesian"))
     if scheme == "ordinary" and (strata is not None or cluster is not None):
         raise DataError('scheme="ordinary" ignores strata and clusters. Leave scheme= out to use them.')

@@ -9,24 +9,30 @@ from typing import Generic
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.sampling import RESCALED
+from eqsolve._data.sampling import RESCALED, UnitSums
 from eqsolve._errors import ConvergenceError, DataError, check_alpha, check_choice, check_count, listing, warn
 from eqsolve._inference.distributions import (
     normal_below,
     normal_quantile,
 )
+from eqsolve._inference.hypotheses import critical_value, require_degrees
 from eqsolve._jax.arrays import sum_by
 from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running, run_jobs
 from eqsolve._replicates.store import Store
 from eqsolve._report.text import Summary, percent
+from eqsolve._resampling.draws import Draws
 from eqsolve._resampling.errors import ReplicateErrors, spread_of
-from eqsolve._resampling.schemes import Resamples
+from eqsolve._resampling.schemes import RAO_WU, Resamples
 from eqsolve._results.estimates import ResultsT
 from eqsolve._results.pickling import Picklable
 
 INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")
 _SPELLINGS = {"studentised": "studentized", "BCa": "bca"}
+NOT_STUDENTIZED = (
+    "A survey has no studentized interval: its resamples can keep a single cluster in a stratum, and so have "
+    'no standard errors of their own. Use "percentile" or "bca", which allow for its degrees of freedom.'
+)
 
 
 def counted(counts: pd.Series) -> str:
@@ -57,9 +63,9 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         if undefined := self.failed - int((causes > 0).sum()):
             self._failures["the transformed value is not finite"] = undefined
         if len(self._values) < 2:
+            other = "the fit's own intervals" if self.scheme == RAO_WU else 'scheme="bayesian"'
             raise ConvergenceError(
-                f'The bootstrap replicates failed. {counted(self.failures)} Try scheme="bayesian", or a '
-                "simpler model."
+                f"The bootstrap replicates failed. {counted(self.failures)} Try {other}, or a simpler model."
             )
 
     @property
@@ -106,8 +112,8 @@ class Bootstrap(Picklable, Generic[ResultsT]):
     def weights(self, replicate: int) -> pd.Series:
         """How many times each row of the data is in one resample: `freq_weights` that give that replicate.
 
-        Within strata they are rescaled, and so fractional. For the Bayesian scheme they are fractional too,
-        and multiply the sampling weights instead.
+        Within strata they are rescaled, and so fractional. For the Bayesian scheme and a survey's they are
+        fractional too, and multiply the sampling weights instead.
         """
         if check_count("replicate", replicate, 0) >= self.replicates:
             raise DataError(
@@ -115,6 +121,11 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             )
         problem, units = self.fit._estimate.problem, self._resamples.refitter.units
         draws, counts = self._resamples.draws, problem.sampling.counts
+        if not isinstance(draws, Draws):
+            factors = np.zeros(len(problem.source))
+            factors[problem.kept] = draws(np.array([replicate]))[0, units.of_subject]
+            factors[problem.kept] *= problem.sampling.record_counts
+            return pd.Series(factors, problem.source.index)
         drawn = np.asarray((draws.before_rescaling if draws.rescaled else draws)(np.array([replicate])))[0]
         # Identical subjects were drawn as one class. Any way of sharing its draws gives the same fit.
         rng = np.random.default_rng([self.seed, replicate, 1])
@@ -142,6 +153,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
 
         "normal" is centred on the estimate. "bca" takes its acceleration from the influence function.
         "studentized" computes a sandwich standard error in every replicate, the first time it is asked for.
+        For a survey, every interval is widened as a t interval on the fit's degrees of freedom would be.
         """
         return pd.DataFrame(self._limits(alpha, method).T, self.params.index, ["lower", "upper"])
 
@@ -152,11 +164,18 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             self.fit._linear.values,
             np.array([[alpha / 2], [1 - alpha / 2]]),
         )
+        scores = normal_quantile(tails)
+        if (df := self.fit._survey_df) is not None:
+            require_degrees(df)
+            scores = critical_value(alpha, df) * np.array([[-1.0], [1.0]])
+            tails = normal_below(scores)
         if method == "normal":
-            limits = estimates + normal_quantile(tails) * self._errors
+            limits = estimates + scores * self._errors
         elif method == "basic":
             limits = 2 * estimates - self._quantiles(self._values, 1 - tails)
         elif method == "studentized":
+            if self.scheme == RAO_WU:
+                raise DataError(NOT_STUDENTIZED)
             errors = spread_of(self._influence, self._resamples.refitter.units.sizes)
             with np.errstate(all="ignore"):
                 pivots = np.where(
@@ -164,7 +183,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
                 )
             limits = estimates - errors * self._quantiles(pivots, 1 - tails)
         else:
-            limits = self._quantiles(self._values, self._bca_levels(tails) if method == "bca" else tails)
+            limits = self._quantiles(self._values, self._bca_levels(scores) if method == "bca" else tails)
         return limits
 
     def _quantiles(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -192,11 +211,20 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             self._kept
         ]
 
-    def _bca_levels(self, tails: np.ndarray) -> np.ndarray:
-        units, estimates, influence = self._resamples.refitter.units, self.fit._linear.values, self._influence
+    @property
+    def _centred_influence(self) -> UnitSums[np.ndarray]:
+        """That of each unit that is resampled, less the mean of its stratum."""
+        estimate = self.fit._estimate
+        if (sampling := estimate.problem.sampling).design:
+            return sampling.unit_sums(estimate.scores @ (self.fit._linear.slopes @ estimate.bread).T, None)
+        units, influence = self._resamples.refitter.units, self._influence
         totals = sum_by(influence * units.sizes[:, None], units.strata, units.strata.max() + 1)
-        centred = influence - (totals / np.bincount(units.strata, units.sizes)[:, None])[units.strata]
-        acceleration = units.sizes @ centred**3 / (6 * (units.sizes @ centred**2) ** 1.5 + 1e-300)
+        means = totals / np.bincount(units.strata, units.sizes)[:, None]
+        return UnitSums(influence - means[units.strata], units.sizes)
+
+    def _bca_levels(self, scores: np.ndarray) -> np.ndarray:
+        estimates, (centred, sizes) = self.fit._linear.values, self._centred_influence
+        acceleration = sizes @ centred**3 / (6 * (sizes @ centred**2) ** 1.5 + 1e-300)
         tied = np.abs(self._values - estimates) <= 1e-7 * self._errors
         below = np.where(tied, 0.5, self._values < estimates).mean(axis=0)
         shift = normal_quantile(below.clip(0.5 / len(tied), 1 - 0.5 / len(tied)))
@@ -204,7 +232,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         # share of the median bias. These values give the same second-order limits as the ordinary scheme.
         if self.scheme == "bayesian":
             shift, acceleration = shift - acceleration / 2, 0 * acceleration
-        moved = shift + normal_quantile(tails)
+        moved = shift + scores
         return normal_below(shift + moved / np.maximum(1 - acceleration * moved, 1e-9))
 
     def tidy(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
@@ -216,6 +244,9 @@ class Bootstrap(Picklable, Generic[ResultsT]):
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
         level = f"{percent(alpha)} {interval_method(method)}"
         facts = f"{self.replicates:,} replicates, seed {self.seed}; {level} intervals"
+        if (df := self.fit._survey_df) is not None:
+            facts += f", widened for {df} degrees of freedom"
+        design = self.fit._estimate.problem.sampling.design
         notes = []
         if self.failed:
             notes.append(f"{self.failed:,} replicates failed and are left out. {counted(self.failures)}")
@@ -223,8 +254,9 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             notes.append(f"Kept with a warning: {counted(self.warnings)}")
         return Summary.of(
             [
-                f"{self.scheme.capitalize()} bootstrap of {self.fit.estimator!r}",
+                f"{self.scheme.title()} bootstrap of {self.fit.estimator!r}",
                 facts,
+                *([design.describe()] if design else []),
                 self.tidy(alpha, method),
                 *notes,
             ]

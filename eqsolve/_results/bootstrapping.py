@@ -11,7 +11,7 @@ from eqsolve._replicates.checkpoint import warn_of_correction
 from eqsolve._replicates.runner import Running, checked_seed, run_jobs
 from eqsolve._replicates.store import require_room
 from eqsolve._resampling.refitter import Refitter
-from eqsolve._resampling.schemes import UNRESCALED, Resampling, resamples_of
+from eqsolve._resampling.schemes import RAO_WU, UNRESCALED, Resampling, resamples_of
 from eqsolve._results.bootstrap import Bootstrap, counted
 from eqsolve._results.estimates import Results, ResultsT
 from eqsolve._solve.options import FitOptions
@@ -37,10 +37,12 @@ def bootstrap(
         if few:
             warn(f"{few} These are options of fit; a bootstrap has the same fault.")
     if result.failed:
+        remedy = 'scheme="bayesian" keeps every subject in every replicate.'
+        if result.scheme == RAO_WU:
+            remedy = "Merge rare categories, or use the fit's own intervals."
         warn(
             f"{result.failed:,} of {replicates:,} bootstrap replicates failed and were left out, so the "
-            f"standard errors and intervals may be too narrow. {counted(result.failures)} "
-            'scheme="bayesian" keeps every subject in every replicate.'
+            f"standard errors and intervals may be too narrow. {counted(result.failures)} {remedy}"
         )
     if len(result.warnings):
         warn(f"Some bootstrap replicates were kept with a warning. {counted(result.warnings)}")

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.sampling import Sampling
+from eqsolve._data.sampling import Sampling, UnitSums
 from eqsolve._equations.terms import labels_in
 from eqsolve._errors import DataError, check_choice, unknown
 from eqsolve._inference import hypotheses
+from eqsolve._inference.covariance import refit_deviations
 from eqsolve._inference.hypotheses import HypothesisTest
+from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, formatted
+from eqsolve._resampling.jackknife import leave_one_out
 from eqsolve._results.fit import Fit
 
 
@@ -23,12 +27,13 @@ def compare(fits: Mapping[str, Fit] | None = None, /, **named: Fit) -> Compariso
 
 
 class _Contrast(NamedTuple):
-    """The difference between two fits. `scale` is the sum of their own standard errors."""
+    """The difference between two fits. `scale` is the sum of their own standard errors. Surveys have `df`."""
 
     labels: pd.Index
     gap: np.ndarray
     covariance: np.ndarray
     scale: np.ndarray
+    df: int | None
 
 
 class Comparison:
@@ -61,13 +66,13 @@ class Comparison:
         """`first` minus `second` (by default the first two fits) for each shared parameter, with a test."""
         found = self._contrast(first, second, parameters)
         errors = np.sqrt(found.covariance.diagonal().clip(0))
-        return hypotheses.wald_table(found.labels, found.gap, errors, alpha, None)
+        return hypotheses.wald_table(found.labels, found.gap, errors, alpha, found.df)
 
     def test(
         self, first: str | None = None, second: str | None = None, parameters: Sequence[str] | None = None
     ) -> HypothesisTest:
         """The joint (Hausman) test that two fits estimate the same values, on the difference's rank."""
-        _, gap, spread, scale = self._contrast(first, second, parameters)
+        _, gap, spread, scale, df = self._contrast(first, second, parameters)
         values, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
         informative = values > 1e-10
         if not informative.any():
@@ -75,8 +80,9 @@ class Comparison:
                 "The two fits have the same influence on this data, so their difference cannot be tested."
             )
         statistic = ((vectors.T @ (gap / scale))[informative] ** 2 / values[informative]).sum()
-        return hypotheses.chi_squared_test("Test of equal limits", statistic, int(informative.sum()))
+        return hypotheses.referred_test("Test of equal limits", statistic, int(informative.sum()), df)
 
+    @in_float64
     def _contrast(self, first: str | None, second: str | None, parameters: Sequence[str] | None) -> _Contrast:
         first = first or next(name for name in self._fits if name != second)
         second = second or next(name for name in self._fits if name != first)
@@ -92,21 +98,19 @@ class Comparison:
                 raise unknown("shared parameter", name, shared)
             chosen += found
         labels = pd.Index(chosen, name="parameter") if chosen else shared
-        sampling = _joint_sampling(*pair)
-        influence = np.zeros((len(sampling.counts), len(labels)))
-        for sign, fit in zip((1, -1), pair, strict=True):
-            columns = fit.params.index.get_indexer(labels)
-            influence[fit._estimate.problem.kept] += sign * fit._influence()[:, columns] / fit.nobs
-        spread = np.zeros((len(labels),) * 2)
-        for clusters, sign in sampling.clusterings():
-            spread += sign * sampling.unit_sums(influence, clusters).squares
+        _require_same_rows(*pair)
+        is_survey = any(fit._estimate.problem.sampling.design for fit in pair)
+        spread = _spread_in_survey(pair, labels) if is_survey else _spread(pair, labels)
         # A standard error can be missing under HC3, which the difference does not use.
-        errors = (fit.bse.fillna(fit.with_covariance().bse) if fit.bse.hasnans else fit.bse for fit in pair)
+        errors = (
+            fit.bse.fillna(fit.with_covariance("HC0").bse) if fit.bse.hasnans else fit.bse for fit in pair
+        )
         scale = np.sum([each[labels].to_numpy() for each in errors], axis=0) + 1e-300
         # Where the estimators coincide, what is left is rounding, and a test of it would be noise.
         differs = np.sqrt(spread.diagonal().clip(0)) > 1e-7 * scale
         gap = (pair[0].params[labels] - pair[1].params[labels]).to_numpy()
-        return _Contrast(labels, gap, spread * np.outer(differs, differs), scale)
+        df = min((fit._survey_df for fit in pair if fit._survey_df is not None), default=None)
+        return _Contrast(labels, gap, spread * np.outer(differs, differs), scale, df)
 
     def summary(self) -> Summary:
         cells = {}
@@ -123,10 +127,46 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
-def _joint_sampling(*fits: Fit) -> Sampling:
-    """Counts and clusters over all the rows of the data that the fits share."""
-    problems = [fit._estimate.problem for fit in fits]
-    first, second = (problem.source for problem in problems)
+def _pulls(fit: Fit, labels: pd.Index) -> np.ndarray:
+    """How far one subject of each row in use moves these parameters."""
+    return fit._influence()[:, fit.params.index.get_indexer(labels)] / fit.nobs
+
+
+def _spread(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndarray:
+    """The covariance of the difference."""
+    sampling = _joint_sampling(*pair)
+    influence = np.zeros((len(sampling.counts), len(labels)))
+    for sign, fit in zip((1, -1), pair, strict=True):
+        influence[fit._estimate.problem.kept] += sign * _pulls(fit, labels)
+    spread = np.zeros((len(labels),) * 2)
+    for clusters, sign in sampling.clusterings():
+        spread += sign * sampling.unit_sums(influence, clusters).squares
+    return spread
+
+
+def _spread_in_survey(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndarray:
+    """The same over a whole design, of which each fit may use another domain."""
+    first, second = (fit._estimate.problem.sampling.design for fit in pair)
+    if first is None or second is None or not first.is_like(second):
+        raise DataError(
+            "The fits have different survey designs, so their difference has no variance. Fit both with the "
+            "same strata, clusters and population sizes, or the same replicate weights."
+        )
+    if all(fit.cov_type == "replicate" and not fit.bse[labels].hasnans for fit in pair):
+        left, right = (_replicated(fit, labels) for fit in pair)
+        return left._replace(sums=left.sums - right.sums).squares
+    pulls = [_pulls(fit, labels) * fit._estimate.problem.sampling.counts[:, None] for fit in pair]
+    joint = replace(first, rows=np.concatenate([first.rows, second.rows]))
+    return UnitSums(*joint.deviations(np.concatenate([pulls[0], -pulls[1]]))).squares
+
+
+def _replicated(fit: Fit, labels: pd.Index) -> UnitSums[np.ndarray]:
+    found = refit_deviations(fit._estimate, leave_one_out(fit._estimate)[0], fit._view)
+    return found._replace(sums=found.sums[:, fit.params.index.get_indexer(labels)])
+
+
+def _require_same_rows(*fits: Fit) -> None:
+    first, second = (fit._estimate.problem.source for fit in fits)
     same = first.index.equals(second.index)
     for name in set(first.names) & set(second.names) if same else ():
         # One fit may see values that are masked for the other, so only values seen by both must agree.
@@ -137,6 +177,12 @@ def _joint_sampling(*fits: Fit) -> Sampling:
         raise DataError(
             "A test of the difference needs fits to the same rows, in the same order. Fit both to one frame."
         )
+
+
+def _joint_sampling(*fits: Fit) -> Sampling:
+    """Counts and clusters over all the rows of the data that the fits share."""
+    problems = [fit._estimate.problem for fit in fits]
+    first = problems[0].source
     counts, both = np.zeros((2, len(first))), problems[0].kept & problems[1].kept
     for row, problem in zip(counts, problems, strict=True):
         row[problem.kept] = problem.sampling.counts

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, Self, TypeVar
 
@@ -19,7 +18,7 @@ from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.covariance import Covariance, jackknife_covariance
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood
-from eqsolve._inference.small_samples import coefficient_count, few_clusters, sizes_of
+from eqsolve._inference.small_samples import coefficient_count, degrees_of, few_clusters
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.pickling import Picklable
 from eqsolve._solve.estimate import Estimate
@@ -79,7 +78,7 @@ class Results(Picklable):
         kind = self._options.cov_type
         if kind == "model":
             return Covariance(self._model_covariance())
-        if kind == "jackknife":
+        if self._options.refits:
             return jackknife_covariance(self._estimate, None)
         return covariance.sandwich(self._estimate, self._options)
 
@@ -98,7 +97,7 @@ class Results(Picklable):
     @property
     def _is_jackknifed(self) -> bool:
         """Whether the covariance comes from refits of the values themselves, and not from their slopes."""
-        return self._options.cov_type == "jackknife" and self._view.positions is None
+        return self._options.refits and self._view.positions is None
 
     @cached_property
     def _errors(self) -> np.ndarray:
@@ -114,7 +113,14 @@ class Results(Picklable):
             )
         self._warn_of_lost_errors()
         varies = slopes[:, self._estimate.problem.plan.free].any(axis=1)
-        if (exact := varies & (self._errors <= 1e-13 * np.abs(values))).any():
+        exact = varies & (self._errors <= 1e-13 * np.abs(values))
+        if exact.any() and self._estimate.problem.sampling.design:
+            warn(
+                f"The standard error of {listing(labels[exact])} is zero: it does not vary between the "
+                "clusters of any stratum that was sampled. Check for a census, a constant outcome, or a "
+                "quantity that the design fixes."
+            )
+        elif exact.any():
             warn(
                 f"The standard error of {listing(labels[exact])} is zero: every subject fits exactly, so "
                 "the data say nothing about its variability. Check for too few rows or a constant outcome."
@@ -122,7 +128,8 @@ class Results(Picklable):
 
     def _warn_of_lost_errors(self) -> None:
         if (lost := np.isnan(self._errors)).any():
-            unit = "cluster" if self._estimate.problem.sampling.clusters else "subject"
+            is_clustered = self._estimate.problem.sampling.primary_clusters is not None
+            unit = "cluster" if is_clustered or self.cov_type == "replicate" else "subject"
             warn(
                 f"There is no {self.cov_type} standard error of "
                 f"{listing(np.array(self._view.labels)[lost])}: one {unit} alone determines each (leverage "
@@ -131,7 +138,11 @@ class Results(Picklable):
 
     @property
     def _few_clusters(self) -> str | None:
-        if not (clusters := self._estimate.problem.sampling.clusters):
+        if design := (problem := self._estimate.problem).sampling.design:
+            from eqsolve._inference.survey_warnings import models_selection, survey_warning
+
+            return survey_warning(design, self.df_resid, models_selection(problem))
+        if not (clusters := problem.sampling.clusters):
             return None
         count = min(int(codes.max()) + 1 for codes in clusters)
         return few_clusters(count, coefficient_count(self._estimate), self._options)
@@ -176,8 +187,16 @@ class Results(Picklable):
     @cached_property
     @in_float64
     def df_resid(self) -> int | None:
-        """The degrees of freedom of t intervals, or None when intervals use the normal distribution."""
-        return int(sizes_of(self._estimate).degrees) if self._options.use_t else None
+        """The degrees of freedom of t intervals, or None when intervals use the normal distribution.
+
+        For a survey they are the design's, plus 1, less the number of coefficients.
+        """
+        return degrees_of(self._estimate) if self._options.uses_t else None
+
+    @property
+    def _survey_df(self) -> int | None:
+        """For the tests and intervals that use degrees of freedom only with a survey."""
+        return self.df_resid if self._estimate.problem.sampling.design else None
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
@@ -204,21 +223,25 @@ class Results(Picklable):
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def with_covariance(
-        self, cov_type: str = "HC0", *, cluster_correction: bool | None = None, use_t: bool = False
+        self,
+        cov_type: str | None = None,
+        *,
+        cluster_correction: bool | None = None,
+        use_t: bool | None = None,
     ) -> Self:
         """The same estimates with another covariance.
 
         Args:
-            cov_type: "HC0" is the plain sandwich and "HC1" scales it by n/(n−k), or by (n−1)/(n−k) with
-                clusters. "HC2" and "HC3" correct each subject or cluster for its leverage, and "fay-graubard"
-                is a bounded form of that. "jackknife" refits without each in turn. "model" is the inverse
-                observed information of a true likelihood.
+            cov_type: "HC0", the default, is the plain sandwich. "HC1" scales it by n/(n−k), or by (n−1)/(n−k)
+                with clusters. "HC2" and "HC3" correct each subject or cluster for its leverage, and
+                "fay-graubard" is a bounded form of that. "jackknife" refits without each in turn. "model" is
+                the inverse observed information of a true likelihood. A survey takes "HC0" or "jackknife";
+                with replicate weights, "HC0" or its default "replicate", which refits under each.
             cluster_correction: Scale by G/(G−1) for G clusters. By default only "HC1" does.
-            use_t: Use the t distribution, on G−1 degrees of freedom with clusters and n−k without.
+            use_t: Use the t distribution, on G−1 degrees of freedom with clusters and n−k without. By
+                default only a survey does, on its design's.
         """
-        options = replace(
-            self._options, cov_type=cov_type, cluster_correction=cluster_correction, use_t=use_t
-        )
+        options = self._options.changed(cov_type=cov_type, cluster_correction=cluster_correction, use_t=use_t)
         result = type(self)(self.estimator, self._estimate, self._view, options, self._steps)
         result._warn_of_lost_errors()
         return result

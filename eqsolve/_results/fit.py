@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -116,31 +115,50 @@ class Fit(Results):
         """Fit again with some options changed, or fit another estimator with these weights and clusters.
 
         `data` replaces the rows in `Fit.data` by the same rows with other columns. Any transform is kept,
-        unless the estimator is another.
+        unless the estimator is another. A survey's whole design is kept too.
         """
         for name in options:
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
-        problem, sampling = self._estimate.problem, self._estimate.problem.sampling
-        design: dict[str, Any] = {
-            "weights": sampling.weights if sampling.weighted else None,
-            "freq_weights": sampling.record_counts,
-            "cluster": list(sampling.clusters) or None,
-        }
+        problem = self._estimate.problem
         rows = problem.data if data is None else Data.copy_of(data)
         if len(rows) == len(problem.data):
             rows = Data(rows.columns, rows.index, subset=problem.data.subset)
         if estimator is not None:
             estimator = estimator._weighted_like(self.estimator)
-            return estimator._fit(rows, estimator._options(design | options))
+            return estimator._fit(rows, estimator._options(self._on_own_rows(options, estimator._defaults)))
         if data is None:
-            fit = self.estimator._fit(problem.given, replace(replace(self._options, at=None), **options))
+            fit = self.estimator._fit(problem.given, self._options.changed(**{"at": None} | options))
         else:
-            fit = self.estimator._fit(rows, replace(self._options, **design | options))
+            fit = self.estimator._fit(rows, self._options.changed(**self._on_own_rows(options, {})))
         for step in self._steps:
             fit = fit._derived(step)
         if self._steps:
             fit._check_errors()
         return fit
+
+    def _on_own_rows(self, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+        """The options of a fit to just the rows in use, as they were sampled.
+
+        Its estimator has `defaults`.
+        """
+        sampling = self._estimate.problem.sampling
+        if sampling.design:
+            changes_design = bool({"survey", "domain", "freq_weights"} & set(options))
+        else:
+            changes_design = {**defaults, **options}.get("survey") is not None
+        if changes_design:
+            raise DataError(
+                "With another estimator or other data, refit has only the rows in use, so it cannot change "
+                "the survey, its domain or its counts. Fit the whole sample with estimator.fit(data, ...)."
+            )
+        kept: dict[str, Any] = {"freq_weights": sampling.record_counts}
+        if not sampling.design:
+            weights = sampling.weights if sampling.weighted else None
+            return {**kept, "weights": weights, "cluster": list(sampling.clusters) or None, **options}
+        if self.cov_type == "HC0" and "cov_type" not in defaults:
+            # Refits under replicate weights may be what this fit could not do.
+            kept["cov_type"] = "HC0"
+        return {**kept, "survey": sampling.design, "domain": None, **options}
 
     def bootstrap(
         self,
@@ -160,7 +178,7 @@ class Fit(Results):
         Args:
             seed: The same seed gives the same draws, whatever the chunk size. By default a new one is drawn.
             scheme: "ordinary", "stratified", "cluster" or "bayesian" (exponential weights). By default it
-                follows `strata` and the fit's clusters.
+                follows `strata` and the fit's clusters. A survey has its own, "rao-wu".
             strata: Resample within the cells of these columns, or of this array, with Rao and Wu's rescaling.
             cluster: Resample these clusters rather than the fit's.
             chunk_size: Replicates solved together. By default it suits the device.
@@ -227,14 +245,15 @@ class Fit(Results):
         """
         self._require_own_parameters("A score test")
         if self.cov_type == "jackknife":
-            raise DataError('A score test has no jackknife form. Call with_covariance("HC3") first.')
+            other = "HC0" if self._estimate.problem.sampling.design else "HC3"
+            raise DataError(f'A score test has no jackknife form. Call with_covariance("{other}") first.')
+        # Replicate weights apply to the scores themselves, with no refit.
+        options = self._options.changed(cov_type="HC0") if self._options.refits else self._options
         null = hypotheses.null_values(hypothesis, value)
         tested = newly_held(self._estimate, self._estimate.problem.plan.holding(null).fixed)
         estimate = self._estimate.able_to_hold(tested)
         problem = estimate.problem
-        at_null = Estimate(
-            problem.interpolated(None), self._options, estimate.held(problem.plan.holding(null))
-        )
+        at_null = Estimate(problem.interpolated(None), options, estimate.held(problem.plan.holding(null)))
         restricted = type(self)(self.estimator, at_null, problem.plan.structure.reported)
         spread = restricted._free_covariance.of(np.eye(len(estimate.theta))[tested])
         return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
@@ -315,18 +334,27 @@ class Fit(Results):
             facts[0] += f" with {sampling.record_counts.sum():,.0f} records"
         if sampling.clusters:
             facts[0] += f" in {' and '.join(f'{codes.max() + 1:,}' for codes in sampling.clusters)} clusters"
-        if sampling.weighted:
+        if sampling.weighted and not sampling.design:
             facts.append("sampling weights")
         if problem.dropped.any():
             facts.append(f"{problem.dropped.sum():,} rows dropped for missing values")
-        kind = {"model": "model-based", "jackknife": "jackknife"}.get(
-            self.cov_type, f"sandwich ({self.cov_type})"
-        )
+        sandwich = "linearised" if sampling.design else f"sandwich ({self.cov_type})"
+        kinds = {"model": "model-based", "jackknife": "jackknife", "replicate": "replicate-weight"}
+        kind = kinds.get(self.cov_type, sandwich)
         facts.append(f"{kind} standard errors")
         if sampling.clusters and corrects_clusters(self._options):
             facts[-1] += ", scaled by G/(G-1)"
-        facts.append(f"{percent(alpha)} intervals" + (f" from t({self.df_resid})" if self.df_resid else ""))
-        sections: list[str | pd.DataFrame] = [repr(self.estimator), "; ".join(facts), self.tidy(alpha)]
+        if self.df_resid is None or self.df_resid > 0:
+            facts.append(
+                f"{percent(alpha)} intervals" + (f" from t({self.df_resid})" if self.df_resid else "")
+            )
+        design = [sampling.design.describe()] if sampling.design else []
+        sections: list[str | pd.DataFrame] = [
+            repr(self.estimator),
+            "; ".join(facts),
+            *design,
+            self.tidy(alpha),
+        ]
         if odds_ratios:
             sections += ["Odds ratios:", self.odds_ratios(alpha)]
         if self.fixed:

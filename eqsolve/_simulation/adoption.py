@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +67,8 @@ def from_arrays(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -
 
     clusters = tuple(group_codes([in_use(codes)])[0] for codes in encoded.clusters)
     sampling = Sampling(in_use(encoded.counts), in_use(encoded.weights), clusters, pilot.sampling.weighted)
+    if batch.surveyed and (design := batch.surveyed.read(data).design):
+        sampling = replace(sampling, design=design.take(kept))
     sizes = batch.encoder.sizes(batch.reads, encoded.counts.shape[1])
     table = Table(batch.reads, tuple(map(in_use, encoded.arrays)), sizes, int(kept.sum()), batch.nodes)
     weights = sampling.counts * sampling.weights

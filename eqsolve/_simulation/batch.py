@@ -7,16 +7,17 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eqsolve._data.frame import Data, GapError
+from eqsolve._data.frame import Data
 from eqsolve._data.reads import Read
 from eqsolve._data.table import bucket, snug
+from eqsolve._data.variants import gaps_among, without_refused_gaps
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.program import Program
@@ -37,6 +38,9 @@ from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.rebasing import is_nearly_collinear
 
+if TYPE_CHECKING:
+    from eqsolve._simulation.surveyed import Surveyed
+
 _COUNTS = "subjects in the row"
 # Fitting about so many numbers takes as long as compiling.
 SPARE_NUMBERS = 8_000_000
@@ -51,9 +55,12 @@ class Sharing(NamedTuple):
 
 
 class _Inputs(NamedTuple):
+    """If rows were split, `origins` has the row of its own data set that each came from."""
+
     values: Drawn | list[np.ndarray]
     lengths: np.ndarray
     rows: int
+    origins: list[np.ndarray] | None = None
 
 
 class Batch:
@@ -71,7 +78,11 @@ class Batch:
     ) -> None:
         self.estimator, self.generator, self.uncorrected = estimator, generator, uncorrected
         self.options = options = estimator._options({})
-        parts = [reveal(columns, estimator._sees_masked_values) for columns in pilot]
+        parts: list[Mapping[str, ArrayLike]] = [reveal(each, estimator._sees_masked_values) for each in pilot]
+        if options.survey is not None:
+            from eqsolve._simulation import surveyed
+
+            options, parts = surveyed.as_weighted(options, parts)
         first, everyone = Data.copy_of(parts[0]), pooled(parts)
         options = replace(options, missing=estimator._missing(everyone, options.missing))
         self.splits = estimator._whole_split(everyone) is not None
@@ -79,6 +90,12 @@ class Batch:
             first, everyone = self._split(first)[0], self._split(everyone)[0]
             options = replace(options, freq_weights=_COUNTS)
         self.length, self.pilot = len(first), bind(estimator, everyone, options)
+        self.surveyed: Surveyed | None = None
+        if self.options.survey is not None:
+            self.surveyed = surveyed.Surveyed.of(self.options, self.pilot, parts)
+        self._covariance = FitOptions(
+            cov_type=options.cov_type, cluster_correction=options.cluster_correction, use_t=options.uses_t
+        )
         self.compiles = (
             options.at is None and options.optimizer is None and not self.pilot.compiler.holds_statistics
         )
@@ -168,7 +185,7 @@ class Batch:
     def _encoding_on_device(self, example: Mapping[str, ArrayLike]) -> str | None:
         """The digest of the derived columns' trace, if they have one that agrees with their host versions."""
         data, kept = Data.copy_of(example), np.arange(self.length)
-        if self.encoder.drops_gaps:
+        if self.encoder.drops_gaps or self.surveyed:
             kept = kept[self.pilot.kept[: self.length]]
         try:
             padded = _padding(self.rows, 0)(example)
@@ -217,9 +234,19 @@ class Batch:
 
     def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> Lanes[np.ndarray] | None:
         """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
-        if (inputs := self._inputs(drawn, lanes)) is None:
-            return None
-        plan, options, information = self.pilot.plan, self.options, None
+        if not self.surveyed:
+            inputs = self._inputs(drawn, lanes, None)
+            return inputs and self._solved(inputs, stand_in)
+        samples = [self.surveyed.sampled(self.columns(drawn, lane)) for lane in range(lanes)]
+        inputs = self._inputs(drawn, lanes, [each.weights for each in samples])
+        return inputs and self.surveyed.finished(self._solved(inputs, stand_in), samples, inputs.origins)
+
+    def columns(self, drawn: Drawn, lane: int) -> dict[str, ArrayLike]:
+        """One data set, as the estimator sees it."""
+        return reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values)
+
+    def _solved(self, inputs: _Inputs, stand_in: int) -> Lanes[np.ndarray]:
+        plan, information = self.pilot.plan, None
         program, exact = self.program(inputs.rows, self.nodes), self.program(inputs.rows)
         if self._likelihood:
             compiler, likelihood = self._likelihood
@@ -227,16 +254,14 @@ class Batch:
             information = Information(
                 density, compiler.reads, np.array(likelihood.free), likelihood.informative
             )
-        covariance = FitOptions(
-            cov_type=options.cov_type, cluster_correction=options.cluster_correction, use_t=options.use_t
-        )
         settings = Settings(
             self.estimator._sees_masked_values,
             self._on_device,
-            covariance,
+            self._covariance,
             self.uncorrected,
             self.counts_subjects_twice,
             self.in_full,
+            self.surveyed is not None,
         )
         key = ("simulate", self._key, tuple(plan.stages), settings, information and information.program)
         fit = CompiledFit(program, exact, self.reads, information, plan, self.encoder, settings)
@@ -249,20 +274,24 @@ class Batch:
     def _key(self) -> object:
         return cache_key((replace(self.encoder, columns=()), self.pilot.plan.structure.reported.function))
 
-    def _inputs(self, drawn: Drawn, lanes: int) -> _Inputs | None:
+    def _inputs(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
+        """A survey's `weights` join each data set as a column."""
         if self._on_device:
+            if weights:
+                drawn = {**cast(Generated, drawn), str(self.encoder.weights): np.stack(weights)}
             padded = drawn if self.rows == self.length else _padding(self.rows, 1)(drawn)
             return _Inputs(padded, np.full(lanes, self.length), self.rows)
-        parts = [
-            reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values)
-            for lane in range(lanes)
-        ]
+        parts, own_rows = [self.columns(drawn, lane) for lane in range(lanes)], None
+        for part, each in zip(parts, weights, strict=True) if weights else ():
+            part[str(self.encoder.weights)] = each
         lengths = np.array([np.shape(next(iter(part.values())))[0] for part in parts])
         try:
             data = pooled(parts)
             if self.splits:
                 data, origins = self._split(data)
-                lengths = np.bincount(np.repeat(np.arange(lanes), lengths)[origins])
+                lane, starts = np.repeat(np.arange(lanes), lengths)[origins], np.cumsum(lengths) - lengths
+                lengths = np.bincount(lane)
+                own_rows = np.split(origins - starts[lane], np.cumsum(lengths)[:-1])
             own = (
                 self._own_problems([Data.copy_of(part) for part in parts]) if self.encoder.is_stateful else []
             )
@@ -271,18 +300,19 @@ class Batch:
             return None
         rows = self.rows if lengths.max() <= self.rows else snug(int(lengths.max()))
         index = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(np.arange(rows), lengths[:, None] - 1)
-        return _Inputs([each[index] for each in computed], lengths, rows)
+        return _Inputs([each[index] for each in computed], lengths, rows, own_rows)
 
     def _on_host(self, data: Data, own: list[Problem]) -> list[np.ndarray]:
-        """With NaN in the rows that count nobody, and in those that `missing="drop"` leaves out."""
+        """With NaN in the rows that count nobody, are outside a domain, or are dropped for their gaps."""
         kept = np.asarray(data[_COUNTS]) > 0 if self.splits else np.ones(len(data), bool)
-        while True:
-            try:
+        if self.surveyed:
+            kept &= np.asarray(data[self.encoder.weights]) > 0
+
+        def encoded(kept: np.ndarray) -> list[np.ndarray]:
+            with gaps_among(kept):
                 return self.encoder.on_host(data, own, kept)
-            except GapError as error:
-                if not self.encoder.drops_gaps or error.rows is None or error.rows.all():
-                    raise
-                kept[kept] = ~error.rows
+
+        return without_refused_gaps(encoded, kept, drops=self.encoder.drops_gaps)[0]
 
 
 @functools.lru_cache(maxsize=32)

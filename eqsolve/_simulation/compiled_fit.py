@@ -35,7 +35,7 @@ from eqsolve._types import Arrays, ArrayT, Number
 class Settings(NamedTuple):
     """What decides the code besides the program. `encoding` is the digest of an encoding on the device.
 
-    `in_full` asks for all that resampling a replicate needs.
+    `in_full` asks for all that resampling a replicate needs, and `by_row` for what a survey's variance does.
     """
 
     unmasked: bool
@@ -44,6 +44,7 @@ class Settings(NamedTuple):
     uncorrected: bool
     counts_subjects_twice: bool
     in_full: bool
+    by_row: bool
 
 
 class Information(NamedTuple):
@@ -59,6 +60,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     """What was found in each replicate. `values` has the estimates, errors and degrees of freedom.
 
     With two ways of clustering there are the `covariance` of the free parameters and the `slopes` in them.
+    A survey has the rows `in_use` and their `pulls` on the estimates, and gets its `cautions` on the host.
     """
 
     values: ArrayT
@@ -74,6 +76,9 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     data: Encoded | None
     linearisation: Linearisation[ArrayT] | None
     smoothing: Smoothing | None
+    in_use: ArrayT | None = None
+    pulls: ArrayT | None = None
+    cautions: np.ndarray | None = None
 
 
 class _Sandwich(NamedTuple):
@@ -133,7 +138,7 @@ class CompiledFit:
     def _reuses_sums(self) -> bool:
         """The solver's last sums hold the sandwich, unless averages, clusters or other blocks add to it."""
         return self._reuses_jacobian and not (
-            self.program.uses_sample or self.encoder.clusters or self._has_leverage
+            self.program.uses_sample or self.encoder.clusters or self._has_leverage or self.settings.by_row
         )
 
     def _one(
@@ -188,6 +193,9 @@ class CompiledFit:
         clean &= jnp.isfinite(values[:2]).all() & (units > 1) & (degrees > 0)
         if is_two_way or self._has_leverage:
             clean &= ~grows
+        pulls = None
+        if self.settings.by_row and linearisation:
+            pulls = -(linearisation.scores[:, free] * weights[:, None]) @ (slopes @ inverse).T
         return Lanes(
             values,
             theta,
@@ -204,6 +212,8 @@ class CompiledFit:
             else None,
             linearisation if self.settings.in_full else None,
             smoothing,
+            None if pulls is None else data.counts > 0,
+            pulls,
         )
 
     def _sandwich(

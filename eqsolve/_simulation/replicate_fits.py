@@ -24,6 +24,7 @@ from eqsolve._errors import (
 )
 from eqsolve._estimators.base import Estimator
 from eqsolve._inference.covariance import Covariance
+from eqsolve._inference.hypotheses import require_degrees
 from eqsolve._inference.small_samples import few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._replicates.checkpoint import digest
@@ -32,12 +33,13 @@ from eqsolve._replicates.runner import Running
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.refitter import first_messages
 from eqsolve._resampling.schemes import Resampling
+from eqsolve._results.bootstrap import NOT_STUDENTIZED
 from eqsolve._results.bootstrapping import resample
 from eqsolve._results.fit import Fit
 from eqsolve._simulation.adoption import Deferred, UnlikePilot, bound_anew, from_arrays
 from eqsolve._simulation.batch import Batch, Sharing
 from eqsolve._simulation.compiled_fit import Lanes
-from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, reveal
+from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 
@@ -91,12 +93,16 @@ class ReplicateFits:
         self.estimator, self.generator, self.nested = estimator, generator, nested
         self.options = options = estimator._options({})
         ways = options.cluster if isinstance(options.cluster, list | tuple) else [options.cluster]
-        if not all(isinstance(name, str | None) for name in (options.weights, options.freq_weights, *ways)):
+        columns = (options.weights, options.freq_weights, options.domain, *ways)
+        if not all(isinstance(name, str | None) for name in columns):
             raise DataError(
-                "In a simulation, weights and clusters must be names of generated columns, not arrays."
+                "In a simulation, a domain, weights and clusters must be names of generated columns, not "
+                "arrays."
             )
         self.reviews = review and not uncorrected and estimator.fit_class.review is not Fit.review
-        self.resamples = bool(nested) or options.cov_type == "jackknife"
+        self.resamples = bool(nested) or options.refits
+        if nested and nested.interval == "studentized" and options.survey is not None:
+            raise DataError(NOT_STUDENTIZED)
         self.batch = Batch(
             estimator, generator, pilot, sharing, resamples=self.resamples, uncorrected=uncorrected
         )
@@ -174,6 +180,8 @@ class ReplicateFits:
         outcomes.values[:, : len(STATISTICS)] = found.values
         for messages, fatal in (outcomes.causes, True), (outcomes.cautions, False):
             messages[:] = first_messages(self.batch.program(), found.violations, fatal=fatal)
+        for lane, caution in enumerate(() if found.cautions is None else found.cautions):
+            outcomes.warn(lane, [caution] if caution else [])
         for lane in np.flatnonzero(found.clean).tolist() if self.batch.encoder.clusters else ():
             if (
                 found.covariance is not None
@@ -188,7 +196,7 @@ class ReplicateFits:
             outcomes.warn(lane, [few] if few else [])
 
     def _data(self, drawn: Drawn, lane: int) -> Data:
-        return Data.copy_of(reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values))
+        return Data.copy_of(self.batch.columns(drawn, lane))
 
     def _fit_of(self, result: Estimate) -> Fit:
         return self.estimator.fit_class(self.estimator, result, result.problem.plan.structure.reported)
@@ -236,6 +244,7 @@ class ReplicateFits:
             fits.append(fit := self._fit_of(self._estimate(self._data(drawn, lane))))
             if fit._view.labels != self.labels:
                 raise DataError("a category is absent, so the parameters differ")
+            require_degrees(fit.df_resid)
             fit._check_errors()
             fit._check_clusters()
             degrees = np.full(len(self.labels), fit.df_resid or np.inf)
@@ -251,7 +260,7 @@ class ReplicateFits:
         """The jackknife and the nested bootstrap, each of which is a batch of its own."""
         with in_turn(), collected_warnings() as messages:
             try:
-                if self.options.cov_type == "jackknife":
+                if self.options.refits:
                     fit._check_errors()
                     outcomes.values[lane, 1] = fit._errors
                 if nested := self.nested:

@@ -138,6 +138,8 @@ class _Job:
         return self.lanes
 
     def design(self) -> Description:
+        options = {name: fits.options for name, fits in self.fits.items()}
+        surveys = {name: [repr(each.survey), each.domain] for name, each in options.items() if each.survey}
         return {
             "kind": "simulation",
             "seed": self.seed,
@@ -146,6 +148,7 @@ class _Job:
             "estimators": [[name, *fits.labels] for name, fits in self.fits.items()],
             "bootstrap": self.nested and asdict(self.nested),
             "data": self._digest_of_data(),
+            **({"survey design": surveys} if surveys else {}),
             **edition(self.uncorrected),
         }
 
@@ -227,7 +230,7 @@ def simulate(
     Args:
         generate: `generate(key, n)` returns a dict of arrays, NaN (or `mask`ed) where missing. Written in
             JAX, it runs compiled. Written in NumPy or pandas, it gets a NumPy `Generator` for `key`.
-        estimators: By name. Give one weights, clusters or a covariance with `.using(...)`.
+        estimators: By name. Give one weights, clusters, a survey or a covariance with `.using(...)`.
         truth: True values by parameter label, or a function of a scenario's dict that returns them.
         n: The sample size, or several.
         seed: The same seed gives the same replicates, to rounding, however the work is divided.

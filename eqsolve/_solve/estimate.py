@@ -68,7 +68,14 @@ class Estimate:
 
     @property
     def scores(self) -> np.ndarray:
-        """∂U/∂w for each row in use, in a sample of fixed size."""
+        """∂U/∂w for each row in use. A survey centres them itself, in its strata and beyond its domain."""
+        if self.problem.sampling.design:
+            return self.problem.by_subject(self._linearised.scores)
+        return self.centred_scores
+
+    @property
+    def centred_scores(self) -> np.ndarray:
+        """The scores in a sample of fixed size, where they add up to U."""
         scores = self.problem.by_subject(self._linearised.scores)
         return scores if self._excess is None else totals.centred(scores, self._excess, self.problem.sampling)
 
@@ -79,7 +86,8 @@ class Estimate:
             return self.sums.meat
         scores, squares = self._linearised.scores, self.problem.system.squares
         if self.grows_with_sample:
-            scores, squares = self.scores, self.problem.sampling.counts * self.problem.sampling.weights**2
+            sampling = self.problem.sampling
+            scores, squares = self.centred_scores, sampling.counts * sampling.weights**2
         return (scores.T * squares) @ scores
 
     @property
@@ -179,6 +187,7 @@ class Estimate:
     def require_independent_subjects(self, what: str) -> None:
         sampling = self.problem.sampling
         faults = {
+            "a survey design": sampling.design,
             "sampling weights": sampling.weighted,
             "clusters": sampling.clusters,
             "weighted_by": self.problem.plan.structure.has_estimated_weights,

@@ -40,6 +40,11 @@ class Planner(Protocol):
 
 
 def bind(estimator: Planner, data: Data, options: FitOptions) -> Problem:
+    survey = None
+    if options.survey is not None:
+        from eqsolve._data.survey_reading import SurveyReader
+
+        survey = SurveyReader(options.survey, options.domain, data, options.freq_weights)
     return prepare(
         lambda rows: estimator._whole_plan(rows).fixing(options.fixed or {}),
         data,
@@ -47,6 +52,7 @@ def bind(estimator: Planner, data: Data, options: FitOptions) -> Problem:
         weights=options.weights,
         freq_weights=options.freq_weights,
         cluster=options.cluster,
+        survey=survey,
         missing=estimator._missing(data, options.missing),
         handles_gaps=estimator._handles_gaps,
     )
@@ -59,7 +65,7 @@ def estimate(estimator: Planner, data: Data, options: FitOptions, *, uncorrected
     if uncorrected:
         return replace(result, uncorrected=True)
     if result.grows_with_sample:
-        totals.refuse_local_totals(result.problem, result.theta, next(iter(problem.sampling.clusters), None))
+        totals.refuse_local_totals(result.problem, result.theta, problem.sampling.primary_clusters)
     return result
 
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from eqsolve._errors import check_choice, check_count
+from eqsolve._errors import DataError, check_choice, check_count
 from eqsolve._types import Groups, PerRow
 
-_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model")
+if TYPE_CHECKING:
+    from eqsolve._data.survey import Survey
+    from eqsolve._data.survey_design import SurveyDesign
+
+_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model", "replicate")
 DEFAULT_MAX_STEPS = 200
 
 
@@ -29,24 +33,85 @@ class Optimizer(Hashable, Protocol):
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The keyword arguments of `Estimator.fit`."""
+    """The keyword arguments of `Estimator.fit`. A refit on a fit's own rows has its design as `survey`."""
 
     weights: PerRow | None = None
     freq_weights: PerRow | None = None
     cluster: Groups | None = None
+    survey: Survey | SurveyDesign | None = None
+    domain: PerRow | None = None
     missing: str = "keep"
     fixed: Mapping[str, ArrayLike] | None = None
     at: Mapping[str, ArrayLike] | ArrayLike | None = None
     cov_type: str = "HC0"
     cluster_correction: bool | None = None
-    use_t: bool = False
+    use_t: bool | None = None
     optimizer: Optimizer | None = None
     max_steps: int = DEFAULT_MAX_STEPS
 
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
         check_choice("cov_type", self.cov_type, _COV_TYPES)
-        for name in ("weights", "freq_weights", "cluster"):
+        for name in ("weights", "freq_weights", "cluster", "domain"):
             # The result keeps its options for refits, so they must not follow the caller's later edits.
             if isinstance(value := getattr(self, name), np.ndarray | pd.Series | list):
                 object.__setattr__(self, name, value.copy())
+        if self.survey is not None:
+            self._check_survey()
+        elif self.domain is not None:
+            raise DataError(
+                "domain= needs survey=. Without a design, fit a subset with estimator.among(...)."
+            )
+        elif self.cov_type == "replicate":
+            raise DataError('cov_type="replicate" needs survey=eq.Survey(replicate_weights=...).')
+
+    def _check_survey(self) -> None:
+        own = "replicate" if _usual_covariance(self.survey) == "replicate" else "jackknife"
+        for name, argument in (("weights", "weights"), ("cluster", "ids")):
+            if getattr(self, name) is not None:
+                raise DataError(
+                    f"survey= cannot be combined with {name}=, because the design says how the rows were "
+                    f"sampled. Name that column in Survey({argument}=...) instead."
+                )
+        if self.cov_type not in ("HC0", own):
+            raise DataError(
+                f'cov_type="{self.cov_type}" does not follow this survey design. Use "HC0", which '
+                f'linearises, or "{own}", which refits.'
+            )
+        if self.cluster_correction:
+            raise DataError(
+                "A survey's variance already corrects for its number of clusters. Leave "
+                "cluster_correction= out."
+            )
+
+    @property
+    def uses_t(self) -> bool:
+        return self.survey is not None if self.use_t is None else bool(self.use_t)
+
+    @property
+    def refits(self) -> bool:
+        """Whether the covariance comes from refits, and not from the linearisation."""
+        return self.cov_type in ("jackknife", "replicate")
+
+    def changed(self, **changes: Any) -> FitOptions:
+        """A `cov_type` of None is the survey's usual one, which also follows a change of survey."""
+        is_usual = self.cov_type == _usual_covariance(self.survey)
+        if changes.get("cov_type", None if is_usual else self.cov_type) is None:
+            changes["cov_type"] = _usual_covariance(changes.get("survey", self.survey))
+        return replace(self, **changes)
+
+
+def _usual_covariance(survey: object) -> str:
+    if survey is None:
+        return "HC0"
+    from eqsolve._data.survey import Survey
+    from eqsolve._data.survey_design import SurveyDesign
+
+    if isinstance(survey, SurveyDesign):
+        survey = survey.survey
+    if not isinstance(survey, Survey):
+        raise DataError(
+            f"survey= takes an eq.Survey, not {type(survey).__name__}. Write, for example, "
+            "survey=eq.Survey(weights='w', strata='region', ids='village')."
+        )
+    return "replicate" if survey.replicate_weights else "HC0"

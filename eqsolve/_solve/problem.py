@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from eqsolve._jax.steps import Smoothing
 from eqsolve._machine import require_memory
 from eqsolve._solve.system import OutdatedSystem, System
 from eqsolve._types import Groups, PerRow
+
+if TYPE_CHECKING:
+    from eqsolve._data.survey_reading import SurveyReader
 
 # Below this, looking for identical rows costs more than it saves in a single fit.
 _COLLAPSE_FROM = 4_000
@@ -133,6 +137,7 @@ def prepare(
     weights: PerRow | None = None,
     freq_weights: PerRow | None = None,
     cluster: Groups | None = None,
+    survey: SurveyReader | None = None,
     missing: str = "keep",
     handles_gaps: bool = False,
 ) -> Problem:
@@ -140,6 +145,8 @@ def prepare(
     check_choice("missing", missing, ("keep", "drop", "raise"))
     ways, source = cluster_ways(cluster, len(given)), split.data if split else given
     kept, dropped = np.ones(len(source), dtype=bool), np.zeros(len(source), dtype=bool)
+    if survey:
+        kept &= survey.inside[split.rows] if split else survey.inside
     while True:
         if not kept.any():
             raise DataError(
@@ -157,6 +164,9 @@ def prepare(
                 kept[kept] = used
                 continue
             plan = plan_for(data := data.counted(sampling.counts))
+            if survey:
+                design = survey.design(plan.structure.unit and plan.structure.unit.name)
+                sampling = sampling.under(design.take(split.rows[kept] if split else kept))
             sources = Sources(data, plan.derived, sampling=sampling)
             compiler = Compiler(plan.structure, sources)
             if needs := _unmet_needs(plan, compiler, sources):

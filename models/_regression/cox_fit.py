@@ -93,8 +93,10 @@ class CoxFit(eq.Fit):
         if len(steps := np.unique(passed[passed > 0])):
             model._curve = Curve(rows.iloc[:1], events[steps - 1])
             held = self.params[list(self.fixed)].to_dict()
+            # None keeps a survey's degrees of freedom, and means the normal distribution otherwise.
+            use_t = False if self.df_resid is None else None
             fit = self.refit(
-                model, cov_type="HC0", cluster_correction=False, use_t=False, at=None, fixed=held
+                model, cov_type="HC0", cluster_correction=False, use_t=use_t, at=None, fixed=held
             )
             found = fit.predict(rows, alpha)[_COLUMNS].to_numpy().reshape(len(rows), len(steps), -1)
             table[:, passed > 0] = found[:, np.searchsorted(steps, passed[passed > 0])]

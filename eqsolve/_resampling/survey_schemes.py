@@ -1,0 +1,144 @@
+"""A survey's own resamples: the Rao–Wu bootstrap, the stratified jackknife and supplied replicate weights.
+
+For a total, each has exactly the variance of the design, with its corrections and all its stages.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve._data.frame import first_of_each
+from eqsolve._data.survey_design import ReplicateDesign, Stage, StagedDesign, SurveyDesign
+from eqsolve._errors import DataError
+from eqsolve._resampling.draws import Draws
+from eqsolve._resampling.refitter import Refitter
+from eqsolve._resampling.units import Units
+from eqsolve._solve.estimate import Estimate
+
+
+class Replication(NamedTuple):
+    """`drawn` gives some replicates for the refitter. Each stands for `copies`, and counts `scales` times."""
+
+    refitter: Refitter
+    drawn: Callable[[np.ndarray], np.ndarray]
+    copies: np.ndarray
+    scales: np.ndarray
+
+
+def _by_last_stage(estimate: Estimate, design: StagedDesign) -> tuple[Refitter, np.ndarray]:
+    """A refitter whose units are those of the last stage, and a row of the design for each."""
+    # A resample reweights subjects, unless a unit stands for several that it can draw apart.
+    reweights = bool((design.stages[0].copies == 1).all())
+    # Later stages' units come and go with their clusters, of which their own influence says nothing.
+    fragile = True if len(design.stages) > 1 else None
+    refitter = Refitter(estimate, None, design.codes(-1), keeps_subjects=reweights, fragile=fragile)
+    units = refitter.units
+    return refitter, design.rows[first_of_each(units.of_subject, len(units.sizes))]
+
+
+class _RescaledStage(NamedTuple):
+    """`unit` has this stage's unit for each of the refitter's, and `spread` the SD of its factor."""
+
+    draws: Draws
+    unit: np.ndarray
+    spread: np.ndarray
+
+    def factors(self, replicates: np.ndarray) -> np.ndarray:
+        drawn = np.asarray(self.draws(replicates))[:, self.unit] / self.draws.units.sizes[self.unit]
+        return 1 + self.spread * (drawn - 1)
+
+
+class RaoWuDraws:
+    """What multiplies the weights of the refitter's units, in numbered replicates.
+
+    Each stage draws one unit fewer than a group has. Its factors are drawn towards 1 until they add just that
+    group's share of the variance, given how the earlier stages' factors vary. None is ever negative.
+    """
+
+    def __init__(self, design: StagedDesign, rows: np.ndarray, seed: tuple[int, ...]) -> None:
+        self.seed, self.structure, self._stages = seed, design.structure(), []
+        mean_square = np.ones(len(rows))
+        for number, stage in enumerate(design.stages):
+            unit = stage.of_row[rows]
+            spread = np.sqrt(stage.share[stage.group[unit]] / mean_square)
+            mean_square = mean_square * (1 + spread**2)
+            # The whole design is drawn, so that one seed gives every domain the same resamples.
+            units = Units(stage.copies, stage.group, stage.of_row, None, True)
+            draws = Draws(
+                units, (*seed, number), bayesian=False, rescaled=True, own_stream=True, on_device=False
+            )
+            self._stages.append(_RescaledStage(draws, unit, spread))
+
+    def __call__(self, replicates: np.ndarray) -> np.ndarray:
+        return np.prod([stage.factors(replicates) for stage in self._stages], axis=0)
+
+
+def rao_wu(estimate: Estimate, design: SurveyDesign, seed: tuple[int, ...]) -> tuple[Refitter, RaoWuDraws]:
+    if not isinstance(design, StagedDesign):
+        raise DataError(
+            "A survey with replicate weights names no clusters to resample. The fit's own standard errors "
+            "already come from those replicates, so use conf_int()."
+        )
+    if any((design.shares(stage) > stage.share).any() for stage in design.stages):
+        raise DataError(
+            'No resample has the variance that lonely="average" asks for. Use lonely="adjust", merge the '
+            'strata, or take cov_type="jackknife".'
+        )
+    refitter, rows = _by_last_stage(estimate, design)
+    return refitter, RaoWuDraws(design, rows, seed)
+
+
+def replication_of(estimate: Estimate, design: SurveyDesign) -> Replication:
+    if isinstance(design, ReplicateDesign):
+        return _supplied(estimate, design)
+    assert isinstance(design, StagedDesign)
+    return _stratified_jackknife(estimate, design)
+
+
+def _supplied(estimate: Estimate, design: ReplicateDesign) -> Replication:
+    # Weights of 0 remove whole clusters, of which the rows' own influence says nothing.
+    removes_rows = bool(design.replicates().min() <= 0)
+    refitter = Refitter(estimate, None, None, keeps_subjects=True, fragile=removes_rows)
+    units, subjects = refitter.units, estimate.problem.sampling.counts / design.weights
+
+    def drawn(replicates: np.ndarray) -> np.ndarray:
+        counts = design.replicates(replicates) * subjects
+        return np.array([np.bincount(units.of_subject, each, len(units.sizes)) for each in counts])
+
+    return Replication(refitter, drawn, np.ones(len(design.scales)), design.scales)
+
+
+def _stratified_jackknife(estimate: Estimate, design: StagedDesign) -> Replication:
+    refitter, rows = _by_last_stage(estimate, design)
+    left_out, copies, scales = [], [], []
+    for stage in design.stages:
+        shares, sampled = design.shares(stage), stage.sampled
+        units, alike = _distinct_units(stage, design.rows, shares > 0)
+        left_out += [partial(_without, stage, sampled, stage.of_row[rows], unit) for unit in units.tolist()]
+        copies.append(alike)
+        scales.append(alike * (shares * (1 - 1 / sampled))[stage.group[units]])
+    return Replication(
+        refitter,
+        lambda replicates: np.array([left_out[each]() for each in replicates]),
+        np.concatenate(copies),
+        np.concatenate(scales),
+    )
+
+
+def _distinct_units(stage: Stage, rows: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units to leave out, and how many give each refit. A group's empty units all give the same."""
+    used, matters = stage.units_among(rows), (varies & stage.groups_among(rows))[stage.group]
+    keys = np.where(used, np.arange(len(used)), -1 - stage.group)[matters]
+    _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
+    return np.flatnonzero(matters)[first], np.bincount(kind, stage.copies[matters])
+
+
+def _without(stage: Stage, sampled: np.ndarray, units: np.ndarray, unit: int) -> np.ndarray:
+    """The factors of `units` when one copy of `unit` is left out, and its group makes up for it."""
+    group = stage.group[unit]
+    factors = np.where(stage.group[units] == group, sampled[group] / (sampled[group] - 1), 1.0)
+    return factors * (1 - (units == unit) / stage.copies[unit])

@@ -1,0 +1,122 @@
+"""A survey in a simulation. The batch sees only its weights, and each design adds up the influence."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqsolve._data.frame import Data, group_codes
+from eqsolve._data.sampling import Sampling
+from eqsolve._data.survey_design import SurveyDesign
+from eqsolve._data.survey_reading import SurveyReader
+from eqsolve._errors import DataError, collected_warnings
+from eqsolve._inference.hypotheses import require_degrees
+from eqsolve._inference.small_samples import residual_degrees
+from eqsolve._inference.survey_warnings import models_selection, survey_warning
+from eqsolve._simulation.compiled_fit import Lanes
+from eqsolve._solve.options import FitOptions
+from eqsolve._solve.problem import Problem
+
+WEIGHTS = "weight in the survey's domain"
+
+_Columns = Mapping[str, ArrayLike]
+_Found = TypeVar("_Found")
+
+
+class Sampled(NamedTuple):
+    """One data set's `design`, or None if it needs a plain fit; and its weights, 0 outside the domain."""
+
+    design: SurveyDesign | None
+    weights: np.ndarray
+
+
+def _reader(options: FitOptions, data: Data) -> SurveyReader:
+    assert options.survey is not None
+    return SurveyReader(options.survey, options.domain, data, options.freq_weights)
+
+
+def _where_possible(read: Callable[[Data], _Found], parts: Sequence[_Columns]) -> list[_Found | None]:
+    """A fault in some of the first data sets is their failure. In all of them, it is the user's to mend."""
+    found: list[_Found | None] = []
+    errors = []
+    for part in parts:
+        try:
+            found.append(read(Data.copy_of(part)))
+        except DataError as error:
+            found.append(None)
+            errors.append(error)
+    if len(errors) == len(parts):
+        raise errors[0]
+    return found
+
+
+def as_weighted(options: FitOptions, parts: Sequence[_Columns]) -> tuple[FitOptions, list[_Columns]]:
+    """Options and data sets for the pilot, which once pooled is no sample of the design."""
+    inside = _where_possible(lambda data: _reader(options, data).inside, parts)
+    weighted: list[_Columns] = [
+        {**part, WEIGHTS: np.zeros(len(Data.copy_of(part))) if rows is None else 1.0 * rows}
+        for part, rows in zip(parts, inside, strict=True)
+    ]
+    return replace(options, survey=None, domain=None, weights=WEIGHTS, cov_type="HC0", use_t=False), weighted
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    options: FitOptions
+    unit: Hashable
+    has_selection: bool
+
+    @classmethod
+    def of(cls, options: FitOptions, pilot: Problem, parts: Sequence[_Columns]) -> Surveyed:
+        unit = pilot.plan.structure.unit
+        surveyed = cls(options, unit and unit.name, models_selection(pilot))
+        with collected_warnings():
+            _where_possible(surveyed.read, parts)
+        return surveyed
+
+    def read(self, data: Data) -> Sampled:
+        reader = _reader(self.options, data)
+        design = reader.design(self.unit)
+        if self.unit is not None:
+            ones = np.ones(len(data))
+            Sampling(ones, ones, design=design).in_units(group_codes([data[self.unit]])[0], data, self.unit)
+        return Sampled(design, design.weights * reader.inside)
+
+    def sampled(self, columns: _Columns) -> Sampled:
+        """A plain fit is left to report any error or warning."""
+        data = Data.copy_of(columns)
+        try:
+            with collected_warnings() as messages:
+                found = self.read(data)
+        except DataError:
+            return Sampled(None, np.ones(len(data)))
+        return found._replace(design=None) if messages else found
+
+    def finished(
+        self, found: Lanes[np.ndarray], samples: Sequence[Sampled], origins: Sequence[np.ndarray] | None
+    ) -> Lanes[np.ndarray]:
+        """With each design's errors and degrees of freedom. `origins` has the rows before any split."""
+        assert found.pulls is not None and found.in_use is not None
+        cautions = np.full(len(samples), None)
+        for lane, (whole, _) in enumerate(samples):
+            found.irregular[lane] |= whole is None
+            if whole is None or found.irregular[lane] or not found.clean[lane]:
+                continue
+            rows = np.flatnonzero(found.in_use[lane])
+            design = whole.take(rows if origins is None else origins[lane][rows])
+            df = None
+            if self.options.uses_t:
+                df = residual_degrees(design.degrees, int(found.coefficients[lane]))
+            try:
+                require_degrees(df)
+                deviations, copies = design.deviations(found.pulls[lane, rows])
+            except DataError:
+                found.irregular[lane] = True
+                continue
+            found.values[lane, 1], found.values[lane, 2] = np.sqrt(copies @ deviations**2), df or np.inf
+            cautions[lane] = survey_warning(design, df, self.has_selection)
+        return found._replace(cautions=cautions)
