@@ -209,9 +209,11 @@ class ReplicateDesign(SurveyDesign):
         return weights if is_whole else weights.take(self.rows, axis=1)
 
     def _own_degrees(self) -> int:
-        products = (weights := self.replicates()) @ weights.T
-        lengths = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
-        return int((np.linalg.eigvalsh(products / np.outer(lengths, lengths)) > _DEPENDENT).sum()) - 1
+        count = len(self.scales)
+        # Replicates that are independent on some of the rows are so on all.
+        some = self.rows[:: max(1, len(self.rows) // (16 * count))]
+        is_full = _rank(self.all_replicates.take(some, axis=1)) == count
+        return (count if is_full else _rank(self.replicates())) - 1
 
     def deviations(self, values: np.ndarray) -> Deviations:
         totals = self.replicates() @ (values / self.weights[:, None])
@@ -229,3 +231,9 @@ class ReplicateDesign(SurveyDesign):
         scale = f"scale {least:.4g}" if least == most else f"scales {least:.4g} to {most:.4g}"
         centre = "the estimate" if self.survey.mse else "their mean"
         return [f"{len(self.scales):,} replicate weights with {scale}, measured from {centre}"]
+
+
+def _rank(weights: np.ndarray) -> int:
+    products = weights @ weights.T
+    lengths = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+    return int((np.linalg.eigvalsh(products / np.outer(lengths, lengths)) > _DEPENDENT).sum())

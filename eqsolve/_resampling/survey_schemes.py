@@ -15,9 +15,12 @@ from eqsolve._data.frame import first_of_each
 from eqsolve._data.survey_design import ReplicateDesign, Stage, StagedDesign, SurveyDesign
 from eqsolve._errors import DataError
 from eqsolve._resampling.draws import Draws
+from eqsolve._resampling.fragility import rests_on_few
 from eqsolve._resampling.refitter import Refitter
 from eqsolve._resampling.units import Units
 from eqsolve._solve.estimate import Estimate
+
+_ROWS_FOR_A_PARAMETER = 200
 
 
 class Replication(NamedTuple):
@@ -100,16 +103,30 @@ def replication_of(estimate: Estimate, design: SurveyDesign) -> Replication:
 
 
 def _supplied(estimate: Estimate, design: ReplicateDesign) -> Replication:
-    # Weights of 0 remove whole clusters, of which the rows' own influence says nothing.
-    removes_rows = bool(design.replicates().min() <= 0)
-    refitter = Refitter(estimate, None, None, keeps_subjects=True, fragile=removes_rows)
-    units, subjects = refitter.units, estimate.problem.sampling.counts / design.weights
+    counts = estimate.problem.sampling.counts
+    refitter = Refitter(estimate, None, None, keeps_subjects=True, fragile=False)
+    units, subjects = refitter.units, counts / design.weights
+    # Weights of 0 remove whole clusters at once, so what matters is whether enough rows are left.
+    pulls = np.asarray(refitter.anchor.leading)
+    refitter.fragile = any(
+        _are_too_few(pulls, units.of_subject, counts, np.flatnonzero((weights > 0) & (counts > 0)))
+        for weights in design.replicates()
+        if weights.min() <= 0
+    )
 
     def drawn(replicates: np.ndarray) -> np.ndarray:
-        counts = design.replicates(replicates) * subjects
-        return np.array([np.bincount(units.of_subject, each, len(units.sizes)) for each in counts])
+        weighted = design.replicates(replicates) * subjects
+        if np.array_equal(units.of_subject, np.arange(len(units.sizes))):
+            return weighted
+        return np.array([np.bincount(units.of_subject, each, len(units.sizes)) for each in weighted])
 
     return Replication(refitter, drawn, np.ones(len(design.scales)), design.scales)
+
+
+def _are_too_few(pulls: np.ndarray, row_of: np.ndarray, counts: np.ndarray, left: np.ndarray) -> bool:
+    """Whether the rows that are `left` may not determine the estimate. If some of them do, all do."""
+    some = left[:: max(1, len(left) // (_ROWS_FOR_A_PARAMETER * pulls.shape[1]))]
+    return rests_on_few(pulls[row_of[some]], counts[some])
 
 
 def _stratified_jackknife(estimate: Estimate, design: StagedDesign) -> Replication:
