@@ -8,7 +8,7 @@ import pandas as pd
 import eqsolve as eq
 
 STRATA, CLUSTERS, SUBJECTS = 15, 2, 20
-REPLICATES, RESAMPLES = 4000, 999
+REPLICATES, RESAMPLES = 2000, 999
 DESIGN = eq.Survey(weights="w", strata="stratum", ids="cluster")
 # The cluster effects enter a probit scale with unit variance in all, so its coefficients are exact.
 TRUTH = {"mean": 0.0, "Intercept": -0.3, "x": 0.5}
@@ -37,7 +37,12 @@ if __name__ == "__main__":
     }
     options = {"n": STRATA * CLUSTERS * SUBJECTS, "replicates": REPLICATES, "seed": 1, "bootstrap": RESAMPLES}
     columns = {}
-    for interval in ("percentile", "bca"):
+    for interval in ("normal", "percentile", "bca"):
         table = eq.simulate(generate, estimators, TRUTH, interval=interval, **options).summary()
         columns |= {"linearised": table.coverage, f"Rao-Wu, {interval}": table.bootstrap_coverage}
-    print(pd.DataFrame(columns).join(table[["coverage_mcse", "failed", "bootstrap_failed"]]).round(3).to_string())
+    print(
+        pd.DataFrame(columns)
+        .join(table[["coverage_mcse", "failed", "bootstrap_failed"]])
+        .round(3)
+        .to_string()
+    )

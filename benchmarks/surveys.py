@@ -45,7 +45,9 @@ def with_r(n, p, replicates, rho):
 
     def run(count):
         arguments = [Path(__file__).with_name("svyglm.R"), folder.name, n, p, replicates, rho, count]
-        printed = subprocess.run(["Rscript", *map(str, arguments)], check=True, capture_output=True, text=True)
+        printed = subprocess.run(
+            ["Rscript", *map(str, arguments)], check=True, capture_output=True, text=True
+        )
         seconds, *found[:] = map(float, printed.stdout.split())
         return seconds
 

@@ -33,12 +33,14 @@ FORMULAS = {
     "threshold": "a + I(a >= {cut}) + b",
     "statistic": "I(a - a.mean()) + I((a - a.mean())**2 / a.var()) + I(a > a.median())",
 }
+SURVEY = eq.Survey(weights="weight", strata="district", ids="family", fpc="families")
 OPTIONS = [
     {},
     {"weights": "weight"},
     {"cluster": "family"},
     {"weights": "weight", "cluster": "family", "cov_type": "HC1"},
     {"weights": "weight", "cov_type": "HC1"},
+    {"survey": SURVEY},
 ]
 
 
@@ -73,6 +75,7 @@ def generate(rng, n):
             "events": rng.binomial(1 + a % 3, expit(eta)),
         }
         | {"weight": rng.uniform(1, 3, n), "family": np.arange(n) % 100, "school": np.arange(n) // 15}
+        | {"district": np.arange(n) % 10, "families": 40}
         | {"seen": rng.random(n) < expit(0.7 + 0.4 * y0 + 0.3 * w + 0.2 * response)}
         | {
             "entry": (entry := rng.integers(0, 8, n)),
@@ -193,6 +196,15 @@ class Crossing:
         self.data, self.terms = with_gaps(self.complete, name), self.template.format(cut=4)
         self.estimator = self.case.make(self.terms).using(**self.options)
         self.fit = self.estimator.fit(self.data)
+        self.is_survey = "survey" in self.options
+        self.is_weighted = self.is_survey or "weights" in self.options
+
+    def reweighted(self, rows, factors, **options):
+        """A fit with the sampling weights, or else 1, times `factors`."""
+        weights = factors * (rows.weight.to_numpy() if self.is_weighted else np.ones(len(rows)))
+        if self.is_survey:
+            return self.estimator.fit(rows.assign(weight=weights), **options)
+        return self.estimator.fit(rows, weights=weights, **options)
 
 
 crossed = functools.cache(Crossing)
@@ -239,8 +251,7 @@ def test_counts_and_repeated_rows(crossing):
 
 
 def test_rescaled_weights(crossing):
-    weights = crossing.data.weight if "weights" in crossing.options else np.ones(N)
-    assert_same(crossing.estimator.fit(crossing.data, weights=1e4 * weights), crossing.fit)
+    assert_same(crossing.reweighted(crossing.data, 1e4), crossing.fit)
 
 
 def test_rescaled_units(crossing):
@@ -316,24 +327,25 @@ def test_a_marginal_effect_is_a_difference_of_predictions(crossing):
 
 
 def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
-    boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1, scheme="bayesian")
+    boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1, scheme=None if crossing.is_survey else "bayesian")
     # Sampling weights leave a term's statistics alone, as a resample does.
     rows, weights = crossing.data, boot.weights(5)
     if crossing.name == "GLM with trials":
         rows, weights = crossing.fit.data, weights.to_numpy() / crossing.fit.freq_weights.to_numpy()
-    weights = np.where(weights > 0, weights, 1.0) * (rows.weight if "weights" in crossing.options else 1.0)
-    plain = crossing.estimator.fit(
-        rows, weights=weights, freq_weights=crossing.fit.freq_weights if rows is not crossing.data else None
-    )
+    counts = crossing.fit.freq_weights if rows is not crossing.data else None
+    plain = crossing.reweighted(rows, np.where(weights > 0, weights, 1.0), freq_weights=counts)
     assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
 
 
 def test_an_ordinary_resample_is_a_plain_fit_of_its_rows(name):
     crossing = crossed(name, "interaction")
+    estimator = crossing.estimator.using(survey=None)
     with lowering_for_cuda():
-        boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1)
+        boot = (estimator.fit(crossing.data) if crossing.is_survey else crossing.fit).bootstrap(
+            8, chunk_size=8, seed=1
+        )
     rows = crossing.fit.data if name == "GLM with trials" else crossing.data
-    plain = crossing.estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
+    plain = estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
     assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
 
 
@@ -350,7 +362,7 @@ SIMULATED = [
 def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     estimator = crossed(name, formula).estimator
     if formula == "statistic":
-        estimator = estimator.using(**SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
+        estimator = estimator.using(survey=None, **SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
     # A traced value in a term that each data set learns anew is the one case that is left to plain fits.
     with nullcontext() if (name, formula) == ("among, with_values", "statistic") else lowering_for_cuda():
         study = eq.simulate(
@@ -393,10 +405,7 @@ def test_influence_is_the_slope_in_a_subjects_weight(crossing):
         scores *= 1 if fit.weights is None else fit.weights.to_numpy()[:, None]
         assert_allclose(scores @ np.linalg.lstsq(scores, fit.influence())[0], fit.influence(), atol=1e-7)
         return
-    weights = crossing.data.weight.to_numpy() if "weights" in crossing.options else np.ones(N)
-    above, below = (
-        crossing.estimator.fit(crossing.data, weights=weights * (1 + side * nudge)) for side in (1, -1)
-    )
+    above, below = (crossing.reweighted(crossing.data, 1 + side * nudge) for side in (1, -1))
     influence = fit.influence().mul(fit.freq_weights.to_numpy(), axis=0)
     expected = nudge[influence.index] @ influence / fit.nobs
     assert_allclose((above.params - below.params) / 2 / fit.bse, expected / fit.bse, rtol=0, atol=1e-8)
@@ -406,7 +415,22 @@ def test_a_pickled_fit_is_the_same_fit(name):
     crossing = crossed(name, "spline")
     restored = pickle.loads(pickle.dumps(crossing.fit))
     assert restored.summary() == crossing.fit.summary()
-    assert_same(restored.with_covariance("HC1"), crossing.fit.with_covariance("HC1"), 1e-12)
+    kind = "HC0" if crossing.is_survey else "HC1"
+    assert_same(restored.with_covariance(kind), crossing.fit.with_covariance(kind), 1e-12)
+
+
+def test_a_surveys_domain_is_a_weighted_fit_whose_influence_adds_up_by_design(name):
+    crossing = crossed(name, "interaction")
+    estimator, data = crossing.case.make(crossing.terms), crossing.data
+    inside = data.family >= 5
+    found = estimator.fit(data, survey=SURVEY, domain=inside)
+    weighted = estimator.fit(data[inside], weights="weight")
+    pulls = weighted.influence().mul(weighted.freq_weights.to_numpy(), axis=0) / weighted.nobs
+    totals = pulls.groupby(data.family[pulls.index].to_numpy()).sum().reindex(range(100), fill_value=0)
+    variances = (1 - 10 / 40) * 10 * totals.groupby(totals.index % 10).var().sum()
+    assert_allclose(found.params, weighted.params)
+    assert_allclose(found.bse**2, variances)
+    assert "Survey design" in found.summary()
 
 
 def test_a_subset_is_a_fit_of_its_rows_alone_and_in_a_stack(name):

@@ -33,7 +33,7 @@ class Deviations(NamedTuple):
 class SurveyDesign(ABC):
     """`all_weights` are those of the whole sample, and `rows` the positions in it of the rows in use.
 
-    `domain` is how the summary names the domain, if there is one.
+    `domain` is the name of the domain's column, for the summary.
     """
 
     survey: Survey
@@ -93,8 +93,8 @@ class SurveyDesign(ABC):
         facts = [weights, *self._facts(), f"{self.degrees:,} degrees of freedom"]
         text = f"Survey design: {'; '.join(facts)}."
         if (used := len(np.unique(self.rows))) < len(self.all_weights) or self.domain:
-            part = f"Domain {self.domain}" if self.domain else "In use"
-            text += f" {part}: {used:,} of its {len(self.all_weights):,} rows."
+            domain = f" Domain {self.domain}:" if self.domain else ""
+            text += f"{domain} {used:,} of the design's {len(self.all_weights):,} rows are in use."
         return text
 
 

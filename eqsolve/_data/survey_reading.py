@@ -41,7 +41,7 @@ class SurveyReader:
         self, survey: Survey | SurveyDesign, domain: PerRow | None, data: Data, freq_weights: PerRow | None
     ) -> None:
         self._survey, self._data, self._freq_weights = survey, data, freq_weights
-        self._domain = None if domain is None else domain if isinstance(domain, str) else "given"
+        self._domain = domain if isinstance(domain, str) else None
         self._designs: dict[Hashable, SurveyDesign] = {}
         with _whole_sample():
             self._weights = (

@@ -15,7 +15,7 @@ from eqsolve._inference.distributions import (
     normal_below,
     normal_quantile,
 )
-from eqsolve._inference.hypotheses import critical_value, require_degrees
+from eqsolve._inference.hypotheses import critical_value
 from eqsolve._jax.arrays import sum_by
 from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running, run_jobs
@@ -31,7 +31,7 @@ INTERVALS = ("percentile", "normal", "basic", "bca", "studentized")
 _SPELLINGS = {"studentised": "studentized", "BCa": "bca"}
 NOT_STUDENTIZED = (
     "A survey has no studentized interval: its resamples can keep a single cluster in a stratum, and so have "
-    'no standard errors of their own. Use "percentile" or "bca", which allow for its degrees of freedom.'
+    'no standard errors of their own. Use the default, "normal", which allows for its degrees of freedom.'
 )
 
 
@@ -148,25 +148,32 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             weights.attrs[RESCALED] = True
         return weights
 
-    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Intervals by "percentile", "normal", "basic", "bca" or "studentized".
 
         "normal" is centred on the estimate. "bca" takes its acceleration from the influence function.
         "studentized" computes a sandwich standard error in every replicate, the first time it is asked for.
-        For a survey, every interval is widened as a t interval on the fit's degrees of freedom would be.
+        The default is "percentile", or "normal" for a survey, whose intervals all allow for its degrees of
+        freedom.
         """
         return pd.DataFrame(self._limits(alpha, method).T, self.params.index, ["lower", "upper"])
 
-    def _limits(self, alpha: float, method: str) -> np.ndarray:
+    def _method(self, chosen: str | None) -> str:
+        # With two clusters a stratum, draws have the right variance, but tails that are too short.
+        usual = "normal" if self.scheme == RAO_WU else "percentile"
+        return usual if chosen is None else interval_method(chosen)
+
+    def _limits(self, alpha: float, method: str | None) -> np.ndarray:
         check_alpha(alpha)
         method, estimates, tails = (
-            interval_method(method),
+            self._method(method),
             self.fit._linear.values,
             np.array([[alpha / 2], [1 - alpha / 2]]),
         )
         scores = normal_quantile(tails)
         if (df := self.fit._survey_df) is not None:
-            require_degrees(df)
+            if df < 1:
+                return np.full((2, len(estimates)), np.nan)
             scores = critical_value(alpha, df) * np.array([[-1.0], [1.0]])
             tails = normal_below(scores)
         if method == "normal":
@@ -235,14 +242,14 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         moved = shift + scores
         return normal_below(shift + moved / np.maximum(1 - acceleration * moved, 1e-9))
 
-    def tidy(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """One row a parameter: estimate, std_error, lower and upper."""
         return pd.DataFrame({"estimate": self.params, "std_error": self.bse}).join(
             self.conf_int(alpha, method)
         )
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
-        level = f"{percent(alpha)} {interval_method(method)}"
+    def summary(self, alpha: float = 0.05, method: str | None = None) -> Summary:
+        level = f"{percent(alpha)} {self._method(method)}"
         facts = f"{self.replicates:,} replicates, seed {self.seed}; {level} intervals"
         if (df := self.fit._survey_df) is not None:
             facts += f", widened for {df} degrees of freedom"

@@ -51,10 +51,10 @@ _FAULTS_OF_THE_FUNCTION = (NotSmoothError, StandInError, EquationOrderError, Loc
 
 @dataclass(frozen=True)
 class Nested:
-    """A bootstrap inside each replicate."""
+    """A bootstrap inside each replicate. An `interval` of None is each bootstrap's usual one."""
 
     replicates: int
-    interval: str
+    interval: str | None
     alpha: float
     options: dict[str, Any]
 

@@ -146,7 +146,8 @@ class _Job:
             "n": self.n,
             "scenario": {name: _as_json(value) for name, value in self.settings.items()},
             "estimators": [[name, *fits.labels] for name, fits in self.fits.items()],
-            "bootstrap": self.nested and asdict(self.nested),
+            "bootstrap": self.nested
+            and asdict(self.nested) | {"interval": self.nested.interval or "percentile"},
             "data": self._digest_of_data(),
             **({"survey design": surveys} if surveys else {}),
             **edition(self.uncorrected),
@@ -217,7 +218,7 @@ def simulate(
     scenarios: _Scenarios | None = None,
     alpha: float = 0.05,
     bootstrap: int | None = None,
-    interval: str = "percentile",
+    interval: str | None = None,
     bootstrap_options: Mapping[str, Groups] | None = None,
     review: bool = True,
     chunk_size: int | None = None,
@@ -238,7 +239,8 @@ def simulate(
             ones, or a `grid`. Scenarios share their random numbers.
         alpha: One minus the level of the intervals and tests.
         bootstrap: The number of resamples in a bootstrap within each replicate. `interval` is its kind of
-            interval, and `bootstrap_options` may hold its `scheme`, `strata` and `cluster`.
+            interval, as for `Bootstrap.conf_int`, and `bootstrap_options` may hold its `scheme`, `strata` and
+            `cluster`.
         review: Count the warnings and errors of a model's checks of each finished fit (`Fit.review`).
         chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.
     """
@@ -259,7 +261,7 @@ def simulate(
             check_choice("bootstrap option", option, Resampling._fields)
         nested = Nested(
             check_count("bootstrap", bootstrap, 2),
-            interval_method(interval),
+            None if interval is None else interval_method(interval),
             alpha,
             dict(bootstrap_options or {}),
         )

@@ -1,5 +1,6 @@
 """Resamples that are slow to converge, lose a parameter or are separated, against what their data imply."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import eqsolve as eq
 from eqsolve._resampling.fragility import rests_on_few
+from eqsolve._resampling.refitter import Refitter
 from eqsolve._solve.system import System
 from eqsolve.models import GLM
 
@@ -57,3 +59,13 @@ def test_few_units_on_one_side_make_a_fit_fragile(pulling_back, rng):
 def test_heavy_tails_alone_do_not(rng):
     influence = rng.standard_t(3, size=(3000, 3))
     assert not rests_on_few(influence - influence.mean(axis=0), np.ones(3000))
+
+
+def test_identical_resamples_share_the_warning_of_a_widened_step(rng):
+    y = np.append(rng.poisson(6, 3000), rng.normal(50, 1, 4000))
+    fit = eq.models.Quantile("y ~ 1").fit({"y": y})
+    with jax.enable_x64(True):
+        refitter = Refitter(fit._estimate, None, None)
+        only_counts = np.bincount(refitter.units.of_subject, y % 1 == 0, len(refitter.units.sizes))
+        first, second = refitter.refit(np.tile(only_counts, (2, 1)), np.ones(2, bool))["warning"]
+    assert first == second == "Many subjects are tied at a step"
