@@ -27,14 +27,14 @@ class Normals(NamedTuple):
     means: Array
     covariance: Array
 
-    def given(self, at: int, seen: Array | float, value: Array) -> tuple[Array, Normals]:
-        """The log-density of one variable's value, and the distribution given it, if it was `seen`."""
-        mean, cross = self.means[..., at], self.covariance[at]
-        gain = seen * cross / cross[at]
-        after = Normals(
-            self.means + (value - mean)[..., None] * gain, self.covariance - gain[:, None] * cross
-        )
-        return seen * Normal(mean, jnp.log(cross[at])).log_density(value), after
+    def given(self, place: Array | np.ndarray, seen: Array | float, value: Array) -> tuple[Array, Normals]:
+        """If the variable that a 1 in `place` marks was `seen`: its log-density, and the rest given it."""
+        mean, cross = self.means @ place, self.covariance @ place
+        variance = cross @ place
+        gain = seen * cross / variance
+        means = self.means + (value - mean)[..., None] * gain
+        log_density = seen * Normal(mean, jnp.log(variance)).log_density(value)
+        return log_density, Normals(means, self.covariance - gain[:, None] * cross)
 
 
 @cache

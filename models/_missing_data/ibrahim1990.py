@@ -38,6 +38,27 @@ class _Terms(NamedTuple):
     check: Array
 
 
+class _Step(NamedTuple):
+    """A normal regression on earlier normal variables, and what a subject shows of its response."""
+
+    rest: Array
+    slopes: Array
+    variance: Array
+    seen: Array | float
+    value: Array
+
+
+def _add_and_observe(normals: Normals, inputs: tuple[Array, _Step]) -> tuple[Normals, Array]:
+    """`place` marks the new variable among `normals`, which have zeros there so far."""
+    place, step = inputs
+    cross = normals.covariance @ step.slopes
+    border = place[:, None] * (cross + place * (step.slopes @ cross + step.variance) / 2)
+    joined = Normals(
+        normals.means + place * (step.rest + step.slopes @ normals.means), normals.covariance + border + border.T
+    )
+    return joined.given(place, step.seen, step.value)[::-1]
+
+
 class Joint:
     """`averaged` are the regressions that need a numerical integral, of so many `dimensions`."""
 
@@ -65,7 +86,7 @@ class Joint:
         self.points = points or (32 if not self.is_quasi_random else 64 if self.dimensions == 1 else 256)
         self._exact = [each for each in regressions if each not in self.averaged]
         self._normals = [
-            e.variable for e in self._exact if e.kind is Kind.NORMAL and e.variable in self._needed
+            each.variable for each in self._exact if each.kind is Kind.NORMAL and (each.variable in self._needed or each.terms.normals)
         ]
 
     def loglik(self, theta: eq.Theta, row: eq.Row) -> Array:
@@ -103,42 +124,27 @@ class Joint:
 
     def _exact_part(self, theta: eq.Theta, row: eq.Row, numbers: Numbers) -> tuple[Array, Normals]:
         """The log-density of what is observed in `_exact`, and the distribution of `_normals` given it."""
-        total, normals = jnp.zeros(()), Normals(jnp.zeros(0), jnp.zeros((0, 0)))
+        total, steps, size = jnp.zeros(()), [], len(self._normals)
         for each in self._exact:
             value, seen = self._response(each, row, numbers)
-            if each.variable not in self._normals and not each.terms.normals:
-                predictor = each.terms.predictor(each.coefficients(theta), row, numbers) + each.offset(row)
-                total += seen * each.log_density(theta, value, predictor)
-                continue
-            size = len(normals.means)
-            mean, cross, variance = self._moments(each, theta, row, numbers, normals)
-            last = jnp.concatenate([cross, (variance + theta[each.variance_name])[None]])
-            above = jnp.concatenate([normals.covariance, cross[:, None]], axis=1)
-            normals = Normals(
-                jnp.concatenate([normals.means, mean[None]]), jnp.concatenate([above, last[None]])
-            )
-            log_density, normals = normals.given(size, seen, value)
-            total += log_density
-            if each.variable not in self._normals:
-                normals = Normals(normals.means[:size], normals.covariance[:size, :size])
-        return total, normals
-
-    def _moments(
-        self, each: Regression, theta: eq.Theta, row: eq.Row, numbers: Numbers, normals: Normals
-    ) -> tuple[Array, Array, Array]:
-        """A linear predictor's mean, its covariances with `normals`, and its variance."""
-        coefficients = each.coefficients(theta)
-        rest = each.terms.without_normals(coefficients, row, numbers) + each.offset(row)
-        if not each.terms.normals:
-            return rest, jnp.zeros(len(normals.means)), jnp.zeros(())
-        slopes = each.terms.slopes(coefficients, row, numbers, self._normals[: len(normals.means)])
-        cross = normals.covariance @ slopes
-        return rest + slopes @ normals.means, cross, slopes @ cross
+            if each.variable in self._normals:
+                rest, slopes = each.line(theta, row, numbers, self._normals)
+                steps.append(_Step(rest, slopes, theta[each.variance_name], seen, value))
+            else:
+                total += seen * each.log_density(theta, value, each.predictor(theta, row, numbers))
+        normals = Normals(jnp.zeros(size), jnp.zeros((size, size)))
+        if not steps:
+            return total, normals
+        # A loop compiles several times faster than its steps written out.
+        stacked = _Step(*map(jnp.stack, zip(*steps, strict=True)))
+        normals, log_densities = jax.lax.scan(_add_and_observe, normals, (np.eye(size), stacked))
+        return total + log_densities.sum(), normals
 
     def _by_quadrature(self, theta: eq.Theta, row: eq.Row, numbers: Numbers, normals: Normals) -> _Terms:
         (each,) = self.averaged
         value, seen = self._response(each, row, numbers)
-        mean, _, variance = self._moments(each, theta, row, numbers, normals)
+        rest, slopes = each.line(theta, row, numbers, self._normals)
+        mean, variance = rest + slopes @ normals.means, slopes @ normals.covariance @ slopes
 
         def average(mean: Array, variance: Array, size: int) -> Array:
             nodes, log_weights = quadrature(mean, variance, size, value if each.kind is Kind.COUNT else None)
@@ -161,7 +167,7 @@ class Joint:
             total = jnp.zeros(())
             for each in self.averaged:
                 value, seen = self._response(each, row, numbers)
-                predictor = each.terms.predictor(each.coefficients(theta), row, tried) + each.offset(row)
+                predictor = each.predictor(theta, row, tried)
                 total += seen * each.log_density(theta, value, predictor)
                 if each in drawn:
                     noise = jnp.sqrt(theta[each.variance_name]) * point[drawn.index(each)]

@@ -16,6 +16,7 @@ from eqsolve.models._common.distributions import Normal, Poisson, logsumexp
 from eqsolve.models._common.families import FAMILIES, LINKS, bernoulli
 from eqsolve.models._missing_data.chain import Step
 from eqsolve.models._missing_data.columns import Filled, Spread
+from eqsolve.models._missing_data.factors import Numbers
 from eqsolve.models._missing_data.identification import require_identified
 from eqsolve.models._missing_data.terms import Terms
 from eqsolve.models._missing_data.variables import Kind, Variable
@@ -73,6 +74,17 @@ class Regression:
 
     def offset(self, row: eq.Row) -> Array | float:
         return 0.0
+
+    def predictor(self, theta: eq.Theta, row: eq.Row, numbers: Numbers) -> Array:
+        return self.terms.predictor(self.coefficients(theta), row, numbers) + self.offset(row)
+
+    def line(
+        self, theta: eq.Theta, row: eq.Row, numbers: Numbers, normals: Sequence[Variable]
+    ) -> tuple[Array, Array]:
+        """The intercept and the slopes of a predictor that is linear in these variables."""
+        coefficients = self.coefficients(theta)
+        rest = self.terms.without_normals(coefficients, row, numbers) + self.offset(row)
+        return rest, self.terms.slopes(coefficients, row, numbers, normals)
 
     def log_density(self, theta: eq.Theta, value: Array, predictor: Array) -> Array:
         if self.kind is Kind.NORMAL:

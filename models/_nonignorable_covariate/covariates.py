@@ -210,7 +210,7 @@ class Covariates:
             if each.binary:
                 log_weights += jnp.where((seen == 1) & (self.settings[:, at] != value), IMPOSSIBLE, 0.0)
             else:
-                log_densities, normals = normals.given(at, seen, value)
+                log_densities, normals = normals.given(np.eye(len(self.names))[at], seen, value)
                 log_weights += log_densities
         return Mixture(log_weights, *normals)
 
