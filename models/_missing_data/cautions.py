@@ -59,6 +59,6 @@ def overdispersion(
         if dispersion > max(_DISPERSION, 1 + 4 * chance):
             yield (
                 f"The counts vary more than a Poisson model allows: by a factor of {dispersion:.1f} in the "
-                "complete records. With missing values that biases the estimates, which the sandwich does not "
-                "mend. Add the terms that explain it, or fit a gaussian model of a transformed count."
+                "complete records. With missing values that biases the estimates, which the sandwich does "
+                "not mend. Add the terms that explain it, or fit a gaussian model of a transformed count."
             )

@@ -89,23 +89,24 @@ class MissingDataFit(GLMFit):
     def _integral(self, joint: Joint) -> Iterator[str]:
         if joint.is_quasi_random:
             yield (
-                f"The integral has {joint.dimensions} dimension(s) and {joint.points:,} fixed points. Doubling "
-                f"them changes the results by at most {self._change_on_doubling:.2g} standard errors."
+                f"The integral has {joint.dimensions} dimension(s) and {joint.points:,} fixed points. "
+                f"Doubling them changes the results by at most {self._change_on_doubling:.2g} standard "
+                "errors."
             )
 
     @cached_property
     def _change_on_doubling(self) -> float:
+        """With twice the points, the mean influence at these estimates is how far they would move."""
         assert self._joint
         finer = copy.copy(self.estimator)
         finer.points, finer._is_check = 2 * self._joint.points, True
         values = pd.concat([self.params, self.nuisance.params])
+        fixed = list(self.fixed)
         with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
-            try:
-                other = self.refit(finer, fixed=dict(values[list(self.fixed)]), cov_type="HC0")
-            except (eq.ConvergenceError, eq.IdentificationError):
-                return np.inf
+            other = self.refit(finer, at=values.drop(fixed), fixed=dict(values[fixed]), cov_type="HC0")
             errors = self.with_covariance("HC0").bse
-        changes = np.maximum((other.params - self.params).abs(), (other.bse - errors).abs())
+        moves = other.freq_weights.to_numpy() @ other.influence() / other.nobs
+        changes = np.maximum(moves.abs(), (other.bse - errors).abs())
         return float(np.max((changes / errors)[errors > 0].to_numpy(), initial=0.0))
 
     @cached_property

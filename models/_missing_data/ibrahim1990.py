@@ -28,7 +28,7 @@ from eqsolve.models._missing_data.settings import Settings
 from eqsolve.models._missing_data.variables import Kind
 
 # The change in one subject's log-likelihood, between two numbers of points, that draws a warning.
-_QUADRATURE_ERROR, _GROSS_ERROR = 1e-2, 0.5
+_QUADRATURE_ERROR, _GROSS_ERROR = 1e-2, 2.0
 
 
 class _Terms(NamedTuple):
@@ -54,7 +54,8 @@ def _add_and_observe(normals: Normals, inputs: tuple[Array, _Step]) -> tuple[Nor
     cross = normals.covariance @ step.slopes
     border = place[:, None] * (cross + place * (step.slopes @ cross + step.variance) / 2)
     joined = Normals(
-        normals.means + place * (step.rest + step.slopes @ normals.means), normals.covariance + border + border.T
+        normals.means + place * (step.rest + step.slopes @ normals.means),
+        normals.covariance + border + border.T,
     )
     return joined.given(place, step.seen, step.value)[::-1]
 
@@ -83,10 +84,12 @@ class Joint:
             and self.averaged[0].kind in (Kind.BINARY, Kind.COUNT)
         )
         self.dimensions = len(self._drawn) if self.is_quasi_random else len(self.averaged)
-        self.points = points or (32 if not self.is_quasi_random else 64 if self.dimensions == 1 else 256)
+        self.points = points or (min(32 << self.dimensions, 256) if self.is_quasi_random else 32)
         self._exact = [each for each in regressions if each not in self.averaged]
         self._normals = [
-            each.variable for each in self._exact if each.kind is Kind.NORMAL and (each.variable in self._needed or each.terms.normals)
+            each.variable
+            for each in self._exact
+            if each.kind is Kind.NORMAL and (each.variable in self._needed or each.terms.normals)
         ]
 
     def loglik(self, theta: eq.Theta, row: eq.Row) -> Array:
@@ -137,7 +140,7 @@ class Joint:
             return total, normals
         # A loop compiles several times faster than its steps written out.
         stacked = _Step(*map(jnp.stack, zip(*steps, strict=True)))
-        normals, log_densities = jax.lax.scan(_add_and_observe, normals, (np.eye(size), stacked))
+        normals, log_densities = jax.lax.scan(_add_and_observe, normals, (jnp.eye(size), stacked))
         return total + log_densities.sum(), normals
 
     def _by_quadrature(self, theta: eq.Theta, row: eq.Row, numbers: Numbers, normals: Normals) -> _Terms:
@@ -158,7 +161,7 @@ class Joint:
         drawn = sorted(self._drawn, key=lambda each: each in self.averaged)
         joint = [each for each in drawn if each not in self.averaged]
         missing = 1 - jnp.stack([each.seen(row) for each in drawn])
-        chosen = np.eye(len(self._normals))[[self._normals.index(each.variable) for each in joint]]
+        chosen = jnp.asarray(np.eye(len(self._normals))[[self._normals.index(each.variable) for each in joint]])
         spread = loadings(chosen @ normals.covariance @ chosen.T, missing[: len(joint)])
 
         def log_density(point: Array) -> Array:

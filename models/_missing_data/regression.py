@@ -143,7 +143,7 @@ class Outcome(Regression):
         y, missing, name = self.value(row), self.seen(row) == 0, self.variable.name
         if self.kind is Kind.COUNT:
             row.require(
-                missing | ((y >= 0) & (y == jnp.round(y))),
+                missing | ((y >= 0) & (y == jnp.floor(y))),
                 f"The outcome {name!r} of a poisson model must be a whole number, 0 or more. Correct it, or "
                 "choose another family.",
             )

@@ -1,4 +1,4 @@
-"""The values that a subject's missing categories and counts could have, over which its likelihood is summed."""
+"""The values that a subject's missing categories and counts could have, which are summed over."""
 
 from __future__ import annotations
 
@@ -33,9 +33,9 @@ class Settings:
             names = [e.variable.name for e in regressions if np.isnan(e.variable.column.values(data)[worst])]
             raise eq.DataError(
                 f"Row {data.index[worst]} lacks {', '.join(names)}, which could have {needed.max():,.0f} "
-                f"combinations of values, and the limit is {_MOST_SETTINGS}. Use fewer incomplete categorical "
-                "variables, or merge categories. A missing count is summed over only if there are auxiliary "
-                "variables."
+                f"combinations of values, and the limit is {_MOST_SETTINGS}. Use fewer incomplete "
+                "categorical variables, or merge categories. A missing count is summed over only if there "
+                "are auxiliary variables."
             )
         self._all = prod(self._counts.values())
         self.size = self._all if self._all <= _FEW_SETTINGS else int(needed.max())
@@ -45,7 +45,7 @@ class Settings:
         slots, used, numbers = np.arange(float(self.size)), jnp.ones(()), {}
         for each, count in self._counts.items():
             seen = each.seen(row) == 1
-            numbers[each.variable] = jnp.where(seen, each.value(row), slots // used % count)
+            numbers[each.variable] = jnp.where(seen, each.value(row), jnp.floor((slots + 0.5) / used) % count)
             used *= jnp.where(seen, 1.0, count)
         log_weights = jnp.where(slots < used, 0.0, IMPOSSIBLE)
         if self.size == self._all:

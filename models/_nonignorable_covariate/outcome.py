@@ -12,8 +12,8 @@ from jax import Array
 import eqsolve as eq
 from eqsolve.models._common.arguments import labelled, outcome_column
 from eqsolve.models._common.families import FAMILIES, LINKS
-from eqsolve.models._nonignorable_covariate.covariates import Covariates, Mixture
 from eqsolve.models._common.integrals import Predictor
+from eqsolve.models._nonignorable_covariate.covariates import Covariates, Mixture
 from eqsolve.models._nonignorable_covariate.terms import Terms
 
 # Up to this many distinct instrument values, merging ties makes the exact sum cheap.

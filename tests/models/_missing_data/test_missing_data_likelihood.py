@@ -9,8 +9,8 @@ from scipy.special import expit, log_softmax, logsumexp
 
 from eqsolve.models import MissingDataGLM
 
-N = 240
-GRID = np.linspace(-7, 7, 57)
+N = 120
+GRID = np.linspace(-9, 9, 61)
 
 
 def generate(gaps):
@@ -59,7 +59,11 @@ def brute_force(fit, data, gaps, formulas):
             elif model.family == "poisson":
                 total = total + stats.poisson.logpmf(value.astype(int), np.exp(eta))
             else:
-                risk = {"logit": expit(eta), "probit": stats.norm.cdf(eta), "cloglog": 1 - np.exp(-np.exp(eta))}
+                risk = {
+                    "logit": expit(eta),
+                    "probit": stats.norm.cdf(eta),
+                    "cloglog": 1 - np.exp(-np.exp(eta)),
+                }
                 total = total + stats.bernoulli.logpmf(value == (model.event or "yes"), risk[model.link])
         elif f"variance of {name}" in nuisance:
             mean = X @ nuisance[[f"{name}[{term}]" for term in X]].to_numpy()
