@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from eqsolve._cli.arguments import parse_arguments, with_flags
+from eqsolve._cli.designs import design_flags
 from eqsolve._errors import EqsolveError, EqsolveWarning, tell
 
 
@@ -21,14 +22,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse_arguments(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+
+    def report(kind: str, message: object) -> None:
+        tell(f"eqsolve: {kind}: {with_flags(design_flags(str(message), arguments))}")
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", EqsolveWarning)
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
             getattr(import_module("eqsolve._cli.commands"), arguments.command)(arguments)
             sys.stdout.flush()
     except EqsolveError as error:
-        _report("error", error)
+        report("error", error)
         return 1
     except KeyboardInterrupt:
         tell("\neqsolve: interrupted")
@@ -38,13 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        _report("error", error)
+        report("error", error)
         return 1
     if argv is None:
         # The process is about to end, and searching JAX's objects for garbage would only delay that.
         gc.freeze()
     return 0
-
-
-def _report(kind: str, message: object) -> None:
-    tell(f"eqsolve: {kind}: {with_flags(str(message))}")

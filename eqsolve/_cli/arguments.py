@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from eqsolve import __version__
-from eqsolve._cli.catalog import MODELS, OPTIONS, STUDIES
+from eqsolve._cli.catalog import MODELS, OPTIONS, PHASE_OPTIONS, STUDIES
+from eqsolve._cli.designs import add_design_options, check_designs, several
 
 FILE_OPTIONS = (
     *("missing_codes", "text", "verbatim", "decimal", "separator", "encoding"),
@@ -15,7 +16,10 @@ FILE_OPTIONS = (
 FIT_COLUMNS = ("weights", "freq_weights", "cluster")
 
 _FORMATS = ("table", "csv", "json", "markdown", "latex", "html")
-_KEYWORDS = "|".join([*FILE_OPTIONS, *FIT_COLUMNS, *OPTIONS, "columns", "method", "missing"])
+_DESIGN_KEYWORDS = ("calibrate", "ids", "fpc", "lonely", "replicate_weights", "scale", "rscales", "domain")
+_KEYWORDS = "|".join(
+    [*FILE_OPTIONS, *FIT_COLUMNS, *OPTIONS, *_DESIGN_KEYWORDS, "columns", "method", "missing"]
+)
 _KEYWORD_ADVICE = re.compile(rf"""(?<![\w'"(-])({_KEYWORDS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|\d+|(?![\w{{]))""")
 
 
@@ -58,11 +62,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     fit = command("fit", "fit a built-in model to a file", epilog=_model_list())
     _add_model_options(fit)
     _add_inference_options(fit)
+    add_design_options(fit)
     _add_output_options(fit, "forest plot")
     _add_file_options(fit)
 
     describe = command("describe", "show a file's columns and missingness patterns")
-    describe.add_argument("--columns", **_several("COLUMN"), help="describe only these")
+    describe.add_argument("--columns", **several("COLUMN"), help="describe only these")
     _add_output_options(describe, "plot of the patterns")
     _add_file_options(describe)
 
@@ -81,10 +86,6 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if arguments.command == "fit":
         _check_fit(fit, arguments)
     return arguments
-
-
-def _several(metavar: str) -> dict[str, Any]:
-    return {"nargs": "+", "action": "extend", "metavar": metavar}
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -118,9 +119,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--model", required=True, choices=MODELS, metavar="NAME", help="one of the models below")
     add("--formula", required=True, help="such as 'y ~ x + C(stage) + `body mass`'")
-    add("--method", **_several("NAME"), help="estimator; give several to compare them")
+    add("--method", **several("NAME"), help="estimator; give several to compare them")
     for name, option in OPTIONS.items():
-        count = {"metavar": option.metavar} if option.takes == "one" else _several(option.metavar)
+        count = {"metavar": option.metavar} if option.takes == "one" else several(option.metavar)
         add(flag(name), **count, type=option.type, help=option.help)
 
 
@@ -136,9 +137,9 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_at_least(0), help="of the bootstrap (default: 0)")
     intervals = ["percentile", "normal", "basic", "bca", "studentized"]
     add("--interval", choices=intervals, help="bootstrap interval (default: percentile)")
-    schemes = ["ordinary", "stratified", "cluster", "bayesian"]
-    add("--scheme", choices=schemes, help="of the bootstrap (default: cluster with --cluster, else ordinary)")
-    add("--bootstrap-strata", **_several("COLUMN"), help="resample within the cells of these columns")
+    schemes = ["ordinary", "stratified", "cluster", "bayesian", "rao-wu"]
+    add("--scheme", choices=schemes, help="of the bootstrap (default: it follows the clusters or the survey)")
+    add("--bootstrap-strata", **several("COLUMN"), help="resample within the cells of these columns")
 
 
 def _add_output_options(parser: argparse.ArgumentParser, plot: str) -> None:
@@ -150,18 +151,14 @@ def _add_output_options(parser: argparse.ArgumentParser, plot: str) -> None:
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS")
     add = parser.add_argument_group("reading the file").add_argument
-    add(
-        "--missing-codes", **_several("CODE"), help="values that mean missing: -99, or age=999 for one column"
-    )
-    add("--text", **_several("COLUMN"), help="columns of labels, even if some look like numbers")
-    add("--verbatim", **_several("COLUMN"), help="like --text, but case matters and NA is a label")
+    add("--missing-codes", **several("CODE"), help="values that mean missing: -99, or age=999 for one column")
+    add("--text", **several("COLUMN"), help="columns of labels, even if some look like numbers")
+    add("--verbatim", **several("COLUMN"), help="like --text, but case matters and NA is a label")
     add("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark: . or ,")
     add("--separator", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="a character, or tab")
     add("--encoding", help="such as cp1250")
     add("--header-row", type=_at_least(1), metavar="ROW", help="row of the column names, counted from 1")
-    add(
-        "--skip-rows", **_several("ROW"), type=_at_least(1), help="rows to leave out, such as units or totals"
-    )
+    add("--skip-rows", **several("ROW"), type=_at_least(1), help="rows to leave out, such as units or totals")
     add("--sheet", help="sheet of a workbook: its name, or its position from 1")
     add("--value-labels", action="store_true", help="replace Stata and SPSS codes by their labels")
 
@@ -169,11 +166,13 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
 def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     """Refuse an option that would have no effect: the user would believe it had one."""
     name, model = arguments.model, MODELS[arguments.model]
+    check_designs(parser, arguments)
     for option in OPTIONS:
         given = getattr(arguments, option) is not None
         if given and option not in model.options:
             takers = ", ".join(other for other in MODELS if option in MODELS[other].options)
-            parser.error(f"{flag(option)} does not apply to {name}. It belongs to: {takers}.")
+            wrapped = ", and to any model with --two-phase" if option in PHASE_OPTIONS else ""
+            parser.error(f"{flag(option)} does not apply to {name}. It belongs to: {takers}{wrapped}.")
         if not given and option in model.required:
             parser.error(f"{name} needs {flag(option)}: {OPTIONS[option].help}.")
     for method in arguments.method or ():

@@ -58,6 +58,10 @@ OPTIONS = {
         "column or formula",
         "one or more",
     ),
+    "auxiliary": Option(
+        "columns outside the formula that predict the missing values", "COLUMN", "column", "list"
+    ),
+    "points": Option("size of the numerical integral, a power of 2", "N", type=int),
     "levels": Option("the outcome's values, from lowest to highest", "LABEL", takes="list"),
     "outcome_probabilities": Option(
         "known probability of each level in the stratum, for method cumulative", "COLUMN", "column", "list"
@@ -87,6 +91,12 @@ MODELS = {
         log_odds=False,
     ),
     "quantile": Model("Quantile", "quantile regression", ("quantile",), log_odds=False),
+    "missing-data-glm": Model(
+        "MissingDataGLM",
+        "GLM by maximum likelihood, any pattern of gaps, missing at random",
+        ("family", "link", "offset", "event", "auxiliary", "covariate_model", "points"),
+        log_odds=None,
+    ),
     "missing-covariate-logit": Model(
         "MissingCovariateLogit",
         "logistic regression, covariates missing at random",
@@ -123,4 +133,6 @@ MODELS = {
     ),
 }
 
+# With --two-phase, these describe the second phase and go to TwoPhase, whatever the model is.
+PHASE_OPTIONS = ("surrogates", "strata", "selection")
 STUDIES = ("wang2002", "lee2012", "hsieh2011", "fang2018", "liu2022")

@@ -6,6 +6,7 @@ from importlib import import_module
 import pandas as pd
 
 from eqsolve import plots
+from eqsolve._cli.advice import advice
 from eqsolve._cli.cache import use_compilation_cache
 from eqsolve._cli.fitting import fit
 from eqsolve._cli.output import check_plot_file, print_table, save_plot
@@ -30,6 +31,7 @@ def describe(arguments: Namespace) -> None:
         print(export_table(patterns.head(_PATTERNS_SHOWN), "text"), end="")
         if len(patterns) > _PATTERNS_SHOWN:
             print(f"and {len(patterns) - _PATTERNS_SHOWN:,} rarer patterns; --format csv lists them all.")
+        print(f"\n{advice(frame)}")
     else:
         print_table(patterns, arguments.format)
     if arguments.plot:

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from eqsolve import plots
-from eqsolve._cli.arguments import FIT_COLUMNS
 from eqsolve._cli.cache import use_compilation_cache
-from eqsolve._cli.catalog import MODELS, OPTIONS
+from eqsolve._cli.estimators import estimator_for, fit_options, methods_of, references
 from eqsolve._cli.output import check_plot_file, print_table, save_plot
-from eqsolve._cli.reading import names_in, read_for_fit
+from eqsolve._cli.reading import imputed_copies, read_for_fit
 from eqsolve._errors import EqsolveError
 from eqsolve._report.export import export_table
 
@@ -25,9 +24,9 @@ class _Result(NamedTuple):
 def fit(arguments: Namespace) -> None:
     if arguments.plot:
         check_plot_file(arguments.plot)
-    frame = read_for_fit(arguments, *_references(arguments))
+    frame = read_for_fit(arguments, *references(arguments), arguments.replicate_weights or ())
     use_compilation_cache()
-    methods = list(dict.fromkeys(arguments.method or [""]))
+    methods = methods_of(arguments)
     results = {}
     for method in methods:
         try:
@@ -47,35 +46,12 @@ def fit(arguments: Namespace) -> None:
         _plot(arguments, results)
 
 
-def _references(arguments: Namespace) -> tuple[set[str], list[str]]:
-    """The columns that the arguments name outright, and their formulas."""
-    columns = {getattr(arguments, name) for name in FIT_COLUMNS} - {None}
-    columns.update(arguments.bootstrap_strata or ())
-    formulas = [arguments.formula]
-    for name, option in OPTIONS.items():
-        given = getattr(arguments, name)
-        if given is None or option.refers_to == "nothing":
-            continue
-        for value in [given] if option.takes == "one" else given:
-            if option.refers_to == "formula" or (option.refers_to == "column or formula" and "~" in value):
-                formulas.append(str(value))
-            else:
-                columns.add(value)
-    return columns, formulas
-
-
 def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
-    model = MODELS[arguments.model]
-    options: dict[str, Any] = {"method": method} if method else {}
-    for name in model.options:
-        if (value := getattr(arguments, name)) is not None:
-            options[name] = value[0] if OPTIONS[name].takes == "one or more" and len(value) == 1 else value
-    if "event" in options:
-        outcomes = {arguments.status} if arguments.status else names_in(arguments.formula.partition("~")[0])
-        options["event"] = _outcome_value(options["event"], outcomes, frame)
-    estimator = getattr(import_module("eqsolve.models"), model.class_name)(arguments.formula, **options)
-    sample = {name: getattr(arguments, name) for name in (*FIT_COLUMNS, "missing")}
-    fitted = estimator.fit(frame, **{name: value for name, value in sample.items() if value is not None})
+    estimator, options = estimator_for(arguments, frame, method), fit_options(arguments, frame)
+    if arguments.imputation:
+        copies = imputed_copies(frame, arguments.imputation)
+        return _Result(import_module("eqsolve").pool(estimator.fit(each, **options) for each in copies), None)
+    fitted = estimator.fit(frame, **options)
     if not arguments.bootstrap:
         return _Result(fitted, None)
     design: dict[str, Any] = {}
@@ -84,18 +60,6 @@ def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
     if arguments.scheme:
         design["scheme"] = arguments.scheme
     return _Result(fitted, fitted.bootstrap(arguments.bootstrap, seed=arguments.seed or 0, **design))
-
-
-def _outcome_value(typed: str, outcomes: set[str], frame: pd.DataFrame) -> object:
-    """The shell gives only text: find the outcome's own value, which may be a number or a boolean."""
-    for name in sorted(outcomes & set(frame.columns)):
-        values = frame[name].dropna().drop_duplicates().tolist()
-        if typed in values:
-            return typed
-        for value in values:
-            if str(value).casefold().removesuffix(".0") == typed.casefold().removesuffix(".0"):
-                return value
-    return typed
 
 
 def _bootstrap_table(arguments: Namespace, result: _Result) -> pd.DataFrame:

@@ -3,8 +3,9 @@
 import re
 import unicodedata
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 
 import pandas as pd
 
@@ -39,7 +40,9 @@ def _plain_terms(formula: str) -> set[str]:
     return names
 
 
-def read_for_fit(arguments: Namespace, columns: set[str], formulas: list[str]) -> pd.DataFrame:
+def read_for_fit(
+    arguments: Namespace, columns: set[str], formulas: list[str], patterns: Sequence[str]
+) -> pd.DataFrame:
     """Read only the columns in use, so that a fault elsewhere in the file does not stop the fit."""
     mentioned = columns.union(*map(names_in, formulas))
     spellings = {_folded(name) for name in mentioned}
@@ -47,7 +50,9 @@ def read_for_fit(arguments: Namespace, columns: set[str], formulas: list[str]) -
 
     def is_used(name: str) -> bool:
         in_file.append(name)
-        return "." in mentioned or _folded(name) in spellings
+        return (
+            "." in mentioned or _folded(name) in spellings or any(_matches(name, each) for each in patterns)
+        )
 
     frame = _read(arguments, is_used)
     for name in sorted(mentioned - set(frame.columns)):
@@ -63,6 +68,39 @@ def read_for_fit(arguments: Namespace, columns: set[str], formulas: list[str]) -
         )
     _report(arguments.file, frame, len(in_file))
     return frame
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return name == pattern or fnmatchcase(_folded(name), _folded(pattern))
+
+
+def matching(patterns: Sequence[str], frame: pd.DataFrame, but: str | None) -> list[str]:
+    """The columns that each pattern matches, in the file's order."""
+    names = []
+    for pattern in patterns:
+        if not (found := [name for name in frame.columns if _matches(name, pattern) and name != but]):
+            raise DataError(f"No column of the file matches {pattern!r}. Check it against eqsolve describe.")
+        names += found
+    return names
+
+
+def imputed_copies(frame: pd.DataFrame, column: str) -> list[pd.DataFrame]:
+    """mice, Stata and SPSS may store the original data beside the copies, with the number 0."""
+    if frame[column].isna().any():
+        raise DataError(f"Column {column!r} must number the imputed copy of every row, but it has gaps.")
+    copies = dict(list(frame.groupby(column, observed=True)))
+    if 0 in copies and copies[0].isna().sum().sum() > min(
+        each.isna().sum().sum() for each in copies.values()
+    ):
+        tell(f"Left out {column} = 0, which has gaps and so is the original data.")
+        del copies[0]
+    if len(copies) < 2 or len({len(each) for each in copies.values()}) > 1:
+        sizes = ", ".join(f"{number}: {len(each):,}" for number, each in list(copies.items())[:5])
+        raise DataError(
+            f"Column {column!r} must number two or more whole copies of the data, one below the other, but "
+            f"its groups have these rows: {sizes}. Save the imputations in that long form."
+        )
+    return [each.drop(columns=column) for each in copies.values()]
 
 
 def read_for_description(arguments: Namespace) -> pd.DataFrame:

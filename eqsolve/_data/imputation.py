@@ -99,7 +99,8 @@ def _multinomial(predictors: np.ndarray, chosen: np.ndarray, counts: np.ndarray)
 
 def _deviations(residuals: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` points with mean 0 and the residuals' covariance, or else just 0."""
-    signs, variables = np.ones((1, 1)), residuals.shape[1]
+    variables = residuals.shape[1]
+    signs: np.ndarray = np.ones((1, 1))
     while len(signs) <= variables:
         signs = np.kron([[1, 1], [1, -1]], signs)
     if not variables or len(signs) > most:

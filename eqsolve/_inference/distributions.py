@@ -27,7 +27,7 @@ def t_quantile(df: ArrayLike, level: float) -> np.ndarray:
     return stdtrit(df, level)
 
 
-def t_below(df: int, values: np.ndarray) -> np.ndarray:
+def t_below(df: ArrayLike, values: np.ndarray) -> np.ndarray:
     from scipy.special import stdtr
 
     return stdtr(df, values)
@@ -39,7 +39,7 @@ def chi_squared_above(df: int, value: float) -> float:
     return float(chdtrc(df, value))
 
 
-def f_above(df: int, df_denom: int, value: float) -> float:
+def f_above(df: int, df_denom: float, value: float) -> float:
     from scipy.special import fdtrc
 
     return float(fdtrc(df, df_denom, value))

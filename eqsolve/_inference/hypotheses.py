@@ -41,10 +41,12 @@ class HypothesisTest:
     statistic: float
     df: int
     pvalue: float
-    df_denom: int | None = None
+    df_denom: float | None = None
 
     def __repr__(self) -> str:
-        reference = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom})"
+        reference = (
+            f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {round(self.df_denom, 1)})"
+        )
         return f"{self.name}: {reference} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
 
 

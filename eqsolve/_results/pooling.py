@@ -15,7 +15,7 @@ from eqsolve._formulas.design import Design
 from eqsolve._inference import hypotheses
 from eqsolve._inference.distributions import f_above, t_below, t_quantile
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
-from eqsolve._inference.small_samples import sizes_of
+from eqsolve._inference.small_samples import degrees_of
 from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
 from eqsolve._results.fit import Fit
@@ -48,7 +48,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | Non
 
 @in_float64
 def _degrees(fit: Fit) -> float:
-    degrees = sizes_of(fit._estimate).degrees if fit.df_resid is None else fit.df_resid
+    degrees = degrees_of(fit._estimate)
     if not degrees > 0:
         raise DataError("The fits have no degrees of freedom left. Use fewer terms, or give df_complete=.")
     return float(degrees)
@@ -75,7 +75,10 @@ def _check_alike(fits: list[Fit]) -> None:
     problem = first._estimate.problem
     designs = [each for each in problem.plan.derived if isinstance(each, Design)]
     for factor in (factor for design in designs for factor in design._factors if factor.stateful):
-        if not all(same_columns(problem.data.frame, fit._estimate.problem.data.frame, factor.variables) for fit in fits):
+        if not all(
+            same_columns(problem.data.frame, fit._estimate.problem.data.frame, factor.variables)
+            for fit in fits
+        ):
             warn(
                 f"The term {factor.text!r} learns its knots or statistics from each imputed data set, so its "
                 "coefficients, and perhaps the intercept, mean different things in each. Write those values "
@@ -182,12 +185,16 @@ class Pooled:
         One restriction gets the t test of `tidy`. The degrees of freedom never exceed the complete data's.
         """
         labels = list(self._index)
-        matrix, targets = hypotheses.linear_restrictions(labels if hypothesis is None else hypothesis, value, labels)
+        matrix, targets = hypotheses.linear_restrictions(
+            labels if hypothesis is None else hypothesis, value, labels
+        )
         within, added = (matrix @ np.nan_to_num(each) @ matrix.T for each in (self._within, self._added))
         if matrix[:, np.isnan(self._within.diagonal())].any():
             raise DataError("The hypothesis involves a parameter with no standard error. Test the others.")
         size = len(matrix)
-        statistic = hypotheses.quadratic_test("", matrix @ self._mean - targets, within, None).statistic / size
+        statistic = (
+            hypotheses.quadratic_test("", matrix @ self._mean - targets, within, None).statistic / size
+        )
         increase = np.trace(np.linalg.solve(within, added)) / size
         degrees = float(self._degrees(np.array(increase / (1 + increase))))
         if size > 1 and increase > 0:
@@ -207,7 +214,7 @@ class Pooled:
         """The table, with how it was pooled."""
         facts = (
             f"Pooled over {self.imputations:,} imputations by Rubin's rules; {self._first.nobs:,} subjects; "
-            f"{percent(alpha)} intervals from t, with {self.df_complete:,.0f} complete-data degrees of freedom"
+            f"{percent(alpha)} intervals from t; complete-data df {self.df_complete:,.0f}"
         )
         sections: list[str | pd.DataFrame] = [repr(self._first.estimator), facts, self.tidy(alpha)]
         if odds_ratios:

@@ -103,8 +103,6 @@ class TwoPhase(eq.Model):
             rates = SelectionTerms(selection, data, chosen)
         elif selection is not None:
             rates = _known_rates(selection, data, chosen)
-        for name in self.surrogates:
-            eq.Categories(name, data.iloc[:1])
         return Weighting(complete, eq.Cells(self.strata or (), data, remedy=_CONTINUOUS), rates)
 
     def _auxiliary(self, data: pd.DataFrame, complete: eq.CompleteCases, cells: eq.Cells) -> Auxiliary:
@@ -133,9 +131,10 @@ class TwoPhase(eq.Model):
 
     def build(self, data: pd.DataFrame) -> eq.Estimator:
         complete = eq.CompleteCases(self.estimator, data)
+        # An unknown name is an error even if this method does not read it.
+        for name in (*self.surrogates, *(self.strata or ())):
+            eq.Categories(name, data.iloc[:1])
         if not complete.incomplete:
-            for name in (*self.surrogates, *(self.strata or ())):
-                eq.Categories(name, data.iloc[:1])
             return eq.stack(self.estimator, report=self.estimator)
         weighting = self._unraked(data, complete)
         if self.method == "raking":

@@ -96,7 +96,9 @@ def _groups_in(design: eq.Design, matrix: np.ndarray) -> list[_Group]:
     for at, sides in enumerate(values):
         # A scaled column has other values in each data set.
         if sides == {0, 1} or (len(sides) == 2 and not design.stateful):
-            groups += [_Group((at,), side) for side in sorted(sides)[::-1] if has_constant or 0 in sides - {side}]
+            groups += [
+                _Group((at,), side) for side in sorted(sides)[::-1] if has_constant or 0 in sides - {side}
+            ]
     for name in design.variables if has_constant else ():
         own = np.flatnonzero(design.involves([name]) & ~design.involves(set(design.variables) - {name}))
         are_dummies = len(own) > 1 and all(values[at] == {0, 1} for at in own)
@@ -117,7 +119,9 @@ class SelectionTerms(eq.Column):
         self.design = eq.Design(formula, data, role="a variable of the selection model")
         self.variables, self.stateful = self.design.variables, self.design.stateful
         matrix = self.design.values(data)
-        self.certain = [group for group in _groups_in(self.design, matrix) if chosen[group.holds(matrix)].all()]
+        self.certain = [
+            group for group in _groups_in(self.design, matrix) if chosen[group.holds(matrix)].all()
+        ]
         self.kept = list(range(matrix.shape[1]))
         if self.certain:
             self.kept = _independent(matrix[self._is_certain(matrix) == 0], _sizes(matrix))
@@ -127,7 +131,8 @@ class SelectionTerms(eq.Column):
         if not self.certain:
             return []
         groups = " or ".join(
-            " = ".join([*(self.design.labels[at] for at in columns), f"{side:g}"]) for columns, side in self.certain
+            " = ".join([*(self.design.labels[at] for at in columns), f"{side:g}"])
+            for columns, side in self.certain
         )
         return [
             f"Everybody with {groups} is validated: they have probability 1 and are left out of the "

@@ -62,7 +62,7 @@ def _groups(data: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndarray]) -> list[str]:
-    """The owners of a group in which δ − π clearly has another mean than 0."""
+    """The owners of a group in which δ − π clearly has another mean than 0, the clearest first."""
     if not groups:
         return []
     owners, weights = (
@@ -79,4 +79,5 @@ def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndar
     with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
         test = fit.refit(weighting.before(estimator), use_t=True)
     clear = (test.pvalues * len(owners) < _CLEAR) & (test.params.abs() * fit.nobs >= _LEAST_SURPLUS)
-    return list(dict.fromkeys(owners[clear.to_numpy()].tolist()))
+    order = np.argsort(-test.tvalues.abs().to_numpy(), kind="stable")
+    return list(dict.fromkeys(owners[order][clear.to_numpy()[order]].tolist()))

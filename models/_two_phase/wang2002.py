@@ -19,6 +19,8 @@ import eqsolve as eq
 from eqsolve.models._common.families import bernoulli
 from eqsolve.models._two_phase.selection import Selection, is_positive, log_ratio, validated
 
+_CONTROLS_FOR_EACH_TERM = 5
+
 
 def predictor(theta: eq.Theta, row: eq.Row) -> Array:
     return row["X"] @ theta["beta"]
@@ -99,11 +101,18 @@ class Methods(ValidatedOnly):
         in_stratum = among_controls(lambda other: self._of_x(theta, other))
         if not self.has_splines:
             return in_stratum
-        curve = theta["relative_risk"]
+        # Most of how a follows β₁ is made explicit, so that the score of β₁ has it, as in the paper.
+        curve = theta["relative_risk"] + _slopes_on_splines(sample) @ (theta["beta"] * self.incomplete)
         return in_stratum + row["B"] @ curve - among_controls(lambda other: other["B"] @ curve)
 
     def working_regression(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """For a: the log-linear regression of exp(β₁'X) on B and the strata, among validated controls."""
+        controls, terms = sample.count(where=is_validated_control), len(row["B"])
+        advice = "for the working regression on the continuous variables. Use method='vl', which needs none."
+        row.require(controls > terms + 1, f"There are too few validated controls {advice}")
+        row.warn_unless(
+            controls >= _CONTROLS_FOR_EACH_TERM * terms, f"There are few validated controls {advice}"
+        )
         # Any common factor leaves the root alone, and this one keeps raw units from overflowing.
         level = sample.log_mean_exp(lambda other: self._of_x(theta, other), where=is_validated_control)
         logs = jnp.array([self._of_x(theta, row), self._log_relative_risk(theta, row, sample)])
@@ -138,6 +147,17 @@ class Methods(ValidatedOnly):
         by_stratum = validated(row) * (as_case - as_control) / total * _stratum(theta, row)
         pinned = unused * (0.5 - theta["case_share"])
         return validated(row) * (row["y"] - fitted) * row["X"], by_stratum + pinned
+
+
+def _slopes_on_splines(sample: eq.Sample) -> Array:
+    """Those of X on B, by least squares within strata among the validated controls."""
+
+    def crossed(other: eq.Row) -> Array:
+        centre = sample.at(other).mean(lambda each: each["B"], "V", is_validated_control, empty=0.0)
+        return jnp.outer(other["B"] - centre, other[["B", "X"]])
+
+    moments = sample.mean(crossed, where=is_validated_control)
+    return jnp.linalg.solve(moments[:, : len(moments)], moments[:, len(moments) :])
 
 
 def _stratum(theta: eq.Theta, row: eq.Row) -> Array:

@@ -1,7 +1,6 @@
+import re
 import runpy
 import sys
-
-import re
 
 import numpy as np
 import pandas as pd

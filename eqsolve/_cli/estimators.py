@@ -1,0 +1,86 @@
+"""From the arguments of `eqsolve fit` to an estimator, the options of its fit, and the columns to read."""
+
+from argparse import Namespace
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+
+from eqsolve._cli.arguments import FIT_COLUMNS
+from eqsolve._cli.catalog import MODELS, OPTIONS
+from eqsolve._cli.designs import SURVEY_OPTIONS, has_survey
+from eqsolve._cli.reading import matching, names_in
+
+
+def references(arguments: Namespace) -> tuple[set[str], list[str]]:
+    """The columns that the arguments name outright, and their formulas."""
+    single = (*FIT_COLUMNS, "imputation", "survey_strata", "domain")
+    columns = {getattr(arguments, name) for name in single} - {None}
+    for name in ("bootstrap_strata", "ids", "fpc"):
+        columns.update(getattr(arguments, name) or ())
+    formulas = [arguments.formula, *([arguments.calibrate] if arguments.calibrate else [])]
+    for name, given in [*((name, getattr(arguments, name)) for name in OPTIONS), *arguments.phase.items()]:
+        if given is None or (option := OPTIONS[name]).refers_to == "nothing":
+            continue
+        for value in [given] if option.takes == "one" else given:
+            if option.refers_to == "formula" or (option.refers_to == "column or formula" and "~" in value):
+                formulas.append(str(value))
+            else:
+                columns.add(value)
+    return columns, formulas
+
+
+def methods_of(arguments: Namespace) -> list[str]:
+    """An empty name stands for the default."""
+    return list(dict.fromkeys(arguments.two_phase or arguments.method or [""]))
+
+
+def _keywords(given: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value[0] if OPTIONS[name].takes == "one or more" and len(value) == 1 else value
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def estimator_for(arguments: Namespace, frame: pd.DataFrame, method: str) -> Any:
+    models, model = import_module("eqsolve.models"), MODELS[arguments.model]
+    chosen = {"method": method} if method else {}
+    options = _keywords({name: getattr(arguments, name) for name in model.options})
+    if "event" in options:
+        outcomes = {arguments.status} if arguments.status else names_in(arguments.formula.partition("~")[0])
+        options["event"] = _outcome_value(options["event"], outcomes, frame)
+    if arguments.two_phase is None:
+        return getattr(models, model.class_name)(arguments.formula, **options, **chosen)
+    return models.TwoPhase(
+        getattr(models, model.class_name)(arguments.formula, **options),
+        **_keywords(arguments.phase),
+        **chosen,
+        calibrate=None if method == "ipw" else arguments.calibrate,
+    )
+
+
+def fit_options(arguments: Namespace, frame: pd.DataFrame) -> dict[str, Any]:
+    options = {name: getattr(arguments, name) for name in (*FIT_COLUMNS, "missing", "domain")}
+    if has_survey(arguments):
+        design = {keyword: getattr(arguments, name) for name, keyword in SURVEY_OPTIONS.items()}
+        if patterns := arguments.replicate_weights:
+            design["replicate_weights"] = matching(patterns, frame, but=arguments.weights)
+        if len(arguments.rscales or ()) == 1:
+            design["rscales"] = arguments.rscales[0]
+        given = {name: value for name, value in design.items() if value is not None}
+        survey = import_module("eqsolve").Survey
+        options["survey"] = survey(weights=options.pop("weights"), mse=not arguments.no_mse, **given)
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _outcome_value(typed: str, outcomes: set[str], frame: pd.DataFrame) -> object:
+    """The shell gives only text: find the outcome's own value, which may be a number or a boolean."""
+    for name in sorted(outcomes & set(frame.columns)):
+        values = frame[name].dropna().drop_duplicates().tolist()
+        if typed in values:
+            return typed
+        for value in values:
+            if str(value).casefold().removesuffix(".0") == typed.casefold().removesuffix(".0"):
+                return value
+    return typed
