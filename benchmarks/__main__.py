@@ -13,22 +13,25 @@ from benchmarks import (
     counts_and_probits,
     cox,
     logistic,
+    missing_data,
     nonignorable,
     options,
     pairs,
+    raking,
     release,
     scaling,
+    surveys,
     table,
     two_phase,
     whole_jobs,
 )
 from benchmarks.harness import measure
 
-WORKLOADS = {
-    name: workload
-    for module in (whole_jobs, nonignorable, logistic, counts_and_probits, cox, two_phase, pairs, options)
-    for name, workload in module.WORKLOADS.items()
-}
+MODULES = (
+    *(whole_jobs, nonignorable, logistic, counts_and_probits, cox, two_phase),
+    *(raking, missing_data, surveys, pairs, options),
+)
+WORKLOADS = {name: workload for module in MODULES for name, workload in module.WORKLOADS.items()}
 GROWN = ["bootstrap", "bootstrap-large", "small-fit", "wilms", "simulation", "pairs", "strata", "parameters"]
 
 
@@ -45,7 +48,8 @@ def report(names, rounds):
         workload = WORKLOADS[name]
         contenders = [each for each in workload.contenders if not each.released or release.folder()]
         if len(contenders) < 2 or (workload.needs and not os.path.exists(workload.needs)):
-            missing = f"git's commit {release.COMMIT}" if len(contenders) < 2 else workload.needs
+            peer = "Rscript" if len(workload.contenders) < 2 else f"git's commit {release.COMMIT}"
+            missing = peer if len(contenders) < 2 else workload.needs
             notes.append(f"Left out {name}, which needs {missing}.")
             continue
         workload = replace(workload, contenders=contenders)

@@ -34,6 +34,10 @@ def test_code_runs(page, tmp_path, monkeypatch):
         models.Quantile,
         models.GLM,
         models.MissingCovariateLogit,
+        models.MissingDataGLM,
+        models.TwoPhase,
+        eq.pool,
+        eq.Survey,
     ],
 )
 def test_docstring_examples(item):
@@ -57,7 +61,7 @@ def test_links_resolve_and_reach_every_page():
 
 
 def test_reference_names_everything_public():
-    classes = (eq.Estimator, eq.Row, eq.Sample, eq.Fit, eq.Bootstrap, eq.Simulation, eq.Comparison)
+    classes = (eq.Estimator, eq.Row, eq.Sample, eq.Fit, eq.Bootstrap, eq.Simulation, eq.Comparison, eq.Pooled)
     names = [
         *eq.__all__,
         *models.__all__,

@@ -328,3 +328,11 @@ def test_cox(example, r_reference):
     assert_allclose(found["fit"].params, breslow.params, rtol=1e-8)
     other = r_reference["rossi"]["cox"]
     assert_agrees(found["fit"], other["coef"], other["se"])
+
+
+def test_wilms_with_age(example):
+    found = example("wilms_with_age")
+    whole = found["fits"]["whole cohort"]
+    for fit in found["fits"].values():
+        assert ((fit.params - whole.params).abs() < 1.5 * fit.bse).all()
+    assert (found["gains"].loc[["age", "C(stage)[T.4]"], ["raking", "jcl"]] > 1.4).all(axis=None)

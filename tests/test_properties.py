@@ -134,7 +134,8 @@ def standardised(terms):
 class Case(NamedTuple):
     """`make` takes the terms. `gaps` are the columns that are missing together.
 
-    `origin` is how far from 0 a variable may be when it is squared.
+    `origin` is how far from 0 a variable may be when it is squared. One that `learns` has knots or auxiliary
+    variables of its own, which a resample keeps.
     """
 
     make: object
@@ -142,6 +143,7 @@ class Case(NamedTuple):
     predicts: bool = True
     origin: int = 2015
     has_steps: bool = False
+    learns: bool = False
 
 
 ESTIMATORS = {
@@ -178,6 +180,16 @@ ESTIMATORS = {
     ),
     "NonignorableMean": Case(
         lambda t: models.NonignorableMean(f"response ~ z + {t}", missingness=f"~ {t}"), "response", False
+    ),
+    "working regressions": Case(
+        lambda t: models.MissingCovariateLogit(f"y ~ z + {t}", ["w"]), "a b g", learns=True
+    ),
+    "TwoPhase": Case(
+        lambda t: models.TwoPhase(models.GLM(f"y ~ z + {t}", "binomial"), "w"), "a b g", learns=True
+    ),
+    "TwoPhase of Cox": Case(
+        lambda t: models.TwoPhase(models.Cox(f"time ~ {t}", "y"), strata=["y0", "w"], calibrate="~ z + y"),
+        "a b g",
     ),
 }
 
@@ -230,7 +242,7 @@ def assert_same(found, expected, tolerance=1e-6):
 def test_every_built_in_model_is_covered():
     built_in = {
         each
-        for each in map(vars(models).get, models.__all__)
+        for each in map(functools.partial(getattr, models), models.__all__)
         if isinstance(each, type) and issubclass(each, eq.Model)
     }
     assert built_in <= {type(case.make("a")) for case in ESTIMATORS.values()}
@@ -345,7 +357,11 @@ def test_an_ordinary_resample_is_a_plain_fit_of_its_rows(name):
             8, chunk_size=8, seed=1
         )
     rows = crossing.fit.data if name == "GLM with trials" else crossing.data
-    plain = estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
+    if crossing.case.learns:
+        given = rows.weight if "weights" in crossing.options else 1.0
+        plain = estimator.fit(rows, weights=given * boot.weights(5).clip(1e-12))
+    else:
+        plain = estimator.fit(rows.iloc[np.repeat(np.arange(len(rows)), boot.weights(5))])
     assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
 
 
@@ -453,7 +469,10 @@ def test_known_weights_of_a_part_are_sampling_weights(name):
     found = estimator.weighted_by(lambda theta, row: row["weight"]).fit(crossing.data)
     assert "weighted_by" in found.summary()
     # Only the GLM drops rows, which then have no weight.
-    assert_allclose(found.weights, found.data.weight * (found.data.seen if name == "GLM" else 1))
+    if isinstance(estimator, models.TwoPhase):
+        assert_allclose(found.weights, estimator.fit(crossing.data, weights="weight").weights)
+    else:
+        assert_allclose(found.weights, found.data.weight * (found.data.seen if name == "GLM" else 1))
     other = found.refit(average_of(lambda row: row["w"]))
     assert_allclose(other.params, np.average(found.data.w, weights=found.data.weight * found.freq_weights))
     assert_same(found, estimator.fit(crossing.data, weights="weight"))

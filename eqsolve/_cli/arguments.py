@@ -136,7 +136,9 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--bootstrap", type=_at_least(2), metavar="N", help="add a bootstrap of N replicates")
     add("--seed", type=_at_least(0), help="of the bootstrap (default: 0)")
     intervals = ["percentile", "normal", "basic", "bca", "studentized"]
-    add("--interval", choices=intervals, help="bootstrap interval (default: percentile)")
+    add(
+        "--interval", choices=intervals, help="bootstrap interval (default: percentile; for a survey, normal)"
+    )
     schemes = ["ordinary", "stratified", "cluster", "bayesian", "rao-wu"]
     add("--scheme", choices=schemes, help="of the bootstrap (default: it follows the clusters or the survey)")
     add("--bootstrap-strata", **several("COLUMN"), help="resample within the cells of these columns")

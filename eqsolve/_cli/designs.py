@@ -1,6 +1,7 @@
 """The flags that say how the data came to be: a survey, a second phase, or imputation."""
 
 import argparse
+import re
 from typing import Any
 
 from eqsolve._cli.catalog import PHASE_OPTIONS
@@ -97,6 +98,7 @@ def check_designs(parser: argparse.ArgumentParser, arguments: argparse.Namespace
 def design_flags(message: str, arguments: argparse.Namespace) -> str:
     """The library's `strata=` and `df=` have other flags in a survey or a second phase."""
     if "Survey" in message or "lonely=" in message or "ids=" in message:
-        return message.replace("strata=", "--survey-strata").replace("Survey(df=...)", "--survey-df")
+        message = re.sub(r"Survey\((\w+)=\.\.\.\)", r"\1=", message)
+        return re.sub(r"\b(strata|df)=", r"--survey-\1", message)
     is_two_phase = getattr(arguments, "two_phase", None) is not None
     return message.replace("strata=", "--sampling-strata") if is_two_phase else message

@@ -63,7 +63,7 @@ def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
 
 
 def _bootstrap_table(arguments: Namespace, result: _Result) -> pd.DataFrame:
-    return result.bootstrap.tidy(alpha=arguments.alpha, method=arguments.interval or "percentile")
+    return result.bootstrap.tidy(alpha=arguments.alpha, method=arguments.interval)
 
 
 def _ratio_kind(arguments: Namespace) -> str | None:
@@ -73,9 +73,7 @@ def _ratio_kind(arguments: Namespace) -> str | None:
 def _summary(arguments: Namespace, result: _Result) -> str:
     parts = [result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios)]
     if result.bootstrap is not None:
-        parts.append(
-            result.bootstrap.summary(alpha=arguments.alpha, method=arguments.interval or "percentile")
-        )
+        parts.append(result.bootstrap.summary(alpha=arguments.alpha, method=arguments.interval))
         if kind := _ratio_kind(arguments):
             ratios = np.exp(_bootstrap_table(arguments, result)[["estimate", "lower", "upper"]])
             ratios = ratios.loc[getattr(result.fit, f"{kind}_ratios")().index]

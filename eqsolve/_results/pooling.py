@@ -31,7 +31,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | Non
     >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0})
     >>> pooled = eq.pool(mean.fit({"y": [1.0, 2.0, 6.0, guess]}) for guess in (1, 3, 5))
     >>> float(pooled.params["mean"]), round(float(pooled.fraction_missing["mean"]), 2)
-    (3.0, 0.64)
+    (3.0, 0.59)
     """
     given = fits.values() if isinstance(fits, Mapping) else fits
     listed = list(given) if isinstance(given, Iterable) else []

@@ -163,6 +163,14 @@ def test_only_advice_is_reworded():
         (f"{TWO_PHASE} --interval bca", 2, "Add --bootstrap"),
         (f"{TWO_PHASE} --alpha 95", 2, "between 0 and 1"),
         ("fit wilms.csv --model missing-outcome-logit --formula 'y ~ x'", 2, "needs --outcome-surrogate"),
+        (f"{GLM} --formula 'relapse ~ stage' --calibrate '~ stage'", 2, "Add --two-phase"),
+        (f"{GLM} --formula 'relapse ~ stage' --two-phase --method ipw", 2, "--two-phase raking ipw"),
+        (f"{GLM} --formula 'relapse ~ stage' --imputation stage", 1, "whole copies"),
+        (f"{GLM} --formula 'relapse ~ stage' --imputation stage --bootstrap 9", 2, "Leave out --bootstrap"),
+        (f"{GLM} --formula 'relapse ~ 1' --ids stage --cluster stage", 2, "clusters are --ids"),
+        (f"{GLM} --formula 'relapse ~ 1' --ids stage --survey-strata stage", 1, "--lonely"),
+        (f"{GLM} --formula 'relapse ~ 1' --replicate-weights 'rep*' --scale 1", 1, "matches 'rep*'"),
+        ("fit a.csv --model cox --formula t~x --status s --two-phase --strata g", 2, "--baseline-strata"),
         ("reproduce wang2003", 2, "wang2002"),
     ],
 )
@@ -197,8 +205,8 @@ def test_every_file_option_has_a_flag():
 
 
 def test_the_catalog_matches_the_models():
-    exported = {name: value for name, value in vars(models).items() if isinstance(value, type)}
-    estimators = {name for name, value in exported.items() if hasattr(value, "fit")}
+    exported = {name: getattr(models, name) for name in models.__all__}
+    estimators = {name for name, value in exported.items() if hasattr(value, "fit")} - {"TwoPhase"}
     offered = {model.class_name: model for model in MODELS.values()}
     assert estimators
     assert estimators <= set(offered)
@@ -228,3 +236,57 @@ def test_cox_and_quantile(run, rng):
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(found)).estimate, models.Quantile("time ~ x", [0.25, 0.5]).fit(data).params
     )
+
+
+def assert_prints(run, command, fit, method=None):
+    table = pd.read_csv(io.StringIO(run(f"{command} --format csv").out))
+    table = table.query("method == @method") if method else table
+    np.testing.assert_allclose(table[list(fit.tidy())], fit.tidy(), rtol=1e-7)
+
+
+def test_two_phase_wraps_any_model(run):
+    data = eq.datasets.wilms()
+    command = f"{GLM} --formula 'relapse ~ unfavorable' --strata relapse local_unfavorable --two-phase"
+    glm, cells = models.GLM("relapse ~ unfavorable", "binomial"), ["relapse", "local_unfavorable"]
+    assert_prints(run, f"{command} --surrogates stage", models.TwoPhase(glm, "stage", strata=cells).fit(data))
+    raked = models.TwoPhase(glm, strata=cells, calibrate="~ stage").fit(data)
+    assert_prints(run, f"{command} ipw raking --calibrate '~ stage'", raked, "raking")
+    cox = models.Cox("stage ~ unfavorable", "relapse", strata="local_unfavorable")
+    command = (
+        "fit wilms.csv --model cox --formula 'stage ~ unfavorable' --status relapse --two-phase ipw "
+        "--baseline-strata local_unfavorable --sampling-strata"
+    )
+    assert_prints(run, f"{command} {' '.join(cells)}", models.TwoPhase(cox, (), "ipw", cells).fit(data))
+    assert "Add it to --sampling-strata" in run(f"{command} local_unfavorable").err
+
+
+def test_any_pattern_of_gaps_and_pooling(run, rng):
+    data = pd.DataFrame(rng.normal(size=(200, 3)), columns=["y", "x", "a"]).cumsum(axis=1)
+    gappy = data.mask(rng.random(data.shape) < [0.1, 0.2, 0])
+    gappy.to_csv("gaps.csv", index=False)
+    advice = run("describe gaps.csv").out.partition("Models that suit this")
+    assert "scattered" in advice[0] and advice[2].split()[4:6] == ["--model", "missing-data-glm"]
+    assert "--two-phase" in run("describe wilms.csv").out
+    command = "fit gaps.csv --model missing-data-glm --formula 'y ~ x' --auxiliary a"
+    assert_prints(run, command, models.MissingDataGLM("y ~ x", auxiliary="a").fit(gappy))
+    copies = [gappy.fillna(data + rng.normal(size=data.shape)) for _ in range(3)]
+    pd.concat([gappy, *copies], keys=range(4), names=[".imp"]).to_csv("long.csv")
+    pooled = eq.pool(map(models.GLM("y ~ x").fit, copies))
+    assert_prints(run, "fit long.csv --model glm --formula 'y ~ x' --imputation .imp", pooled)
+
+
+def test_surveys(run, rng):
+    data = pd.DataFrame({"y": rng.normal(size=60), "psu": np.arange(60) % 12, "rep": rng.uniform(1, 2, 60)})
+    data = data.assign(area=data.psu % 3, size=10, adult=data.index < 50)
+    data = data.assign(**{f"rep{at}": data.rep * (data.psu != at) * 12 / 11 for at in range(12)})
+    data.to_csv("survey.csv", index=False)
+    command, mean = "fit survey.csv --model glm --formula 'y ~ 1' --weights rep", models.GLM("y ~ 1")
+    design = eq.Survey(weights="rep", strata="area", ids="psu", fpc="size")
+    flags = "--survey-strata area --ids psu --fpc size --domain adult"
+    assert_prints(run, f"{command} {flags}", fit := mean.fit(data, survey=design, domain="adult"))
+    assert fit.bootstrap(50, seed=0).summary().strip() in run(f"{command} {flags} --bootstrap 50").out
+    assert_prints(run, f"{command} --survey", mean.fit(data, survey=eq.Survey(weights="rep")))
+    columns = [f"rep{at}" for at in range(12)]
+    design = eq.Survey(weights="rep", replicate_weights=columns, scale=0.9, mse=False, df=7)
+    flags = "--replicate-weights 'rep*' --scale 0.9 --no-mse --survey-df 7"
+    assert_prints(run, f"{command} {flags}", mean.fit(data, survey=design))
