@@ -1,4 +1,4 @@
-"""The bootstrap of the raked Wilms logistic fit, beside R's survey. Both keep the same auxiliary variables."""
+"""The bootstrap of the raked Wilms logistic fit, beside R's survey with the same auxiliary variables."""
 
 import shutil
 

@@ -32,25 +32,25 @@ def generate(rng, n, outcome="binary", curved=False, surrogate="binary", lacks="
     return data | {lacks: eq.mask(data[lacks], seen)}
 
 
-def logistic():
-    glm = models.GLM("y ~ x + z", "binomial")
-    papers = {each: models.MissingCovariateLogit("y ~ x + z", ["w"], each) for each in ("vl", "jcl")}
-    weighted = {each: models.TwoPhase(glm, ["w"], each) for each in ("ipw", "raking")}
-    return {"full data": eq.full_data(glm), **weighted, **papers}
+def raked(estimator, *surrogates):
+    return {"raking": models.TwoPhase(estimator, ["w", *surrogates])}
 
 
-def both(estimator, *surrogates):
-    return {each: models.TwoPhase(estimator, surrogates, each) for each in ("ipw", "raking")}
-
-
+LOGIT, LINEAR = models.GLM("y ~ x + z", "binomial"), models.GLM("y ~ x + z")
+DEFAULTS = {**raked(LOGIT), "jcl": models.MissingCovariateLogit("y ~ x + z", ["w"])}
+OTHERS = {
+    "full data": eq.full_data(LOGIT),
+    "ipw": models.TwoPhase(LOGIT, ["w"], "ipw"),
+    "vl": models.MissingCovariateLogit("y ~ x + z", ["w"], "vl"),
+}
 DESIGNS = {
-    "logistic": ({}, logistic()),
-    "wrong imputation": ({"curved": True}, logistic()),
-    "continuous surrogate": ({"surrogate": "continuous"}, logistic()),
+    "logistic": ({}, OTHERS | DEFAULTS),
+    "wrong imputation": ({"curved": True}, DEFAULTS),
+    "continuous surrogate": ({"surrogate": "continuous"}, DEFAULTS),
     "ordinal": ({"outcome": "ordinal"}, {"conditional": models.MissingCovariateOrdinal("y ~ x + z", ["w"])}),
-    "linear": ({"outcome": "normal"}, both(models.GLM("y ~ x + z"), "w")),
-    "incomplete outcome": ({"outcome": "normal", "lacks": "y"}, both(models.GLM("y ~ x + z"), "y0", "w")),
-    "cox": ({"outcome": "survival"}, both(models.Cox("time ~ x + z", "y"), "w")),
+    "linear": ({"outcome": "normal"}, raked(LINEAR)),
+    "incomplete outcome": ({"outcome": "normal", "lacks": "y"}, raked(LINEAR, "y0")),
+    "cox": ({"outcome": "survival"}, raked(models.Cox("time ~ x + z", "y"))),
 }
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from eqsolve._formulas import relearnt
 from eqsolve._formulas.frozen import FrozenBins, FrozenTransform, as_table, unwrapped
-from eqsolve._formulas.names import Parsed, library_names
+from eqsolve._formulas.names import Parsed, library_names, picklable
 from eqsolve._formulas.variables import Columns
 
 # A variable given to one of these has its gaps dealt with by the term itself.
@@ -44,6 +44,9 @@ class Expression:
         for node in ast.walk(self._tree):
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
                 node.left, node.right = _call("_number", node.left), _call("_number", node.right)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_values": {name: picklable(each) for name, each in self._values.items()}}
 
     def _reads(self, node: ast.AST) -> tuple[str, ...]:
         names = (each.id for each in ast.walk(node) if isinstance(each, ast.Name))

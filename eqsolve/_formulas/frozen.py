@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve._formulas.names import picklable
 from eqsolve._formulas.piecewise import Piecewise
 
 
@@ -38,6 +39,9 @@ class FrozenTransform:
             values = np.asarray(values)[~gaps]
         function(values, *others, **options, _state=self._state)
         self._arguments = values, others, options
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_function": picklable(self._function)}
 
     def piecewise(self) -> Piecewise:
         values, others, options = self._arguments

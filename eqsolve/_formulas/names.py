@@ -8,7 +8,7 @@ import copy
 import functools
 import inspect
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,23 @@ def library_names() -> Mapping[str, object]:
 
     # formulaic's own exp10 is x¹⁰.
     return {**vars(builtins), **TRANSFORMS, "exp10": functools.partial(np.power, 10.0)}
+
+
+class _ByName(NamedTuple):
+    name: str
+
+    def __reduce__(self) -> tuple[Callable[[str], object], tuple[str]]:
+        return _library_value, (self.name,)
+
+
+def _library_value(name: str) -> object:
+    return library_names()[name]
+
+
+def picklable(value: object) -> object:
+    """One of formulaic's functions goes by its name, since `cr` and `cc` cannot be pickled themselves."""
+    names = (name for name, known in library_names().items() if known is value and callable(value))
+    return next(map(_ByName, names), value)
 
 
 def parse(code: str, columns: Collection[str], scope: Scope) -> Parsed:

@@ -65,6 +65,8 @@ def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndar
     """The owners of a group in which δ − π clearly has another mean than 0, the clearest first."""
     if not groups:
         return []
+    from scipy.special import stdtr
+
     owners, weights = (
         np.array([name for name, columns in groups.items() for _ in columns.T]),
         weighting.weights,
@@ -78,6 +80,9 @@ def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndar
     # A group that the strata already determine has no surplus, and so no standard error to warn of.
     with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
         test = fit.refit(weighting.before(estimator), use_t=True)
-    clear = (test.pvalues * len(owners) < _CLEAR) & (test.params.abs() * fit.nobs >= _LEAST_SURPLUS)
+    # A survey charges a degree of freedom for each group, though they are tested one at a time.
+    degrees = max(test.df_resid or 1, fit.df_resid or 1)
+    pvalues = 2 * stdtr(degrees, -test.tvalues.abs())
+    clear = (pvalues * len(owners) < _CLEAR) & (test.params.abs() * fit.nobs >= _LEAST_SURPLUS)
     order = np.argsort(-test.tvalues.abs().to_numpy(), kind="stable")
     return list(dict.fromkeys(owners[order][clear.to_numpy()[order]].tolist()))

@@ -59,8 +59,11 @@ class Weights:
         return jnp.where(is_positive(mean), mean, 1.0)
 
     def tilt(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """The log of the raking factor. Its sum is concave in λ, and greatest where the totals match."""
+        """A function whose sum is concave in λ, and greatest where the totals match."""
         self._scale(theta, row, sample)
+        return self._log_factor(theta, row, sample)
+
+    def _log_factor(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         return row[_AUXILIARY] @ theta["raking"] - sample.log_mean_exp(
             lambda other: other[_AUXILIARY] @ theta["raking"],
             by=self.cell,
@@ -74,7 +77,7 @@ class Weights:
         if self.fills_cells:
             weight /= self._scale(theta, row, sample)
         if self.rakes:
-            weight *= jnp.exp(jnp.where(row[VALIDATED], self.tilt(theta, row, sample), 0.0))
+            weight *= jnp.exp(jnp.where(row[VALIDATED], self._log_factor(theta, row, sample), 0.0))
         return weight
 
 

@@ -84,3 +84,18 @@ def test_another_version_is_refused(monkeypatch):
     monkeypatch.setattr(pickling, "__version__", "99")
     with pytest.raises(eq.DataError, match="only that can open it"):
         pickle.loads(stored)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *(f"{spline}(x, df=4)" for spline in ("bs", "cr", "cs", "cc")),
+        "poly(x, 2) + exp10(x)",
+        "scale(x) + center(x**2) + standardize(x**3)",
+        "C(x > 0, Sum) + C(x > 1, contr.helmert)",
+    ],
+)
+def test_each_of_the_formula_functions_can_be_pickled(term, rng):
+    data = {"x": rng.normal(size=60), "y": rng.normal(size=60)}
+    fit = eq.models.GLM(f"y ~ 0 + {term}").fit(data)
+    assert_frame_equal(again(fit).predict({"x": [0.1, 0.2]}), fit.predict({"x": [0.1, 0.2]}))
