@@ -134,6 +134,12 @@ class Chain:
         for term in terms_of(self.outcome.formula):
             if kept := [each for each in term if self._modelled.isdisjoint(each.variables(self._data))]:
                 found.setdefault(frozenset(kept), ":".join(each.source for each in kept))
+        used = {name for term in found for each in term for name in each.variables(self._data)}
+        # These are left over from a factor that mixes the two kinds, as I(x / z) does.
+        for name in self._design.variables:
+            if name not in used | self._modelled:
+                factor = Factor.named(name, self._data)
+                found[frozenset([factor])] = factor.source
         yield from found.values()
         if self._offset:
             others = eq.Design(f"~ {' + '.join(['1', *found.values()])}", self._data).values(self._data)

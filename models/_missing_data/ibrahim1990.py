@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jax import Array
 
@@ -68,8 +67,8 @@ class Joint:
         self.outcome = next(each for each in regressions if isinstance(each, Outcome))
         self.parameters = sum(len(each.zeros()) + (each.kind is Kind.NORMAL) for each in regressions)
         # A missing value that nothing later depends on just drops its own factor.
-        self._needed = {each for regression in regressions for each in regression.terms.reads}
-        summed = [e for e in regressions if e.variable in self._needed and e.kind is not Kind.NORMAL]
+        needed = {each for regression in regressions for each in regression.terms.reads}
+        summed = [each for each in regressions if each.variable in needed and each.kind is not Kind.NORMAL]
         self.settings = Settings(summed, data)
         self.averaged: list[Regression] = []
         for each in regressions:
@@ -89,15 +88,14 @@ class Joint:
         self._normals = [
             each.variable
             for each in self._exact
-            if each.kind is Kind.NORMAL and (each.variable in self._needed or each.terms.normals)
+            if each.kind is Kind.NORMAL and (each.variable in needed or each.terms.normals)
         ]
 
     def loglik(self, theta: eq.Theta, row: eq.Row) -> Array:
-        variables = [each.variable for each in self.regressions]
         numbers, log_weights = self.settings.of(row)
 
         def given(values: Sequence[Array]) -> _Terms:
-            setting = dict(zip([each for each in variables if each in numbers], values, strict=True))
+            setting = dict(zip(numbers, values, strict=True))
             exact, normals = self._exact_part(theta, row, setting)
             if not self.averaged:
                 return _Terms(exact, exact)
@@ -111,9 +109,9 @@ class Joint:
         else:
             total = given([])
         if self.averaged:
+            allowed = _GROSS_ERROR if self.is_quasi_random else _QUADRATURE_ERROR
             row.warn_unless(
-                jnp.abs(total.check - total.value)
-                < (_GROSS_ERROR if self.is_quasi_random else _QUADRATURE_ERROR),
+                jnp.abs(total.check - total.value) < allowed,
                 f"{self.points} points are too few to integrate out the missing values of some records. Fit "
                 f"again with points={4 * self.points}.",
             )
@@ -138,7 +136,7 @@ class Joint:
         normals = Normals(jnp.zeros(size), jnp.zeros((size, size)))
         if not steps:
             return total, normals
-        # A loop compiles several times faster than its steps written out.
+        # In a loop, the time to compile does not grow with the number of steps.
         stacked = _Step(*map(jnp.stack, zip(*steps, strict=True)))
         normals, log_densities = jax.lax.scan(_add_and_observe, normals, (jnp.eye(size), stacked))
         return total + log_densities.sum(), normals
@@ -161,7 +159,7 @@ class Joint:
         drawn = sorted(self._drawn, key=lambda each: each in self.averaged)
         joint = [each for each in drawn if each not in self.averaged]
         missing = 1 - jnp.stack([each.seen(row) for each in drawn])
-        chosen = jnp.asarray(np.eye(len(self._normals))[[self._normals.index(each.variable) for each in joint]])
+        chosen = jnp.array([[float(each.variable is other) for other in self._normals] for each in joint])
         spread = loadings(chosen @ normals.covariance @ chosen.T, missing[: len(joint)])
 
         def log_density(point: Array) -> Array:

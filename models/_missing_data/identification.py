@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._missing_data.variables import Variable
+from eqsolve.models._missing_data.variables import Kind, Variable
 
 _ROUNDING = 1e-13
 
@@ -21,7 +21,8 @@ def first_redundant(matrix: np.ndarray) -> int | None:
 
 def require_identified(variable: Variable, design: eq.Design, data: pd.DataFrame, remedy: str) -> None:
     """Only the shape of an assumed distribution could determine such a coefficient, and that unreliably."""
-    seen = ~np.isnan(variable.column.values(data))
+    response = variable.column.values(data)
+    seen = ~np.isnan(response)
     if not seen.any():
         raise eq.DataError(f"{variable.name!r} is missing in every row, so it cannot be modelled.")
     matrix, labels = design.values(data)[seen], np.array(design.labels)
@@ -34,3 +35,15 @@ def require_identified(variable: Variable, design: eq.Design, data: pd.DataFrame
             f"The records that have {variable.name!r} say nothing of how it depends on {str(label)!r}: in "
             f"them, that term is always missing, constant, or a combination of other terms. {remedy}"
         )
+    if variable.kind is Kind.NORMAL and _is_exact(np.column_stack([matrix, response[seen]])):
+        raise eq.IdentificationError(
+            f"In the complete records, {variable.name!r} is an exact function of the terms of its model, so "
+            "the likelihood has no maximum. Fill in the values that can be computed, and leave out one of "
+            "the variables."
+        )
+
+
+def _is_exact(matrix: np.ndarray) -> bool:
+    """Whether the last column is a combination of the others in the rows without gaps."""
+    complete = matrix[~np.isnan(matrix).any(axis=1)]
+    return len(complete) > matrix.shape[1] and first_redundant(complete) == matrix.shape[1] - 1

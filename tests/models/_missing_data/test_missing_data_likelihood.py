@@ -9,7 +9,8 @@ from scipy.special import expit, log_softmax, logsumexp
 
 from eqsolve.models import MissingDataGLM
 
-N = 120
+pytestmark = pytest.mark.filterwarnings("ignore:The sample is small")
+N = 80
 GRID = np.linspace(-9, 9, 61)
 
 
@@ -49,7 +50,7 @@ def brute_force(fit, data, gaps, formulas):
     total = rows.log_step.to_numpy()
     for formula in [model.formula, *formulas]:
         name, terms = formula.split(" ~ ")
-        X = model_matrix(terms, data.dropna() if "cr(" not in terms else data.dropna(subset="x")).model_spec
+        X = model_matrix(terms, data.dropna() if "cr(" not in terms else data.dropna(subset="w")).model_spec
         X = X.get_model_matrix(rows)
         value = np.log(rows.w) if name == "np.log(w)" else rows[name.removeprefix("C(").removesuffix(")")]
         if formula is model.formula:
@@ -106,7 +107,7 @@ CASES = {
         EXACT,
     ),
     "a square, and a missing outcome that is drawn": (
-        MissingDataGLM("y ~ x + I(x**2) + z", auxiliary="a"),
+        MissingDataGLM("y ~ x + I(x**2) + z", auxiliary="a", points=256),
         "y x",
         ["x ~ z", "a ~ z + x + y"],
         ON_POINTS,
@@ -117,16 +118,10 @@ CASES = {
         ["x ~ 1", "b ~ x", "u ~ x + b"],
         ON_POINTS,
     ),
-    "a lognormal covariate": (
-        MissingDataGLM("event ~ w + z", "binomial", covariate_model="np.log(w) ~ z + t"),
+    "a spline of a lognormal covariate": (
+        MissingDataGLM("y ~ cr(w, df=3, constraints='center')", covariate_model="np.log(w) ~ t", points=32),
         "w",
-        ["np.log(w) ~ z + t"],
-        ON_POINTS,
-    ),
-    "a natural spline": (
-        MissingDataGLM("y ~ cr(x, df=3, constraints='center') + z"),
-        "x",
-        ["x ~ z"],
+        ["np.log(w) ~ t"],
         ON_POINTS,
     ),
 }

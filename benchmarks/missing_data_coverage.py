@@ -1,0 +1,73 @@
+"""Prints the coverage table of docs/missing-data-glm.md."""
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+
+import eqsolve as eq
+
+TRUTH = {"Intercept": -0.3, "z": 0.3, "x": 0.5, "u": -0.4, "b": 0.5, "C(g)[T.1.0]": 0.3, "C(g)[T.2.0]": 0.6}
+TRUTH |= {"I(x ** 2)": 0.3}
+# The family, the terms, the columns with gaps, any auxiliary variable, and n.
+DESIGNS = {
+    "logistic": ("binomial", "z + x + b", "x b", (), 400),
+    "counts": ("poisson", "z + x + u", "x u", (), 400),
+    "gaussian": ("gaussian", "z + x + C(g)", "y x g", "a", 400),
+    "square": ("gaussian", "z + x + I(x ** 2)", "x", (), 400),
+    "skewed": ("gaussian", "z + x", "x", (), 400),
+    "small": ("gaussian", "z + x + u", "x u", (), 40),
+}
+
+
+def generator(family, terms, gaps, auxiliary, skewed):
+    def generate(key, n):
+        keys = iter(jax.random.split(key, 12))
+        z, first, second, error, other = jax.random.normal(next(keys), (5, n))
+        if skewed:
+            first = jax.random.exponential(next(keys), (n,)) - 1
+        b = 1.0 * jax.random.bernoulli(next(keys), jax.nn.sigmoid(z / 2))
+        g = 1.0 * jax.random.categorical(next(keys), jnp.outer(z / 3 + ("b" in terms) * b / 2, jnp.arange(3)))
+        x = z / 2 + ("b" in terms) * b / 2 + ("g" in terms) * (g == 2) / 2 + first
+        data = {"z": z, "b": b, "g": g, "x": x, "u": x / 2 + second}
+        columns = data | {"C(g)[T.1.0]": g == 1, "C(g)[T.2.0]": g == 2, "I(x ** 2)": x**2, "Intercept": 1.0}
+        eta = sum(value * columns[label] for label, value in truth(terms).items())
+        data["y"] = {
+            "gaussian": lambda: eta + error,
+            "binomial": lambda: 1.0 * jax.random.bernoulli(next(keys), jax.nn.sigmoid(eta)),
+            "poisson": lambda: 1.0 * jax.random.poisson(next(keys), jnp.exp(eta)),
+        }[family]()
+        data["a"] = data["y"] + x / 2 + other
+        # Each column goes missing by itself, for reasons that are always observed.
+        is_high = data["a" if auxiliary else "y"] > 0.5
+        chance = jax.nn.sigmoid(2.2 - 1.4 * is_high - z / 2)
+        return data | {name: eq.mask(data[name], jax.random.bernoulli(next(keys), chance)) for name in gaps}
+
+    return generate
+
+
+def truth(terms):
+    present = {"Intercept", *terms.split(" + ")}
+    return {label: value for label, value in TRUTH.items() if label.partition("[")[0] in present}
+
+
+def summarised(name):
+    family, terms, gaps, auxiliary, n = DESIGNS[name]
+    estimators = {
+        "likelihood": eq.models.MissingDataGLM(f"y ~ {terms}", family, auxiliary),
+        "complete": eq.models.GLM(f"y ~ {terms}", family).using(missing="drop"),
+    }
+    generate = generator(family, terms, gaps.split(), auxiliary, name.startswith("skewed"))
+    study = eq.simulate(generate, estimators, truth(terms), n=n, replicates=1000, seed=1, review=False)
+    own, complete = (study.summary().loc[each] for each in estimators)
+    return {
+        "n": n,
+        "least coverage": own.coverage.min(),
+        "most coverage": own.coverage.max(),
+        "largest bias / SD": (own.bias / own.sd).abs().max(),
+        "failed": own.failed.max(),
+        "least coverage, complete cases": complete.coverage.min(),
+    }
+
+
+if __name__ == "__main__":
+    print(pd.DataFrame({name: summarised(name) for name in DESIGNS}).T.round(3).to_string())
