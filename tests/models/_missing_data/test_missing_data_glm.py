@@ -90,6 +90,7 @@ def test_the_units_and_origin_of_an_incomplete_covariate_do_not_matter(data):
     assert_allclose(raw.tvalues[1:], model.fit(data).tvalues[1:], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The sample is small")
 def test_a_simulation_is_batched_and_survives_patterns_of_gaps_that_its_pilot_lacked():
     # The pilot is the first 32 replicates. Of the new patterns, only the first fits its program.
     new = {32: ["y", "g"], 33: ["g", "h"], 34: ["z"]}
@@ -103,7 +104,9 @@ def test_a_simulation_is_batched_and_survives_patterns_of_gaps_that_its_pilot_la
 
     model = MissingDataGLM("y ~ C(g) + C(h) + z", covariate_model=["C(g) ~ 1", "C(h) ~ 1"])
     with plain_fits() as lanes:
-        study = eq.simulate(generate, {"ml": model}, None, n=120, replicates=35, seed=1, review=False)
+        study = eq.simulate(
+            generate, {"ml": model}, None, n=50, replicates=35, seed=1, chunk_size=5, review=False
+        )
     assert len(lanes) == 2
     for replicate in new:
         found, expected = (
