@@ -202,11 +202,14 @@ class ReplicateDesign(SurveyDesign):
     all_replicates: np.ndarray
     scales: np.ndarray
 
-    def replicates(self, chosen: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-        """Their weights for the rows in use."""
+    def replicates(self, chosen: int | slice = np.s_[:]) -> np.ndarray:
+        """The weights of one, or of all, for the rows in use."""
         weights = self.all_replicates[chosen]
-        is_whole = np.array_equal(self.rows, np.arange(weights.shape[1]))
-        return weights if is_whole else weights.take(self.rows, axis=1)
+        return weights if self._is_whole else weights.take(self.rows, axis=-1)
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return np.array_equal(self.rows, np.arange(len(self.all_weights)))
 
     def _own_degrees(self) -> int:
         count = len(self.scales)

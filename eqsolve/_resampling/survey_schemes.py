@@ -115,10 +115,10 @@ def _supplied(estimate: Estimate, design: ReplicateDesign) -> Replication:
     )
 
     def drawn(replicates: np.ndarray) -> np.ndarray:
-        weighted = design.replicates(replicates) * subjects
-        if np.array_equal(units.of_subject, np.arange(len(units.sizes))):
-            return weighted
-        return np.array([np.bincount(units.of_subject, each, len(units.sizes)) for each in weighted])
+        found = np.empty((len(replicates), len(units.sizes)))
+        for row, replicate in zip(found, replicates, strict=True):
+            row[:] = np.bincount(units.of_subject, design.replicates(replicate) * subjects, len(row))
+        return found
 
     return Replication(refitter, drawn, np.ones(len(design.scales)), design.scales)
 
