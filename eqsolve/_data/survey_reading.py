@@ -49,6 +49,11 @@ class SurveyReader:
                 if isinstance(survey, Survey)
                 else survey.weights
             )
+            if len(self._weights) != len(data):
+                raise DataError(
+                    f"The data has {len(data):,} rows, but the fit's design has {len(self._weights):,} in "
+                    "use. Give refit the rows of fit.data, or fit the new sample with estimator.fit."
+                )
             self.inside = self._weights > 0
             if domain is not None:
                 self.inside &= _read_domain(data, domain)

@@ -159,7 +159,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         return pd.DataFrame(self._limits(alpha, method).T, self.params.index, ["lower", "upper"])
 
     def _method(self, chosen: str | None) -> str:
-        # With two clusters a stratum, draws have the right variance, but tails that are too short.
+        # With two clusters a stratum, the variance of the draws is more reliable than their tails.
         usual = "normal" if self.scheme == RAO_WU else "percentile"
         return usual if chosen is None else interval_method(chosen)
 

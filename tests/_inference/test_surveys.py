@@ -52,6 +52,8 @@ def test_a_refit_on_the_rows_in_use_cannot_change_the_design():
     fit = MEAN.fit(sample(), survey=DESIGN, domain="part")
     with pytest.raises(eq.DataError, match="only the rows in use"):
         fit.refit(LOGIT, domain="b")
+    with pytest.raises(eq.DataError, match="Give refit the rows of"):
+        fit.refit(data=sample())
     with pytest.raises(eq.DataError, match="only the rows in use"):
         MEAN.among("part").fit(sample()).refit(LOGIT.using(survey=DESIGN))
 
