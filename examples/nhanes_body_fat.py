@@ -4,6 +4,10 @@ Usage: python examples/nhanes_body_fat.py nhanes.csv
 
 The file holds NHANES participants, with the columns hypertension (0/1), dxa (percent body fat from
 the whole-body scan, blank if missing), age, male (0/1) and bmi. The instrument is log BMI.
+
+The file has none of NHANES's weights, strata or clusters, so the results describe the sample only. With those
+columns, pass survey=eq.Survey(weights="WTMEC2YR", strata="SDMVSTRA", ids="SDMVPSU") to fit, with all the
+participants as the data and those to study as domain=.
 """
 
 import argparse

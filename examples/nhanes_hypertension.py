@@ -5,7 +5,8 @@ would never have taken them, so that each method can be set beside the fit to th
 
 Run it with `python examples/nhanes_hypertension.py FILE`. The CSV file has one row for each adult aged 40 to
 59, with the columns age, male, bmi, hypertension (measured at 140/90 or above) and told_hypertension (ever
-told so by a health professional). Survey weights are not used, so the results describe the sample only.
+told so by a health professional). It has none of NHANES's weights, strata or clusters, so the results
+describe the sample only. docs/surveys.md shows how to fit with them.
 """
 
 import argparse
