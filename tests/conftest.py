@@ -26,6 +26,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share programs go to one worker: those of a file, or of one estimator's properties."""
+    for item in items:
+        group = item.path.stem
+        if group == "test_properties" and hasattr(item, "callspec"):
+            group += "".join(filter(str.isalnum, item.callspec.params["name"]))
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -184,6 +184,7 @@ ESTIMATORS = {
     "working regressions": Case(
         lambda t: models.MissingCovariateLogit(f"y ~ z + {t}", ["w"]), "a b g", learns=True
     ),
+    "MissingDataGLM": Case(lambda t: models.MissingDataGLM(f"level ~ z + {t}"), "z"),
     "TwoPhase": Case(
         lambda t: models.TwoPhase(models.GLM(f"y ~ z + {t}", "binomial"), "w"), "a b g", learns=True
     ),

@@ -29,6 +29,16 @@ def restricted(sums: Sums[ArrayT], kept: np.ndarray) -> Sums[ArrayT]:
     )
 
 
+def embedded(sums: Sums[np.ndarray], positions: np.ndarray, size: int) -> Sums[np.ndarray]:
+    """The sums of some parameters, among zeros for the others."""
+    if len(positions) == size:
+        return sums
+    residual, (jacobian, meat) = np.zeros(size), np.zeros((2, size, size))
+    square = np.ix_(positions, positions)
+    residual[positions], jacobian[square], meat[square] = sums.residual, sums.jacobian, sums.meat
+    return Sums(sums.objective, residual, jacobian, meat, sums.violations)
+
+
 class Residual(NamedTuple, Generic[ArrayT]):
     """The whole system's U, and the violations."""
 

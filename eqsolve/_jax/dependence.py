@@ -89,11 +89,17 @@ def _roughness(equation: core.JaxprEqn) -> Mark:
     if library_function(equation) in _SMOOTH:
         return found
     for inner in nested(equation):
+        if _tests_for_nan(inner):
+            continue
         if inner.primitive.name in _JUMPS or _makes_whole_numbers(inner) or has_own_derivative(inner):
             found |= Mark.JUMP
         elif inner.primitive.name in _KINKS:
             found |= Mark.KINK
     return Mark(0) if found and made_within(equation, _SMOOTH) else found
+
+
+def _tests_for_nan(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name == "ne" and equation.invars[0] is equation.invars[1]
 
 
 def _makes_whole_numbers(equation: core.JaxprEqn) -> bool:

@@ -15,6 +15,7 @@ from eqsolve._data.frame import Data
 from eqsolve._data.splitting import Split
 from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan, Stage
+from eqsolve._equations.sums import embedded
 from eqsolve._errors import DataError, EqsolveError, listing, warn
 from eqsolve._solve import linear, totals
 from eqsolve._solve.diagnose import verify
@@ -81,8 +82,15 @@ def _solved(problem: Problem, options: FitOptions) -> Estimate:
     problem, solution = _from_near(problem.interpolated(None), near, options)
     verify(problem, solution)
     program = problem.system.program
-    complete = len(solution.outcome.x) == program.size and not (program.uses_sample or program.has_steps)
-    return Estimate(problem, options, solution.theta, solution.outcome.sums if complete else None)
+    if (
+        len(solution.outcome.x) < len(problem.plan.structure.estimated)
+        or program.uses_sample
+        or program.has_steps
+    ):
+        return Estimate(problem, options, solution.theta)
+    return Estimate(
+        problem, options, solution.theta, embedded(solution.outcome.sums, problem.plan.free, program.size)
+    )
 
 
 def _at_given_values(problem: Problem, options: FitOptions) -> Estimate:

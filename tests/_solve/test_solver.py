@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
-from support import logistic, logistic_data, mean_of
+from support import compilations, logistic, logistic_data, mean_of
 
 import eqsolve as eq
 from eqsolve._solve.system import System
@@ -257,3 +257,23 @@ def test_a_wide_fit_needs_few_jacobians_and_still_tells_separation(kind, rng, mo
     X[:, 7] = y * (X[:, 7] > 2)
     with pytest.raises(eq.ConvergenceError, match=r"no finite estimate of beta\[7\]"):
         estimator.fit({"X": X, "y": y})
+
+
+def test_a_pilot_and_a_traced_value_cost_no_further_program():
+    data = logistic_data() | {"x": logistic_data()["X"][:, 1]}
+
+    def moved(theta, row):
+        return -((row["y"] - row.with_values(x=row["x"] + theta["shift"])["B"].sum()) ** 2)
+
+    def fit(**options):
+        with compilations() as seen:
+            found = eq.Likelihood(moved, {"shift": 0.0}, columns={"B": "0 + np.tanh(x)"}, **options).fit(data)
+        return found, [each.jaxpr.debug_info.func_name for each in seen]
+
+    (plain, programs), (piloted, more) = (
+        fit(),
+        fit(pilot=eq.Equations(lambda t, row: t["shift"] - 0.1, {"shift": 0.0})),
+    )
+    assert_allclose(piloted.tidy(), plain.tidy(), rtol=1e-7)
+    assert programs and "linearise" not in programs + more
+    assert not plain._estimate.problem.system.program.may_jump
