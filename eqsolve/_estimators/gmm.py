@@ -20,7 +20,7 @@ from eqsolve._equations.sample import Sample
 from eqsolve._errors import ConvergenceError, DataError, IdentificationError, check_choice
 from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
 from eqsolve._estimators.stack import reporting, stack
-from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test
+from eqsolve._inference.hypotheses import HypothesisTest, referred_test
 from eqsolve._jax.elimination import invert
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
@@ -135,7 +135,7 @@ class GMMFit(Fit):
             # Zero when the fit's weight matrix was this one; otherwise what an efficient step would remove.
             gradient = slope.T @ precision @ total
             statistic -= gradient @ np.linalg.solve(slope.T @ precision @ slope, gradient)
-        return chi_squared_test("J test", statistic, len(total) - slope.shape[1])
+        return referred_test("J test", statistic, len(total) - slope.shape[1], self._survey_df)
 
     def _model_covariance(self) -> np.ndarray:
         self._estimate.require_independent_subjects("The conventional GMM variance")

@@ -13,7 +13,7 @@ from eqsolve._data.frame import Data, GapError
 from eqsolve._data.reads import Derived
 from eqsolve._data.scope import Scope
 from eqsolve._data.splitting import Split
-from eqsolve._data.variants import among
+from eqsolve._data.variants import among, without_refused_gaps
 from eqsolve._equations.plan import Block, Kind, Multiplier, Plan
 from eqsolve._equations.row import RowFunction
 from eqsolve._errors import DataError
@@ -115,18 +115,21 @@ def split_among(subsets: Sequence[Subset], split: Split) -> Split:
 
 def on_usable_rows(planning: Planning, data: Data, needed: Sequence[Hashable]) -> tuple[Plan, Usable]:
     """The plan without the rows that lack a `needed` variable, or whose gaps the estimator refuses."""
-    kept = without_gaps(data, needed)
-    while kept.any():
-        try:
-            with among(data, kept) as rows:
-                plan = planning(rows)
-                for column in _read_columns(plan):
-                    column._on(rows)
+
+    def planned(kept: np.ndarray) -> Plan:
+        with among(data, kept) as rows:
+            plan = planning(rows)
+            for column in _read_columns(plan):
+                column._on(rows)
+        return plan
+
+    try:
+        if (kept := without_gaps(data, needed)).any():
+            plan, kept = without_refused_gaps(planned, kept)
             return plan, Usable(_read_columns(plan), needed, data, kept)
-        except GapError as error:
-            if error.rows is None:
-                raise
-            kept = kept & ~error.rows
+    except GapError as error:
+        if error.rows is None:
+            raise
     raise DataError(
         "The subset is empty: every row has a gap in the estimator's variables. Check for an empty column."
     )

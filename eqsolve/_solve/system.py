@@ -46,7 +46,7 @@ class System:
             # A row without weight could still spread a NaN; a copy of a row in use cannot.
             table = table.take(np.where(weights != 0, np.arange(table.rows), np.argmax(weights != 0)))
         self.program, self.table, self.weights, self.squares = program, table, weights, squares
-        self.effective_rows = weights.sum() ** 2 / squares.sum()
+        self.effective_rows = weights.sum() ** 2 / (squares.sum() or 1.0)
 
     def reweighted(self, factors: np.ndarray) -> System:
         return System(self.program, self.table, self.weights * factors, self.squares * factors)

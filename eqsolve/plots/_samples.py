@@ -14,13 +14,14 @@ def bootstrap(
     parameter: str | None = None,
     *,
     alpha: float = 0.05,
-    method: str = "percentile",
+    method: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A histogram of one parameter's bootstrap draws, with the estimate and the interval by `method`."""
     if not hasattr(result, "draws"):
         raise DataError(f"Expected the result of fit.bootstrap(...), not {type(result).__name__}.")
     name = one_parameter(parameter, result.draws.columns)
+    method = result._method(method) if hasattr(result, "_method") else method or "percentile"
     draws = result.draws[name].to_numpy()
     lower, upper = result.conf_int(alpha=alpha, method=method).loc[name, ["lower", "upper"]]
     ax = axes(ax)

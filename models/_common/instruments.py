@@ -17,4 +17,4 @@ def instrument_strength(fit: eq.Fit, labels: Sequence[str]) -> float:
     free = [label for label in labels if label not in fit.fixed]
     if not free:
         return np.inf
-    return float(fit.with_covariance("HC0").wald_test(free).statistic) / len(free)
+    return float(fit.with_covariance("HC0", use_t=False).wald_test(free).statistic) / len(free)

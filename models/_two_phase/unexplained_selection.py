@@ -79,7 +79,7 @@ def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndar
     estimator = eq.Equations(surplus, {"surplus": np.zeros(len(owners))}, columns=columns)
     # A group that the strata already determine has no surplus, and so no standard error to warn of.
     with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
-        test = fit.refit(weighting.before(estimator), use_t=True)
+        test = fit.refit(weighting.before(estimator), cov_type="HC0", use_t=True)
     # A survey charges a degree of freedom for each group, though they are tested one at a time.
     degrees = max(test.df_resid or 1, fit.df_resid or 1)
     pvalues = 2 * stdtr(degrees, -test.tvalues.abs())

@@ -164,8 +164,9 @@ def test_the_j_test_of_two_equal_means():
     data = sample().assign(other=lambda data: data.x + 3)
     gmm = eq.GMM(lambda theta, row: row[["level", "other"]] - theta[0], [3.0], method="iterated")
     gaps = data.w * (data.level - data.other)
-    statistic = gmm.fit(data, survey=DESIGN).j_test().statistic
-    assert_allclose(statistic, gaps.sum() ** 2 / variance_of_total(gaps, data))
+    test = (fit := gmm.fit(data, survey=DESIGN)).j_test()
+    assert test.df_denom == fit.df_resid
+    assert_allclose(test.statistic, gaps.sum() ** 2 / variance_of_total(gaps, data))
 
 
 def test_a_survival_curve_follows_the_design():

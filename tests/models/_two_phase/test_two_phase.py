@@ -306,3 +306,13 @@ def test_bad_input(options, message):
     data = two_phase_data().assign(lacks=lambda d: d.x.isna() & (d.age > 75))
     with pytest.raises(eq.DataError, match=message):
         TwoPhase(SMALL, **options).fit(data, missing="drop")
+
+
+def test_weights_that_do_not_exist_are_explained():
+    data = two_phase_data().assign(
+        far=lambda d: d.age + 200 * d.x.isna(), rare=lambda d: d.x.isna() & (d.age > 78)
+    )
+    with pytest.raises(eq.ConvergenceError, match=r"No weights .* totals, for far: "):
+        TwoPhase(SMALL, strata="y", calibrate="~ far").fit(data)
+    with pytest.raises(eq.ConvergenceError, match=r"being validated has no estimate for rare"):
+        TwoPhase(SMALL, "rare", "ipw").fit(data)
