@@ -1,12 +1,13 @@
 """A few weighted guesses of every row's incomplete variables, made from its complete ones alone.
 
 They serve only to build auxiliary variables, so a poor model costs precision and never consistency. Numbers
-enter by their ranks, and every guess is a value that was observed.
+enter by their ranks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,20 @@ _FEW_VALUES, _MOST_COPIES, _MOST_LABELS = 6, 16, 50
 # Keeps the fits finite when a predictor is redundant, or foretells a level perfectly.
 _RIDGE = 0.1
 _LEAST_SHARE = 1e-8
+# The normal scores of the quantiles through which guesses are interpolated.
+_KNOTS = np.array([-1.645, -0.675, 0.0, 0.675, 1.645])
+
+
+class Reach(Enum):
+    """How far guesses may go.
+
+    Holding them to the observed range is the last resort: a record at its edge then shapes its own guess,
+    which biases the raked estimate by a tenth of a standard error or so.
+    """
+
+    ANYWHERE = auto()
+    SAME_SIGN = auto()
+    OBSERVED = auto()
 
 
 class Imputed(NamedTuple):
@@ -39,8 +54,19 @@ class _Ranked:
         self._edges = ndtri(np.cumsum(shares)[:-1])
         self.scores = ndtri(np.cumsum(shares) - shares / 2)[codes]
 
-    def value_at(self, scores: np.ndarray) -> np.ndarray:
-        return self._levels[np.searchsorted(self._edges, scores)]
+    def value_at(self, scores: np.ndarray, reach: Reach) -> np.ndarray:
+        if reach is Reach.OBSERVED or len(self._levels) <= _MOST_LABELS:
+            return self._levels[np.searchsorted(self._edges, scores)]
+        quantiles, least = self.value_at(_KNOTS, Reach.OBSERVED), self._levels[0]
+        if reach is Reach.ANYWHERE or least < 0:
+            return _extended(scores, quantiles)
+        return np.exp(_extended(scores, np.log(quantiles))) if least else _extended(scores, quantiles).clip(0)
+
+
+def _extended(scores: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The broken line through `values` at the knots, which goes on beyond them."""
+    piece = np.searchsorted(_KNOTS[1:-1], scores)
+    return values[piece] + (scores - _KNOTS[piece]) * (np.diff(values) / np.diff(_KNOTS))[piece]
 
 
 def _measurements(values: Values, data: Data) -> np.ndarray | None:
@@ -111,7 +137,7 @@ def _deviations(residuals: np.ndarray, counts: np.ndarray, most: int) -> np.ndar
 
 def imputed(
     data: Data,
-    incomplete: Sequence[Hashable],
+    incomplete: Mapping[str, Reach],
     known: np.ndarray,
     predictors: Sequence[Hashable],
     cells: Sequence[Hashable],
@@ -153,7 +179,7 @@ def imputed(
     examples = chosen.argmax(axis=0)[np.tile(levels.ravel(), len(deviations))]
     values = {name: _bare(rows_of(seen[name], examples)) for name in discrete}
     for name, columns in ranked.items():
-        filled = np.column_stack([each.value_at(next(guesses)) for each in columns])
+        filled = np.column_stack([each.value_at(next(guesses), incomplete[name]) for each in columns])
         values[name] = filled.reshape(-1, *seen[name].shape[1:])
     rows = np.tile(np.arange(len(data)), copies)
     others = {name: _bare(rows_of(data[name], rows)) for name in data.names if name not in values}

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import cast
 
 import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.columns import Column
+from eqsolve._data.columns import Categories, Cells, Column
 from eqsolve._data.frame import Data, refuse_gaps
-from eqsolve._data.imputation import imputed
+from eqsolve._data.imputation import Reach, imputed
 from eqsolve._data.origin import same_columns
+from eqsolve._data.reads import Read
 from eqsolve._data.sources import Sources
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan
-from eqsolve._errors import DataError, EqsolveWarning, listing
+from eqsolve._errors import DataError, EqsolveError, EqsolveWarning, listing
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.reweighting import on_usable_rows
 from eqsolve._estimators.subsets import Membership, traced_without_gaps, without_gaps
+from eqsolve._formulas.design import Design
 from eqsolve._jax.runtime import in_float64
+from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import FitOptions
 
@@ -39,6 +43,7 @@ class CompleteCases(Membership):
         plan, usable = on_usable_rows(estimator._held_plan, whole, ())
         sources = Sources(whole.take(usable._kept), plan.derived)
         reads = Compiler(plan.structure, sources).reads
+        self._grouping = _grouping(sources, reads)
         self.unit = plan.structure.unit and plan.structure.unit.name
         names = (*sources.variables(each for read in reads for each in read.sources), *usable.variables)
         self.variables = cast(
@@ -95,13 +100,8 @@ class ImputedScores(Column):
         self.variables, self._fitted = tuple(dict.fromkeys([*complete.variables, *surrogates, *strata])), data
         needed = [*complete.variables, *([complete.unit] if complete.unit else [])]
         read = Data({name: whole[name] for name in (*needed, *self.variables)}, whole.index, whole.counts)
-        copies, shares = imputed(
-            read, complete.incomplete, complete.decided(whole) == 1, names, strata, single=bool(complete.unit)
-        )
         counts = np.ones(len(whole)) if whole.counts is None else whole.counts
-        options = FitOptions(weights=shares, freq_weights=np.resize(counts, len(shares)))
-        with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
-            found = estimate(_Held(estimator), copies, options)
+        found, shares = _fit_to_guesses(estimator, read, complete, names, strata)
         view = found.problem.plan.structure.reported
         influence = found.scores @ (found.evaluate(view).slopes @ found.bread).T * shares[:, None]
         scores = influence.reshape(-1, len(whole), len(view.labels)).sum(axis=0)
@@ -121,6 +121,44 @@ class ImputedScores(Column):
         if len(data) != len(self._scores) or not same_columns(data, self._fitted, names):
             raise DataError("Scores on imputed data exist only for the rows that they were made from. Refit.")
         return self._scores
+
+
+def _fit_to_guesses(
+    estimator: Estimator,
+    data: Data,
+    complete: CompleteCases,
+    predictors: Sequence[str],
+    strata: Sequence[str],
+) -> tuple[Estimate, np.ndarray]:
+    """With guesses that reach as far as the estimator allows: it may take a logarithm, or need a count."""
+    known = complete.decided(data) == 1
+
+    def attempt(reach: Reach) -> tuple[Estimate, np.ndarray]:
+        reaches = {
+            name: Reach.OBSERVED if name in complete._grouping else reach for name in complete.incomplete
+        }
+        copies, shares = imputed(data, reaches, known, predictors, strata, single=bool(complete.unit))
+        counts = None if data.counts is None else np.resize(data.counts, len(shares))
+        with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
+            return estimate(_Held(estimator), copies, FitOptions(weights=shares, freq_weights=counts)), shares
+
+    for reach in Reach.ANYWHERE, Reach.SAME_SIGN:
+        with suppress(EqsolveError):
+            return attempt(reach)
+    return attempt(Reach.OBSERVED)
+
+
+def _grouping(sources: Sources, reads: Sequence[Read]) -> set[Hashable]:
+    """The variables whose values are taken as groups, so that a guess must be one of those."""
+    names = {*sources.variables(each for read in reads if read.kind == "cell" for each in read.sources)}
+    for column in sources.derived:
+        if isinstance(column, Design):
+            names.update(
+                name for each in column._factors if each.levels is not None for name in each.variables
+            )
+        elif isinstance(column, Categories | Cells):
+            names.update(column.variables)
+    return names
 
 
 class _Held(Estimator):

@@ -143,15 +143,19 @@ def test_array_columns_and_names_that_the_library_also_uses():
 
 
 def test_several_incomplete_variables_of_any_type():
-    data = two_phase_data()
-    arm = pd.Series(np.array(["a", "b", "c"])[np.digitize(data.age, [40, 60])]).where(data.x.notna())
-    data = data.assign(arm=arm, dose=np.exp(data.age / 20).where(data.x.notna()))
-    model = TwoPhase(GLM("y ~ x + arm + np.log(dose)", "binomial"), ["w", "age"], strata=["y", "w", "z"])
-    fit = model.fit(data)
-    assert "Incomplete: x, arm, dose" in fit.summary()
-    # Age determines both, so nearly all of the full data's precision comes back.
-    full = model.estimator.fit(data.assign(x=data.w - 0.5, dose=np.exp(data.age / 20)), missing="drop")
-    assert fit.bse["np.log(dose)"] < 0.85 * full.bse["np.log(dose)"]
+    data = two_phase_data(n=3000)
+    whole = data.assign(
+        arm=np.array(["a", "b", "c"])[np.digitize(data.age, [40, 60])], dose=np.exp(data.age / 20)
+    )
+    data = whole.assign(arm=whole.arm.where(data.x.notna()), dose=whole.dose.where(data.x.notna()))
+    glm = GLM("y ~ x + arm + np.log(dose)", "binomial")
+    raked, plain = (
+        TwoPhase(glm, ["w", "age"], each, ["y", "w", "z"]).fit(data) for each in ("raking", "ipw")
+    )
+    assert "Incomplete: x, arm, dose" in raked.summary()
+    # Age determines the arm and the dose, so raking is nearer the full data than plain weights are.
+    full = glm.fit(whole.assign(x=whole.x.fillna(whole.w - 0.5)))
+    assert (raked.bse < (plain.bse + full.bse) / 2).drop("x").all()
 
 
 def test_units_are_validated_whole():
@@ -316,3 +320,30 @@ def test_weights_that_do_not_exist_are_explained():
         TwoPhase(SMALL, strata="y", calibrate="~ far").fit(data)
     with pytest.raises(eq.ConvergenceError, match=r"being validated has no estimate for rare"):
         TwoPhase(SMALL, "rare", "ipw").fit(data)
+
+
+def test_a_records_auxiliary_variables_barely_depend_on_its_own_value():
+    whole = incomplete_outcome(2000)
+    data = whole.assign(y=whole.y.where(whole.luck < expit(-1 + 1.5 * whole.w)))
+    lowest = data.y.idxmin()
+    before, after = (
+        eq.ImputedScores(mean_of("y"), each, ["w"]).values(each)
+        for each in (data, data.assign(y=data.y - 2 * (data.index == lowest)))
+    )
+    assert_allclose(after, before, atol=1e-9)
+    assert np.corrcoef(before[:, 0], whole.w)[0, 1] > 0.995
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("np.log(v) ~ 1", "gaussian"), ("share ~ 1", "binomial"), ("w ~ C(code)", "gaussian")],
+)
+def test_guesses_stay_within_what_the_estimator_can_take(formula, family):
+    whole = incomplete_outcome(3000)
+    data = whole.assign(v=np.exp(2 * whole.y), share=expit(3 * whole.y), code=1000 * (whole.index % 60))
+    data[["v", "share", "code"]] = data[["v", "share", "code"]].where(whole.luck < 0.5)
+    found = eq.ImputedScores(GLM(formula, family), data, ["w"])
+    assert len(found.labels) <= 60
+    assert np.isfinite(found.values(data)).all()
+    if formula.endswith("1"):
+        assert np.corrcoef(found.values(data)[:, 0], whole.w)[0, 1] > 0.95
