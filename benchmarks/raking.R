@@ -8,7 +8,7 @@ fit <- function(rows, tolerance) {
   drawn <- transform(data[rows, ], id = seq_len(n), cell = interaction(rel, local))
   design <- twophase(list(~id, ~id), strata = list(NULL, ~cell), subset = ~ !is.na(unfav), data = drawn, method = "approx")
   raked <- calibrate(design, ~ cell + a1 + a2 + a3 + a4 + a5 + a6, phase = 2, calfun = "raking", epsilon = tolerance)
-  coef(svyglm(rel ~ unfav + factor(stage) + age, raked, family = quasibinomial(), epsilon = tolerance))
+  coef(svyglm(rel ~ unfav + factor(stage) + age, raked, family = quasibinomial()))
 }
 if (arguments[2] == "check") {
   counts <- as.matrix(read.table(file.path(arguments[1], "counts.txt")))
