@@ -19,7 +19,7 @@ from eqsolve._data.reads import Read
 from eqsolve._data.sources import Sources
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan
-from eqsolve._errors import DataError, EqsolveError, EqsolveWarning, listing
+from eqsolve._errors import DataError, EqsolveWarning, listing
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.reweighting import on_usable_rows
 from eqsolve._estimators.subsets import Membership, traced_without_gaps, without_gaps
@@ -70,7 +70,7 @@ class CompleteCases(Membership):
 
 
 class ImputedScores(Column):
-    """Each record's expected influence on `estimator`, given only what every record has: the best known
+    """Each record's expected influence on `estimator`, given only what every record has: efficient
     auxiliary variables for raking. There is an entry for each parameter in `labels`, scaled to variance 1.
 
     The incomplete variables of *every* record are replaced by a few weighted predictions from the complete
@@ -98,21 +98,15 @@ class ImputedScores(Column):
             if name not in complete.incomplete
         ]
         self.variables, self._fitted = tuple(dict.fromkeys([*complete.variables, *surrogates, *strata])), data
-        needed = [*complete.variables, *([complete.unit] if complete.unit else [])]
-        read = Data({name: whole[name] for name in (*needed, *self.variables)}, whole.index, whole.counts)
         counts = np.ones(len(whole)) if whole.counts is None else whole.counts
-        found, shares = _fit_to_guesses(estimator, read, complete, names, strata)
+        found, shares = _fit_to_guesses(estimator, whole, complete, names, strata)
         view = found.problem.plan.structure.reported
         influence = found.scores @ (found.evaluate(view).slopes @ found.bread).T * shares[:, None]
         scores = influence.reshape(-1, len(whole), len(view.labels)).sum(axis=0)
         if complete.unit:
             units = Sources(whole, ()).unit_codes(complete.unit)
-            scores = (
-                pd.DataFrame(scores * (found.problem.sampling.counts > 0)[:, None])
-                .groupby(units)
-                .transform("mean")
-                .to_numpy()
-            )
+            heads = found.problem.sampling.counts > 0
+            scores = pd.DataFrame(scores * heads[:, None]).groupby(units).transform("mean").to_numpy()
         spread = np.sqrt(counts @ scores**2 / counts.sum())
         self.labels, self._scores = view.labels, scores / np.where(spread > 0, spread, 1.0)
 
@@ -133,19 +127,22 @@ def _fit_to_guesses(
     """With guesses that reach as far as the estimator allows: it may take a logarithm, or need a count."""
     known = complete.decided(data) == 1
 
-    def attempt(reach: Reach) -> tuple[Estimate, np.ndarray]:
+    def attempt(rows: Data, reach: Reach) -> tuple[Estimate, np.ndarray]:
         reaches = {
             name: Reach.OBSERVED if name in complete._grouping else reach for name in complete.incomplete
         }
-        copies, shares = imputed(data, reaches, known, predictors, strata, single=bool(complete.unit))
+        copies, shares = imputed(rows, reaches, known, predictors, strata, single=bool(complete.unit))
         counts = None if data.counts is None else np.resize(data.counts, len(shares))
         with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
             return estimate(_Held(estimator), copies, FitOptions(weights=shares, freq_weights=counts)), shares
 
+    # Copies of a wide frame are costly, but an estimator may look at more columns as it is built.
+    names = [*complete.variables, *predictors, *strata, *([complete.unit] if complete.unit else [])]
+    narrow = Data({name: data[name] for name in names}, data.index, data.counts)
     for reach in Reach.ANYWHERE, Reach.SAME_SIGN:
-        with suppress(EqsolveError):
-            return attempt(reach)
-    return attempt(Reach.OBSERVED)
+        with suppress(Exception):  # the user's code may refuse in any way, and the last attempt will show it
+            return attempt(narrow, reach)
+    return attempt(data, Reach.OBSERVED)
 
 
 def _grouping(sources: Sources, reads: Sequence[Read]) -> set[Hashable]:

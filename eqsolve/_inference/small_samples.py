@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +76,7 @@ def count_coefficients(slopes: Array, free: slice | np.ndarray) -> Array:
 
 def coefficient_count(estimate: Estimate) -> int:
     plan = estimate.problem.plan
-    original = replace(estimate, theta=plan.to_original(estimate.theta))
+    original = Estimate(estimate.problem, estimate.options, plan.to_original(estimate.theta))
     return int(
         count_coefficients(original.evaluate((plan.original or plan.structure).reported).slopes, plan.free)
     )

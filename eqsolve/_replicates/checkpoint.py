@@ -28,6 +28,8 @@ from eqsolve._replicates.store import Store
 
 _FORMAT, _VERSION = "eqsolve checkpoint", 1
 _EDITION = 2
+# A bootstrap's digest of its data ends with so many sums, of its weights, units and strata.
+_SUMS_OF_SAMPLING = 8
 # The entries of a design that may differ by rounding, and what a larger difference means.
 _DIGESTS = {"data": "the data differ", "survey": "the survey's strata, clusters or population sizes differ"}
 
@@ -109,6 +111,9 @@ class Checkpoint:
             for key, value in current.items():
                 if key in _DIGESTS:
                     kept = stored.get(key, [])
+                    if key == "data" and current["kind"] == "bootstrap" and "edition" not in stored:
+                        # Some models now lay out their arrays otherwise. `confirm` shows if the data differ.
+                        kept, value = kept[-_SUMS_OF_SAMPLING:], value[-_SUMS_OF_SAMPLING:]
                     if len(kept) != len(value) or not np.allclose(kept, value, 1e-9, 1e-9):
                         raise self._refusal(f"is from another design: {_DIGESTS[key]}")
                 elif stored.get(key) != value:

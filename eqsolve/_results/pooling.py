@@ -180,7 +180,7 @@ class Pooled:
         return self._ratios(own(alpha), alpha)
 
     def wald_test(self, hypothesis: Hypothesis | None = None, value: ArrayLike = 0.0) -> HypothesisTest:
-        """The D1 test (Li, Raghunathan and Rubin, 1991) of linear restrictions, given as for `Fit.wald_test`.
+        """The D1 test of linear restrictions, given as for `Fit.wald_test`.
 
         One restriction gets the t test of `tidy`. The degrees of freedom never exceed the complete data's.
         """

@@ -1,4 +1,4 @@
-"""Neyman's allocation of further measurements, in whole numbers (Wright, 2012)."""
+"""Neyman's allocation of further measurements, in whole numbers."""
 
 from __future__ import annotations
 

@@ -180,22 +180,18 @@ class Auxiliary(eq.Column):
         return self._column.traced(data)[:, self._kept]
 
 
-class AtOwnLevel(eq.Column):
-    """Of `columns`, which are one for each level of `outcome`, each subject's own."""
+class KnownByLevel(eq.Column):
+    """A subject's level of `outcome`, followed by `columns`, which are one for each level."""
 
-    def __init__(self, columns: Sequence[eq.Column], outcome: eq.Categories) -> None:
-        self._columns, self._outcome = columns, outcome
-        self.variables = tuple(name for column in (outcome, *columns) for name in column.variables)
+    def __init__(self, outcome: eq.Categories, columns: Sequence[eq.Column]) -> None:
+        self._columns = (outcome, *columns)
+        self.variables = tuple(name for column in self._columns for name in column.variables)
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
-        each = np.column_stack([column.values(data) for column in self._columns])
-        return each[np.arange(len(data)), self._outcome.values(data).astype(int)]
+        return np.column_stack([column.values(data) for column in self._columns])
 
     def traced(self, data: Mapping[str, Array]) -> Array:
-        level = self._outcome.traced(data)
-        # An unseen level stays infinite.
-        own = sum((level == at) * column.traced(data) for at, column in enumerate(self._columns))
-        return jnp.where(jnp.isfinite(level), own, level)
+        return jnp.column_stack([column.traced(data) for column in self._columns])
 
 
 class AtEachLevel(eq.Column):

@@ -59,9 +59,7 @@ class TwoPhaseModel(eq.Model):
         ):
             return self.selection
         names = [*variables.phase_one.variables, *self._stratum_names(variables)]
-        if not (continuous := self._continuous(data, names[1:])):
-            return None
-        return default_selection(names, data, [name for name in names[:1] if name not in continuous])
+        return default_selection(names, data, names[:1]) if self._continuous(data, names[1:]) else None
 
     @abstractmethod
     def _remedy(self) -> str:
@@ -69,10 +67,8 @@ class TwoPhaseModel(eq.Model):
 
     def _call(self, **changes: object) -> str:
         """The call of this model with other options."""
-        options = {
-            name: each for name, each in vars(self).items() if name[0] != "_" and each not in (None, [])
-        }
-        shown = [f"{name}={each!r}" for name, each in (options | changes).items() if each is not None]
+        given = {name: each for name, each in (vars(self) | changes).items() if name[0] != "_"}
+        shown = [f"{name}={each!r}" for name, each in given.items() if repr(each) not in ("None", "[]")]
         return f"models.{type(self).__name__}({', '.join(shown)})"
 
     def _phases(self, data: pd.DataFrame, variables: Variables, *, needs: Needs) -> Phases:
@@ -90,43 +86,51 @@ class TwoPhaseModel(eq.Model):
                 f"No record has all of {', '.join(variables.incomplete)}. Remove a variable from the formula."
             )
         at_levels = Needs.RATES_AT_EVERY_LEVEL in needs
-        selection, remedy, working = self._selection(data, variables), self._remedy(), []
+        selection = self._selection(data, variables)
         source = _add_selection(selection, columns, data, variables, at_levels=at_levels)
         known_by_cell = source is Source.KNOWN and at_levels
-        if source is Source.CELL_FREQUENCIES or Needs.STRATA in needs or known_by_cell:
-            constant = list(variables.complete) if Needs.CONSTANT_COVARIATES in needs else []
-            if Needs.CONSTANT_RATES in needs and source is Source.LOGISTIC_MODEL:
-                constant += columns["selection_terms"].variables
-            if Needs.WORKING_MODELS | Needs.CONSTANT_COVARIATES in needs:
-                working = self._working(data, variables, constant)
-            if Needs.CONSTANT_RATES in needs and source is Source.KNOWN_BY_LEVEL and not working:
-                constant += names_in(selection)
-            if self.strata is None:
-                unnamed = [name for name in variables.complete if name not in (*self.surrogates, *working)]
-                eq.Cells(unnamed, data, strict=True, remedy=remedy)
-            columns["V"] = eq.Cells([name for name in names if name not in working], data, remedy=remedy)
-            cells = columns["V"].values(data)
-            for name in constant:
-                if name not in (*variables.phase_one.variables, *working) and varies(data[name], [cells]):
-                    raise eq.DataError(
-                        f"Method {self.method!r} needs {name!r} to be constant within strata. Add it to "
-                        "strata=." + (f" {remedy}" if self._continuous(data, [name]) else "")
-                    )
-            if known_by_cell and varies(data[self.selection], [cells, variables.phase_one.values(data)]):
-                raise eq.DataError(
-                    f"The known probabilities {self.selection!r} vary within cells of the outcome and "
-                    "strata, so their values at the other outcomes are unknown. Give selection= one column "
-                    "for each level of the outcome."
-                )
+        if not (source is Source.CELL_FREQUENCIES or Needs.STRATA in needs or known_by_cell):
+            return Phases(columns, Selection(source, levels))
+        has_regression = Needs.WORKING_MODELS | Needs.CONSTANT_COVARIATES in needs
+        columns["V"] = self._cells(data, variables, leave_continuous=has_regression)
+        cells = columns["V"].values(data)
+
+        def varying(names: Sequence[str]) -> list[str]:
+            others = [name for name in dict.fromkeys(names) if name not in variables.phase_one.variables]
+            return [name for name in others if varies(data[name], [cells])]
+
+        constant = list(variables.complete) if Needs.CONSTANT_COVARIATES in needs else []
+        if Needs.CONSTANT_RATES in needs and source is Source.LOGISTIC_MODEL:
+            constant += columns["selection_terms"].variables
+        faults, working = varying(constant), []
+        # Named strata leave the surrogates out, unless a regression is needed anyway.
+        if has_regression and (self.strata is None or self._continuous(data, faults)):
+            working = self._continuous(data, varying([*self.surrogates, *faults]))
+        if Needs.CONSTANT_RATES in needs and source is Source.KNOWN_BY_LEVEL and not working:
+            faults += varying(names_in(selection))
+        for name in (name for name in faults if name not in working):
+            remedy = f" {self._remedy()}" if self._continuous(data, [name]) and not has_regression else ""
+            raise eq.DataError(
+                f"Method {self.method!r} needs {name!r} to be constant within strata. Add it to "
+                f"strata=.{remedy}"
+            )
+        if known_by_cell and varies(data[self.selection], [cells, variables.phase_one.values(data)]):
+            raise eq.DataError(
+                f"The known probabilities {self.selection!r} vary within cells of the outcome and strata, so "
+                "their values at the other outcomes are unknown. Give selection= one column for each level "
+                "of the outcome."
+            )
         return Phases(columns, Selection(source, levels), tuple(working))
 
-    def _working(self, data: pd.DataFrame, variables: Variables, constant: Sequence[str]) -> list[str]:
-        """The continuous variables that would otherwise have to be constant within strata, and are not."""
+    def _cells(self, data: pd.DataFrame, variables: Variables, *, leave_continuous: bool) -> eq.Cells:
+        names, remedy = self._stratum_names(variables), self._remedy()
         if self.strata is None:
-            return self._continuous(data, [*self.surrogates, *constant])
-        cells = eq.Cells(self._stratum_names(variables), data, remedy=self._remedy()).values(data)
-        found = [name for name in self._continuous(data, constant) if varies(data[name], [cells])]
-        return list(dict.fromkeys([*self._continuous(data, self.surrogates), *found])) if found else []
+            continuous = self._continuous(data, names) if leave_continuous else []
+            names = [name for name in names if name not in continuous]
+            eq.Cells(
+                [name for name in names if name not in self.surrogates], data, strict=True, remedy=remedy
+            )
+        return eq.Cells(names, data, remedy=remedy)
 
 
 def _add_selection(

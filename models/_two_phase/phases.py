@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._two_phase.columns import AtOwnLevel
+from eqsolve.models._two_phase.columns import KnownByLevel
 from eqsolve.models._two_phase.selection import Selection, Source, selection_model
 from eqsolve.models._two_phase.weighting import Weighting
 
@@ -71,7 +71,7 @@ class Phases:
             return Weighting(columns["validated"], eq.Cells(names, data.astype({names[0]: "category"})))
         if source is Source.KNOWN_BY_LEVEL:
             known = [columns[f"known_{level}"] for level in range(self.selection.levels)]
-            rates = AtOwnLevel(known, columns["phase_one"])
+            rates = KnownByLevel(columns["phase_one"], known)
         else:
             rates = columns["known_0" if source is Source.KNOWN else "selection_terms"]
         return Weighting(columns["validated"], eq.Cells([], data), rates)

@@ -14,7 +14,7 @@ from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import labelled
-from eqsolve.models._two_phase.columns import Auxiliary, SelectionTerms
+from eqsolve.models._two_phase.columns import Auxiliary, KnownByLevel, SelectionTerms
 from eqsolve.models._two_phase.selection import Source, is_positive, modelled_rate, selection_model
 
 # The weighted estimator reads the data beside these, so they have names that no ordinary column has.
@@ -41,7 +41,10 @@ class Weights:
         return row[VALIDATED] / jnp.where(row[VALIDATED], self.rate(theta, row, sample), 1.0)
 
     def _given_rate(self, theta: eq.Theta, row: eq.Row) -> Array:
-        return modelled_rate(theta, row[_RATE]) if self.source is Source.LOGISTIC_MODEL else row[_RATE]
+        given = row[_RATE]
+        if self.source is Source.KNOWN_BY_LEVEL:
+            return given[1:] @ (given[0] == jnp.arange(len(given) - 1))
+        return modelled_rate(theta, given) if self.source is Source.LOGISTIC_MODEL else given
 
     def _unscaled(self, theta: eq.Theta, row: eq.Row) -> Array:
         if self.source is Source.CELL_FREQUENCIES:
@@ -95,8 +98,8 @@ class Weighting:
         rakes, cell = bool(self.auxiliary and self.auxiliary.labels), _CELL if self.cells.variables else None
         if self.rates is None:
             return Weights(Source.CELL_FREQUENCIES, cell, True, rakes)
-        source = Source.LOGISTIC_MODEL if isinstance(self.rates, SelectionTerms) else Source.KNOWN
-        return Weights(source, cell, self.auxiliary is not None, rakes)
+        sources = {SelectionTerms: Source.LOGISTIC_MODEL, KnownByLevel: Source.KNOWN_BY_LEVEL}
+        return Weights(sources.get(type(self.rates), Source.KNOWN), cell, self.auxiliary is not None, rakes)
 
     def before(self, estimator: eq.Estimator, report: list[str] | None = None) -> eq.Estimator:
         """The estimator in a stack, after the steps that the weights need."""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released_runs import CORRECTED, UNCHANGED, expected_of
+from released_runs import CORRECTED, UNCHANGED, WILMS, expected_of
 from support import ROOT
 
 import eqsolve as eq
@@ -245,3 +245,11 @@ def test_a_released_checkpoint_extends_to_the_results_that_it_gave(name, tmp_pat
     for _ in "begun", "resumed":
         afresh = run(replicates=40, checkpoint=tmp_path / "new.npz")
         assert np.allclose(afresh, expected, rtol=1e-6) == (name in UNCHANGED)
+
+
+def test_a_released_checkpoint_of_other_data_is_refused(tmp_path):
+    path, data = tmp_path / "run.npz", eq.datasets.wilms()
+    path.write_bytes((ROOT / "tests" / "data" / "first_release" / "ordinary.npz").read_bytes())
+    # The rows fall into the same classes, so only the values differ.
+    with pytest.raises(eq.DataError, match="from another design"):
+        WILMS.fit(data.assign(unfavorable=1 - data.unfavorable)).bootstrap(24, seed=1, checkpoint=path)

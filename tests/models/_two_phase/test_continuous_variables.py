@@ -121,3 +121,11 @@ def test_the_error_gives_a_call_that_works(model):
         model.fit(data := continuous())
     fit = eval(re.search(r"use (models.*\))\. ", str(error.value))[1], {"models": models}).fit(data)
     assert abs(fit.params["x"] - 0.7) < 3 * fit.bse["x"]
+
+
+def test_a_measurement_that_is_constant_within_strata_needs_no_spline():
+    data = continuous().assign(
+        site=lambda d: pd.Categorical(d.index % 25), size=lambda d: np.sqrt(d.index % 25 + 2)
+    )
+    model = models.MissingCovariateLogit("y ~ x", "site", selection="~ y + size", event=np.int64(1))
+    assert all(label.startswith("selection") for label in model.fit(data).nuisance.labels)

@@ -347,3 +347,12 @@ def test_guesses_stay_within_what_the_estimator_can_take(formula, family):
     assert np.isfinite(found.values(data)).all()
     if formula.endswith("1"):
         assert np.corrcoef(found.values(data)[:, 0], whole.w)[0, 1] > 0.95
+
+
+def test_an_estimator_may_look_at_other_columns_for_its_start():
+    mean = eq.Equations(
+        lambda theta, row: row["x"] - theta["mean"], lambda data: {"mean": data["chance"].mean()}
+    )
+    found = TwoPhase(mean, "w", strata=["y", "z", "w"]).fit(data := two_phase_data())
+    cells = data.groupby(["y", "z", "w"]).x
+    assert_allclose(found.params, cells.mean() @ cells.size() / len(data))
