@@ -20,8 +20,9 @@ from eqsolve._machine import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.8
 _KEPT_SHAPES = 32
-# A function is compiled once interpreting has taken this multiple of compiling's time, which is reckoned low.
-_PATIENCE = 1.5
+# A function is compiled once interpreting it has taken this multiple of the time that compiling takes. It
+# breaks even at about 1.5, but most scripts end after a few fits, and then the second would often compile.
+_PATIENCE = 3.0
 
 
 class Function:
