@@ -58,7 +58,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or DESIGNS:
         settings, estimators = DESIGNS[name]
         truth, scenario = {"x": 0.7, "z": 0.5}, {name: settings}
-        study = eq.simulate(
-            generate, estimators, truth, n=2000, replicates=1000, seed=1, scenarios=scenario, review=False
-        )
-        print(study.to_markdown(columns=["bias", "sd", "ase", "coverage", "failed"]), flush=True)
+        study = eq.simulate(generate, estimators, truth, n=2000, replicates=1000, seed=1, scenarios=scenario)
+        print(study.to_markdown(columns=["bias", "sd", "ase", "coverage", "failed", "warned"]))
+        validated = np.mean([study.data(at).notna().all(axis=1).mean() for at in range(20)])
+        print(f"Validated: {validated:.0%}", study.warnings().to_string(), sep="\n", flush=True)

@@ -60,6 +60,13 @@ class Column(ABC):
         """
         raise NotImplementedError
 
+    def relearnt(self, data: pd.DataFrame) -> Column:
+        """For a `stateful` column: the one that `data` would have given, with the same entries.
+
+        Without it, simulations build the whole estimator again for each data set.
+        """
+        raise NotImplementedError
+
     def _on(self, data: Data) -> Values:
         return np.asarray(self.values(data.frame))
 

@@ -225,6 +225,8 @@ def column_of(columns: pd.DataFrame | Mapping[Hashable, Values], name: Hashable)
 
 def gaps_in(values: Values) -> np.ndarray:
     """True where a value is missing."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        return np.isnan(values if isinstance(values, np.ndarray) else values.to_numpy())
     gaps = np.asarray(pd.isna(values))
     if isinstance(values.dtype, pd.api.extensions.ExtensionDtype) and types.is_float_dtype(values.dtype):
         # Nullable and Arrow floats can hold a NaN that is not their null.

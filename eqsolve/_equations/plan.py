@@ -91,7 +91,8 @@ class Block:
     `own` views the parameters in `span`, `others` those that it can read from other blocks, and `aliases`
     maps names in `row[...]` to derived columns. A `pilot` block only supplies starting values, to
     the blocks that view it in `piloted_by`. The outermost of `multipliers` is first. `part` names its part
-    of a stack, and `is_partial` says that its likelihood is one despite its averages.
+    of a stack, and `is_partial` says that its likelihood is one despite its averages. `failure` is its own
+    message for having no estimate.
     """
 
     function: SubjectFunction
@@ -108,8 +109,9 @@ class Block:
     unit: Unit | None = None
     part: str | None = None
     is_partial: bool = False
+    failure: str | None = None
 
-    _not_compiled = ("part",)
+    _not_compiled = ("part", "failure")
 
     @property
     def has_start(self) -> bool:

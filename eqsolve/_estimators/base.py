@@ -20,7 +20,7 @@ from eqsolve._data.splitting import Split, split
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
 from eqsolve._errors import DataError, check_choice
-from eqsolve._estimators.reweighting import Step, Subset, Weights, split_among
+from eqsolve._estimators.reweighting import Planning, Step, Subset, Weights, split_among
 from eqsolve._estimators.subsets import Membership, check_predicate
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
@@ -209,6 +209,16 @@ class Estimator(ABC):
 
     def _name(self) -> str:
         return type(self).__name__
+
+
+class Planned(Estimator):
+    """An estimator that is just a function from data to a plan."""
+
+    def __init__(self, planning: Planning) -> None:
+        self._planning = planning
+
+    def _plan(self, data: Data) -> Plan:
+        return self._planning(data)
 
 
 class Model(Estimator):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
@@ -20,7 +21,7 @@ from eqsolve._data.sources import Sources
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan
 from eqsolve._errors import DataError, EqsolveWarning, listing
-from eqsolve._estimators.base import Estimator
+from eqsolve._estimators.base import Estimator, Planned
 from eqsolve._estimators.reweighting import on_usable_rows
 from eqsolve._estimators.subsets import Membership, traced_without_gaps, without_gaps
 from eqsolve._formulas.design import Design
@@ -49,7 +50,7 @@ class CompleteCases(Membership):
         self.variables = cast(
             "tuple[str, ...]", tuple(name for name in dict.fromkeys(names) if name != self.unit)
         )
-        self.incomplete = tuple(name for name in self.variables if not without_gaps(whole, [name]).all())
+        self.incomplete = _with_gaps(whole, self.variables)
         if not self.decided(whole).any():
             raise DataError(f"No record has all of {listing(self.incomplete)}. Use fewer of these variables.")
 
@@ -90,25 +91,61 @@ class ImputedScores(Column):
         *,
         complete: CompleteCases | None = None,
     ) -> None:
-        whole, complete = Data.behind(data), complete or CompleteCases(estimator, data)
-        refuse_gaps(data, (*surrogates, *strata), "a surrogate or a stratum")
-        names = [
+        complete = complete or CompleteCases(estimator, data)
+        self._estimator, self._complete, self._strata = estimator, complete, tuple(strata)
+        self._given = (*surrogates, *strata)
+        self._predictors = [
             name
             for name in dict.fromkeys([*complete.variables, *surrogates])
             if name not in complete.incomplete
         ]
-        self.variables, self._fitted = tuple(dict.fromkeys([*complete.variables, *surrogates, *strata])), data
+        self.variables = tuple(dict.fromkeys([*complete.variables, *self._given]))
+        self._plans: Mapping[Reach, Plan] = {}
+        self._learn(data)
+
+    def _learn(self, data: pd.DataFrame) -> None:
+        refuse_gaps(data, self._given, "a surrogate or a stratum")
+        whole, self._fitted = Data.behind(data), data
         counts = np.ones(len(whole)) if whole.counts is None else whole.counts
-        found, shares = _fit_to_guesses(estimator, whole, complete, names, strata)
+        found, shares = self._fit_to_guesses(whole)
         view = found.problem.plan.structure.reported
         influence = found.scores @ (found.evaluate(view).slopes @ found.bread).T * shares[:, None]
         scores = influence.reshape(-1, len(whole), len(view.labels)).sum(axis=0)
-        if complete.unit:
-            units = Sources(whole, ()).unit_codes(complete.unit)
+        if unit := self._complete.unit:
+            units = Sources(whole, ()).unit_codes(unit)
             heads = found.problem.sampling.counts > 0
             scores = pd.DataFrame(scores * heads[:, None]).groupby(units).transform("mean").to_numpy()
         spread = np.sqrt(counts @ scores**2 / counts.sum())
         self.labels, self._scores = view.labels, scores / np.where(spread > 0, spread, 1.0)
+
+    def _fit_to_guesses(self, data: Data) -> tuple[Estimate, np.ndarray]:
+        """With guesses that reach as far as the estimator allows: it may take a log, or need a count."""
+        complete = self._complete
+        known = complete.decided(data) == 1
+
+        def attempt(rows: Data, reach: Reach) -> tuple[Estimate, np.ndarray]:
+            reaches = {
+                name: Reach.OBSERVED if name in complete._grouping else reach for name in complete.incomplete
+            }
+            copies, shares = imputed(
+                rows, reaches, known, self._predictors, self._strata, single=bool(complete.unit)
+            )
+            counts = None if data.counts is None else np.resize(data.counts, len(shares))
+            held = Planned(lambda rows: self._plans.get(reach) or self._estimator._held_plan(rows))
+            with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
+                found = estimate(held, copies, FitOptions(weights=shares, freq_weights=counts))
+            plan = (found.problem.original or found.problem).plan
+            if not any(column.stateful for column in plan.derived):
+                self._plans = {reach: plan}
+            return found, shares
+
+        # Copies of a wide frame are costly, but an estimator may look at more columns as it is built.
+        names = [*self.variables, *([complete.unit] if complete.unit else [])]
+        narrow = Data({name: data[name] for name in names}, data.index, data.counts)
+        for reach in Reach.ANYWHERE, Reach.SAME_SIGN:
+            with suppress(Exception):  # the user's code may refuse in any way, as the last attempt will show
+                return attempt(narrow, reach)
+        return attempt(data, Reach.OBSERVED)
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
         names = [name for name in self.variables if name in self._fitted]
@@ -116,33 +153,19 @@ class ImputedScores(Column):
             raise DataError("Scores on imputed data exist only for the rows that they were made from. Refit.")
         return self._scores
 
+    @in_float64
+    def relearnt(self, data: pd.DataFrame) -> ImputedScores:
+        if _with_gaps(Data.behind(data), self._complete.variables) != self._complete.incomplete:
+            raise NotImplementedError
+        clone = copy.copy(self)
+        clone._learn(data)
+        if clone.labels != self.labels:
+            raise NotImplementedError
+        return clone
 
-def _fit_to_guesses(
-    estimator: Estimator,
-    data: Data,
-    complete: CompleteCases,
-    predictors: Sequence[str],
-    strata: Sequence[str],
-) -> tuple[Estimate, np.ndarray]:
-    """With guesses that reach as far as the estimator allows: it may take a logarithm, or need a count."""
-    known = complete.decided(data) == 1
 
-    def attempt(rows: Data, reach: Reach) -> tuple[Estimate, np.ndarray]:
-        reaches = {
-            name: Reach.OBSERVED if name in complete._grouping else reach for name in complete.incomplete
-        }
-        copies, shares = imputed(rows, reaches, known, predictors, strata, single=bool(complete.unit))
-        counts = None if data.counts is None else np.resize(data.counts, len(shares))
-        with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
-            return estimate(_Held(estimator), copies, FitOptions(weights=shares, freq_weights=counts)), shares
-
-    # Copies of a wide frame are costly, but an estimator may look at more columns as it is built.
-    names = [*complete.variables, *predictors, *strata, *([complete.unit] if complete.unit else [])]
-    narrow = Data({name: data[name] for name in names}, data.index, data.counts)
-    for reach in Reach.ANYWHERE, Reach.SAME_SIGN:
-        with suppress(Exception):  # the user's code may refuse in any way, and the last attempt will show it
-            return attempt(narrow, reach)
-    return attempt(data, Reach.OBSERVED)
+def _with_gaps(data: Data, names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if not without_gaps(data, [name]).all())
 
 
 def _grouping(sources: Sources, reads: Sequence[Read]) -> set[Hashable]:
@@ -156,13 +179,3 @@ def _grouping(sources: Sources, reads: Sequence[Read]) -> set[Hashable]:
         elif isinstance(column, Categories | Cells):
             names.update(column.variables)
     return names
-
-
-class _Held(Estimator):
-    """An estimator as a stack would take it, which leaves out no row."""
-
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator = estimator
-
-    def _plan(self, data: Data) -> Plan:
-        return self._estimator._held_plan(data)

@@ -48,6 +48,7 @@ class PerSubject(Estimator):
         start: SubjectFunction | None = None,
         pilot: Estimator | None = None,
         unit: str | None = None,
+        failure: str | None = None,
     ) -> None:
         """
         Args:
@@ -64,10 +65,14 @@ class PerSubject(Estimator):
                 same name and shape start at its estimates, and `start` sees them all.
             unit: A column whose groups of rows are the subjects. The function then gets all the records of
                 one, along a leading axis that `row.present` masks. `predict` still gets one record.
+            failure: The error's text if this estimator has no estimate, in place of the general advice.
+                `{parameters}` stands for those at fault.
         """
         if not isinstance(unit, str | None):
             raise DataError("unit= takes the name of the column that says which unit each record belongs to.")
-        self._unit = unit
+        if not isinstance(failure, str | None):
+            raise DataError("failure= takes the text of the error for an estimator that has no estimate.")
+        self._unit, self._failure = unit, failure
         if not callable(function):
             raise DataError(
                 f"{type(self).__name__} takes a function of (theta, row) first, not {function!r}."
@@ -111,7 +116,8 @@ class PerSubject(Estimator):
         predict = (
             replace(block, function=self._predict, kind=Kind.VALUES, start=None) if self._predict else None
         )
-        block = replace(block, unit=Unit(self._unit, True) if self._unit else None, is_partial=self._partial)
+        unit = Unit(self._unit, True) if self._unit else None
+        block = replace(block, unit=unit, is_partial=self._partial, failure=self._failure)
         structure = Structure((block,), len(start), view, view, self._density(block), predict)
         plan = reporting(Plan(structure, start, tuple(columns.values())), self._report)
         return with_pilot(plan, self._pilot, data)

@@ -18,7 +18,7 @@ from eqsolve._equations.parameters import View, join
 from eqsolve._equations.plan import Block, Kind, Plan, Structure
 from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError, warn
-from eqsolve._estimators.base import Estimator
+from eqsolve._estimators.base import Estimator, Planned
 from eqsolve._estimators.joining import in_one_unit, side_by_side, with_others
 from eqsolve._estimators.reweighting import Planning, Step
 from eqsolve._estimators.subsets import without_gaps
@@ -189,14 +189,6 @@ class _Stack(Estimator):
         )
 
 
-@dataclass(repr=False, eq=False)
-class _Planned(Estimator):
-    planning: Planning
-
-    def _plan(self, data: Data) -> Plan:
-        return self.planning(data)
-
-
 @dataclass(frozen=True, eq=False)
 class _AfterParts:
     """A step of a stack's last part, which brings the earlier parts to any estimator that takes it."""
@@ -208,7 +200,7 @@ class _AfterParts:
         return repr(self.step)
 
     def plan(self, planning: Planning, data: Data) -> Plan:
-        last = _Planned(partial(self.step.plan, planning))
+        last = Planned(partial(self.step.plan, planning))
         members = [*self.stack.members[:-1], (self.stack.members[-1][0], last)]
         return replace(self.stack, members=members, report=last, loglik=None)._plan(data)
 

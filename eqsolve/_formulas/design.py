@@ -30,7 +30,7 @@ class Design(Column):
     `data`. `response` is the formula's left-hand side, or None.
     """
 
-    _not_compiled = ("_coding", "_base")
+    _not_compiled = ("_coding", "_base", "_scope")
 
     def __init__(
         self, formula: str, data: pd.DataFrame, *, role: str | None = None, intercept: bool = True
@@ -45,6 +45,7 @@ class Design(Column):
             )
             origin.coded.setdefault((formula, intercept), coding)
         self._coding, self._role = coding, role
+        self._scope, self._for_model, self._intercept = origin.scope, origin.for_model, intercept
         self._base = origin.base if data is origin.frame else None
         self._held: Mapping[str, np.ndarray] = {}
         self.response, self.labels, self.incomplete = coding.response, coding.labels, coding.incomplete
@@ -81,6 +82,14 @@ class Design(Column):
         if self._role:
             self._refuse_gaps(data, factors)
         return coding.assembled(factors, data.index)
+
+    def relearnt(self, data: pd.DataFrame) -> Design:
+        rows = Data.behind(data)  # which keeps the frame's origin alive
+        frame = rows.frame_for(self._scope, for_model=self._for_model)
+        design = Design(self._coding.formula, frame, role=self._role, intercept=self._intercept)
+        if self._held or (design.labels, design.incomplete) != (self.labels, self.incomplete):
+            raise NotImplementedError
+        return design
 
     @property
     def _factors(self) -> Collection[Factor]:
@@ -175,6 +184,11 @@ class Numeric(Column):
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
         return self._design.traced(data)[:, 0] if self._design else data[self.variables[0]]
+
+    def relearnt(self, data: pd.DataFrame) -> Numeric:
+        clone = copy.copy(self)
+        clone._design = self._design and self._design.relearnt(data)
+        return clone
 
     def _can_be_varied(self, changed: Collection[str]) -> bool:
         return not self._design or self._design._can_be_varied(changed)

@@ -45,7 +45,8 @@ class Variable:
         positions: pd.Index = pd.RangeIndex(len(values))
         if (gaps := gaps_in(values)).any():
             values, positions = values[~gaps], positions[~gaps]
-        return self._converted(values).set_axis(positions).rename(self.name)
+        converted = self._converted(values)
+        return pd.Series(converted.array, positions, converted.dtype, self.name, copy=False)
 
     def _converted(self, values: pd.Series) -> pd.Series:
         if isinstance(self.dtype, pd.CategoricalDtype):
@@ -102,15 +103,19 @@ class Rows:
 
     def complete(self, names: Iterable[str]) -> np.ndarray:
         """The positions of the rows that have all of `names`."""
-        positions = np.arange(len(self))
-        for name in names:
-            if len(self._column(name)) < len(self):
-                positions = np.intersect1d(positions, self._column(name).index, assume_unique=True)
-        return positions
+        present, names = np.zeros(len(self), int), list(names)
+        for column in map(self._column, names):
+            present[column.index if len(column) < len(self) else slice(None)] += 1
+        return np.flatnonzero(present == len(names))
 
     def take(self, names: Iterable[str], positions: np.ndarray) -> Columns:
         """Those rows, numbered from 0, with NaN for gaps."""
-        return {name: self._column(name).reindex(positions).reset_index(drop=True) for name in names}
+
+        def taken(column: pd.Series) -> pd.Series:
+            is_all = len(column) == len(positions) and np.array_equal(column.index, positions)
+            return (column if is_all else column.reindex(positions)).reset_index(drop=True)
+
+        return {name: taken(self._column(name)) for name in names}
 
 
 def one_for_each_subject(positions: np.ndarray, counts: np.ndarray | None, term: str) -> np.ndarray:

@@ -115,17 +115,19 @@ def two_sided_p(statistics: np.ndarray, df: int | None) -> np.ndarray:
 
 
 def wald_table(
-    index: pd.Index, estimates: np.ndarray, errors: np.ndarray, alpha: float, df: int | None
+    index: pd.Index, estimates: np.ndarray, errors: np.ndarray, alpha: float, df: int | np.ndarray | None
 ) -> pd.DataFrame:
-    """Estimates with standard errors, tests against zero and intervals. An error of 0 gives no test."""
+    """Estimates with standard errors, tests against zero and intervals. An error of 0 gives no test.
+
+    Each parameter may have its own `df`.
+    """
     statistics = estimates / np.where(errors > 0, errors, np.nan)
-    margin = critical_value(alpha, df) * errors
-    columns = {
-        "estimate": estimates,
-        "std_error": errors,
-        "statistic": statistics,
-        "p_value": two_sided_p(statistics, df),
-    }
+    if isinstance(df, np.ndarray):
+        check_alpha(alpha)
+        margin, pvalues = -t_quantile(df, alpha / 2) * errors, 2 * t_below(df, -np.abs(statistics))
+    else:
+        margin, pvalues = critical_value(alpha, df) * errors, two_sided_p(statistics, df)
+    columns = {"estimate": estimates, "std_error": errors, "statistic": statistics, "p_value": pvalues}
     return pd.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin}, index=index)
 
 

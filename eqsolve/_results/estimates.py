@@ -33,7 +33,23 @@ def _label_index(labels: tuple[str, ...]) -> pd.Index:
     return pd.Index(labels, name="parameter")
 
 
-class Results(Picklable):
+class Tested:
+    """The columns of a result's table of Wald tests."""
+
+    tidy: Callable[..., pd.DataFrame]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates divided by their standard errors."""
+        return self.tidy()["statistic"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values against zero."""
+        return self.tidy()["p_value"].rename(None)
+
+
+class Results(Picklable, Tested):
     """The part of `Fit` that needs only the estimates and their linearisation."""
 
     estimator: Any
@@ -164,16 +180,6 @@ class Results(Picklable):
     def bse(self) -> pd.Series:
         """Standard errors."""
         return pd.Series(self._errors.copy(), self._index, copy=False)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Estimates divided by their standard errors."""
-        return self.tidy()["statistic"].rename(None)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values against zero."""
-        return self.tidy()["p_value"].rename(None)
 
     @property
     def nobs(self) -> int:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
+from eqsolve._data.reads import Derived, variant
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linear
@@ -69,6 +71,14 @@ class Fit(Results):
             return None
         factors = self._estimate.multipliers(steps) if steps else 1.0
         return pd.Series(problem.sampling.weights * factors, problem.data.index)
+
+    @property
+    def derived_columns(self) -> dict[str, Column]:
+        """The `Column` objects that the estimator, or a stack's last part, can read by name."""
+        aliases = self._estimate.structure.blocks[-1].aliases
+        bases = {name: variant(source).base for name, source in aliases.items()}
+        derived = self._estimate.derived
+        return {name: derived[base.position] for name, base in bases.items() if isinstance(base, Derived)}
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -10,14 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eqsolve._data.origin import same_columns
-from eqsolve._errors import DataError, check_alpha, listing, warn
+from eqsolve._errors import DataError, listing, warn
 from eqsolve._formulas.design import Design
 from eqsolve._inference import hypotheses
-from eqsolve._inference.distributions import f_above, t_below, t_quantile
+from eqsolve._inference.distributions import f_above
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.small_samples import degrees_of
 from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
+from eqsolve._results.estimates import Tested
 from eqsolve._results.fit import Fit
 
 
@@ -87,7 +88,7 @@ def _check_alike(fits: list[Fit]) -> None:
             return
 
 
-class Pooled:
+class Pooled(Tested):
     """Estimates pooled over `imputations` fits, with Barnard and Rubin's (1999) degrees of freedom."""
 
     def __init__(self, fits: list[Fit], df_complete: float) -> None:
@@ -140,26 +141,13 @@ class Pooled:
         share = self._share
         return self._series(share + (1 - share) * 2 / (self._degrees(share) + 3)).where(self.bse != 0, 0.0)
 
-    @property
-    def tvalues(self) -> pd.Series:
-        """Estimates divided by their standard errors."""
-        return self.tidy()["statistic"].rename(None)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values against zero."""
-        return self.tidy()["p_value"].rename(None)
-
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns of `Fit.tidy`, then `df` and `fraction_missing`."""
-        check_alpha(alpha)
-        estimates, errors, degrees = self.params, self.bse, self.df
-        statistics = (estimates / errors.where(errors > 0)).mask(self._index.isin(self._first.untested()))
-        margin = -t_quantile(degrees.to_numpy(), alpha / 2) * errors
-        columns = {"estimate": estimates, "std_error": errors, "statistic": statistics}
-        columns["p_value"] = 2 * t_below(degrees.to_numpy(), -statistics.abs().to_numpy())
-        columns |= {"lower": estimates - margin, "upper": estimates + margin}
-        return pd.DataFrame(columns | {"df": degrees, "fraction_missing": self.fraction_missing})
+        table = hypotheses.wald_table(
+            self._index.view(), self._mean.copy(), self.bse.to_numpy(), alpha, self.df.to_numpy()
+        )
+        table.loc[list(self._first.untested()), ["statistic", "p_value"]] = np.nan
+        return table.assign(df=self.df, fraction_missing=self.fraction_missing)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals from the t distribution."""

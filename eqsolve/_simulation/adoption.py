@@ -13,13 +13,12 @@ from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.sources import Sources
 from eqsolve._data.table import Table
-from eqsolve._equations.plan import Structure
+from eqsolve._equations.plan import Plan
 from eqsolve._equations.sums import Linearisation
 from eqsolve._jax.steps import Smoothing
 from eqsolve._simulation.batch import Batch
 from eqsolve._simulation.compiled_fit import Lanes
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.fitting import bind
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.system import System
 
@@ -31,8 +30,10 @@ class UnlikePilot(Exception):
 class Deferred:
     """Stands for an estimate until it is first used, since many checks of a fit end before that."""
 
-    def __init__(self, make: Callable[[], Estimate], structure: Structure) -> None:
-        self._make, self.structure = make, structure
+    def __init__(self, make: Callable[[], Estimate], pilot: Plan) -> None:
+        self._make, self.structure = make, pilot.structure
+        if not any(column.stateful for column in pilot.derived):
+            self.derived = pilot.derived
 
     @cached_property
     def made(self) -> Estimate:
@@ -43,8 +44,8 @@ class Deferred:
 
 
 def bound_anew(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -> Estimate:
-    """With the model built on the replicate's own data."""
-    problem = bind(batch.estimator, data, batch.options)
+    """With the replicate's own data and columns."""
+    problem = found.problems[lane] if found.problems else batch.bind(data)
     if not batch.is_like_pilot(problem):
         raise UnlikePilot
     if basis := batch.pilot.plan.basis:

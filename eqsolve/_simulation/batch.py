@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -32,6 +32,7 @@ from eqsolve._jax.steps import Smoothing
 from eqsolve._simulation.compiled_fit import CompiledFit, Information, Lanes, Settings
 from eqsolve._simulation.encoding import Encoder
 from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, pooled, reveal
+from eqsolve._simulation.rebinding import Rebinder
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import bind, estimate
 from eqsolve._solve.options import FitOptions
@@ -55,12 +56,16 @@ class Sharing(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """If rows were split, `origins` has the row of its own data set that each came from."""
+    """If rows were split, `origins` has the row of its own data set that each came from.
+
+    `problems` are the data sets' own, if a column had to learn from each.
+    """
 
     values: Drawn | list[np.ndarray]
     lengths: np.ndarray
     rows: int
     origins: list[np.ndarray] | None = None
+    problems: Sequence[Problem] = ()
 
 
 class Batch:
@@ -90,6 +95,8 @@ class Batch:
             first, everyone = self._split(first)[0], self._split(everyone)[0]
             options = replace(options, freq_weights=_COUNTS)
         self.length, self.pilot = len(first), bind(estimator, everyone, options)
+        example = reveal(pilot[0], estimator._sees_masked_values)
+        self.bind = Rebinder(estimator, self.options, self.pilot, functools.partial(Data.copy_of, example))
         self.surveyed: Surveyed | None = None
         if self.options.survey is not None:
             self.surveyed = surveyed.Surveyed.of(self.options, self.pilot, parts)
@@ -210,7 +217,7 @@ class Batch:
         if not self.encoder.is_stateful:
             return []
         with host_lock, warnings.catch_warnings(action="ignore"):
-            problems = [bind(self.estimator, data, self.options) for data in parts]
+            problems = list(map(self.bind, parts))
         if not all(map(self.is_like_pilot, problems)):
             raise DataError("A data set has other parameters than the pilot.")
         return problems
@@ -268,7 +275,7 @@ class Batch:
         found = program.compiled(key, fit.chunk, batched=True)(
             inputs.values, inputs.lengths, self.initial, self.smoothing, stand_in
         )
-        return jax.tree.map(np.array, found)
+        return jax.tree.map(np.array, found)._replace(problems=inputs.problems)
 
     @functools.cached_property
     def _key(self) -> object:
@@ -300,7 +307,7 @@ class Batch:
             return None
         rows = self.rows if lengths.max() <= self.rows else snug(int(lengths.max()))
         index = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(np.arange(rows), lengths[:, None] - 1)
-        return _Inputs([each[index] for each in computed], lengths, rows, own_rows)
+        return _Inputs([each[index] for each in computed], lengths, rows, own_rows, own)
 
     def _on_host(self, data: Data, own: list[Problem]) -> list[np.ndarray]:
         """With NaN in the rows that count nobody, are outside a domain, or are dropped for their gaps."""

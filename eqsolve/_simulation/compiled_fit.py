@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
@@ -27,6 +27,7 @@ from eqsolve._simulation.generators import reveal
 from eqsolve._solve.compiled_newton import solve_stages
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.options import FitOptions
+from eqsolve._solve.problem import Problem
 from eqsolve._solve.smoothing import settled_in_batch
 from eqsolve._solve.totals import grows_with_sample
 from eqsolve._types import Arrays, ArrayT, Number
@@ -61,6 +62,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
 
     With two ways of clustering there are the `covariance` of the free parameters and the `slopes` in them.
     A survey has the rows `in_use` and their `pulls` on the estimates, and gets its `cautions` on the host.
+    So do the replicates' own `problems`, if they were made.
     """
 
     values: ArrayT
@@ -79,6 +81,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     in_use: ArrayT | None = None
     pulls: ArrayT | None = None
     cautions: np.ndarray | None = None
+    problems: Sequence[Problem] = ()
 
 
 class _Sandwich(NamedTuple):

@@ -206,13 +206,14 @@ class ReplicateFits:
     ) -> None:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         batch = self.batch
-        own = Deferred(
-            lambda: bound_anew(batch, self._data(drawn, lane), found, lane), batch.pilot.plan.structure
-        )
+        own = Deferred(lambda: bound_anew(batch, self._data(drawn, lane), found, lane), batch.pilot.plan)
         if self.reviews:
             view = batch.pilot.plan.structure.reported
             fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)
             self._guarded(fit.review, lane, outcomes)
+            if outcomes.causes[lane] and batch.bind.relearns:
+                # The check may have met a column of the pilot's, so a plain fit gives the verdict.
+                raise UnlikePilot
         if self.resamples and not outcomes.causes[lane]:
             if batch.in_full:
                 with in_turn():

@@ -30,9 +30,9 @@ def verify(problem: Problem, solution: Solution) -> None:
     """Raise unless the solution can be trusted, and give the function's own warnings."""
     program = problem.system.program
     for at in np.flatnonzero(solution.violations & program.fatal):
-        error = program.conditions[at][1].error
-        assert error is not None
-        raise error(_violation(problem, solution.theta, int(at)))
+        kind = program.conditions[at][1].error
+        assert kind is not None
+        raise kind(_violation(problem, solution.theta, int(at)))
     if solution.outcome.status is Status.NOT_FINITE:
         raise _not_finite(problem, solution)
     check_held(problem, solution.theta)
@@ -48,7 +48,11 @@ def verify(problem: Problem, solution: Solution) -> None:
         with np.errstate(all="ignore"):
             check_smooth(problem, solution)
     if solution.outcome.status is not Status.CONVERGED:
-        raise _failure(problem, solution)
+        error, number = _failure(problem, solution), solution.stage.block
+        own = None if number is None else problem.plan.structure.blocks[number].failure
+        if own and not isinstance(error, DataError):
+            error = type(error)(own.replace("{parameters}", _culprits(problem, solution)))
+        raise error
     for at in np.flatnonzero(solution.violations):
         warn(_violation(problem, solution.theta, int(at)))
     if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
@@ -163,9 +167,14 @@ def _has_no_weight(problem: Problem, solution: Solution) -> bool:
     return bool(is_weighted) and not (sums.objective or sums.meat.any() or sums.jacobian.any())
 
 
+def _culprits(problem: Problem, solution: Solution) -> str:
+    positions = np.array(solution.stage.free)[solution.outcome.culprits]
+    return listing([problem.plan.label(at) for at in positions], 8)
+
+
 def _failure(problem: Problem, solution: Solution) -> EqsolveError:
     status, culprits = solution.outcome.status, solution.outcome.culprits
-    names = listing([problem.plan.label(at) for at in np.array(solution.stage.free)[culprits]], 8)
+    names = _culprits(problem, solution)
     built_in = _is_built_in(problem, solution.stage)
     if _has_no_weight(problem, solution):
         return DataError(

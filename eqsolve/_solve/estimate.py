@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from eqsolve._data.columns import Column
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Kind, Plan, Structure
@@ -44,6 +45,10 @@ class Estimate:
     @property
     def structure(self) -> Structure:
         return self.problem.plan.structure
+
+    @property
+    def derived(self) -> tuple[Column, ...]:
+        return self.problem.plan.derived
 
     @property
     def subjects(self) -> int:

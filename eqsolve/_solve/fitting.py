@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -40,14 +40,17 @@ class Planner(Protocol):
     def _missing(self, data: Data, chosen: str) -> str: ...
 
 
-def bind(estimator: Planner, data: Data, options: FitOptions) -> Problem:
+def bind(
+    estimator: Planner, data: Data, options: FitOptions, planning: Callable[[Data], Plan] | None = None
+) -> Problem:
+    """`planning` may stand in for the estimator's own."""
     survey = None
     if options.survey is not None:
         from eqsolve._data.survey_reading import SurveyReader
 
         survey = SurveyReader(options.survey, options.domain, data, options.freq_weights)
     return prepare(
-        lambda rows: estimator._whole_plan(rows).fixing(options.fixed or {}),
+        lambda rows: (planning or estimator._whole_plan)(rows).fixing(options.fixed or {}),
         data,
         estimator._whole_split(data),
         weights=options.weights,

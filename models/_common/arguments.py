@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
+from keyword import iskeyword
 from typing import TypeAlias
 
 import pandas as pd
@@ -22,6 +23,11 @@ def choose(what: str, value: str, choices: Collection[str]) -> str:
 
 def names_in(names: Names | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
 
 
 def outcome_of(design: eq.Design) -> str:

@@ -40,6 +40,9 @@ class Filled(eq.Column):
     def traced(self, data: Mapping[str, Array]) -> Array:
         return self._of(self._column.traced(data), jnp)
 
+    def relearnt(self, data: pd.DataFrame) -> Filled:
+        return type(self)(self._column.relearnt(data), self._expected)
+
 
 class Spread(Filled):
     """The variance of a column's observed values, in every row."""

@@ -69,12 +69,6 @@ class MissingDataFit(GLMFit):
     def _distribution(self, each: Regression) -> str:
         return f"the outcome, {self.estimator.family}" if isinstance(each, Outcome) else each.kind.value
 
-    def _about_outcome(self, column: eq.Column) -> Iterator[str]:
-        if isinstance(column, eq.Categories):
-            yield f"The event is {column.variables[0]} = {column.labels[1]}."
-        if self.estimator.family == "gaussian":
-            yield f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."
-
     def _exclusions(self, joint: Joint) -> Iterator[str]:
         outcome = joint.outcome
         covariates = joint.regressions[: joint.regressions.index(outcome)]

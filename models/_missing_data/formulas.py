@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 import eqsolve as eq
+from eqsolve.models._common.arguments import quoted
 
 if TYPE_CHECKING:
     from formulaic.parser import types
@@ -34,7 +35,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def _column(cls, name: str) -> Factor:
-        return cls(name, name if _NAME.fullmatch(name) else f"`{name}`", True)
+        return cls(name, quoted(name), True)
 
     @classmethod
     def _expression(cls, code: str) -> Factor:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
+from eqsolve.models._common.redundancy import independent_columns
 from eqsolve.models._missing_data.variables import Kind, Variable
 
 _ROUNDING = 1e-13
@@ -13,10 +14,8 @@ _ROUNDING = 1e-13
 
 def first_redundant(matrix: np.ndarray) -> int | None:
     """The first column that is a combination of earlier ones."""
-    norms = np.linalg.norm(matrix, axis=0)
-    padded = np.vstack([matrix / np.where(norms > 0, norms, 1.0), np.zeros((len(norms),) * 2)])
-    left = np.abs(np.linalg.qr(padded, mode="r").diagonal())
-    return int(np.argmax(left < _ROUNDING)) if (left < _ROUNDING).any() else None
+    kept = independent_columns(matrix, _ROUNDING * np.linalg.norm(matrix, axis=0))
+    return next((at for at in range(matrix.shape[1]) if at not in kept), None)
 
 
 def require_identified(variable: Variable, design: eq.Design, data: pd.DataFrame, remedy: str) -> None:

@@ -18,10 +18,12 @@ class GLMFit(eq.Fit):
         design = eq.Design(model.formula, data)
         if model.trials:
             return [f"Each trial is a subject: {design.response} counts the events among {model.trials}."]
-        outcome = model._outcome(design, data)
+        return self._about_outcome(model._outcome(design, data))
+
+    def _about_outcome(self, outcome: eq.Column) -> list[str]:
         if isinstance(outcome, eq.Categories):
             return [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
-        if FAMILIES[model.family].dispersion is None:
+        if FAMILIES[self.estimator.family].dispersion is None:
             return []
         return [f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."]
 

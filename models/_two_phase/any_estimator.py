@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import wraps
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,16 +16,6 @@ from eqsolve.models._two_phase.weighted_fit import WeightedFit
 from eqsolve.models._two_phase.weighting import Weighting
 
 _CONTINUOUS = "Leave it out of strata=, and either name it in selection= or leave both to the default."
-_FAILED_STEPS = {
-    "raking": (
-        "No weights for the validated records give the whole sample's totals, for {}: those records are too "
-        "few, or too unlike the others. Rake to fewer terms with calibrate=, or use method='ipw'."
-    ),
-    "selection": (
-        "The model of being validated has no estimate for {}: some group has nobody validated, or everybody, "
-        "or the term repeats others. Merge rare categories, or give strata= or a simpler selection=."
-    ),
-}
 
 
 class TwoPhase(eq.Model):
@@ -90,16 +77,6 @@ class TwoPhase(eq.Model):
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"({self.estimator!r}, ", 1)
 
-    @wraps(eq.Model.fit)
-    def fit(self, data: Any, **options: Any) -> eq.Fit:
-        try:
-            return super().fit(data, **options)
-        except (eq.ConvergenceError, eq.IdentificationError) as error:
-            for step, advice in _FAILED_STEPS.items():
-                if labels := re.findall(rf"{step}\[(.*?)\](?=[,:. ])", str(error)):
-                    raise type(error)(advice.format(", ".join(labels))) from error
-            raise
-
     def _always_observed(self, complete: eq.CompleteCases) -> list[str]:
         names = dict.fromkeys([*complete.variables, *self.surrogates, *(self.strata or ())])
         return [name for name in names if name not in complete.incomplete]
@@ -128,7 +105,7 @@ class TwoPhase(eq.Model):
             rates = _known_rates(selection, data, chosen)
         return Weighting(complete, eq.Cells(self.strata or (), data, remedy=_CONTINUOUS), rates)
 
-    def _auxiliary(self, data: pd.DataFrame, complete: eq.CompleteCases, cells: eq.Cells) -> Auxiliary:
+    def _auxiliary(self, data: pd.DataFrame, complete: eq.CompleteCases, cells: eq.Column) -> Auxiliary:
         chosen = complete.values(data) == 1
         if self.calibrate is not None:
             _require_phase_one(eq.Design(self.calibrate, data).variables, data, chosen)

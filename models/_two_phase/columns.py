@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeGuard
 
@@ -12,6 +13,7 @@ from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import Names
+from eqsolve.models._common.redundancy import independent_columns
 
 
 def present(values: pd.Series) -> np.ndarray:
@@ -33,11 +35,7 @@ def _sizes(matrix: np.ndarray) -> np.ndarray:
 
 def _independent(matrix: np.ndarray, sizes: np.ndarray) -> list[int]:
     """The columns that earlier ones do not span, but for rounding in numbers of these `sizes`."""
-    kept: list[int] = []
-    for at in range(matrix.shape[1] if len(matrix) else 0):
-        if np.linalg.matrix_rank((matrix / sizes)[:, [*kept, at]], 1e-11 * len(matrix) ** 0.5) > len(kept):
-            kept.append(at)
-    return kept
+    return independent_columns(matrix, 1e-11 * len(matrix) ** 0.5 * sizes)
 
 
 def varies(values: pd.Series, keys: list[np.ndarray]) -> bool:
@@ -150,6 +148,11 @@ class SelectionTerms(eq.Column):
         matrix = self.design.traced(data)
         return jnp.column_stack([matrix[:, np.array(self.kept)], self._is_certain(matrix)])
 
+    def relearnt(self, data: pd.DataFrame) -> SelectionTerms:
+        clone = copy.copy(self)
+        clone.design = self.design.relearnt(data)
+        return clone
+
 
 class Auxiliary(eq.Column):
     """The entries of a column that still vary within `cells` among the `chosen` records, to be raked to.
@@ -179,6 +182,11 @@ class Auxiliary(eq.Column):
     def traced(self, data: Mapping[str, Array]) -> Array:
         return self._column.traced(data)[:, self._kept]
 
+    def relearnt(self, data: pd.DataFrame) -> Auxiliary:
+        clone = copy.copy(self)
+        clone._column = self._column.relearnt(data)
+        return clone
+
 
 class KnownByLevel(eq.Column):
     """A subject's level of `outcome`, followed by `columns`, which are one for each level."""
@@ -205,6 +213,9 @@ class AtEachLevel(eq.Column):
         name = self.outcome.variables[0]
         levels = [pd.Series(level, data.index, dtype=data[name].dtype) for level in self.outcome.levels]
         return np.stack([self.column.values(data.assign(**{name: level})) for level in levels], axis=1)
+
+    def relearnt(self, data: pd.DataFrame) -> AtEachLevel:
+        return AtEachLevel(self.column.relearnt(data), self.outcome)
 
     def traced(self, data: Mapping[str, Array]) -> Array:
         name = self.outcome.variables[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 import eqsolve as eq
@@ -113,6 +114,15 @@ class MissingCovariateLogit(TwoPhaseModel):
             return phases.weighting(data).applied(estimator, report=["beta"])
         if not phases.working:
             return phases.stacked(estimator, report=["beta"])
-        curve = {"relative_risk": labelled("relative_risk", spline_labels(phases.working))}
-        regression = eq.Equations(methods.working_regression, curve, columns=options["columns"])
-        return phases.stacked(estimator, regression, report=["beta"], coupled=True)
+        terms = spline_labels(phases.working)
+        pairs = [
+            f"{label} on {term}" for label in np.compress(methods.incomplete, design.labels) for term in terms
+        ]
+        slopes, regression = (
+            eq.Equations(function, {name: labelled(name, labels)}, columns=options["columns"])
+            for function, name, labels in (
+                (methods.spline_slopes, "spline_slopes", pairs),
+                (methods.working_regression, "relative_risk", terms),
+            )
+        )
+        return phases.stacked(slopes, estimator, regression, report=["beta"], coupled=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._two_phase import validation
-from eqsolve.models._two_phase.columns import Validated, is_formula, present
+from eqsolve.models._two_phase.columns import SelectionTerms, Validated, is_formula, present
 from eqsolve.models._two_phase.phases import Needs, Variables
 from eqsolve.models._two_phase.terms import main_effects
 from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
@@ -59,8 +59,7 @@ class TwoPhaseFit(eq.Fit):
         if model.method == "cc":
             return
         is_default = model.selection is None and model.strata is None
-        # Decided without the data, which a simulation would have to bind again for each replicate.
-        if is_default and not any(label.startswith("selection[") for label in self.nuisance.labels):
+        if is_default and not any(isinstance(each, SelectionTerms) for each in self.derived_columns.values()):
             return
         data, variables, strata = self._roles()
         selection = model._selection(data, variables)

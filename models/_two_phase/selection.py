@@ -19,6 +19,11 @@ from eqsolve.models._common.arguments import labelled
 from eqsolve.models._common.families import bernoulli
 from eqsolve.models._two_phase.columns import SelectionTerms
 
+_NO_ESTIMATE = (
+    "The model of being validated has no estimate for {parameters}: some group has nobody validated, or "
+    "everybody, or the term repeats others. Merge rare categories, or give strata= or a simpler selection=."
+)
+
 
 def validated(row: eq.Row) -> Array:
     return row["validated"]
@@ -34,7 +39,8 @@ def selection_model(
     terms: SelectionTerms, chosen: eq.Column, prefix: str | None = "selection"
 ) -> eq.Estimator:
     columns = {"selection_terms": terms, "validated": chosen}
-    return eq.Likelihood(selection_loglik, {"selection": labelled(prefix, terms.labels)}, columns=columns)
+    init = {"selection": labelled(prefix, terms.labels)}
+    return eq.Likelihood(selection_loglik, init, columns=columns, failure=_NO_ESTIMATE)
 
 
 def modelled_rate(theta: eq.Theta, terms: Array) -> Array:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from keyword import iskeyword
 
 import pandas as pd
 
 import eqsolve as eq
+from eqsolve.models._common.arguments import quoted
 
 _FEW_CODES, _LEAST_SHARE, _MOST_LABELS = 6, 0.03, 30
 _SPLINE_TERMS = 3
@@ -20,10 +20,6 @@ def is_discrete(name: str, data: pd.DataFrame, *, is_named: bool) -> bool:
     except eq.DataError:
         return False
     return True
-
-
-def quoted(name: str) -> str:
-    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
 
 
 def main_effects(names: Iterable[str], data: pd.DataFrame, groups: Collection[str]) -> str:
@@ -48,6 +44,11 @@ def default_selection(names: Iterable[str], data: pd.DataFrame, groups: Collecti
     """A logistic model with main effects."""
     names = list(dict.fromkeys(names))
     for name in names:
+        if not isinstance(name, str):
+            raise eq.DataError(
+                f"Column {name!r} cannot be in the default model of being validated, which is a formula. "
+                "Rename it with text, or give strata= or selection=."
+            )
         values = eq.Categories(name, data).levels if data[name].dtype.kind not in "iuf" else ()
         if len(values) > _MOST_LABELS or data[name].dtype.kind in "mM":
             raise eq.DataError(

@@ -39,7 +39,7 @@ def cell_notes(cells: pd.DataFrame) -> list[str | pd.DataFrame]:
 
 def count_note(incomplete: Sequence[str], validated: int, subjects: int) -> str:
     return (
-        f"Incomplete: {', '.join(incomplete)}. Validated: {validated:,} of {subjects:,} "
+        f"Incomplete: {', '.join(map(str, incomplete))}. Validated: {validated:,} of {subjects:,} "
         f"({validated / subjects:.1%})."
     )
 

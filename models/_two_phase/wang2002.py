@@ -102,17 +102,23 @@ class Methods(ValidatedOnly):
         if not self.has_splines:
             return in_stratum
         # Most of how a follows β₁ is made explicit, so that the score of β₁ has it, as in the paper.
-        curve = theta["relative_risk"] + _slopes_on_splines(sample) @ (theta["beta"] * self.incomplete)
+        curve = theta["relative_risk"] + theta["beta"][np.flatnonzero(self.incomplete)] @ _slopes(theta, row)
         return in_stratum + row["B"] @ curve - among_controls(lambda other: other["B"] @ curve)
 
-    def working_regression(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """For a: the log-linear regression of exp(β₁'X) on B and the strata, among validated controls."""
+    def spline_slopes(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """Least squares of the columns of β₁'X on B, within strata among the validated controls."""
         controls, terms = sample.count(where=is_validated_control), len(row["B"])
         advice = "for the working regression on the continuous variables. Use method='vl', which needs none."
         row.require(controls > terms + 1, f"There are too few validated controls {advice}")
         row.warn_unless(
             controls >= _CONTROLS_FOR_EACH_TERM * terms, f"There are few validated controls {advice}"
         )
+        centred = row["B"] - sample.mean(lambda other: other["B"], "V", is_validated_control, empty=0.0)
+        residuals = row["X"][np.flatnonzero(self.incomplete)] - _slopes(theta, row) @ row["B"]
+        return is_validated_control(row) * jnp.outer(residuals, centred).ravel()
+
+    def working_regression(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """For a: the log-linear regression of exp(β₁'X) on B and the strata, among validated controls."""
         # Any common factor leaves the root alone, and this one keeps raw units from overflowing.
         level = sample.log_mean_exp(lambda other: self._of_x(theta, other), where=is_validated_control)
         logs = jnp.array([self._of_x(theta, row), self._log_relative_risk(theta, row, sample)])
@@ -149,15 +155,8 @@ class Methods(ValidatedOnly):
         return validated(row) * (row["y"] - fitted) * row["X"], by_stratum + pinned
 
 
-def _slopes_on_splines(sample: eq.Sample) -> Array:
-    """Those of X on B, by least squares within strata among the validated controls."""
-
-    def crossed(other: eq.Row) -> Array:
-        centre = sample.at(other).mean(lambda each: each["B"], "V", is_validated_control, empty=0.0)
-        return jnp.outer(other["B"] - centre, other[["B", "X"]])
-
-    moments = sample.mean(crossed, where=is_validated_control)
-    return jnp.linalg.solve(moments[:, : len(moments)], moments[:, len(moments) :])
+def _slopes(theta: eq.Theta, row: eq.Row) -> Array:
+    return theta["spline_slopes"].reshape(-1, len(row["B"]))
 
 
 def _stratum(theta: eq.Theta, row: eq.Row) -> Array:

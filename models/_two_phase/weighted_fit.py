@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,8 @@ class WeightedFit(eq.Fit):
 
     @cached_property
     def _complete_cases(self) -> eq.CompleteCases:
-        return eq.CompleteCases(self.estimator.estimator, self.data)
+        known = self.derived_columns.get(VALIDATED)
+        return cast(eq.CompleteCases, known) or eq.CompleteCases(self.estimator.estimator, self.data)
 
     @cached_property
     def _chosen(self) -> np.ndarray:
@@ -130,9 +131,11 @@ class WeightedFit(eq.Fit):
         """The unraked weights, and the influence that a validated record would have if everybody were."""
         data, complete, model = self.data, self._complete_cases, self.estimator
         held = {label: value for label, value in self.params.items() if label in self.fixed}
+        unraked = Weighting.unraked(self)
+        assert unraked
         share = eq.Equations(lambda theta, row: row[VALIDATED] - theta["share"], {"share": 0.0})
         with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
-            weighted = self.refit(model._unraked(data, complete).applied(share), cov_type="HC0").main_part
+            weighted = self.refit(unraked.applied(share), cov_type="HC0").main_part
             weights = self._second_phase(weighted)
             rates = 1 / np.where(weights > 0, weights, 1.0)
             known = Weighting(complete, eq.Cells([], data), Given(rates))
@@ -175,12 +178,12 @@ class WeightedFit(eq.Fit):
 
     def review(self) -> None:
         self.main_part.review()
-        data, complete, model = self.data, self._complete_cases, self.estimator
-        if not complete.incomplete:
+        if (weighting := Weighting.unraked(self)) is None:
             return
         for caution in self._cautions():
             eq.warn(caution)
-        weighting, names = model._unraked(data, complete), model._always_observed(complete)
+        model = self.estimator
+        names = model._always_observed(self._complete_cases)
         if isinstance(weighting.rates, SelectionTerms) and model.selection is None:
             warn_of_misfit(self, weighting, names)
         elif weighting.rates is None or isinstance(weighting.rates, SelectionTerms):
@@ -198,7 +201,7 @@ class WeightedFit(eq.Fit):
             ),
         ]
         if model.method == "raking":
-            predictors = ", ".join(model._always_observed(complete)) or "nothing"
+            predictors = ", ".join(map(str, model._always_observed(complete))) or "nothing"
             terms = model.calibrate or f"the estimator's scores on data imputed from {predictors}"
             notes.append(f"The weights are raked to {'the strata and to ' if model.strata else ''}{terms}.")
         notes.append(

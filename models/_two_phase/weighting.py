@@ -19,6 +19,10 @@ from eqsolve.models._two_phase.selection import Source, is_positive, modelled_ra
 
 # The weighted estimator reads the data beside these, so they have names that no ordinary column has.
 VALIDATED, _CELL, _RATE, _AUXILIARY = (f"two-phase {name}" for name in ("δ", "cell", "π", "A"))
+_NO_WEIGHTS = (
+    "No weights for the validated records give the whole sample's totals, for {parameters}: those records "
+    "are too few, or too unlike the others. Rake to fewer terms with calibrate=, or use method='ipw'."
+)
 
 
 @dataclass(frozen=True)
@@ -89,9 +93,15 @@ class Weighting:
     """The columns behind the weights. `rates` are known, or a model's terms; None takes the `cells`' own."""
 
     validated: eq.Column
-    cells: eq.Cells
+    cells: eq.Column
     rates: eq.Column | None = None
     auxiliary: Auxiliary | None = None
+
+    @classmethod
+    def unraked(cls, fit: eq.Fit) -> Weighting | None:
+        """That of a fit, if it has any."""
+        columns = fit.derived_columns
+        return cls(columns[VALIDATED], columns[_CELL], columns.get(_RATE)) if VALIDATED in columns else None
 
     @property
     def weights(self) -> Weights:
@@ -108,7 +118,7 @@ class Weighting:
         )
         if self.auxiliary and self.auxiliary.labels:
             init = {"raking": labelled("raking", self.auxiliary.labels)}
-            steps.append(eq.Likelihood(self.weights.tilt, init, pseudo=True))
+            steps.append(eq.Likelihood(self.weights.tilt, init, pseudo=True, failure=_NO_WEIGHTS))
         columns = {
             VALIDATED: self.validated,
             _CELL: self.cells,

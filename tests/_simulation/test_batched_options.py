@@ -15,7 +15,7 @@ from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrapping import resample
 from eqsolve._simulation.batch import Batch
 from eqsolve._simulation.replicate_fits import ReplicateFits
-from eqsolve.models import GLM, MissingCovariateLogit, NonignorableMean
+from eqsolve.models import GLM, MissingCovariateLogit, NonignorableMean, TwoPhase
 
 # The plain fits that are compared warn of what the simulation counts.
 pytestmark = pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
@@ -100,6 +100,29 @@ def test_common_stateful_terms_are_learnt_on_the_device(terms, no_plain_fits, mo
     ],
 )
 def test_other_stateful_terms_are_fitted_in_a_batch(estimator, no_plain_fits):
+    assert_plain(simulate(estimator), estimator)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        GLM("y ~ 0 + cr(x, df=4)").using(missing="drop"),
+        TwoPhase(GLM("y ~ gappy + z"), "w"),
+        TwoPhase(GLM("y ~ gappy"), "z", "ipw", selection="~ cr(z, df=3, constraints='center')"),
+        TwoPhase(GLM("y ~ gappy"), strata="w", calibrate="~ bs(z, df=4)").using(freq_weights="count"),
+        MissingCovariateLogit("d ~ gappy + z", "w"),
+    ],
+)
+def test_a_model_is_not_built_again_for_each_data_set(estimator, monkeypatch):
+    builds, build = [], type(estimator).build
+    monkeypatch.setattr(type(estimator), "build", lambda *each: builds.append(1) or build(*each))
+    study = simulate(estimator, n=400, replicates=8)
+    assert len(builds) < 8
+    assert_plain(study, estimator)
+
+
+def test_a_column_that_learnt_from_a_subset_does_so_in_each_data_set():
+    estimator = eq.stack(GLM("y ~ scale(x) + cr(z, df=3, constraints='center')").among("w"), mean_of("y"))
     assert_plain(simulate(estimator), estimator)
 
 

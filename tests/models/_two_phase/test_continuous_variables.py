@@ -37,7 +37,8 @@ def test_jcl_solves_the_equations_of_its_working_regressions():
     risks = np.exp(slope * data.x[known])
     working = sm.GLM(risks, basis[known], sm.families.Poisson()).fit(tol=1e-13)
     linear = sm.OLS(data.x[known], basis[known]).fit().params
-    assert_allclose(fit.nuisance.params[4:], (working.params - slope * linear)[2:], rtol=1e-6)
+    assert_allclose(fit.nuisance.params[4:7], linear[2:], rtol=1e-6)
+    assert_allclose(fit.nuisance.params[7:], (working.params - slope * linear)[2:], rtol=1e-6)
 
     validated = (data.y - expit(intercept + slope * data.x + of_z * data.z + np.log(case / control)))[seen]
     odds = intercept + of_z * data.z + basis @ working.params + np.log((1 - case) / (1 - control))
@@ -74,7 +75,7 @@ def test_named_strata_keep_their_cell_frequencies():
     data = continuous()
     data = data.assign(z=np.random.default_rng(1).normal(size=len(data)))
     fit = models.MissingCovariateLogit("y ~ x + z", strata="w").fit(data)
-    assert all(label.startswith("relative_risk[z") for label in fit.nuisance.labels)
+    assert all(label.startswith(("spline_slopes[x on z", "relative_risk[z")) for label in fit.nuisance.labels)
     assert "cell frequencies" in fit.summary()
 
 

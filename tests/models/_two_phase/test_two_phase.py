@@ -212,6 +212,23 @@ def test_the_bootstrap_agrees_with_the_sandwich():
     assert_allclose(boot.bse, fit.bse, rtol=0.08)
 
 
+def test_resamples_lose_little_by_keeping_the_auxiliary_variables():
+    data, model = two_phase_data(n=2000), TwoPhase(SMALL, ["w", "age"], strata=["y", "w", "z"])
+    boot = model.fit(data).bootstrap(40, seed=1)
+    anew = np.array([model.fit(data, freq_weights=boot.weights(at)).params for at in range(40)])
+    assert_allclose(boot.draws.std(), anew.std(axis=0, ddof=1), rtol=0.03)
+    assert ((boot.draws - anew).std() < 0.15 * boot.bse).all()
+
+
+def test_columns_may_be_named_by_integers():
+    data = two_phase_data()[["x", "w"]]
+    found = TwoPhase(mean_of(0), strata="w").fit(data.rename(columns={"x": 0}))
+    assert_allclose(found.tidy(), TwoPhase(mean_of("x"), strata="w").fit(data).tidy())
+    assert "Incomplete: 0" in found.summary()
+    with pytest.raises(eq.DataError, match=r"Column 1 .* Rename"):
+        TwoPhase(eq.Equations(lambda t, row: row[0] * row[1] - t, 0.0)).fit(data.set_axis([0, 1], axis=1))
+
+
 def test_strata_without_the_outcome_are_warned_of():
     with pytest.warns(eq.EqsolveWarning, match=r"depends on 'rel'.*strata= leaves out"):
         TwoPhase(LOGIT, strata="local", method="ipw").fit(nwtco())
@@ -316,10 +333,10 @@ def test_weights_that_do_not_exist_are_explained():
     data = two_phase_data().assign(
         far=lambda d: d.age + 200 * d.x.isna(), rare=lambda d: d.x.isna() & (d.age > 78)
     )
-    with pytest.raises(eq.ConvergenceError, match=r"No weights .* totals, for far: "):
+    with pytest.raises(eq.ConvergenceError, match=r"No weights .* totals, for raking\[far\]: "):
         TwoPhase(SMALL, strata="y", calibrate="~ far").fit(data)
-    with pytest.raises(eq.ConvergenceError, match=r"being validated has no estimate for rare"):
-        TwoPhase(SMALL, "rare", "ipw").fit(data)
+    with pytest.raises(eq.ConvergenceError, match=r"being validated has no estimate for selection\[rare"):
+        eq.stack(TwoPhase(SMALL, "rare", "ipw"), mean_of("y")).fit(data)
 
 
 def test_a_records_auxiliary_variables_barely_depend_on_its_own_value():

@@ -1,0 +1,65 @@
+"""Binds an estimator to a simulated data set with the pilot's plan, which saves building the model again."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from eqsolve._data.frame import Data
+from eqsolve._data.scope import Scope
+from eqsolve._equations.plan import Plan
+from eqsolve._errors import EqsolveError
+from eqsolve._estimators.base import Estimator
+from eqsolve._simulation.generators import host_lock
+from eqsolve._solve.fitting import bind
+from eqsolve._solve.options import FitOptions
+from eqsolve._solve.problem import Problem
+
+
+class Rebinder:
+    """`example` gives the first replicate, on which the short cut must agree with building the model."""
+
+    def __init__(
+        self, estimator: Estimator, options: FitOptions, pilot: Problem, example: Callable[[], Data]
+    ) -> None:
+        self._estimator, self._options, self._example = estimator, options, example
+        self._plan = (pilot.original or pilot).plan
+        self.relearns = any(column.stateful for column in self._plan.derived)
+
+    def __call__(self, data: Data) -> Problem:
+        with host_lock:
+            if self._is_faithful:
+                try:
+                    return bind(self._estimator, data, self._options, self._relearnt)
+                except (NotImplementedError, EqsolveError):
+                    pass
+            return bind(self._estimator, data, self._options)
+
+    def _relearnt(self, data: Data) -> Plan:
+        if not self.relearns:
+            return self._plan
+        frame = data.frame_for(Scope(), for_model=False)
+        columns = tuple(each.relearnt(frame) if each.stateful else each for each in self._plan.derived)
+        return replace(self._plan, derived=columns)
+
+    @cached_property
+    def _is_faithful(self) -> bool:
+        """Not so if a column learnt from a subset, or from values that the model made."""
+        if not self.relearns:
+            return True
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                quick, whole = (
+                    bind(self._estimator, self._example(), self._options, planning).table
+                    for planning in (self._relearnt, None)
+                )
+        except (NotImplementedError, EqsolveError):
+            return False
+        return quick.reads == whole.reads and all(
+            one.shape == other.shape and np.allclose(one, other, 1e-8, 1e-8 * np.abs(other).max())
+            for one, other in zip(quick.arrays, whole.arrays, strict=True)
+        )
