@@ -15,6 +15,7 @@ from eqsolve._errors import (
     IdentificationError,
     warn,
 )
+from eqsolve._garbage import collector_paused as _collector_paused
 
 if _TYPE_CHECKING:
     from eqsolve import datasets as datasets
@@ -98,10 +99,15 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+def _loaded(module: str) -> object:
+    with _collector_paused():
+        return _import_module(f"eqsolve.{module}")
+
+
 def __getattr__(name: str) -> object:
     if name in _MODULES:
-        return _import_module(f"eqsolve.{name}")
+        return _loaded(name)
     if name not in _HOME_OF:
         raise AttributeError(f"module 'eqsolve' has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f"eqsolve.{_HOME_OF[name]}"), name)
+    globals()[name] = getattr(_loaded(_HOME_OF[name]), name)
     return globals()[name]

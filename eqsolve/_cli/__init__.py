@@ -11,6 +11,9 @@ from importlib import import_module
 from eqsolve._cli.arguments import parse_arguments, with_flags
 from eqsolve._cli.designs import design_flags
 from eqsolve._errors import EqsolveError, EqsolveWarning, tell
+from eqsolve._garbage import collector_paused
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
 
+    if argv is None:
+        # Importing and tracing make millions of objects, few of which are garbage.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+
     def report(kind: str, message: object) -> None:
         tell(f"eqsolve: {kind}: {with_flags(design_flags(str(message), arguments))}")
 
@@ -30,7 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", EqsolveWarning)
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            getattr(import_module("eqsolve._cli.commands"), arguments.command)(arguments)
+            with collector_paused():
+                commands = import_module("eqsolve._cli.commands")
+            getattr(commands, arguments.command)(arguments)
             sys.stdout.flush()
     except EqsolveError as error:
         report("error", error)

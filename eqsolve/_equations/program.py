@@ -15,7 +15,7 @@ import numpy as np
 
 from eqsolve._equations.plan import Block, Kind, Structure
 from eqsolve._equations.row_blocks import in_blocks
-from eqsolve._equations.sums import ByRow, Linearisation, Residual, Sums
+from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums
 from eqsolve._equations.tracing import Traced
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.dependence import Mark
@@ -88,6 +88,11 @@ class Program:
         """Whether a fit takes so little arithmetic that compiling it quickly matters more."""
         return self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether a batch's time is in large matrix products."""
+        return self.size >= 8 and self.rows >= 4096
+
     def compiled(
         self,
         key: Hashable,
@@ -103,7 +108,7 @@ class Program:
         if len(self._compiled) >= _KEPT_FUNCTIONS:
             self._compiled.clear()
         if batched:
-            workload = Workload.WIDE_BATCH if self.size >= 8 and self.rows >= 4096 else Workload.BATCH
+            workload = Workload.WIDE_BATCH if self.is_wide else Workload.BATCH
         else:
             workload = Workload.TINY if self.is_tiny else Workload.SINGLE
         return self._compiled.setdefault(
@@ -143,6 +148,27 @@ class Program:
 
         sums = self._in_blocks(number, block.size + 1, visit, arrays, weights, squares)[0]
         return sums._replace(violations=self._place_violations({number: sums.violations}))
+
+    def outline(
+        self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
+    ) -> Outline[jax.Array]:
+        """What `sums` has without its matrices."""
+        block = self.blocks[number]
+
+        def visit(
+            rows: Arrays, multipliers: jax.Array, row_squares: jax.Array
+        ) -> tuple[Outline[jax.Array], None]:
+            def terms(own: jax.Array) -> jax.Array:
+                moved = _splice(theta, block, own)
+                return self._terms(number, moved, rows, multipliers, arrays, weights).each
+
+            objective, scores = jnp.zeros(()), terms(theta[block.span])
+            if block.kind is Kind.LIKELIHOOD:
+                objective, scores = multipliers @ scores, jax.jacfwd(terms)(theta[block.span])
+            return Outline(objective, multipliers @ scores, row_squares @ scores**2), None
+
+        tangents = block.size + 1 if block.kind is Kind.LIKELIHOOD else 1
+        return self._in_blocks(number, tangents, visit, arrays, weights, squares, summed=False)[0]
 
     def residual(
         self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4

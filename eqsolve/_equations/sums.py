@@ -39,6 +39,14 @@ def embedded(sums: Sums[np.ndarray], positions: np.ndarray, size: int) -> Sums[n
     return Sums(sums.objective, residual, jacobian, meat, sums.violations)
 
 
+class Outline(NamedTuple, Generic[ArrayT]):
+    """The part of `Sums` that needs no matrix. `spread` is the meat's diagonal."""
+
+    objective: ArrayT
+    residual: ArrayT
+    spread: ArrayT
+
+
 class Residual(NamedTuple, Generic[ArrayT]):
     """The whole system's U, and the violations."""
 

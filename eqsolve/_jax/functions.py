@@ -6,6 +6,7 @@ import gc
 import threading
 import weakref
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -15,14 +16,21 @@ from eqsolve._jax import disk_cache
 from eqsolve._jax.errors import derivatives_explained
 from eqsolve._jax.interpreter import Interpreted
 from eqsolve._jax.jaxprs import in_primitives
-from eqsolve._jax.runtime import Workload, chosen_device, cpu_options, in_float64, usable_devices
+from eqsolve._jax.products import with_thin_products_fused
+from eqsolve._jax.runtime import Workload, chosen_device, cpu_options, in_float64, platform, usable_devices
 from eqsolve._machine import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.8
 _KEPT_SHAPES = 32
-# A function is compiled once interpreting it has taken this multiple of the time that compiling takes. It
-# breaks even at about 1.5, but most scripts end after a few fits, and then the second would often compile.
-_PATIENCE = 3.0
+# A function is compiled once interpreting it has taken about as long as compiling does. But most scripts end
+# after a few fits, so within those it waits for this multiple.
+_PATIENCE, _FEW_FITS = 3.0, 3
+_fit: ContextVar[object] = ContextVar("fit", default=None)
+
+
+def begin_fit() -> None:
+    """Lets each function count the fits that use it."""
+    _fit.set(object())
 
 
 class Function:
@@ -60,6 +68,8 @@ class Function:
                     self._versions.clear()
                 with derivatives_explained():
                     traced = jax.jit(self._function).trace(*arguments)
+                if self._workload is Workload.BATCH and platform() == "cpu":
+                    traced = with_thin_products_fused(traced, arguments)
                 self._versions[key] = _Version(traced, self._workload, self._calls)
             return self._versions[key]
 
@@ -70,6 +80,7 @@ class _Version:
     def __init__(self, traced: jax.stages.Traced, workload: Workload, calls: int | None) -> None:
         self._traced, self._workload, self._calls = traced, workload, calls or 0
         self._lock, self._spent = threading.Lock(), 0.0
+        self._fits, self._last_fit = 0, _fit.get()
         self.executable: jax.stages.Compiled | None = None
         self._interpreted: Interpreted | None = None
         is_single = calls and workload in (Workload.TINY, Workload.SINGLE)
@@ -84,7 +95,8 @@ class _Version:
     def is_interpreted(self) -> bool:
         if (interpreted := self._interpreted) is None:
             return False
-        return max(self._spent / _PATIENCE, self._calls * interpreted.running) <= interpreted.compiling
+        patience = _PATIENCE if self._fits < _FEW_FITS else 1.0
+        return max(self._spent / patience, self._calls * interpreted.running) <= interpreted.compiling
 
     def __call__(self, arguments: tuple[object, ...]) -> object:
         if (executable := self.executable) is not None:
@@ -92,6 +104,7 @@ class _Version:
         if not (self._interpreted and self.is_interpreted):
             return self._compile()(*arguments)
         self._spent += self._interpreted.running
+        self._fits, self._last_fit = self._fits + (_fit.get() is not self._last_fit), _fit.get()
         with np.errstate(all="ignore"):
             return jax.tree.unflatten(
                 self._tree, map(np.array, self._interpreted(*jax.tree.leaves(arguments)))

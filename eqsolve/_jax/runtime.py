@@ -83,9 +83,12 @@ def cpu_options(workload: Workload) -> dict[str, object]:
         "xla_cpu_experimental_ynn_fusion_type": kernels,
         "xla_cpu_prefer_vector_width": 512,
     }
+    # A sum that is split into a tree cannot be fused with what it adds up.
+    passes = ["tree_reduction_rewriter"]
     if workload in (Workload.BATCH, Workload.WIDE_BATCH):
         # Each core has a chunk of its own. And XLA mistakes a solver's loop for one too small to optimise.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,small-while-loop-hoisting"
+        passes += ["cpu-parallel-task-assigner", "small-while-loop-hoisting"]
+    options["xla_disable_hlo_passes"] = ",".join(passes)
     if workload is Workload.TINY:
         options["xla_backend_optimization_level"] = 0
     # The older code generator is quicker to compile with, but later releases do not have it.

@@ -56,7 +56,7 @@ class Draws:
             normalised,
             (_OWN_STREAM,) if own_stream else (),
         )
-        self.total = int(units.sizes.sum())
+        self.total, self._are_single = int(units.sizes.sum()), bool((units.sizes == 1).all())
         self._in_stratum = np.bincount(units.strata, units.sizes).astype(np.int64)
         self._to_draw = np.maximum(self._in_stratum - 1, 1) if rescaled else self._in_stratum
         self.factors = (self._in_stratum / np.maximum(self._to_draw, 1))[units.strata]
@@ -105,7 +105,7 @@ class Draws:
         sizes, strata = self.units.sizes, self.units.strata
         shape = (self._page, len(sizes))
         if self.bayesian:
-            return rng.standard_exponential(shape) if (sizes == 1).all() else rng.standard_gamma(sizes, shape)
+            return rng.standard_exponential(shape) if self._are_single else rng.standard_gamma(sizes, shape)
         if self.total > 8 * len(sizes):
             drawn = np.zeros(shape, dtype=np.int64)
             for stratum in np.unique(strata):
@@ -116,12 +116,13 @@ class Draws:
             return drawn
         unit, first, size = self._slots
         if size[0] == self.total:
-            picks = rng.integers(0, self.total, (self._page, len(size)), dtype=np.uint32)
-            chosen = picks if self.total == len(sizes) and sizes.max() == 1 else unit[picks]
+            picks = rng.integers(0, self.total, (self._page, len(size)))
+            chosen = picks if self._are_single else unit[picks]
         else:
             chosen = unit[first + (rng.random((self._page, len(size))) * size).astype(np.int64)]
-        offsets = np.arange(self._page)[:, None] * len(sizes)
-        return np.bincount((chosen + offsets).ravel(), minlength=shape[0] * shape[1]).reshape(shape)
+        if self._page > 1:
+            chosen += np.arange(self._page)[:, None] * len(sizes)
+        return np.bincount(chosen.ravel(), minlength=shape[0] * shape[1]).reshape(shape)
 
 
 @jax.jit

@@ -163,7 +163,10 @@ class Refitter:
             # Risk sets are scattered lane by lane, and keep more arrays.
             return lanes_for(2 * floats, least=4)
         # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
-        return min(lanes_for(floats, least=32), lanes_for(floats * self.program.row_floats // 256 + 1))
+        least = 128 if self.program.is_wide else 32
+        return min(
+            lanes_for(floats, least=least), lanes_for(floats * self.program.row_floats // (8 * least) + 1)
+        )
 
     def refit(
         self,

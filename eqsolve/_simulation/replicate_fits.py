@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -27,6 +28,7 @@ from eqsolve._inference.covariance import Covariance
 from eqsolve._inference.hypotheses import require_degrees
 from eqsolve._inference.small_samples import few_clusters
 from eqsolve._jax.recording import Recording
+from eqsolve._jax.runtime import on_all_cores
 from eqsolve._replicates.checkpoint import digest
 from eqsolve._replicates.job import Witness, are_wanted, in_turn
 from eqsolve._replicates.runner import Running
@@ -140,8 +142,8 @@ class ReplicateFits:
             suspect = [0] if program.may_jump or holds_equations or batch.encoder.shelves else []
             if (has_gaps or program.uses_total) and (found := batch.fit(drawn, lanes)):
                 suspect += np.flatnonzero(found.grows_with_sample & found.clean)[:1].tolist()
-                for choice in (1, 2) if has_gaps else ():
-                    other = batch.fit(drawn, lanes, choice)
+                trials = [partial(batch.fit, drawn, lanes, choice) for choice in (1, 2) if has_gaps]
+                for other in on_all_cores(trials):
                     assert other is not None
                     same = np.isclose(
                         found.values[:, :2], other.values[:, :2], rtol=1e-9, atol=0, equal_nan=True

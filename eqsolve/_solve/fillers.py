@@ -10,7 +10,7 @@ from eqsolve._data.frame import describe_rows
 from eqsolve._data.layout import Layout
 from eqsolve._data.table import Table, with_stand_ins
 from eqsolve._equations.plan import Stage
-from eqsolve._equations.sums import Sums
+from eqsolve._equations.sums import Outline
 from eqsolve._errors import StandInError
 from eqsolve._solve.newton import is_finite
 from eqsolve._solve.problem import Problem
@@ -25,22 +25,28 @@ class _Reference:
         self.stages = [stage for stage in stages[: stages.index(last) + 1] if stage.decisive]
 
     @cached_property
-    def sums(self) -> list[Sums[np.ndarray]]:
-        return [self.problem.system.sums(stage, self.theta) for stage in self.stages]
+    def outlines(self) -> list[Outline[np.ndarray]]:
+        return [self.problem.system.outline(stage, self.theta) for stage in self.stages]
 
     def differs_on(self, table: Table) -> bool:
         system = self.problem.system_for(table)
-        for stage, before in zip(self.stages, self.sums, strict=True):
-            after, spread = system.sums(stage, self.theta), before.meat.diagonal()
-            rounding = 1e-12 * np.abs(before.jacobian) @ np.abs(self.theta[list(stage.free)])
-            same = (
-                abs(after.objective - before.objective) <= 1e-11 * abs(before.objective)
-                and (np.abs(after.residual - before.residual) <= 1e-8 * np.sqrt(spread) + rounding).all()
-                and (np.abs(after.meat.diagonal() - spread) <= 1e-8 * spread + rounding**2).all()
-            )
-            if not same and is_finite(before):
+        for stage, before in zip(self.stages, self.outlines, strict=True):
+            after = system.outline(stage, self.theta)
+            if _are_alike(before, after, 0.0):
+                continue
+            sums = self.problem.system.sums(stage, self.theta)
+            rounding = 1e-12 * np.abs(sums.jacobian) @ np.abs(self.theta[list(stage.free)])
+            if is_finite(sums) and not _are_alike(before, after, rounding):
                 return True
         return False
+
+
+def _are_alike(before: Outline[np.ndarray], after: Outline[np.ndarray], rounding: np.ndarray | float) -> bool:
+    return bool(
+        abs(after.objective - before.objective) <= 1e-11 * abs(before.objective)
+        and (np.abs(after.residual - before.residual) <= 1e-8 * np.sqrt(before.spread) + rounding).all()
+        and (np.abs(after.spread - before.spread) <= 1e-8 * before.spread + rounding**2).all()
+    )
 
 
 def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:

@@ -17,6 +17,7 @@ from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan, Stage
 from eqsolve._equations.sums import embedded
 from eqsolve._errors import DataError, EqsolveError, listing, warn
+from eqsolve._jax.functions import begin_fit
 from eqsolve._solve import linear, totals
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.estimate import Estimate
@@ -64,6 +65,7 @@ def bind(
 
 def estimate(estimator: Planner, data: Data, options: FitOptions, *, uncorrected: bool = False) -> Estimate:
     """Bind, solve and verify."""
+    begin_fit()
     problem = bind(estimator, data, options)
     result = _solved(problem, options) if options.at is None else _at_given_values(problem, options)
     if uncorrected:

@@ -130,11 +130,6 @@ def _sums_at(system: System, stage: Stage, theta: np.ndarray, x: np.ndarray) -> 
     return system.sums(stage, _moved(theta, stage, x))
 
 
-def _is_wide(system: System, stage: Stage) -> bool:
-    """Whether a Jacobian costs many residuals, and enough to repay one more program."""
-    return len(stage.free) >= 64 and system.table.rows * len(stage.free) ** 2 >= 1e8
-
-
 def _solve_stage(
     system: System,
     stage: Stage,
@@ -166,7 +161,7 @@ def _solve_stage(
         return Outcome(
             Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
         )
-    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and _is_wide(system, stage):
+    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and system.is_wide(stage):
         near = approach(lambda x: system.residual(_moved(theta, stage, x))[free], start, sums)
         outcome = None if near is None else attempt(near)
         if outcome and outcome.status is Status.CONVERGED and outcome.sums.objective >= sums.objective:

@@ -13,7 +13,7 @@ import numpy as np
 from eqsolve._data.table import Table, filled
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program
-from eqsolve._equations.sums import ByRow, Linear, Linearisation, Sums, restricted
+from eqsolve._equations.sums import ByRow, Linear, Linearisation, Outline, Sums, restricted
 from eqsolve._errors import changed_since_pickled
 from eqsolve._jax.arrays import OnDevices
 from eqsolve._jax.functions import Function
@@ -121,6 +121,20 @@ class System:
         )
         parts = on_all_cores([partial(function, theta, *slab) for slab in self._slabs])
         return restricted(Sums(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))), stage.local)
+
+    def outline(self, stage: Stage, theta: np.ndarray) -> Outline[np.ndarray]:
+        if stage.block is None or not self.is_wide(stage) or self._goes_by_slabs(stage):
+            sums = self.sums(stage, theta)
+            return Outline(sums.objective, sums.residual, sums.meat.diagonal())
+        function = self.program.compiled(
+            ("outline", stage.block), partial(self.program.outline, stage.block), small=True, calls=3
+        )
+        objective, residual, spread = function(theta, *self.arguments)
+        return Outline(objective, residual[stage.local], spread[stage.local])
+
+    def is_wide(self, stage: Stage) -> bool:
+        """Whether a Jacobian costs many residuals, and enough to repay one more program."""
+        return len(stage.free) >= 64 and self.table.rows * len(stage.free) ** 2 >= 1e8
 
     def _goes_by_slabs(self, stage: Stage) -> bool:
         """Without averages the rows add up, so each core can take its own, with no copy of the whole."""

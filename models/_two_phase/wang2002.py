@@ -141,12 +141,15 @@ class Methods(ValidatedOnly):
         )
         subjects, chosen = self.selection.counts(sample)
         share, risk_now = theta["case_share"][row["V"]], risk(theta, row)
-        shares = jnp.where(validated(row), jnp.array([1 - share, share]), 0.5)
-        expected = jnp.where(validated(row), subjects - chosen + chosen.sum() * shares, 1.0)
-        as_control, as_case = jnp.array([1 - risk_now, risk_now]) / expected
-        total = shares[0] * as_control + shares[1] * as_case
+        share = jnp.where(validated(row), share, 0.5)
+        controls, cases = (
+            jnp.where(validated(row), subjects[level] - chosen[level] + chosen.sum() * part, 1.0)
+            for level, part in enumerate([1 - share, share])
+        )
+        as_control, as_case = (1 - risk_now) / controls, risk_now / cases
+        total = (1 - share) * as_control + share * as_case
         # The square roots are NaN outside the likelihood's domain, which sends the solver back.
-        total += 0 * jnp.sqrt(total) * jnp.sqrt(expected).sum()
+        total += 0 * jax.lax.stop_gradient(jnp.sqrt(total) + jnp.sqrt(controls) + jnp.sqrt(cases))
         fitted = share * as_case / total
         # A stratum with nobody validated has no equation, so its parameter is pinned.
         unused = sample.total(lambda other: _stratum(theta, other), where=validated) == 0

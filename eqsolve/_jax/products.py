@@ -1,0 +1,91 @@
+"""Writes small batched matrix products as sums of elementwise ones.
+
+XLA's CPU back end calls a library for each matrix of a batch, which for thin ones is up to ten times slower
+than a loop that it can vectorise and fuse.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from eqsolve._jax.jaxprs import shape_of
+
+# A product is thin if each matrix of its result has so few entries, each a sum of so many terms.
+_FEW_ENTRIES, _MANY_TERMS = 16, 32
+
+_Axes = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def with_thin_products_fused(traced: jax.stages.Traced, arguments: tuple[object, ...]) -> jax.stages.Traced:
+    closed = traced.jaxpr
+    changed = _rewritten(closed, {})
+    if changed is closed:
+        return traced
+    tree = jax.tree.structure(traced.out_info)
+
+    def function(*arguments: object) -> object:
+        return jax.tree.unflatten(tree, core.jaxpr_as_fun(changed)(*jax.tree.leaves(arguments)))
+
+    function.__name__ = traced.fun_name
+    return jax.jit(function).trace(*arguments)
+
+
+def _rewritten(value: Any, seen: dict[int, Any]) -> Any:
+    """A jaxpr, or any parameter of an equation. One with no thin product comes back as it is."""
+    if isinstance(value, tuple) and type(value) is tuple:
+        parts = tuple(_rewritten(each, seen) for each in value)
+        return value if all(map(lambda new, old: new is old, parts, value)) else parts
+    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return value
+    if id(value) not in seen:
+        jaxpr = getattr(value, "jaxpr", value)
+        equations = [_equation(each, seen) for each in jaxpr.eqns]
+        seen[id(value)] = value
+        if any(new is not old for new, old in zip(equations, jaxpr.eqns, strict=True)):
+            changed = jaxpr.replace(eqns=equations)
+            seen[id(value)] = changed if jaxpr is value else core.ClosedJaxpr(changed, value.consts)
+    return seen[id(value)]
+
+
+def _equation(equation: core.JaxprEqn, seen: dict[int, Any]) -> core.JaxprEqn:
+    if equation.primitive.name == "dot_general":
+        shapes = tuple(map(shape_of, equation.invars))
+        types = {getattr(each.aval, "dtype", None) for each in (*equation.invars, *equation.outvars)}
+        if types == {jnp.dtype(float)} and (call := _call(shapes, equation.params["dimension_numbers"])):
+            return equation.replace(primitive=call.primitive, params=call.params)
+        return equation
+    params = {name: _rewritten(value, seen) for name, value in equation.params.items()}
+    is_same = all(params[name] is value for name, value in equation.params.items())
+    return equation if is_same else equation.replace(params=params)
+
+
+@functools.lru_cache(maxsize=1024)
+def _call(shapes: _Axes, numbers: tuple[_Axes, _Axes]) -> core.JaxprEqn | None:
+    """The equation that stands in for a product, if it is thin."""
+    summed, batch = numbers
+    own = [
+        [at for at in range(len(shapes[side])) if at not in (*summed[side], *batch[side])] for side in (0, 1)
+    ]
+    terms = math.prod(shapes[0][at] for at in summed[0])
+    entries = math.prod(shapes[side][at] for side in (0, 1) for at in own[side])
+    if not batch[0] or terms < _MANY_TERMS or entries > _FEW_ENTRIES:
+        return None
+
+    def product(*operands: jax.Array) -> jax.Array:
+        first, second = (
+            jax.lax.transpose(each, (*batch[side], *own[side], *summed[side]))
+            for side, each in enumerate(operands)
+        )
+        start, middle = len(batch[0]), len(batch[0]) + len(own[0])
+        first = jax.lax.expand_dims(first, range(middle, middle + len(own[1])))
+        second = jax.lax.expand_dims(second, range(start, middle))
+        return (first * second).sum(axis=tuple(range(-len(summed[0]), 0)))
+
+    (call,) = jax.make_jaxpr(jax.jit(product))(*(jax.ShapeDtypeStruct(each, float) for each in shapes)).eqns
+    return call
