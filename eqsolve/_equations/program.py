@@ -101,15 +101,16 @@ class Program:
         batched: bool = False,
         small: bool = False,
         calls: int | None = 1,
+        workload: Workload | None = None,
     ) -> Function:
         """`function`, kept as long as the program is. `small` results come as NumPy arrays."""
         if (known := self._compiled.get(key)) is not None:
             return known
         if len(self._compiled) >= _KEPT_FUNCTIONS:
             self._compiled.clear()
-        if batched:
+        if workload is None and batched:
             workload = Workload.WIDE_BATCH if self.is_wide else Workload.BATCH
-        else:
+        elif workload is None:
             workload = Workload.TINY if self.is_tiny else Workload.SINGLE
         return self._compiled.setdefault(
             key, (HostFunction if small else Function)(function, workload, calls)
@@ -123,9 +124,18 @@ class Program:
         return jnp.where(jnp.isfinite(chosen), chosen, theta)
 
     def sums(
-        self, number: int | None, theta: jax.Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
+        self,
+        number: int | None,
+        theta: jax.Array,
+        arrays: Arrays,
+        weights: jax.Array,
+        squares: jax.Array,
+        copies: int = 1,
     ) -> Sums[jax.Array]:
-        """A block's sums in its own parameters, or the whole system's. `squares` weights the meat."""
+        """A block's sums in its own parameters, or the whole system's. `squares` weights the meat.
+
+        The cache is to hold `copies` of its largest array.
+        """
         if number is None:
             residual, jacobian, scores = self.linearise(theta, arrays, weights)
             violations = self.residual(theta, arrays, weights).violations
@@ -146,7 +156,7 @@ class Program:
             value = multipliers @ scores if slopes is None else found.residual
             return Sums(found.objective, value, jacobian, meat, found.violations), None
 
-        sums = self._in_blocks(number, block.size + 1, visit, arrays, weights, squares)[0]
+        sums = self._in_blocks(number, copies * (block.size + 1), visit, arrays, weights, squares)[0]
         return sums._replace(violations=self._place_violations({number: sums.violations}))
 
     def outline(

@@ -17,7 +17,7 @@ from eqsolve._equations.sums import ByRow, Linear, Linearisation, Outline, Sums,
 from eqsolve._errors import changed_since_pickled
 from eqsolve._jax.arrays import OnDevices
 from eqsolve._jax.functions import Function
-from eqsolve._jax.runtime import on_all_cores, platform
+from eqsolve._jax.runtime import Workload, on_all_cores, platform
 from eqsolve._jax.steps import Smoothing
 from eqsolve._solve.compiled_newton import Solved, solve_stages
 from eqsolve._solve.newton import TOLERANCE
@@ -117,7 +117,11 @@ class System:
         if not self._goes_by_slabs(stage):
             return restricted(self._sums(stage)(theta, *self.arguments), stage.local)
         function = self.program.compiled(
-            ("slab", stage.block), partial(self.program.sums, stage.block), batched=True, small=True
+            ("slab", stage.block),
+            partial(self.program.sums, stage.block, copies=4),
+            small=True,
+            # Here both sides of each product are only as wide as the parameters.
+            workload=Workload.WIDE_BATCH if self.program.size > 32 else Workload.BATCH,
         )
         parts = on_all_cores([partial(function, theta, *slab) for slab in self._slabs])
         return restricted(Sums(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))), stage.local)
