@@ -80,6 +80,14 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     reproduce.add_argument("--table", help="one table, such as 1 or figure1 (default: all)")
     reproduce.add_argument("--replicates", type=_at_least(2), help="(default: as in the paper)")
     reproduce.add_argument("--seed", type=_at_least(0), help="for another set of simulated data")
+    reproduce.add_argument(
+        "--checkpoint", metavar="FOLDER", help="keep finished replicates there, and resume from them"
+    )
+    reproduce.add_argument(
+        "--dask",
+        metavar="SCHEDULER",
+        help="run on Dask: a scheduler's address or file, or 'local' for a process on each core",
+    )
     reproduce.add_argument("--format", choices=_FORMATS[:4], default="table", help="(default: table)")
 
     arguments = parser.parse_args(argv)

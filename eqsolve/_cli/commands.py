@@ -8,6 +8,7 @@ import pandas as pd
 from eqsolve import plots
 from eqsolve._cli.advice import advice
 from eqsolve._cli.cache import use_compilation_cache
+from eqsolve._cli.cluster import dask_client
 from eqsolve._cli.fitting import fit
 from eqsolve._cli.output import check_plot_file, print_table, save_plot
 from eqsolve._cli.reading import read_for_description
@@ -65,10 +66,12 @@ def demo(arguments: Namespace) -> None:
 
 def reproduce(arguments: Namespace) -> None:
     use_compilation_cache()
-    seed = {} if arguments.seed is None else {"seed": arguments.seed}
-    result = import_module("eqsolve.models").reproduce(
-        arguments.study, table=arguments.table, replicates=arguments.replicates, progress=True, **seed
-    )
+    with dask_client(arguments.dask) as client:
+        options = {"seed": arguments.seed, "checkpoint": arguments.checkpoint, "client": client}
+        given = {name: value for name, value in options.items() if value is not None}
+        result = import_module("eqsolve.models").reproduce(
+            arguments.study, table=arguments.table, replicates=arguments.replicates, progress=True, **given
+        )
     if arguments.format in ("table", "markdown"):
         print(result if arguments.format == "table" else result.to_markdown())
     else:

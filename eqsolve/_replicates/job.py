@@ -33,8 +33,8 @@ class Witness(NamedTuple):
 class Job(Protocol):
     """Numbered replicates that can be computed in any order, here or (once pickled) elsewhere."""
 
-    def chunk_size(self) -> int:
-        """The best number of replicates to compute together on this device."""
+    def chunk_size(self, replicates: int) -> int:
+        """How many of so many replicates to compute together on this device."""
 
     def design(self) -> Description:
         """What identifies the job in a checkpoint, as JSON."""

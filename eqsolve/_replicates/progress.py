@@ -6,8 +6,6 @@ import sys
 import time
 from contextlib import suppress
 
-from tqdm import tqdm
-
 from eqsolve._errors import tell
 
 _QUIET_SECONDS = 2
@@ -23,6 +21,8 @@ class Progress:
         self._began, self._last_time, self._last_share = time.monotonic(), -float("inf"), -1
         self._bar = None
         if wanted is not False and _is_watched():
+            from tqdm import tqdm
+
             delay = 0 if wanted else _QUIET_SECONDS
             self._bar = tqdm(
                 total=total, initial=done, desc=title, unit=" replicates", leave=False, delay=delay

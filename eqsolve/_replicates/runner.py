@@ -71,7 +71,10 @@ def checked_seed(seed: int | None, running: Running) -> int:
 
 def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str) -> Store:
     """Replicates 0 to `replicates` − 1 of each job."""
-    sizes = [running.chunk_size or min(job.chunk_size(), 1 << (replicates - 1).bit_length()) for job in jobs]
+    sizes = [
+        running.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
+        for job in jobs
+    ]
     checkpoint = (
         None if running.checkpoint is None else Checkpoint(running.checkpoint, [job.design() for job in jobs])
     )

@@ -34,7 +34,7 @@ class ReplicateErrors:
     def __init__(self, resamples: Resamples, theta: np.ndarray, view: View) -> None:
         self.resamples, self.refitter, self.theta, self.view = resamples, resamples.refitter, theta, view
 
-    def chunk_size(self) -> int:
+    def chunk_size(self, replicates: int) -> int:
         return self.refitter.lanes(with_jacobians=True)
 
     def design(self) -> Description:

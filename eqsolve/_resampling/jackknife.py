@@ -27,8 +27,8 @@ class _Refits:
     drawn: Callable[[np.ndarray], np.ndarray]
     jacobian: np.ndarray
 
-    def chunk_size(self) -> int:
-        return self.refitter.chunk_size()
+    def chunk_size(self, replicates: int) -> int:
+        return self.refitter.chunk_size(replicates)
 
     def design(self) -> Description:
         return {"kind": "jackknife"}

@@ -19,7 +19,7 @@ from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, changed_since_pickled
 from eqsolve._jax.arrays import OnDevices, aligned
 from eqsolve._jax.runtime import platform
-from eqsolve._replicates.job import Witness, in_turn, waiting
+from eqsolve._replicates.job import Witness, in_turn, is_computing, waiting
 from eqsolve._replicates.runner import lanes_for
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.chunks import Shared, refit_chunk, settle_chunk, squares_of
@@ -36,6 +36,8 @@ from eqsolve._types import Array
 _CHANGED = "The function, or a value that it refers to, has changed since the fit. Fit again, then bootstrap."
 # A chunk holds up to so many groups of lanes, and about so many numbers.
 _GROUPS, _MOST_NUMBERS = 16, 1 << 20
+# A run of no more numbers saves less by regrouping its slow lanes than compiling that would cost.
+_SHORT_RUN = 1 << 23
 
 _ToHold: TypeAlias = Callable[[int, System], dict[int, float]]
 
@@ -148,10 +150,13 @@ class Refitter:
         table = replace(self.table, nodes=None)
         return self.compiler.program(table.snug()) if self.table.nodes else self.program, table
 
-    def chunk_size(self) -> int:
+    def chunk_size(self, replicates: int) -> int:
         lanes = self.lanes()
         work = max(len(self.units.sizes), self.program.rows * self.program.row_floats // 4)
-        return lanes * (max(1, min(_GROUPS, _MOST_NUMBERS // (lanes * work))) if platform() == "cpu" else 1)
+        is_short = replicates * work <= _SHORT_RUN and not (self.fragile or is_computing())
+        if is_short or platform() != "cpu":
+            return lanes
+        return lanes * max(1, min(_GROUPS, _MOST_NUMBERS // (lanes * work)))
 
     def lanes(self, *, with_jacobians: bool = False) -> int:
         """The best number of replicates to evaluate together."""

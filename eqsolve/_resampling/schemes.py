@@ -43,8 +43,8 @@ class Resamples:
     scheme: str
     uncorrected: bool
 
-    def chunk_size(self) -> int:
-        return self.refitter.chunk_size()
+    def chunk_size(self, replicates: int) -> int:
+        return self.refitter.chunk_size(replicates)
 
     def design(self) -> Description:
         units, table = self.refitter.units, self.refitter.table

@@ -241,12 +241,20 @@ class Batch:
 
     def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> Lanes[np.ndarray] | None:
         """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
-        if not self.surveyed:
-            inputs = self._inputs(drawn, lanes, None)
+        if self._on_device and not self.surveyed:
+            return self._solved(self._as_drawn(drawn, lanes, None), stand_in)
+        # Formulas and pandas change the warning filters, on which another chunk's checks may be counting.
+        with host_lock:
+            samples = (
+                [self.surveyed.sampled(self.columns(drawn, at)) for at in range(lanes)]
+                if self.surveyed
+                else []
+            )
+            weights = [each.weights for each in samples]
+            inputs = (self._as_drawn if self._on_device else self._from_host)(drawn, lanes, weights)
+        if not (inputs and self.surveyed):
             return inputs and self._solved(inputs, stand_in)
-        samples = [self.surveyed.sampled(self.columns(drawn, lane)) for lane in range(lanes)]
-        inputs = self._inputs(drawn, lanes, [each.weights for each in samples])
-        return inputs and self.surveyed.finished(self._solved(inputs, stand_in), samples, inputs.origins)
+        return self.surveyed.finished(self._solved(inputs, stand_in), samples, inputs.origins)
 
     def columns(self, drawn: Drawn, lane: int) -> dict[str, ArrayLike]:
         """One data set, as the estimator sees it."""
@@ -281,13 +289,14 @@ class Batch:
     def _key(self) -> object:
         return cache_key((replace(self.encoder, columns=()), self.pilot.plan.structure.reported.function))
 
-    def _inputs(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
+    def _as_drawn(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs:
         """A survey's `weights` join each data set as a column."""
-        if self._on_device:
-            if weights:
-                drawn = {**cast(Generated, drawn), str(self.encoder.weights): np.stack(weights)}
-            padded = drawn if self.rows == self.length else _padding(self.rows, 1)(drawn)
-            return _Inputs(padded, np.full(lanes, self.length), self.rows)
+        if weights:
+            drawn = {**cast(Generated, drawn), str(self.encoder.weights): np.stack(weights)}
+        padded = drawn if self.rows == self.length else _padding(self.rows, 1)(drawn)
+        return _Inputs(padded, np.full(lanes, self.length), self.rows)
+
+    def _from_host(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
         parts, own_rows = [self.columns(drawn, lane) for lane in range(lanes)], None
         for part, each in zip(parts, weights, strict=True) if weights else ():
             part[str(self.encoder.weights)] = each

@@ -134,7 +134,7 @@ class _Job:
     def vet(self, name: str) -> None:
         self.fits[name].vet(self.generator.draw(np.arange(self.lanes)), self.lanes)
 
-    def chunk_size(self) -> int:
+    def chunk_size(self, replicates: int) -> int:
         return self.lanes
 
     def design(self) -> Description:

@@ -96,7 +96,7 @@ def broyden(
 
     def advance_group(rows: jax.Array) -> jax.Array:
         going = unpacked(rows, start).going
-        members = jnp.argsort(~going, stable=True)[:lanes]
+        members = jax.lax.top_k(going.astype(jnp.float32), lanes)[1]
         may_leave = jnp.where(going.sum() > lanes, lanes // 4, 0)
         group = _advanced(
             program, anchor, arrays, weights_of(members), unpacked(rows[members], start), may_leave

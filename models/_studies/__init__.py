@@ -3,16 +3,25 @@
 A study is a module that defines `STUDY`, and a CSV file of the same name with the printed figures.
 """
 
+from __future__ import annotations
+
+import re
 from importlib import import_module
 from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from eqsolve import DataError
-from eqsolve.models._studies._design import Study
+from eqsolve.models._studies._design import Run, Study
 from eqsolve.models._studies._judge import judge, published_cells
 from eqsolve.models._studies._measure import measure
 from eqsolve.models._studies._result import Reproduction
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 STUDIES = ("wang2002", "lee2012", "hsieh2011", "fang2018", "liu2022")
 
@@ -24,6 +33,8 @@ def reproduce(
     replicates: int | None = None,
     seed: int = 1,
     progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    client: Client | None = None,
 ) -> Reproduction:
     """Run a paper's simulation study and set each cell beside the published one.
 
@@ -34,6 +45,9 @@ def reproduce(
             would take very long; the result states the count.
         seed: The same seed gives the same data sets.
         progress: Show progress bars.
+        checkpoint: A folder for the finished replicates. The same call resumes from it, and a larger
+            `replicates` adds to it. Studies, tables and seeds may share one.
+        client: A `dask.distributed.Client` whose workers run the replicates.
     """
     design = load_study(study)
     if replicates is not None and (not isinstance(replicates, Integral) or replicates < 2):
@@ -41,11 +55,19 @@ def reproduce(
     if table is not None and str(table) not in design.tables:
         raise DataError(f"{study} has no table {table!r}. Choose from {', '.join(design.tables)}.")
     printed = published_cells(study)
-    judged = []
+    folder, judged = None if checkpoint is None else _made(Path(checkpoint)), []
     for name in design.tables if table is None else [str(table)]:
         layout = design.tables[name]
         measured = pd.concat(
-            measure(run, layout.statistics, replicates or run.replicates, seed, progress)
+            measure(
+                run,
+                layout.statistics,
+                replicates=replicates or run.replicates,
+                seed=seed,
+                progress=progress,
+                checkpoint=folder and folder / _file_name(study, name, seed, run),
+                client=client,
+            )
             for run in layout.runs
         )
         judged.append(
@@ -57,6 +79,22 @@ def reproduce(
             )
         )
     return Reproduction(study, seed, pd.concat(judged, ignore_index=True), design)
+
+
+def _made(folder: Path) -> Path:
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise DataError(
+            f"The checkpoint folder {folder} cannot be made: {error.strerror}. A study keeps several files, "
+            "so name a folder, new or not, inside one that exists."
+        ) from None
+    return folder
+
+
+def _file_name(study: str, table: str, seed: int, run: Run) -> str:
+    words = [study, table, next(iter(run.scenarios)), *run.estimators, f"seed {seed}"]
+    return re.sub(r"[^\w.]+", "-", " ".join(words), flags=re.ASCII) + ".npz"
 
 
 def load_study(name: str) -> Study:

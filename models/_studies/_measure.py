@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -30,8 +31,8 @@ STATISTICS: dict[str, Callable[[pd.DataFrame], tuple[pd.Series, pd.Series]]] = {
 }
 
 
-def measure(run: Run, statistics: Sequence[str], replicates: int, seed: int, progress: bool) -> pd.DataFrame:
-    """One row for each scenario, estimator, parameter and statistic."""
+def measure(run: Run, statistics: Sequence[str], **options: Any) -> pd.DataFrame:
+    """One row for each scenario, estimator, parameter and statistic. `options` go to `eq.simulate`."""
     with warnings.catch_warnings():
         # The report counts the failed fits itself.
         warnings.filterwarnings("ignore", r"[\d,]+ fits failed", eq.EqsolveWarning)
@@ -40,13 +41,11 @@ def measure(run: Run, statistics: Sequence[str], replicates: int, seed: int, pro
             run.estimators,
             run.truth,
             scenarios=run.scenarios,
-            replicates=replicates,
-            seed=seed,
             bootstrap=run.bootstrap,
             interval="normal",
             review=False,
             chunk_size=run.chunk_size,
-            progress=progress,
+            **options,
         )
     summary = simulation.summary(reference=run.reference)
     summary = summary.astype(float)

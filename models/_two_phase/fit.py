@@ -9,10 +9,11 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._two_phase import validation
-from eqsolve.models._two_phase.columns import SelectionTerms, Validated, is_formula, present
+from eqsolve.models._two_phase.columns import Validated, is_formula, present
 from eqsolve.models._two_phase.phases import Needs, Variables
 from eqsolve.models._two_phase.terms import main_effects
 from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
+from eqsolve.models._two_phase.weighting import Weighting
 
 
 class TwoPhaseFit(eq.Fit):
@@ -59,14 +60,18 @@ class TwoPhaseFit(eq.Fit):
         if model.method == "cc":
             return
         is_default = model.selection is None and model.strata is None
-        if is_default and not any(isinstance(each, SelectionTerms) for each in self.derived_columns.values()):
+        columns = self.derived_columns
+        if is_default and "selection_terms" not in columns:
             return
         data, variables, strata = self._roles()
         selection = model._selection(data, variables)
         if not variables.incomplete or not (selection is None or is_formula(selection, data)):
             return
         names = [*variables.phase_one.variables, *model.surrogates, *variables.complete, *strata]
-        weighting = model._phases(data, variables, needs=Needs.OWN_RATE).weighting(data)
+        if "selection_terms" in columns:
+            weighting = Weighting(columns["validated"], eq.Cells([], data), columns["selection_terms"])
+        else:
+            weighting = model._phases(data, variables, needs=Needs.OWN_RATE).weighting(data)
         (warn_of_misfit if is_default else warn_of_omissions)(self, weighting, list(dict.fromkeys(names)))
 
     def notes(self) -> Sequence[str | pd.DataFrame]:

@@ -14,6 +14,8 @@ from eqsolve._replicates.runner import Running
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrapping import resample
 from eqsolve._simulation.batch import Batch
+from eqsolve._simulation.encoding import Encoder
+from eqsolve._simulation.generators import host_lock
 from eqsolve._simulation.replicate_fits import ReplicateFits
 from eqsolve.models import GLM, MissingCovariateLogit, NonignorableMean, TwoPhase
 
@@ -175,6 +177,15 @@ def test_a_models_checks_are_counted(no_plain_fits):
     assert study.warnings().to_dict() == {("m", "The covariate is off centre"): warned}
     unchecked = simulate(PickyGLM("y ~ x"), replicates=24, review=False)
     assert not len(unchecked.failures()) + len(unchecked.warnings())
+
+
+def test_formulas_are_not_coded_while_another_chunk_counts_warnings(monkeypatch):
+    held, on_host = [], Encoder.on_host
+    monkeypatch.setattr(
+        Encoder, "on_host", lambda *each: held.append(host_lock._is_owned()) or on_host(*each)
+    )
+    simulate(PickyGLM("y ~ x + z.rank()"), replicates=8)
+    assert len(held) >= 2 and all(held)
 
 
 def test_a_weak_instrument_is_counted_as_one_cause():

@@ -277,3 +277,20 @@ def test_a_pilot_and_a_traced_value_cost_no_further_program():
     assert_allclose(piloted.tidy(), plain.tidy(), rtol=1e-7)
     assert programs and "linearise" not in programs + more
     assert not plain._estimate.problem.system.program.may_jump
+
+
+@pytest.mark.parametrize("kind", [eq.Equations, eq.Likelihood])
+def test_a_wide_system_still_finds_a_gap_that_is_not_masked(kind, monkeypatch):
+    monkeypatch.setattr(System, "is_wide", lambda *_: True)
+    data = {"y": [1.0, np.nan, 4.0, 2.0, 8.0], "w": [1.0, 2.0, 3.0, 1.0, 2.0]}
+
+    def term(theta, row):
+        return row["y"] - theta if kind is eq.Equations else -((row["y"] - theta) ** 2)
+
+    fit = kind(lambda theta, row: row.observed("y") * term(theta, row), 0.0).fit(data, weights="w")
+    assert_allclose(fit.params, 31 / 7)
+    system, stage = fit._estimate.problem.system, fit._estimate.problem.plan.stages[0]
+    outline, sums = system.outline(stage, np.ones(1)), system.sums(stage, np.ones(1))
+    assert_allclose(np.hstack(outline), [sums.objective, *sums.residual, *sums.meat.diagonal()])
+    with pytest.raises(eq.DataError, match="depends on those missing values"):
+        kind(term, 0.0).fit(data)

@@ -9,8 +9,10 @@ import pytest
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve.models._studies import liu2022, load_study, wang2002
-from eqsolve.models._studies._design import Cause
+from eqsolve._cli import main
+from eqsolve._replicates.store import Store
+from eqsolve.models._studies import STUDIES, _file_name, liu2022, load_study, wang2002
+from eqsolve.models._studies._design import Cause, Table
 from eqsolve.models._studies._judge import judge, published_cells
 
 CELL = {"table": "1", "scenario": "s", "estimator": "e", "parameter": "x"}
@@ -83,6 +85,28 @@ def test_every_printed_cell_has_one_simulation(name):
     assert all(cell.statistic in tables[cell.table].statistics for cell in printed.itertuples())
 
 
+@pytest.mark.parametrize("name", STUDIES)
+def test_each_simulation_has_its_own_checkpoint(name):
+    tables = load_study(name).tables
+    files = [_file_name(name, table, 1, run) for table in tables for run in tables[table].runs]
+    assert len(set(files)) == len(files)
+
+
+def test_a_study_begun_on_dask_resumes_from_its_checkpoint(tmp_path, monkeypatch, capsys):
+    runs, folder = load_study("liu2022").tables["1"].runs, str(tmp_path / "kept")
+    monkeypatch.setitem(load_study("liu2022").tables, "1", Table("", runs[:1], ["average"], None))
+    expected = models.reproduce("liu2022", table=1, replicates=96).cells
+    command = f"reproduce liu2022 --table 1 --replicates 64 --dask local --checkpoint {folder}"
+    assert main(command.split()) == 0
+    computed, put = [], Store.put
+    monkeypatch.setattr(Store, "put", lambda *each: computed.extend(each[2]) or put(*each))
+    resumed = models.reproduce("liu2022", table=1, replicates=96, checkpoint=folder).cells
+    assert set(computed) == set(range(64, 96))
+    pd.testing.assert_frame_equal(resumed, expected)
+    assert main(["reproduce", "liu2022", "--dask", "elsewhere"]) == 1
+    assert "--dask local" in capsys.readouterr().err
+
+
 def test_liu2022_true_values_are_those_of_its_first_table():
     printed = (
         published_cells("liu2022").query("table == '1'").set_index(["scenario", "parameter"])["published"]
@@ -106,6 +130,7 @@ def test_wang2002_figure_has_the_correlations_that_label_it():
         ("wang", {}, "Choose from wang2002"),
         ("wang2002", {"table": 4}, "1, 2, 3, figure1"),
         ("wang2002", {"replicates": 1}, "at least 2"),
+        ("wang2002", {"checkpoint": __file__}, "name a folder"),
     ],
 )
 def test_bad_arguments_list_the_choices(study, options, message):
