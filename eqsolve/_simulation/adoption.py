@@ -19,6 +19,7 @@ from eqsolve._jax.steps import Smoothing
 from eqsolve._simulation.batch import Batch
 from eqsolve._simulation.compiled_fit import Lanes
 from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.fitting import bind
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.system import System
 
@@ -43,9 +44,12 @@ class Deferred:
         return getattr(self.made, name)
 
 
-def bound_anew(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -> Estimate:
-    """With the replicate's own data and columns."""
-    problem = found.problems[lane] if found.problems else batch.bind(data)
+def bound_anew(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int, *, rebuilt: bool) -> Estimate:
+    """With the replicate's own data and columns, and if `rebuilt` the whole model that they give."""
+    if rebuilt:
+        problem = bind(batch.estimator, data, batch.options)
+    else:
+        problem = found.problems[lane] if found.problems else batch.bind(data)
     if not batch.is_like_pilot(problem):
         raise UnlikePilot
     if basis := batch.pilot.plan.basis:

@@ -28,7 +28,7 @@ class Rebinder:
     ) -> None:
         self._estimator, self._options, self._example = estimator, options, example
         self._plan = (pilot.original or pilot).plan
-        self.relearns = any(column.stateful for column in self._plan.derived)
+        self._relearns = any(column.stateful for column in self._plan.derived)
 
     def __call__(self, data: Data) -> Problem:
         with host_lock:
@@ -40,7 +40,7 @@ class Rebinder:
             return bind(self._estimator, data, self._options)
 
     def _relearnt(self, data: Data) -> Plan:
-        if not self.relearns:
+        if not self._relearns:
             return self._plan
         frame = data.frame_for(Scope(), for_model=False)
         columns = tuple(each.relearnt(frame) if each.stateful else each for each in self._plan.derived)
@@ -49,7 +49,7 @@ class Rebinder:
     @cached_property
     def _is_faithful(self) -> bool:
         """Not so if a column learnt from a subset, or from values that the model made."""
-        if not self.relearns:
+        if not self._relearns:
             return True
         try:
             with warnings.catch_warnings(action="ignore"):

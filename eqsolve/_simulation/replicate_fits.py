@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -208,14 +209,14 @@ class ReplicateFits:
     ) -> None:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         batch = self.batch
-        own = Deferred(lambda: bound_anew(batch, self._data(drawn, lane), found, lane), batch.pilot.plan)
+        own = self._deferred(drawn, found, lane, rebuilt=False)
         if self.reviews:
-            view = batch.pilot.plan.structure.reported
-            fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)
-            self._guarded(fit.review, lane, outcomes)
-            if outcomes.causes[lane] and batch.bind.relearns:
-                # The check may have met a column of the pilot's, so a plain fit gives the verdict.
-                raise UnlikePilot
+            caution, passed = outcomes.cautions[lane], False
+            with suppress(Exception):  # a check that meets the pilot's plan can fail in any way
+                passed = self._passes_review(own, lane, outcomes)
+            if not passed:
+                outcomes.causes[lane], outcomes.cautions[lane] = None, caution
+                self._passes_review(own := self._deferred(drawn, found, lane, rebuilt=True), lane, outcomes)
         if self.resamples and not outcomes.causes[lane]:
             if batch.in_full:
                 with in_turn():
@@ -224,6 +225,18 @@ class ReplicateFits:
                 with host_lock, _caught():
                     result = own.made
             self._resample(self._fit_of(result), lane, seed, outcomes)
+
+    def _deferred(self, drawn: Drawn, found: Lanes[np.ndarray], lane: int, *, rebuilt: bool) -> Deferred:
+        return Deferred(
+            lambda: bound_anew(self.batch, self._data(drawn, lane), found, lane, rebuilt=rebuilt),
+            self.batch.pilot.plan,
+        )
+
+    def _passes_review(self, own: Deferred, lane: int, outcomes: _Outcomes) -> bool:
+        view = own.structure.reported
+        fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)
+        self._guarded(fit.review, lane, outcomes)
+        return not outcomes.causes[lane]
 
     def _guarded(self, step: Callable[[], None], lane: int, outcomes: _Outcomes) -> None:
         """Run code that may be the user's, and count its warning or its error."""

@@ -179,6 +179,18 @@ def test_a_models_checks_are_counted(no_plain_fits):
     assert not len(unchecked.failures()) + len(unchecked.warnings())
 
 
+def test_a_check_that_refits_gets_the_replicates_own_model(no_plain_fits):
+    class Refitting(eq.Fit):
+        def review(self):
+            assert_allclose(self.main_part.refit().params, self.params, rtol=1e-7)
+            eq.warn("It was refitted. Go on.")
+
+    class Raked(TwoPhase):
+        fit_class = Refitting
+
+    assert simulate(Raked(mean_of("gappy"), strata="w", surrogates="z")).warnings().tolist() == [4]
+
+
 def test_formulas_are_not_coded_while_another_chunk_counts_warnings(monkeypatch):
     held, on_host = [], Encoder.on_host
     monkeypatch.setattr(
