@@ -4,24 +4,24 @@ import doctest
 import re
 from pathlib import Path
 
+import outputs
 import pytest
 
 import eqsolve as eq
 from eqsolve import models
 
 ROOT = Path(__file__).parent.parent
-PAGES = {
-    str(path.relative_to(ROOT)): path.read_text()
-    for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
-}
+PAGES = {str(path.relative_to(ROOT)): path.read_text() for path in outputs.pages()}
+# Their last digits, and a seed's draws, change with the versions of NumPy and JAX.
+NUMBER = re.compile(r"[<-]?\d[\d,]*(\.\d+)?(e-?\d+)?|-{3,}")
 
 
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_gives_the_words_and_pictures_that_are_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL), 1):
-        exec(compile(block, f"{page}, block {number}", "exec"), namespace)
+    found = outputs.with_outputs(PAGES[page], page)
+    assert NUMBER.sub("#", found).split() == NUMBER.sub("#", PAGES[page]).split(), "run make outputs"
+    assert all(Path(name).exists() for name in outputs.pictures_in(found))
 
 
 @pytest.mark.parametrize(
@@ -52,9 +52,10 @@ def test_links_resolve_and_reach_every_page():
     for page, text in PAGES.items():
         for target, anchor in re.findall(r"\]\((?!http)([^)#]+)(?:#([^)]+))?\)", text):
             reached.add(path := (ROOT / page).parent.joinpath(target).resolve())
+            text = path.read_text(errors="ignore")
             headings = [
                 re.sub(r"[^\w -]", "", h).lower().replace(" ", "-")
-                for h in re.findall(r"^#+ (.*)", path.read_text(), re.M)
+                for h in re.findall(r"^#+ (.*)", text, re.M)
             ]
             assert not anchor or anchor in headings, f"{page} links to {target}#{anchor}"
     assert {ROOT / page for page in PAGES} <= reached
