@@ -17,6 +17,7 @@ root_doc, include_patterns = (
 )
 myst_heading_anchors = 3
 html_theme, html_title = "furo", "eqsolve"
+html_static_path, html_css_files = ["static"], ["wide.css"]
 html_show_copyright = html_copy_source = False
 default_role, autoclass_content, autodoc_member_order = "code", "both", "bysource"
 autodoc_typehints, add_module_names = "none", False

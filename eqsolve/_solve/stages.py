@@ -161,7 +161,7 @@ def _solve_stage(
         return Outcome(
             Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
         )
-    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and system.is_wide(stage):
+    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and system.has_costly_jacobian(stage):
         near = approach(lambda x: system.residual(_moved(theta, stage, x))[free], start, sums)
         outcome = None if near is None else attempt(near)
         if outcome and outcome.status is Status.CONVERGED and outcome.sums.objective >= sums.objective:

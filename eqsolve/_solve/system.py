@@ -127,7 +127,7 @@ class System:
         return restricted(Sums(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))), stage.local)
 
     def outline(self, stage: Stage, theta: np.ndarray) -> Outline[np.ndarray]:
-        if stage.block is None or not self.is_wide(stage) or self._goes_by_slabs(stage):
+        if stage.block is None or not self.has_costly_jacobian(stage) or self._goes_by_slabs(stage):
             sums = self.sums(stage, theta)
             return Outline(sums.objective, sums.residual, sums.meat.diagonal())
         function = self.program.compiled(
@@ -136,7 +136,7 @@ class System:
         objective, residual, spread = function(theta, *self.arguments)
         return Outline(objective, residual[stage.local], spread[stage.local])
 
-    def is_wide(self, stage: Stage) -> bool:
+    def has_costly_jacobian(self, stage: Stage) -> bool:
         """Whether a Jacobian costs many residuals, and enough to repay one more program."""
         return len(stage.free) >= 64 and self.table.rows * len(stage.free) ** 2 >= 1e8
 

@@ -32,7 +32,9 @@ def validated(row: eq.Row) -> Array:
 def selection_loglik(theta: eq.Theta, row: eq.Row) -> Array:
     """The logistic regression of δ on what is always observed."""
     terms = row["selection_terms"]
-    return (1 - terms[-1]) * bernoulli(validated(row), terms[:-1] @ theta["selection"])
+    # NaN sends a simulated data set to a fit of its own, if it has a gap in a group that the first had whole.
+    counted = jnp.where(terms[-1] > validated(row), jnp.nan, 1 - terms[-1])
+    return counted * bernoulli(validated(row), terms[:-1] @ theta["selection"])
 
 
 def selection_model(

@@ -191,6 +191,19 @@ def test_a_check_that_refits_gets_the_replicates_own_model(no_plain_fits):
     assert simulate(Raked(mean_of("gappy"), strata="w", surrogates="z")).warnings().tolist() == [4]
 
 
+def test_a_group_that_the_pilot_had_whole_may_have_a_gap_later():
+    def cases_measured(rng, n):
+        x, y = rng.normal(size=n), np.arange(n) % 2
+        seen = (y == 1) | (rng.random(n) < 0.5)
+        seen[1:40:2] = rng.bit_generator.seed_seq.entropy[-1] < 32
+        return {"x": np.where(seen, x, np.nan), "y": y}
+
+    model = TwoPhase(mean_of("x"), method="ipw", selection="~ y")
+    study = eq.simulate(cases_measured, {"m": model}, None, n=100, replicates=34, seed=1, review=False)
+    found = study.estimates().query("replicate == 33")[["estimate", "std_error"]]
+    assert_allclose(found, model.fit(study.data(33)).tidy()[found.columns], rtol=1e-7)
+
+
 def test_formulas_are_not_coded_while_another_chunk_counts_warnings(monkeypatch):
     held, on_host = [], Encoder.on_host
     monkeypatch.setattr(

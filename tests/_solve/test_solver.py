@@ -281,7 +281,7 @@ def test_a_pilot_and_a_traced_value_cost_no_further_program():
 
 @pytest.mark.parametrize("kind", [eq.Equations, eq.Likelihood])
 def test_a_wide_system_still_finds_a_gap_that_is_not_masked(kind, monkeypatch):
-    monkeypatch.setattr(System, "is_wide", lambda *_: True)
+    monkeypatch.setattr(System, "has_costly_jacobian", lambda *_: True)
     data = {"y": [1.0, np.nan, 4.0, 2.0, 8.0], "w": [1.0, 2.0, 3.0, 1.0, 2.0]}
 
     def term(theta, row):
