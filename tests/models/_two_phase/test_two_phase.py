@@ -216,8 +216,8 @@ def test_resamples_lose_little_by_keeping_the_auxiliary_variables():
     data, model = two_phase_data(n=2000), TwoPhase(SMALL, ["w", "age"], strata=["y", "w", "z"])
     boot = model.fit(data).bootstrap(40, seed=1)
     anew = np.array([model.fit(data, freq_weights=boot.weights(at)).params for at in range(40)])
-    assert_allclose(boot.draws.std(), anew.std(axis=0, ddof=1), rtol=0.03)
-    assert ((boot.draws - anew).std() < 0.15 * boot.bse).all()
+    assert_allclose(boot.draws.std(), anew.std(axis=0, ddof=1), rtol=0.005)
+    assert ((boot.draws - anew).std() < 0.02 * boot.bse).all()
 
 
 def test_columns_may_be_named_by_integers():
