@@ -38,6 +38,7 @@ _CHANGED = "The function, or a value that it refers to, has changed since the fi
 _GROUPS, _MOST_NUMBERS = 16, 1 << 20
 # A run of no more numbers saves less by regrouping its slow lanes than compiling that would cost.
 _SHORT_RUN = 1 << 23
+_WIDE_CHUNKS = 6
 
 _ToHold: TypeAlias = Callable[[int, System], dict[int, float]]
 
@@ -152,8 +153,12 @@ class Refitter:
 
     def chunk_size(self, replicates: int) -> int:
         lanes = self.lanes()
+        if platform() == "cpu" and self.program.is_wide and replicates < _WIDE_CHUNKS * lanes:
+            # Few chunks would leave a core idle, and fill the last with repeats.
+            return max(1, lanes // 4)
         work = max(len(self.units.sizes), self.program.rows * self.program.row_floats // 4)
-        is_short = replicates * work <= _SHORT_RUN and not (self.fragile or is_computing())
+        numbers = replicates * work * len(self.program.solved)
+        is_short = numbers <= _SHORT_RUN and not (self.fragile or is_computing())
         if is_short or platform() != "cpu":
             return lanes
         return lanes * max(1, min(_GROUPS, _MOST_NUMBERS // (lanes * work)))

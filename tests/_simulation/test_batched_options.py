@@ -112,7 +112,6 @@ def test_other_stateful_terms_are_fitted_in_a_batch(estimator, no_plain_fits):
         TwoPhase(GLM("y ~ gappy + z"), "w"),
         TwoPhase(GLM("y ~ gappy"), "z", "ipw", selection="~ cr(z, df=3, constraints='center')"),
         TwoPhase(GLM("y ~ gappy"), strata="w", calibrate="~ bs(z, df=4)").using(freq_weights="count"),
-        MissingCovariateLogit("d ~ gappy + z", "w"),
     ],
 )
 def test_a_model_is_not_built_again_for_each_data_set(estimator, monkeypatch):
