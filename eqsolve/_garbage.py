@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import gc
 import io
+import itertools
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,10 +28,9 @@ def collector_paused() -> Iterator[None]:
 def _skip_last_collections() -> None:
     """The system frees the memory anyway. But if any object has work left to do, Python exits as usual."""
     everything = gc.get_objects()
-    finalised = {
-        kind for kind in set(map(type, everything)) if any("__del__" in vars(k) for k in kind.__mro__)
-    }
-    if all(_is_finished(each) for each in everything if type(each) in finalised):
+    kinds = list(map(type, everything))
+    finalised = {kind for kind in set(kinds) if any("__del__" in vars(each) for each in kind.__mro__)}
+    if all(map(_is_finished, itertools.compress(everything, map(finalised.__contains__, kinds)))):
         gc.freeze()
 
 

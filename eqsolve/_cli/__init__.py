@@ -55,6 +55,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         report("error", error)
         return 1
     if argv is None:
-        # The process is about to end, and searching JAX's objects for garbage would only delay that.
+        # A command has closed all that it opened, so it needs neither Python's last search nor `_garbage`'s.
         gc.freeze()
     return 0

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 # Node counts are tried in this order, while the variable has this many distinct values for each node.
-NODE_COUNTS, VALUES_PER_NODE = (32, 48, 128, 384), 4
+NODE_COUNTS, VALUES_PER_NODE = (32, 48, 128, 384), 3
 # An interpolated root counts only if the exact sums put it within this many standard errors of theirs.
 TOLERANCE = 1e-8
 

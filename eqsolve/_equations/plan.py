@@ -196,6 +196,11 @@ class Plan:
     def basis(self) -> Basis | None:
         return self.structure.blocks[0].basis
 
+    @property
+    def is_stateful(self) -> bool:
+        """Whether a column learnt from the data, so that other data need a plan of their own."""
+        return any(column.stateful for column in self.derived)
+
     def in_basis(self, basis: Basis) -> Plan:
         original = self.original or self.structure
         structure = replace(

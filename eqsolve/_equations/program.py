@@ -26,6 +26,7 @@ from eqsolve._types import Arrays
 
 # Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
 _KEPT_FUNCTIONS = 128
+_PAIRS_A_ROW = 128
 
 _Sums = TypeVar("_Sums")
 _ByRow = TypeVar("_ByRow")
@@ -93,12 +94,17 @@ class Program:
         """Whether a batch's time is in large matrix products."""
         return self.size >= 8 and self.rows >= 4096
 
+    @property
+    def in_batch(self) -> Workload:
+        if any(each.uses_averages and each.row_floats >= _PAIRS_A_ROW for each in self.traced):
+            return Workload.PAIRS_BATCH
+        return Workload.WIDE_BATCH if self.is_wide else Workload.BATCH
+
     def compiled(
         self,
         key: Hashable,
         function: Callable[..., object],
         *,
-        batched: bool = False,
         small: bool = False,
         calls: int | None = 1,
         workload: Workload | None = None,
@@ -108,9 +114,7 @@ class Program:
             return known
         if len(self._compiled) >= _KEPT_FUNCTIONS:
             self._compiled.clear()
-        if workload is None and batched:
-            workload = Workload.WIDE_BATCH if self.is_wide else Workload.BATCH
-        elif workload is None:
+        if workload is None:
             workload = Workload.TINY if self.is_tiny else Workload.SINGLE
         return self._compiled.setdefault(
             key, (HostFunction if small else Function)(function, workload, calls)
@@ -183,7 +187,8 @@ class Program:
     def residual(
         self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4
     ) -> Residual[jax.Array]:
-        """`lanes` copies of it will share the cache."""
+        """`lanes` copies of it will share the cache. Whole-number weights are widened block by block."""
+        widened = weights.astype(float)
         parts, violations = [jnp.zeros(block.size) for block in self.blocks], {}
         for number in self.solved:
 
@@ -191,7 +196,7 @@ class Program:
                 rows: Arrays, multipliers: jax.Array, number: int = number
             ) -> tuple[Residual[jax.Array], None]:
                 own = theta[self.blocks[number].span]
-                found = self._visit(number, own, theta, rows, multipliers, arrays, weights)
+                found = self._visit(number, own, theta, rows, multipliers.astype(float), arrays, widened)
                 return Residual(found.residual, found.violations), None
 
             parts[number], violations[number] = self._in_blocks(number, lanes, visit, arrays, weights)[0]

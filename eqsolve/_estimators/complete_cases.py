@@ -135,7 +135,7 @@ class ImputedScores(Column):
             with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
                 found = estimate(held, copies, FitOptions(weights=shares, freq_weights=counts))
             plan = (found.problem.original or found.problem).plan
-            if not any(column.stateful for column in plan.derived):
+            if not plan.is_stateful:
                 self._plans = {reach: plan}
             return found, shares
 

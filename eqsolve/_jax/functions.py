@@ -68,7 +68,7 @@ class Function:
                     self._versions.clear()
                 with derivatives_explained():
                     traced = jax.jit(self._function).trace(*arguments)
-                if self._workload is Workload.BATCH and platform() == "cpu":
+                if self._workload in (Workload.BATCH, Workload.PAIRS_BATCH) and platform() == "cpu":
                     traced = with_thin_products_fused(traced, arguments)
                 self._versions[key] = _Version(traced, self._workload, self._calls)
             return self._versions[key]

@@ -73,6 +73,7 @@ class Workload(Enum):
     SINGLE = auto()
     BATCH = auto()
     WIDE_BATCH = auto()
+    PAIRS_BATCH = auto()
 
 
 @functools.cache
@@ -83,9 +84,10 @@ def cpu_options(workload: Workload) -> dict[str, object]:
         "xla_cpu_experimental_ynn_fusion_type": kernels,
         "xla_cpu_prefer_vector_width": 512,
     }
-    # A sum that is split into a tree cannot be fused with what it adds up.
-    passes = ["tree_reduction_rewriter"]
-    if workload in (Workload.BATCH, Workload.WIDE_BATCH):
+    # A sum that is split into a tree cannot be fused with what it adds up. That is a gain only for sums over
+    # pairs, whose fused loops are nested and are not vectorised.
+    passes = [] if workload is Workload.PAIRS_BATCH else ["tree_reduction_rewriter"]
+    if workload not in (Workload.TINY, Workload.SINGLE):
         # Each core has a chunk of its own. And XLA mistakes a solver's loop for one too small to optimise.
         passes += ["cpu-parallel-task-assigner", "small-while-loop-hoisting"]
     options["xla_disable_hlo_passes"] = ",".join(passes)

@@ -65,6 +65,9 @@ def refit_chunk(
     anchor, arrays, weighting, _ = shared
 
     def weights_of(members: jax.Array) -> jax.Array:
+        if weighting.of_rows is None and weighting.membership is None:
+            # Every step reads them again, and as small whole numbers they take far less memory.
+            return drawn[members]
         return jax.vmap(lambda each: weighting.row_weights(each, program.rows))(drawn[members])
 
     def passing(check: Callable[[jax.Array, jax.Array], jax.Array], together: int) -> jax.Array:

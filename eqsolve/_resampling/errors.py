@@ -47,7 +47,9 @@ class ReplicateErrors:
         refitter, drawn, theta = self.refitter, self.resamples.draws(replicates), self.theta[replicates]
         program, free = refitter.program, refitter.plan.free
         key = ("errors", tuple(free), cache_key(self.view.function))
-        compiled = program.compiled(key, partial(_all_errors, program, self.view, free), batched=True)
+        compiled = program.compiled(
+            key, partial(_all_errors, program, self.view, free), workload=program.in_batch
+        )
         errors = np.array(compiled(bucketed(drawn), theta, refitter.shared.here()))
         for lane in np.flatnonzero(np.isfinite(theta).all(axis=1) & ~np.isfinite(errors).all(axis=1)):
             _, jacobian, scores = refitter.system(np.asarray(drawn[lane])).for_variance(theta[lane])

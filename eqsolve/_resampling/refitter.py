@@ -38,7 +38,7 @@ _CHANGED = "The function, or a value that it refers to, has changed since the fi
 _GROUPS, _MOST_NUMBERS = 16, 1 << 20
 # A run of no more numbers saves less by regrouping its slow lanes than compiling that would cost.
 _SHORT_RUN = 1 << 23
-_WIDE_CHUNKS = 6
+_LANES, _WIDE_LANES = 32, 128
 
 _ToHold: TypeAlias = Callable[[int, System], dict[int, float]]
 
@@ -152,10 +152,9 @@ class Refitter:
         return self.compiler.program(table.snug()) if self.table.nodes else self.program, table
 
     def chunk_size(self, replicates: int) -> int:
-        lanes = self.lanes()
-        if platform() == "cpu" and self.program.is_wide and replicates < _WIDE_CHUNKS * lanes:
-            # Few chunks would leave a core idle, and fill the last with repeats.
-            return max(1, lanes // 4)
+        lanes = self.lanes(replicates)
+        if lanes < self.lanes():
+            return lanes
         work = max(len(self.units.sizes), self.program.rows * self.program.row_floats // 4)
         numbers = replicates * work * len(self.program.solved)
         is_short = numbers <= _SHORT_RUN and not (self.fragile or is_computing())
@@ -163,8 +162,8 @@ class Refitter:
             return lanes
         return lanes * max(1, min(_GROUPS, _MOST_NUMBERS // (lanes * work)))
 
-    def lanes(self, *, with_jacobians: bool = False) -> int:
-        """The best number of replicates to evaluate together."""
+    def lanes(self, replicates: float = np.inf, *, with_jacobians: bool = False) -> int:
+        """The best number to evaluate together, in a run of so many `replicates`."""
         size, with_jacobians = self.program.size, with_jacobians or self.program.has_steps
         floats = max(self.table.rows, len(self.units.sizes), 4 * size**2)
         if with_jacobians:
@@ -173,7 +172,8 @@ class Refitter:
             # Risk sets are scattered lane by lane, and keep more arrays.
             return lanes_for(2 * floats, least=4)
         # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
-        least = 128 if self.program.is_wide else 32
+        # But too few chunks would leave a core idle, and fill the last with repeats.
+        least = _WIDE_LANES if self.program.is_wide and replicates >= 6 * _WIDE_LANES else _LANES
         return min(
             lanes_for(floats, least=least), lanes_for(floats * self.program.row_floats // (8 * least) + 1)
         )
@@ -194,7 +194,7 @@ class Refitter:
         if program.has_steps:
             fast = partial(settle_chunk, self.exact[0], self.plan.free, lanes[0])
         found = program.compiled(
-            ("refit", lanes, program.has_steps and tuple(self.plan.free)), fast, batched=True
+            ("refit", lanes, program.has_steps and tuple(self.plan.free)), fast, workload=program.in_batch
         )(bucketed(drawn), wanted, self.shared.here())
         with waiting():
             theta, clean, faded, violations = map(np.array, found)

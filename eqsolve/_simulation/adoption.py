@@ -33,7 +33,7 @@ class Deferred:
 
     def __init__(self, make: Callable[[], Estimate], pilot: Plan) -> None:
         self._make, self.structure = make, pilot.structure
-        if not any(column.stateful for column in pilot.derived):
+        if not pilot.is_stateful:
             self.derived = pilot.derived
 
     @cached_property

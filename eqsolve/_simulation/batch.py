@@ -84,6 +84,7 @@ class Batch:
         self.estimator, self.generator, self.uncorrected = estimator, generator, uncorrected
         self.options = options = estimator._options({})
         parts: list[Mapping[str, ArrayLike]] = [reveal(each, estimator._sees_masked_values) for each in pilot]
+        as_given = Data.copy_of(parts[0])
         if options.survey is not None:
             from eqsolve._simulation import surveyed
 
@@ -95,8 +96,7 @@ class Batch:
             first, everyone = self._split(first)[0], self._split(everyone)[0]
             options = replace(options, freq_weights=_COUNTS)
         self.length, self.pilot = len(first), bind(estimator, everyone, options)
-        example = reveal(pilot[0], estimator._sees_masked_values)
-        self.bind = Rebinder(estimator, self.options, self.pilot, functools.partial(Data.copy_of, example))
+        self.bind = Rebinder(estimator, self.options, self.pilot, as_given)
         self.surveyed: Surveyed | None = None
         if self.options.survey is not None:
             self.surveyed = surveyed.Surveyed.of(self.options, self.pilot, parts)
@@ -213,10 +213,10 @@ class Batch:
         return traced.digest
 
     def _own_problems(self, parts: list[Data]) -> list[Problem]:
-        """If any column is stateful, each data set with its formulas coded on itself."""
+        """If any column is stateful, each data set with its formulas coded on itself. Needs `host_lock`."""
         if not self.encoder.is_stateful:
             return []
-        with host_lock, warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             problems = list(map(self.bind, parts))
         if not all(map(self.is_like_pilot, problems)):
             raise DataError("A data set has other parameters than the pilot.")
@@ -241,20 +241,20 @@ class Batch:
 
     def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> Lanes[np.ndarray] | None:
         """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
-        if self._on_device and not self.surveyed:
-            return self._solved(self._as_drawn(drawn, lanes, None), stand_in)
+        if not self.surveyed:
+            inputs = self._inputs(drawn, lanes, None)
+            return inputs and self._solved(inputs, stand_in)
+        with host_lock:
+            samples = [self.surveyed.sampled(self.columns(drawn, at)) for at in range(lanes)]
+        inputs = self._inputs(drawn, lanes, [each.weights for each in samples])
+        return inputs and self.surveyed.finished(self._solved(inputs, stand_in), samples, inputs.origins)
+
+    def _inputs(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
+        if self._on_device:
+            return self._as_drawn(drawn, lanes, weights)
         # Formulas and pandas change the warning filters, on which another chunk's checks may be counting.
         with host_lock:
-            samples = (
-                [self.surveyed.sampled(self.columns(drawn, at)) for at in range(lanes)]
-                if self.surveyed
-                else []
-            )
-            weights = [each.weights for each in samples]
-            inputs = (self._as_drawn if self._on_device else self._from_host)(drawn, lanes, weights)
-        if not (inputs and self.surveyed):
-            return inputs and self._solved(inputs, stand_in)
-        return self.surveyed.finished(self._solved(inputs, stand_in), samples, inputs.origins)
+            return self._from_host(drawn, lanes, weights)
 
     def columns(self, drawn: Drawn, lane: int) -> dict[str, ArrayLike]:
         """One data set, as the estimator sees it."""
@@ -280,7 +280,7 @@ class Batch:
         )
         key = ("simulate", self._key, tuple(plan.stages), settings, information and information.program)
         fit = CompiledFit(program, exact, self.reads, information, plan, self.encoder, settings)
-        found = program.compiled(key, fit.chunk, batched=True)(
+        found = program.compiled(key, fit.chunk, workload=program.in_batch)(
             inputs.values, inputs.lengths, self.initial, self.smoothing, stand_in
         )
         return jax.tree.map(np.array, found)._replace(problems=inputs.problems)

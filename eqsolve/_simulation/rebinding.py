@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,14 +20,11 @@ from eqsolve._solve.problem import Problem
 
 
 class Rebinder:
-    """`example` gives the first replicate, on which the short cut must agree with building the model."""
+    """`example` is the first replicate, on which the short cut must agree with building the model."""
 
-    def __init__(
-        self, estimator: Estimator, options: FitOptions, pilot: Problem, example: Callable[[], Data]
-    ) -> None:
+    def __init__(self, estimator: Estimator, options: FitOptions, pilot: Problem, example: Data) -> None:
         self._estimator, self._options, self._example = estimator, options, example
         self._plan = (pilot.original or pilot).plan
-        self._relearns = any(column.stateful for column in self._plan.derived)
 
     def __call__(self, data: Data) -> Problem:
         with host_lock:
@@ -40,7 +36,7 @@ class Rebinder:
             return bind(self._estimator, data, self._options)
 
     def _relearnt(self, data: Data) -> Plan:
-        if not self._relearns:
+        if not self._plan.is_stateful:
             return self._plan
         frame = data.frame_for(Scope(), for_model=False)
         columns = tuple(each.relearnt(frame) if each.stateful else each for each in self._plan.derived)
@@ -49,12 +45,12 @@ class Rebinder:
     @cached_property
     def _is_faithful(self) -> bool:
         """Not so if a column learnt from a subset, or from values that the model made."""
-        if not self._relearns:
+        if not self._plan.is_stateful:
             return True
         try:
             with warnings.catch_warnings(action="ignore"):
                 quick, whole = (
-                    bind(self._estimator, self._example(), self._options, planning).table
+                    bind(self._estimator, self._example, self._options, planning).table
                     for planning in (self._relearnt, None)
                 )
         except (NotImplementedError, EqsolveError):
