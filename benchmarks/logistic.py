@@ -118,9 +118,10 @@ def in_r(script, data):
 
     def call(argument):
         command = ["Rscript", str(Path(__file__).with_name(script)), folder.name, str(argument)]
-        return np.array(
-            subprocess.run(command, check=True, capture_output=True, text=True).stdout.split(), float
-        )
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{script} failed:\n{done.stderr}")
+        return np.array(done.stdout.split(), float)
 
     def answer(shared):
         np.savetxt(Path(folder.name, "counts.txt"), shared["counts"])

@@ -28,10 +28,14 @@ def _with_slope(function: _Elementwise, slope: _Elementwise) -> _Elementwise:
 
 
 def _polynomial(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    total = jax.lax.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = jax.lax.add(jax.lax.mul(total, x), coefficient)
-    return total
+    """Estrin's scheme, because in Horner's each step waits for the last."""
+    terms: list[jax.Array | float] = list(coefficients)
+    while len(terms) > 1:
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [*(jax.lax.add(jax.lax.mul(x, odd), even) for even, odd in pairs), *unpaired]
+        x = jax.lax.mul(x, x)
+    return jnp.asarray(terms[0])
 
 
 @functools.cache
