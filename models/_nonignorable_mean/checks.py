@@ -19,6 +19,8 @@ from eqsolve.models._nonignorable_mean.response import Response
 
 _MOST_CORNERS = 500
 _MARGINAL_CORNERS = 100
+# Each sample is drawn again for its statistic, and that costs a whole chunk.
+_CHUNK_SIZE = 8
 
 
 class DensityRatioCheck(NamedTuple):
@@ -111,7 +113,13 @@ def check_density_ratio(fitted: Fitted, replicates: int, seed: int) -> DensityRa
     # Passed as a scenario, the numbers are not compiled in, so the next check of this model reuses the code.
     scenario = {"n": int(counts.sum()), "vector": estimates.to_numpy(), **covariates}
     simulation = eq.simulate(
-        generate, {"el": refit}, None, scenarios={"fitted": scenario}, replicates=replicates, seed=seed
+        generate,
+        {"el": refit},
+        None,
+        scenarios={"fitted": scenario},
+        replicates=replicates,
+        seed=seed,
+        chunk_size=_CHUNK_SIZE,
     )
     draws = simulation.estimates().pivot(index="replicate", columns="parameter", values="estimate").dropna()
     if len(draws) < replicates / 2:
