@@ -192,6 +192,13 @@ ESTIMATORS = {
         lambda t: models.TwoPhase(models.Cox(f"time ~ {t}", "y"), strata=["y0", "w"], calibrate="~ z + y"),
         "a b g",
     ),
+    "joint": Case(
+        lambda t: models.NonignorableCovariateGLM(
+            f"level ~ {t} + u + I(z**2)", instrument="z", covariate_model="u ~ z", method="joint"
+        ),
+        "u",
+        False,
+    ),
 }
 
 

@@ -121,7 +121,7 @@ MODELS = {
         "GLM, a covariate missing not at random",
         ("family", "instrument", "covariate_model", "event"),
         required=("instrument",),
-        methods=("adjusted", "pseudo", "mar", "cc"),
+        methods=("adjusted", "pseudo", "joint", "mar", "cc"),
         log_odds=None,
     ),
     "nonignorable-mean": Model(

@@ -190,6 +190,11 @@ class Results(Picklable, Tested):
     def cov_type(self) -> str:
         return self._options.cov_type
 
+    @property
+    def cluster_correction(self) -> bool | None:
+        """The option as it was given to `fit` or `with_covariance`. None follows `cov_type`."""
+        return self._options.cluster_correction
+
     @cached_property
     @in_float64
     def df_resid(self) -> int | None:

@@ -1,4 +1,4 @@
-"""Two ways to write p(y | u, z) in the pseudo-likelihood of `fang2018`, because α drops out as β → 0."""
+"""Three ways to write p(y | u, z) in the pseudo-likelihood of `fang2018`, because α drops out as β → 0."""
 
 from __future__ import annotations
 
@@ -69,14 +69,40 @@ class GaussianPseudo(Pseudo):
         return sample.mean(lambda other: ((instrument(other) - centre) @ direction) ** 2)
 
 
-class BoundedPseudo(Pseudo):
+class JointPseudo(Pseudo):
+    """α is that of the adjusted score, which determines it whatever β is. The two are solved together."""
+
+    reads_adjusted_alpha = True
+
+    def init(self) -> dict[str, object]:
+        return {"beta": labelled(None, self.outcome.beta_labels)}
+
+    def start(self, theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
+        return {"beta": self.outcome.terms.split(theta["complete_case"])[1]}
+
+    def log_outcome(self, theta: eq.Theta, row: eq.Row, other: eq.Row) -> Array:
+        outcome, coefficients = self.outcome, jnp.concatenate([self.alpha(theta), self.beta(theta)])
+        own, shift = outcome.terms.parts(coefficients, row, outcome.covariates.values(row), other)
+        if outcome.family == "gaussian":
+            return shift * (outcome.y(row) - own - shift / 2) / outcome.variance(theta)
+        cumulant = softplus(own + shift) if outcome.family == "binomial" else jnp.exp(own) * jnp.exp(shift)
+        return outcome.y(row) * shift - cumulant
+
+    def alpha(self, theta: eq.Theta) -> Array:
+        return theta["alpha"]
+
+    def beta(self, theta: eq.Theta) -> Array:
+        return theta["beta"]
+
+
+class BoundedPseudo(JointPseudo):
     """For binomial and Poisson outcomes, where the maximum over α is often at infinity if β is small.
 
     β and γ settle long before α gets there, so α is kept within a wide bound. That changes no maximum
     well inside it. `adjusted` accepts an α at the bound, and `pseudo`, which would report it, does not.
     """
 
-    uses_complete_case_fit = True
+    uses_complete_case_fit, reads_adjusted_alpha = True, False
 
     def init(self) -> dict[str, object]:
         alpha = labelled(None if self.reported else "pseudo", self.outcome.alpha_labels)
@@ -85,12 +111,6 @@ class BoundedPseudo(Pseudo):
     def start(self, theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
         alpha, beta = self.outcome.terms.split(theta["complete_case"])
         return {"pseudo_alpha": alpha, "beta": beta}
-
-    def log_outcome(self, theta: eq.Theta, row: eq.Row, other: eq.Row) -> Array:
-        outcome, coefficients = self.outcome, jnp.concatenate([self.alpha(theta), self.beta(theta)])
-        own, shift = outcome.terms.parts(coefficients, row, outcome.covariates.values(row), other)
-        cumulant = softplus(own + shift) if outcome.family == "binomial" else jnp.exp(own) * jnp.exp(shift)
-        return outcome.y(row) * shift - cumulant
 
     def penalty(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         outcome, covariates = self.outcome, self.outcome.covariates
@@ -118,13 +138,11 @@ class BoundedPseudo(Pseudo):
     def alpha(self, theta: eq.Theta) -> Array:
         return theta["pseudo_alpha"]
 
-    def beta(self, theta: eq.Theta) -> Array:
-        return theta["beta"]
 
-
-def pseudo_likelihood(outcome: Outcome, *, reported: bool) -> Pseudo:
-    """`reported` says whether its α is the final estimate."""
+def pseudo_likelihood(outcome: Outcome, method: str) -> Pseudo:
+    kind: type[Pseudo] = GaussianPseudo if outcome.family == "gaussian" else BoundedPseudo
     if not outcome.beta_labels:
-        return Pseudo(outcome, reported=reported)
-    kind = GaussianPseudo if outcome.family == "gaussian" else BoundedPseudo
-    return kind(outcome, reported=reported)
+        kind = Pseudo
+    elif method == "joint":
+        kind = JointPseudo
+    return kind(outcome, reported=method == "pseudo")

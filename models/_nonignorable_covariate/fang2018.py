@@ -19,7 +19,7 @@ from eqsolve.models._nonignorable_covariate.outcome import Outcome
 class Pseudo:
     """Equation (2.7), for an instrument that is not in the outcome formula: only p(u | z) remains."""
 
-    uses_complete_case_fit = False
+    uses_complete_case_fit = reads_adjusted_alpha = False
 
     def __init__(self, outcome: Outcome, *, reported: bool) -> None:
         self.outcome, self.reported = outcome, reported
@@ -109,6 +109,8 @@ def adjusted_score(outcome: Outcome, pseudo: Pseudo, *, reported: bool) -> eq.Es
     if family == "gaussian":
         init |= {"variance": 1.0} if outcome.estimates_variance else {}
         return eq.Equations(checked_score, init, columns=outcome.columns, start=start)
+    if pseudo.reads_adjusted_alpha:
+        return eq.Equations(score, init, columns=outcome.columns, start=start)
     # Newton's method can run off from the complete-case fit. The GLM with u* = E[u] starts it near the root.
     pilot = eq.Likelihood(with_mean_imputed, init, pseudo=True, columns=outcome.columns, start=start)
     return eq.Equations(score, init, columns=outcome.columns, pilot=pilot)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_str
 from eqsolve.models._nonignorable_covariate.outcome import Outcome
 
 _CLEAR_DEPENDENCE = 1e-3
+# The methods whose pseudo-likelihood has an α of its own, which drops out at β = 0.
+_FREE_ALPHA = ("adjusted", "pseudo")
 _ASSUMPTIONS = {
     "cc": "Complete records only. This is biased if being complete depends on the outcome.",
     "mar": "Maximum likelihood if the covariates are missing at random. This is biased if they are not.",
@@ -34,7 +38,51 @@ class NonignorableCovariateFit(eq.Fit):
         return self.estimator._outcome(self.data)
 
     def untested(self) -> Sequence[str]:
-        return self._outcome.beta_labels if self._is_instrumented else ()
+        return self._outcome.beta_labels if self.estimator.method in _FREE_ALPHA else ()
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As `Fit.tidy`. A weak instrument's own interval is that of method="joint"."""
+        return self._mended(super().tidy(alpha), lambda joint: joint.conf_int(alpha))
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """As `Fit.conf_int`. A weak instrument's own interval is that of method="joint"."""
+        table = super().conf_int(alpha, simultaneous=simultaneous)
+        if simultaneous:
+            return self._mended(table, lambda joint: joint.conf_int(alpha, simultaneous=True))
+        return table
+
+    def _mended(self, table: pd.DataFrame, limits_of: Callable[[eq.Fit], pd.DataFrame]) -> pd.DataFrame:
+        if self._has_short_interval:
+            labels = self._estimated_beta
+            limits = limits_of(self._joint).loc[labels] if self._joint else table.loc[labels] * np.nan
+            table.loc[labels, "lower"] = np.minimum(limits["lower"], self.params[labels])
+            table.loc[labels, "upper"] = np.maximum(limits["upper"], self.params[labels])
+        return table
+
+    @property
+    def _estimated_beta(self) -> list[str]:
+        return [label for label in self._outcome.beta_labels if label not in self.fixed]
+
+    @property
+    def _has_short_interval(self) -> bool:
+        """The gaussian pseudo-likelihood is smooth through β = 0, and the others are not."""
+        is_irregular = self.estimator.method in _FREE_ALPHA and self.estimator.family != "gaussian"
+        return is_irregular and bool(self._estimated_beta) and self._outcome_strength < STRONG_INSTRUMENT
+
+    @cached_property
+    def _joint(self) -> eq.Fit | None:
+        """The same fit by method="joint", or None if that fails."""
+        model = copy.copy(self.estimator)
+        model.method = "joint"
+        values = pd.concat([self.params, self.nuisance.params])
+        try:
+            with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
+                joint = self.refit(model, fixed=values[list(self.fixed)].to_dict(), at=None)
+                return joint.with_covariance(
+                    self.cov_type, cluster_correction=self.cluster_correction, use_t=self.df_resid is not None
+                )
+        except eq.EqsolveError:
+            return None
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         if self.estimator.family != "binomial":
@@ -73,7 +121,10 @@ class NonignorableCovariateFit(eq.Fit):
         variances = [
             label for label in table.index if label == "variance" or label.startswith("variance of ")
         ]
-        return [*notes, *self._weaknesses(), "Covariate models and variances:", table.loc[shown + variances]]
+        notes += self._weaknesses()
+        if self._has_short_interval and not self._joint:
+            notes.append("That method finds no estimate in these data, so the interval is withheld.")
+        return [*notes, "Covariate models and variances:", table.loc[shown + variances]]
 
     def review(self) -> None:
         if self._is_instrumented:
@@ -92,25 +143,29 @@ class NonignorableCovariateFit(eq.Fit):
                     f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. Look for a "
                     "stronger one."
                 )
-        labels = self._outcome.beta_labels
-        strength = instrument_strength(self, labels)
-        if self.estimator.family != "gaussian":
-            # Near β = 0 the pseudo-likelihood understates its error, which the complete-case fit does not.
-            strength = min(
-                strength, instrument_strength(self.nuisance, list(labelled("complete_case", labels).index))
-            )
-        if strength < STRONG_INSTRUMENT:
-            advice = (
-                "the pseudo-likelihood estimates are unreliable. Use method='adjusted'."
-                if self.estimator.method == "pseudo"
-                else "the interval for its own coefficient may be too short. If it has no direct effect, "
-                "leave it out of the outcome formula."
-            )
+        advice = []
+        if self.estimator.method == "pseudo" and self._outcome_strength < STRONG_INSTRUMENT:
+            advice.append("The pseudo-likelihood estimates are unreliable. Use method='adjusted'.")
+        elif self.estimator.method == "adjusted" and self._outcome_strength < STRONG_INSTRUMENT:
+            advice.append("If it has no direct effect, leave it out of the outcome formula.")
+        if self._has_short_interval:
+            advice.append("Its own standard error is too small, so its interval is that of method='joint'.")
+        if advice:
             messages.append(
-                f"The instrument is a weak predictor of the outcome (F = {strength:.1f}, under "
-                f"{STRONG_INSTRUMENT:.0f}), so {advice}"
+                f"The instrument is a weak predictor of the outcome (F = {self._outcome_strength:.1f}, under "
+                f"{STRONG_INSTRUMENT:.0f}). {' '.join(advice)}"
             )
         return messages
+
+    @cached_property
+    def _outcome_strength(self) -> float:
+        labels = self._outcome.beta_labels
+        strength = instrument_strength(self, labels)
+        if self.estimator.family == "gaussian":
+            return strength
+        # Near β = 0 the pseudo-likelihood understates its error, which the complete-case fit does not.
+        in_complete_cases = list(labelled("complete_case", labels).index)
+        return min(strength, instrument_strength(self.nuisance, in_complete_cases))
 
     def _unmodelled_dependence(self) -> list[str]:
         """Tests the covariance of each complete covariate's terms with each of the instrument's."""

@@ -31,8 +31,9 @@ class NonignorableCovariateGLM(eq.Model):
         covariate_model: A formula for each incomplete covariate, such as "u ~ age + I(z**2)": logistic
             for a 0/1 covariate, otherwise normal. Add one for any complete covariate that depends on Z.
         method: "adjusted" solves the adjusted score equation (2.5), with β and p(u | z) from the
-            pseudo-likelihood (1.3); "pseudo" takes α from there too. For comparison, "mar" is maximum
-            likelihood under missingness at random, and "cc" uses the complete records alone.
+            pseudo-likelihood (1.3); "pseudo" takes α from there too. "joint" puts the α of (2.5) into the
+            pseudo-likelihood and solves both together, which stays regular at β = 0. For comparison, "mar"
+            is maximum likelihood under missingness at random, and "cc" uses the complete records alone.
         variance: The variance of a gaussian outcome given the covariates, if it is known.
         event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
     """
@@ -52,7 +53,7 @@ class NonignorableCovariateGLM(eq.Model):
     ) -> None:
         self.formula, self.family = formula, choose("family", family, ("gaussian", "binomial", "poisson"))
         self.instrument, self.covariate_model = names_in(instrument), names_in(covariate_model)
-        self.method = choose("method", method, ("adjusted", "pseudo", "mar", "cc"))
+        self.method = choose("method", method, ("adjusted", "pseudo", "joint", "mar", "cc"))
         self.variance, self.event = variance, event
         if not self.instrument:
             raise eq.DataError(
@@ -90,12 +91,12 @@ class NonignorableCovariateGLM(eq.Model):
                 "With the instrument left out of the outcome formula, the pseudo-likelihood does not "
                 "involve the outcome's coefficients. Use method='adjusted'."
             )
-        return _instrumented(outcome, adjust=self.method == "adjusted")
+        return _instrumented(outcome, self.method)
 
 
-def _instrumented(outcome: Outcome, *, adjust: bool) -> eq.Estimator:
+def _instrumented(outcome: Outcome, method: str) -> eq.Estimator:
     """The pseudo-likelihood, followed by the adjusted score where it is needed."""
-    covariates, pseudo = outcome.covariates, pseudo_likelihood(outcome, reported=not adjust)
+    covariates, pseudo, adjust = outcome.covariates, pseudo_likelihood(outcome, method), method != "pseudo"
     pilots = [covariates.complete_record_fit(covariates.incomplete, everyone=False)]
     parts = (
         [covariates.complete_record_fit(covariates.complete, everyone=True)] if covariates.complete else []
@@ -109,5 +110,5 @@ def _instrumented(outcome: Outcome, *, adjust: bool) -> eq.Estimator:
         return jnp.concatenate([theta["alpha"] if adjust else pseudo.alpha(theta), pseudo.beta(theta)])
 
     # The pseudo-likelihood reads the variance but cannot always determine it alone.
-    coupled = outcome.estimates_variance and bool(outcome.beta_labels)
+    coupled = pseudo.reads_adjusted_alpha or (outcome.estimates_variance and bool(outcome.beta_labels))
     return eq.stack(*parts, report=outcome.report(coefficients), coupled=coupled, pilot=eq.stack(*pilots))

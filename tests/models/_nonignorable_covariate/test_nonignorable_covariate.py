@@ -70,8 +70,11 @@ def maximise(loglik, start):
     return result.x
 
 
-def paper(data, family, binary, *, variance=1.0, weights=None, direct=True):
-    """(α, β, γ) from the pseudo-likelihood (1.3) or (2.7), and α from the iteration of section 2.2."""
+def paper(data, family, binary, *, variance=1.0, weights=None, direct=True, held=None):
+    """(α, β, γ) from the pseudo-likelihood (1.3) or (2.7), and α from the iteration of section 2.2.
+
+    The pseudo-likelihood takes any α that is `held` as known.
+    """
     y, u, z = (data[name].to_numpy() for name in "yuz")
     weights, seen = np.ones(len(y)) if weights is None else weights, ~np.isnan(u)
     levels, level = np.unique(z, return_inverse=True)
@@ -79,8 +82,9 @@ def paper(data, family, binary, *, variance=1.0, weights=None, direct=True):
     def pseudo(x):
         log_f = log_covariate(u[seen, None], levels, x[3:])
         if direct:
+            intercept, slope = x[:2] if held is None else held
             log_f = log_f + log_outcome(
-                family, y[seen, None], x[0] + x[1] * u[seen, None] + x[2] * levels, variance
+                family, y[seen, None], intercept + slope * u[seen, None] + x[2] * levels, variance
             )
         own = log_f[np.arange(seen.sum()), level[seen]]
         return weights[seen] @ (own - logsumexp(log_f, axis=1, b=np.bincount(level, weights)))
@@ -121,10 +125,42 @@ def test_the_adjusted_score_has_no_false_root_where_its_formula_is_0_over_0():
             fit.refit(at={"u": slope})
 
 
-def test_a_weak_instrument_warns_and_adjusted_still_estimates():
+def test_a_weak_instrument_warns_and_gets_the_joint_interval():
+    data, options = draw("binomial", 1200, beta=0.0), {"cluster": np.arange(1200) % 40, "use_t": True}
+    with pytest.warns(eq.EqsolveWarning, match="weak predictor of the outcome.*method='joint'"):
+        fit = model("binomial").fit(data, cluster_correction=True, **options)
+    assert ((fit.params - [-0.5, 0.6, 0.0]).abs() < 3 * fit.bse).all()
+    joint = model("binomial", method="joint").fit(data, cluster_correction=True, **options)
+    for arguments in ({"alpha": 0.01}, {"simultaneous": True}):
+        found, expected = (each.conf_int(**arguments).loc["z"] for each in (fit, joint))
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    np.testing.assert_allclose(np.log(fit.odds_ratios().loc["z"][1:]), joint.conf_int().loc["z"], rtol=1e-6)
+    assert fit.conf_int().loc["u"].mean() == pytest.approx(fit.params["u"])
+    # A level this low would leave the estimate out.
+    assert fit.params["z"] in fit.conf_int(0.999).loc["z"].tolist()
+
+
+def test_a_weak_instruments_interval_is_withheld_if_the_joint_fit_fails(monkeypatch):
     with pytest.warns(eq.EqsolveWarning, match="weak predictor of the outcome"):
         fit = model("binomial").fit(draw("binomial", 1200, beta=0.0))
-    assert ((fit.params - [-0.5, 0.6, 0.0]).abs() < 3 * fit.bse).all()
+
+    def failing(*arguments, **options):
+        raise eq.ConvergenceError("no root")
+
+    monkeypatch.setattr(eq.Fit, "refit", failing)
+    assert fit.conf_int().isna().all(axis=1).to_dict() == {"Intercept": False, "u": False, "z": True}
+    assert "withheld" in fit.summary()
+
+
+@pytest.mark.parametrize(("family", "binary"), [("gaussian", False), ("binomial", False), ("poisson", True)])
+def test_joint_solves_both_of_the_papers_equations_at_one_alpha(family, binary):
+    data = draw(family, 1200, binary=binary, beta=0.0)
+    fit = model(family, method="joint").fit(data)
+    variance = fit.nuisance.params.get("variance", 1.0)
+    first, second = paper(data, family, binary, variance=variance, held=fit.params.to_numpy()[:2])
+    np.testing.assert_allclose(fit.params, second, atol=1e-5)
+    assert fit.nuisance.params["u[I(z ** 2)]"] == pytest.approx(first[4], abs=1e-5)
+    assert fit.pvalues.notna().all()
 
 
 def test_pseudo_maximises_the_pseudo_likelihood_and_fails_when_alpha_runs_off():
