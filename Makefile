@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs outputs
+.PHONY: demo test lint bench docs outputs study
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
@@ -27,6 +27,12 @@ docs: $(VENV)/.docs
 
 outputs: $(VENV)/.test
 	$(BIN)/python docs/tools/outputs.py $(PAGES)
+
+study: $(VENV)/.test
+	mkdir -p build
+	$(BIN)/eqsolve reproduce $(STUDY) --format csv --checkpoint build/studies $(ARGS) > build/$(STUDY).csv
+	mv build/$(STUDY).csv docs/reproductions/results/
+	$(BIN)/python docs/tools/outputs.py docs/reproductions/$(STUDY).md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

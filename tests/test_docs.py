@@ -6,6 +6,7 @@ from pathlib import Path
 
 import outputs
 import pytest
+import studies
 
 import eqsolve as eq
 from eqsolve import models
@@ -45,6 +46,12 @@ def test_docstring_examples(item):
         doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, 0)
     )
     assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("page", sorted(studies.FOLDER.glob("*.md")), ids=lambda page: page.stem)
+def test_a_reproduction_shows_its_stored_cells(page):
+    for path, text in studies.texts(page.stem).items():
+        assert path.read_text() == text, "run make outputs"
 
 
 def test_links_resolve_and_reach_every_page():

@@ -13,7 +13,13 @@ project, release = "eqsolve", eq.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = (
     "README",
-    ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/reproductions/*.md"],
+    [
+        "README.md",
+        "CONTRIBUTING.md",
+        "docs/*.md",
+        "docs/reproductions/*.md",
+        "docs/reproductions/results/*.md",
+    ],
 )
 myst_heading_anchors = 3
 html_theme, html_title = "furo", "eqsolve"
@@ -56,6 +62,8 @@ def complete_page(app, name, source):
         source[0] += menu(source[0])
     elif name == "docs/reproductions":
         source[0] += toctree(sorted(f"reproductions/{each.stem}" for each in app.srcdir.glob(f"{name}/*.md")))
+    elif Path(name).parent.name == "reproductions":
+        source[0] += toctree([f"results/{Path(name).name}"])
     elif name == "docs/docstrings":
         source[0] += every_name()
 

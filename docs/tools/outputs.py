@@ -12,6 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import studies
+
 ROOT = Path(__file__).parents[2]
 PICTURES = ROOT / "docs" / "pictures"
 BLOCK = re.compile(r"```(python|output)\n(.*?)```", re.DOTALL)
@@ -43,6 +45,8 @@ def with_outputs(text, name):
 def refresh(page):
     import matplotlib.pyplot as plt
 
+    if page.parent == studies.FOLDER:
+        studies.refresh(page.stem)
     text = page.read_text()
     if "```output" in text or pictures_in(text):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -69,7 +69,22 @@ class GaussianPseudo(Pseudo):
         return sample.mean(lambda other: ((instrument(other) - centre) @ direction) ** 2)
 
 
-class JointPseudo(Pseudo):
+class _NaturalPseudo(Pseudo):
+    """In α and β themselves."""
+
+    def log_outcome(self, theta: eq.Theta, row: eq.Row, other: eq.Row) -> Array:
+        outcome, coefficients = self.outcome, jnp.concatenate([self.alpha(theta), self.beta(theta)])
+        own, shift = outcome.terms.parts(coefficients, row, outcome.covariates.values(row), other)
+        if outcome.family == "gaussian":
+            return shift * (outcome.y(row) - own - shift / 2) / outcome.variance(theta)
+        cumulant = softplus(own + shift) if outcome.family == "binomial" else jnp.exp(own) * jnp.exp(shift)
+        return outcome.y(row) * shift - cumulant
+
+    def beta(self, theta: eq.Theta) -> Array:
+        return theta["beta"]
+
+
+class JointPseudo(_NaturalPseudo):
     """α is that of the adjusted score, which determines it whatever β is. The two are solved together."""
 
     reads_adjusted_alpha = True
@@ -80,29 +95,18 @@ class JointPseudo(Pseudo):
     def start(self, theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
         return {"beta": self.outcome.terms.split(theta["complete_case"])[1]}
 
-    def log_outcome(self, theta: eq.Theta, row: eq.Row, other: eq.Row) -> Array:
-        outcome, coefficients = self.outcome, jnp.concatenate([self.alpha(theta), self.beta(theta)])
-        own, shift = outcome.terms.parts(coefficients, row, outcome.covariates.values(row), other)
-        if outcome.family == "gaussian":
-            return shift * (outcome.y(row) - own - shift / 2) / outcome.variance(theta)
-        cumulant = softplus(own + shift) if outcome.family == "binomial" else jnp.exp(own) * jnp.exp(shift)
-        return outcome.y(row) * shift - cumulant
-
     def alpha(self, theta: eq.Theta) -> Array:
         return theta["alpha"]
 
-    def beta(self, theta: eq.Theta) -> Array:
-        return theta["beta"]
 
-
-class BoundedPseudo(JointPseudo):
+class BoundedPseudo(_NaturalPseudo):
     """For binomial and Poisson outcomes, where the maximum over α is often at infinity if β is small.
 
     β and γ settle long before α gets there, so α is kept within a wide bound. That changes no maximum
     well inside it. `adjusted` accepts an α at the bound, and `pseudo`, which would report it, does not.
     """
 
-    uses_complete_case_fit, reads_adjusted_alpha = True, False
+    uses_complete_case_fit = True
 
     def init(self) -> dict[str, object]:
         alpha = labelled(None if self.reported else "pseudo", self.outcome.alpha_labels)

@@ -74,7 +74,7 @@ def reproduce(
             judge(
                 measured.assign(table=name),
                 printed[printed["table"] == name],
-                layout.published_replicates,
+                layout,
                 design.causes,
             )
         )

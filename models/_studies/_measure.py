@@ -2,14 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from math import hypot
 from typing import Any
 
 import pandas as pd
+from scipy.special import ndtri
 
 import eqsolve as eq
 from eqsolve.models._studies._design import Run
 
 KEYS = ["scenario", "estimator", "parameter"]
+# Tails are heavy where an SD, or a mean standard error, is this many times its counterpart from quantiles.
+_HEAVY_TAILS = 1.5
+_WITH_MEDIANS = ("average", "bias", "relative_bias_percent", "sd", "ase", "mse_x100")
 
 # Each takes the simulation's summary and gives a statistic and its Monte Carlo standard error.
 STATISTICS: dict[str, Callable[[pd.DataFrame], tuple[pd.Series, pd.Series]]] = {
@@ -51,29 +56,32 @@ def measure(run: Run, statistics: Sequence[str], **options: Any) -> pd.DataFrame
     summary = summary.astype(float)
     if run.bootstrap:
         summary[["coverage", "coverage_mcse"]] = summary[["bootstrap_coverage", "bootstrap_coverage_mcse"]]
-    for estimator, limits in run.kept.items():
-        estimates = simulation.estimates()
-        for key, draws in estimates[estimates["estimator"] == estimator].groupby(KEYS):
-            if key in summary.index:
-                trimmed = _trimmed(
-                    draws, summary.loc[key, "truth"], limits, "bootstrap_" if run.bootstrap else ""
-                )
-                summary.loc[key] = pd.Series(trimmed).reindex(summary.columns)
+    by_quantiles = summary.copy()
+    for key, draws in simulation.estimates().groupby(KEYS):
+        if key not in summary.index:
+            continue
+        truth, count = summary.loc[key, "truth"], len(draws)
+        if limits := run.kept.get(key[1]):
+            draws = draws[draws["estimate"].between(*limits)]
+            trimmed = _trimmed(draws, truth, "bootstrap_" if run.bootstrap else "")
+            summary.loc[key] = pd.Series(trimmed | {"failed": count - len(draws)}).reindex(summary.columns)
+        by_quantiles.loc[key] = pd.Series(_from_quantiles(draws, truth)).reindex(summary.columns)
+    is_heavy = (summary[["sd", "ase"]] > _HEAVY_TAILS * by_quantiles[["sd", "ase"]]).any(axis=1)
     cells = []
     for statistic in statistics:
         value, mcse = STATISTICS[statistic](summary)
+        median = STATISTICS[statistic](by_quantiles)[0].where(is_heavy & (statistic in _WITH_MEDIANS))
         cells.append(
-            summary[["truth", "replicates", "failed"]].assign(statistic=statistic, value=value, mcse=mcse)
+            summary[["truth", "replicates", "failed"]].assign(
+                statistic=statistic, value=value, mcse=mcse, median=median
+            )
         )
     frame = pd.concat(cells).reset_index().astype({"replicates": int, "failed": int})
     return frame[(frame["statistic"] != "variance_ratio") | (frame["estimator"] != run.reference)]
 
 
-def _trimmed(
-    draws: pd.DataFrame, truth: float, limits: tuple[float, float], interval: str
-) -> dict[str, float]:
-    """Bias, RMSE and coverage over the estimates within `limits`."""
-    kept = draws[draws["estimate"].between(*limits)]
+def _trimmed(kept: pd.DataFrame, truth: float, interval: str) -> dict[str, float]:
+    """The summary of some of the replicates."""
     errors = kept["estimate"] - truth
     covers = (kept[f"{interval}lower"] <= truth) & (truth <= kept[f"{interval}upper"])
     rmse = (errors**2).mean() ** 0.5
@@ -81,10 +89,23 @@ def _trimmed(
         "truth": truth,
         "bias": errors.mean(),
         "bias_mcse": errors.sem(),
+        "sd": errors.std(),
         "rmse": rmse,
         "rmse_mcse": (errors**2).sem() / (2 * rmse),
         "coverage": covers.mean(),
         "coverage_mcse": covers.sem(ddof=0),
         "replicates": len(kept),
-        "failed": len(draws) - len(kept),
+    }
+
+
+def _from_quantiles(draws: pd.DataFrame, truth: float) -> dict[str, float]:
+    """Measures that wild replicates do not move, scaled to equal the usual ones for a normal estimator."""
+    errors = draws["estimate"] - truth
+    sd = (errors - errors.median()).abs().median() / ndtri(0.75)
+    return {
+        "truth": truth,
+        "bias": errors.median(),
+        "sd": sd,
+        "ase": draws["std_error"].median(),
+        "rmse": hypot(errors.median(), sd),
     }

@@ -9,7 +9,13 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._studies._design import Study
-from eqsolve.models._studies._judge import RULE
+from eqsolve.models._studies._judge import RULE, SHORT_RUN, VERDICTS
+
+_MARKS = {"agrees": "", "inconclusive": " ?", "differs": " !"}
+_KEY = (
+    "Each cell shows the simulated figure, then the printed one; ! marks those that differ, and ? the "
+    "inconclusive. Where tails are heavy, square brackets hold the same figure from medians."
+)
 
 
 class _Heading(str):
@@ -22,8 +28,9 @@ class Reproduction:
 
     `cells` has one row a cell: `table`, `scenario`, `estimator`, `parameter`, `statistic`; the simulated
     `value` and its Monte Carlo standard error `mcse`; the `published` figure and its `decimals`; the
-    `tolerance` on their difference; the `verdict` ("agrees", "differs" or "not printed") and the `cause`
-    of a difference; and the counts of successful `replicates` and of `failed` ones.
+    `tolerance` on their difference; the `verdict` ("agrees", "inconclusive", "differs" or "not printed") and
+    the `cause` of not agreeing; the counts of successful `replicates` and of `failed` ones; and, where the
+    estimator has heavy tails, the same figure from medians, `median`.
     """
 
     study: str
@@ -43,7 +50,9 @@ class Reproduction:
 
     def _parts(self) -> Iterator[str | pd.DataFrame]:
         yield f"{self.study}: {self._design.citation} Seed {self.seed}."
-        yield f"{RULE} Each cell shows the simulated figure, then the printed one; ! marks those that differ."
+        yield f"{RULE} {_KEY}"
+        if self.cells["table"].nunique() > 1:
+            yield f"In all: {_tally(self.cells)}"
         for name, cells in self.cells.groupby("table", sort=False):
             table = self._design.tables[name]
             label = name.replace("figure", "Figure ") if name.startswith("figure") else f"Table {name}"
@@ -51,9 +60,11 @@ class Reproduction:
             yield f"{_tally(cells)} {_replicate_counts(cells, table.published_replicates)}"
             yield _layout(cells, list(table.statistics))
             yield from _failures(cells)
-            for cause, differing in cells[cells["verdict"] == "differs"].groupby("cause", sort=False):
-                yield f"Differing cells: {cause}."
-                yield _differences(differing)
+            for verdict, heading in {"differs": "Differing", "inconclusive": "Inconclusive"}.items():
+                for cause, chosen in cells[cells["verdict"] == verdict].groupby("cause", sort=False):
+                    yield f"{heading} cells ({len(chosen)}): {cause}."
+                    if cause != SHORT_RUN:
+                        yield _differences(chosen)
 
 
 def _markdown(part: str | pd.DataFrame) -> str:
@@ -65,7 +76,8 @@ def _markdown(part: str | pd.DataFrame) -> str:
 def _tally(cells: pd.DataFrame) -> str:
     if cells["published"].isna().all():
         return "The paper prints no numbers here, so each cell shows its Monte Carlo standard error."
-    return f"{(cells['verdict'] == 'agrees').sum()} of {len(cells)} cells agree."
+    agree, inconclusive, differ = counts = [(cells["verdict"] == each).sum() for each in VERDICTS]
+    return f"{agree} of {sum(counts)} cells agree; inconclusive: {inconclusive}; differing: {differ}."
 
 
 def _replicate_counts(cells: pd.DataFrame, published: int | None) -> str:
@@ -94,8 +106,8 @@ def _cell_text(cell: Any) -> str:
     digits = cell.decimals
     if cell.verdict == "not printed":
         return f"{cell.value:.{digits}f} ± {cell.mcse:.{digits}f}"
-    mark = " !" if cell.verdict == "differs" else ""
-    return f"{cell.value:.{digits}f} ({cell.published:.{digits}f}){mark}"
+    median = "" if pd.isna(cell.median) else f" [{cell.median:.{digits}f}]"
+    return f"{cell.value:.{digits}f}{median} ({cell.published:.{digits}f}){_MARKS[cell.verdict]}"
 
 
 def _failures(cells: pd.DataFrame) -> Iterator[str]:

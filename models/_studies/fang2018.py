@@ -153,13 +153,5 @@ STUDY = Study(
             estimator="pseudo",
             parameter="Intercept|u",
         ),
-        Cause(
-            "at this replicate count the Monte Carlo error of the mean standard error is larger than the "
-            "6% allowed",
-            scenario="B3|D3",
-            estimator="pseudo|adjusted",
-            parameter="u",
-            statistic="ase",
-        ),
     ],
 )

@@ -6,16 +6,29 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import median_abs_deviation
 
 import eqsolve as eq
 from eqsolve import models
 from eqsolve._cli import main
 from eqsolve._replicates.store import Store
 from eqsolve.models._studies import STUDIES, _file_name, liu2022, load_study, wang2002
-from eqsolve.models._studies._design import Cause, Table
+from eqsolve.models._studies._design import Cause, Run, Table
 from eqsolve.models._studies._judge import judge, published_cells
+from eqsolve.models._studies._measure import measure
 
 CELL = {"table": "1", "scenario": "s", "estimator": "e", "parameter": "x"}
+
+
+def verdict_on(statistic, published, value, mcse, replicates=250, causes=()):
+    """Against a paper with 1,000 replicates and an SD of 0.2."""
+    figures = {"sd": 0.2, statistic: published}
+    printed = pd.DataFrame(
+        [CELL | {"statistic": key, "published": figures[key], "decimals": 3} for key in figures]
+    )
+    found = {"statistic": statistic, "value": value, "mcse": mcse, "median": np.nan, "truth": -2.0}
+    measured = pd.DataFrame([CELL | found | {"replicates": replicates, "failed": 0}])
+    return tuple(judge(measured, printed, Table("", [], [], 1000), causes).iloc[-1][["verdict", "cause"]])
 
 
 def test_a_reduced_study_agrees_with_the_paper(monkeypatch):
@@ -25,13 +38,13 @@ def test_a_reduced_study_agrees_with_the_paper(monkeypatch):
     monkeypatch.delitem(run.scenarios, "n=200")
     for name in ("cc", "ipw", "npml"):
         monkeypatch.delitem(run.estimators, name)
-    result = models.reproduce("wang2002", table=2, replicates=300)
+    result = models.reproduce("wang2002", table=2, replicates=600)
     cells = result.cells.set_index(["scenario", "estimator", "parameter", "statistic"]).sort_index()
 
     assert cells.loc[("n=500", "jul", "x", "bias"), "published"] == 0.254
     measured = cells.loc["n=500"].loc[["vl", "jcl", "jul"]]
-    assert (measured["replicates"] == 300).all()
-    differing = measured.query("verdict == 'differs'")
+    assert (measured["replicates"] == 600).all()
+    differing = measured.query("verdict != 'agrees'")
     assert set(differing.index.droplevel("parameter")) <= {("jul", "ase"), ("jul", "coverage")}
     assert "smaller than the printed SD" in differing.loc[("jul", "x", "ase"), "cause"]
     assert (cells.loc["n=200", "verdict"] == "differs").all(), "a cell that was not measured cannot agree"
@@ -52,19 +65,57 @@ def test_a_reduced_study_agrees_with_the_paper(monkeypatch):
     ],
 )
 def test_a_cell_agrees_up_to_its_tolerance_and_no_further(statistic, published, tolerance):
-    figures = {"sd": 0.2, statistic: published}
-    printed = pd.DataFrame(
-        [CELL | {"statistic": key, "published": figures[key], "decimals": 3} for key in figures]
-    )
-
     def judged(share, *causes):
-        value = {"statistic": statistic, "value": published - share * tolerance, "mcse": 0.002}
-        measured = pd.DataFrame([CELL | value | {"truth": -2.0, "replicates": 250, "failed": 0}])
-        return tuple(judge(measured, printed, 1000, causes).iloc[-1][["verdict", "cause"]])
+        return verdict_on(statistic, published, published - share * tolerance, 0.002, causes=causes)
 
     assert judged(0.999, Cause("known")) == ("agrees", "")
     assert judged(1.001, Cause("another's", estimator="ee")) == ("differs", "cause not found")
     assert judged(-1.001, Cause("known", estimator="d|e")) == ("differs", "known")
+
+
+@pytest.mark.parametrize(
+    ("statistic", "published", "value", "mcse", "replicates", "verdict"),
+    [
+        ("coverage", 0.95, 1.0, 0.0, 4, "inconclusive"),
+        ("coverage", 0.95, 0.95, 0.014, 249, "inconclusive"),
+        ("coverage", 0.95, 0.95, 0.014, 250, "agrees"),
+        ("coverage", 0.995, 0.99, 0.005, 1000, "agrees"),
+        ("coverage", 0.995, 0.71, 0.014, 1000, "differs"),
+        ("sd", 0.2, 0.01, 0.001, 4, "inconclusive"),
+        ("bias", 0.01, 0.01, 1.99 * 0.2 / sqrt(1000), 1000, "agrees"),
+        ("bias", 0.01, 0.01, 2.01 * 0.2 / sqrt(1000), 1000, "inconclusive"),
+        ("relative_bias_percent", -1.7, 3017.0, 3000.0, 1000, "inconclusive"),
+        ("mse_x100", 1.0, 50.0, 48.0, 1000, "inconclusive"),
+        ("ase", 0.2, 190.0, 186.0, 1000, "inconclusive"),
+        ("ase", 0.2, 0.6, 0.02, 1000, "differs"),
+        ("sd", 0.2, 0.6, 0.014, 1000, "differs"),
+    ],
+)
+def test_noise_never_makes_a_cell_agree(statistic, published, value, mcse, replicates, verdict):
+    assert verdict_on(statistic, published, value, mcse, replicates)[0] == verdict
+
+
+def test_a_short_run_is_counted_apart():
+    result = models.reproduce("liu2022", table=1, replicates=4)
+    assert set(result.cells["verdict"]) == {"inconclusive"}
+    assert "0 of 12 cells agree; inconclusive: 12; differing: 0." in str(result)
+
+
+def test_medians_are_given_only_where_tails_are_heavy():
+    def generate(key, n):
+        return dict(zip("xy", jax.random.normal(key, (2, n)) + np.array([[0.2], [1.0]]), strict=True))
+
+    estimators = {
+        "mean": eq.Equations(lambda theta, row: row["y"] - theta["t"], {"t": 0.0}),
+        "ratio": eq.Equations(lambda theta, row: 0.2 * row["y"] - theta["t"] * row["x"], {"t": 0.0}),
+    }
+    run = Run(generate, estimators, {"t": 1.0}, {"s": {"n": 50}}, 1000)
+    cells = measure(run, ["bias", "sd", "ase", "coverage"], replicates=1000, seed=1)
+    medians = cells.set_index(["estimator", "statistic"])["median"].dropna()
+    assert set(medians.index) == {("ratio", "bias"), ("ratio", "sd"), ("ratio", "ase")}
+    x, y = np.random.default_rng(0).normal([[0.2], [1.0]], 50**-0.5, (2, 200_000))
+    expected = np.median(0.2 * y / x) - 1, median_abs_deviation(0.2 * y / x, scale="normal")
+    np.testing.assert_allclose(medians["ratio"][["bias", "sd"]], expected, atol=0.1)
 
 
 @pytest.mark.parametrize("name", ["wang2002", "fang2018", "liu2022"])
