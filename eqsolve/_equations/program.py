@@ -26,6 +26,7 @@ from eqsolve._types import Arrays
 
 # Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
 _KEPT_FUNCTIONS = 128
+# An average that takes so many numbers for each row is a sum over pairs.
 _PAIRS_A_ROW = 128
 
 _Sums = TypeVar("_Sums")

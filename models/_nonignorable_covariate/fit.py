@@ -143,17 +143,17 @@ class NonignorableCovariateFit(eq.Fit):
                     f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. Look for a "
                     "stronger one."
                 )
-        advice = []
-        if self.estimator.method == "pseudo" and self._outcome_strength < STRONG_INSTRUMENT:
-            advice.append("The pseudo-likelihood estimates are unreliable. Use method='adjusted'.")
-        elif self.estimator.method == "adjusted" and self._outcome_strength < STRONG_INSTRUMENT:
-            advice.append("If it has no direct effect, leave it out of the outcome formula.")
-        if self._has_short_interval:
-            advice.append("Its own standard error is too small, so its interval is that of method='joint'.")
-        if advice:
+        if self.estimator.method in _FREE_ALPHA and self._outcome_strength < STRONG_INSTRUMENT:
+            advice = (
+                "The pseudo-likelihood estimates are unreliable. Use method='adjusted'."
+                if self.estimator.method == "pseudo"
+                else "If it has no direct effect, leave it out of the outcome formula."
+            )
+            if self._has_short_interval:
+                advice += " Its own standard error is too small, so its interval is that of method='joint'."
             messages.append(
                 f"The instrument is a weak predictor of the outcome (F = {self._outcome_strength:.1f}, under "
-                f"{STRONG_INSTRUMENT:.0f}). {' '.join(advice)}"
+                f"{STRONG_INSTRUMENT:.0f}). {advice}"
             )
         return messages
 
