@@ -21,18 +21,21 @@ def rests_on_few(influence: np.ndarray, sizes: np.ndarray) -> bool:
         if not values[0] > 1e-6 * values[-1]:
             return True
         shares = shares @ (vectors / np.sqrt(values))
-        squares, imbalance = (shares**2).sum(axis=1), sizes @ shares
-        # In any direction Σu² = 1 and Σu⁴ ≤ fourth. By Hölder's inequality Σ|u| ≥ 1 / √fourth, and m units
-        # hold at most (m³ × fourth)^¼ of that.
-        fourth = np.linalg.eigvalsh((shares.T * (sizes * squares)) @ shares)[-1]
-        if (fourth**-0.5 - np.linalg.norm(imbalance)) / 2 > (_ENOUGH**3 * fourth) ** 0.25:
+        lengths, imbalance = np.linalg.norm(shares, axis=1), sizes @ shares
+        # In any direction Σu² = 1, and |u| lies between u² / length and the length. So each side holds at
+        # least `pull`, and so many units at most the sum of the longest.
+        inverse_lengths = sizes / np.where(lengths > 0, lengths, 1.0)
+        pull = (np.linalg.eigvalsh((shares.T * inverse_lengths) @ shares)[0] - np.linalg.norm(imbalance)) / 2
+        if pull > _sum_of_longest(lengths, sizes):
             return False
         # Short ones grow only a little, since they may be no more than rounding.
-        typical = np.sqrt(sizes @ squares / sizes.sum())
-        scales = (
-            typical / np.maximum(np.sqrt(squares), typical / 4)
-            if attempt % 2 == 0
-            else 1 - shares @ imbalance
-        )
+        typical = np.sqrt(sizes @ lengths**2 / sizes.sum())
+        scales = typical / np.maximum(lengths, typical / 4) if attempt % 2 == 0 else 1 - shares @ imbalance
         shares = shares * scales.clip(1e-3)[:, None]
     return True
+
+
+def _sum_of_longest(lengths: np.ndarray, sizes: np.ndarray) -> float:
+    candidates = np.argpartition(-lengths * (sizes > 0), min(_ENOUGH, len(sizes)) - 1)[:_ENOUGH]
+    copies = np.ceil(sizes[candidates]).clip(0, _ENOUGH).astype(int)
+    return float(np.sort(np.repeat(lengths[candidates], copies))[-_ENOUGH:].sum())

@@ -56,6 +56,20 @@ def test_few_units_on_one_side_make_a_fit_fragile(pulling_back, rng):
     assert rests_on_few(influence @ rng.normal(size=(3, 3)), np.ones(3000))
 
 
+def test_a_fit_is_fragile_wherever_a_search_finds_a_direction_with_few_on_one_side(rng):
+    angles = np.linspace(0, 2 * np.pi, 720)
+    verdicts = []
+    for _ in range(300):
+        count = rng.integers(15, 200)
+        sizes = rng.integers(0, 4, count).astype(float)
+        influence = rng.lognormal(0, rng.uniform(0.1, 2), (count, 2))
+        influence -= sizes @ influence / sizes.sum()
+        fewest = (sizes @ (influence @ [np.cos(angles), np.sin(angles)] > 0)).min()
+        verdicts.append(rests_on_few(influence, sizes))
+        assert verdicts[-1] or fewest > 20
+    assert 30 < sum(verdicts) < 270
+
+
 def test_heavy_tails_alone_do_not(rng):
     influence = rng.standard_t(3, size=(3000, 3))
     assert not rests_on_few(influence - influence.mean(axis=0), np.ones(3000))
