@@ -75,9 +75,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     demo.add_argument("--replicates", type=_at_least(2), default=10_000, help="of the bootstrap (10000)")
     demo.add_argument("--seed", type=_at_least(0), default=0, help="of the bootstrap (0)")
 
-    reproduce = command("reproduce", "rerun a paper's simulations beside its published tables")
+    reproduce = command(
+        "reproduce", "rerun a paper's simulations beside its tables, or the study of coverage"
+    )
     reproduce.add_argument("study", choices=STUDIES)
-    reproduce.add_argument("--table", help="one table, such as 1 or figure1 (default: all)")
+    reproduce.add_argument(
+        "--table", help="one table, such as 1 or figure1, or for coverage one model (default: all)"
+    )
     reproduce.add_argument("--replicates", type=_at_least(2), help="(default: as in the paper)")
     reproduce.add_argument("--seed", type=_at_least(0), help="for another set of simulated data")
     reproduce.add_argument(

@@ -135,4 +135,4 @@ MODELS = {
 
 # With --two-phase, these describe the second phase and go to TwoPhase, whatever the model is.
 PHASE_OPTIONS = ("surrogates", "strata", "selection")
-STUDIES = ("wang2002", "lee2012", "hsieh2011", "fang2018", "liu2022")
+STUDIES = ("wang2002", "lee2012", "hsieh2011", "fang2018", "liu2022", "coverage")

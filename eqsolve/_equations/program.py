@@ -144,7 +144,7 @@ class Program:
         if number is None:
             residual, jacobian, scores = self.linearise(theta, arrays, weights)
             violations = self.residual(theta, arrays, weights).violations
-            return Sums(jnp.zeros(()), residual, jacobian, (scores.T * squares) @ scores, violations)
+            return Sums(jnp.zeros(()), residual, jacobian, *_powers(scores, weights, squares), violations)
         block = self.blocks[number]
 
         def visit(
@@ -156,10 +156,10 @@ class Program:
 
             (jacobian, slopes), found = jax.jacfwd(residual, has_aux=True)(theta[block.span])
             scores = found.terms if slopes is None else slopes
-            meat = (scores.T * row_squares) @ scores
+            meat, quartic = _powers(scores, multipliers, row_squares)
             # The subjects' own terms lose less to cancellation than their factors do.
             value = multipliers @ scores if slopes is None else found.residual
-            return Sums(found.objective, value, jacobian, meat, found.violations), None
+            return Sums(found.objective, value, jacobian, meat, quartic, found.violations), None
 
         sums = self._in_blocks(number, copies * (block.size + 1), visit, arrays, weights, squares)[0]
         return sums._replace(violations=self._place_violations({number: sums.violations}))
@@ -395,6 +395,12 @@ class Program:
         return in_blocks(
             visit, self.traced[number].block_rows(tangents, summed=summed), arrays[: self.columns], *weights
         )
+
+
+def _powers(scores: jax.Array, weights: jax.Array, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Σψψ' and Σψ⁴, for rows that may stand for several subjects."""
+    of_subject = squares / jnp.where(weights != 0, weights, 1.0)
+    return (scores.T * squares) @ scores, (squares * of_subject**2) @ scores**4
 
 
 def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:

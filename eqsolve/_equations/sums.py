@@ -10,12 +10,13 @@ from eqsolve._types import ArrayT
 
 
 class Sums(NamedTuple, Generic[ArrayT]):
-    """A stage's objective, residual U, Jacobian, Σψψ', and violations of each of the program's conditions."""
+    """A stage's objective, residual U, Jacobian, Σψψ', Σψ⁴, and violations of the program's conditions."""
 
     objective: ArrayT
     residual: ArrayT
     jacobian: ArrayT
     meat: ArrayT
+    quartic: ArrayT
     violations: ArrayT
 
 
@@ -24,8 +25,11 @@ def restricted(sums: Sums[ArrayT], kept: np.ndarray) -> Sums[ArrayT]:
     if len(kept) == len(sums.residual):
         return sums
     square = np.ix_(kept, kept)
-    return Sums(
-        sums.objective, sums.residual[kept], sums.jacobian[square], sums.meat[square], sums.violations
+    return sums._replace(
+        residual=sums.residual[kept],
+        jacobian=sums.jacobian[square],
+        meat=sums.meat[square],
+        quartic=sums.quartic[kept],
     )
 
 
@@ -33,10 +37,11 @@ def embedded(sums: Sums[np.ndarray], positions: np.ndarray, size: int) -> Sums[n
     """The sums of some parameters, among zeros for the others."""
     if len(positions) == size:
         return sums
-    residual, (jacobian, meat) = np.zeros(size), np.zeros((2, size, size))
+    (residual, quartic), (jacobian, meat) = np.zeros((2, size)), np.zeros((2, size, size))
     square = np.ix_(positions, positions)
-    residual[positions], jacobian[square], meat[square] = sums.residual, sums.jacobian, sums.meat
-    return Sums(sums.objective, residual, jacobian, meat, sums.violations)
+    residual[positions], quartic[positions] = sums.residual, sums.quartic
+    jacobian[square], meat[square] = sums.jacobian, sums.meat
+    return Sums(sums.objective, residual, jacobian, meat, quartic, sums.violations)
 
 
 class Outline(NamedTuple, Generic[ArrayT]):

@@ -19,7 +19,7 @@ from eqsolve._data.scope import Scope
 from eqsolve._data.splitting import Split, split
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
-from eqsolve._errors import DataError, check_choice
+from eqsolve._errors import DataError, check_choice, warn
 from eqsolve._estimators.reweighting import Planning, Step, Subset, Weights, split_among
 from eqsolve._estimators.subsets import Membership, check_predicate
 from eqsolve._jax.runtime import in_float64
@@ -189,7 +189,11 @@ class Estimator(ABC):
             max_steps: The limit on Newton steps from one start; 200 by default.
         """
         given = {name: value for name, value in locals().items() if name in FitOptions.__dataclass_fields__}
-        return self._fit(Data.copy_of(data), self._options(given))
+        fit = self._fit(Data.copy_of(data), self._options(given))
+        # Not in `_fit`, since a model's checks make refits whose parameters the user never sees.
+        if caution := fit._few_units:
+            warn(caution)
+        return fit
 
     def _options(self, given: Mapping[str, Any]) -> FitOptions:
         chosen = {name: value for name, value in given.items() if value is not None}

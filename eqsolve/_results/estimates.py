@@ -16,6 +16,7 @@ from eqsolve._equations.sums import Linear
 from eqsolve._errors import DataError, listing, unknown, warn
 from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.covariance import Covariance, jackknife_covariance
+from eqsolve._inference.few_units import few_units, is_checked, is_exact
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.small_samples import coefficient_count, degrees_of, few_clusters
@@ -129,7 +130,7 @@ class Results(Picklable, Tested):
             )
         self._warn_of_lost_errors()
         varies = slopes[:, self._estimate.problem.plan.free].any(axis=1)
-        exact = varies & (self._errors <= 1e-13 * np.abs(values))
+        exact = varies & is_exact(values, self._errors)
         if exact.any() and self._estimate.problem.sampling.design:
             warn(
                 f"The standard error of {listing(labels[exact])} is zero: it does not vary between the "
@@ -162,6 +163,13 @@ class Results(Picklable, Tested):
             return None
         count = min(int(codes.max()) + 1 for codes in clusters)
         return few_clusters(count, coefficient_count(self._estimate), self._options)
+
+    @cached_property
+    @in_float64
+    def _few_units(self) -> str | None:
+        if self._few_clusters or not is_checked(self._options):
+            return None
+        return few_units(self._estimate, self._view.labels, self._linear, self._errors)
 
     def _check_clusters(self) -> None:
         if message := self._few_clusters:

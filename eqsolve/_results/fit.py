@@ -384,8 +384,8 @@ class Fit(Results):
             sections += ["Odds ratios:", self.odds_ratios(alpha)]
         if self.fixed:
             sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
-        if self._few_clusters:
-            sections.append(self._few_clusters)
+        if caution := self._few_clusters or self._few_units:
+            sections.append(caution)
         return Summary.of([*sections, *(note(alpha) if callable(note) else note for note in self.notes())])
 
     def __repr__(self) -> str:

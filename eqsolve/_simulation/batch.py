@@ -79,10 +79,12 @@ class Batch:
         sharing: Sharing,
         *,
         resamples: bool,
+        counts_units: bool,
         uncorrected: bool,
     ) -> None:
         self.estimator, self.generator, self.uncorrected = estimator, generator, uncorrected
         self.options = options = estimator._options({})
+        self.counts_units = counts_units
         parts: list[Mapping[str, ArrayLike]] = [reveal(each, estimator._sees_masked_values) for each in pilot]
         as_given = Data.copy_of(parts[0])
         if options.survey is not None:
@@ -277,6 +279,7 @@ class Batch:
             self.counts_subjects_twice,
             self.in_full,
             self.surveyed is not None,
+            self.counts_units,
         )
         key = ("simulate", self._key, tuple(plan.stages), settings, information and information.program)
         fit = CompiledFit(program, exact, self.reads, information, plan, self.encoder, settings)

@@ -16,12 +16,13 @@ from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Linearisation, Sums
+from eqsolve._inference.few_units import ENOUGH_UNITS, effective_units, is_exact
 from eqsolve._inference.small_samples import Sizes, count_coefficients
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import eliminate, invert
 from eqsolve._jax.steps import Smoothing
 from eqsolve._replicates.runner import lanes_for
-from eqsolve._simulation.compiled_covariance import inflated, ways_of
+from eqsolve._simulation.compiled_covariance import Way, inflated, ways_of
 from eqsolve._simulation.encoding import Encoded, Encoder, Inputs
 from eqsolve._simulation.generators import reveal
 from eqsolve._solve.compiled_newton import solve_stages
@@ -37,6 +38,7 @@ class Settings(NamedTuple):
     """What decides the code besides the program. `encoding` is the digest of an encoding on the device.
 
     `in_full` asks for all that resampling a replicate needs, and `by_row` for what a survey's variance does.
+    `counts_units` asks whether any standard error rests on few.
     """
 
     unmasked: bool
@@ -46,6 +48,7 @@ class Settings(NamedTuple):
     counts_subjects_twice: bool
     in_full: bool
     by_row: bool
+    counts_units: bool
 
 
 class Information(NamedTuple):
@@ -73,6 +76,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     grows_with_sample: ArrayT
     units: ArrayT
     coefficients: ArrayT
+    rests_on_few: ArrayT
     covariance: ArrayT | None
     slopes: ArrayT | None
     data: Encoded | None
@@ -208,6 +212,7 @@ class CompiledFit:
             grows,
             units,
             jnp.asarray(sizes.coefficients),
+            self._rests_on_few(theta, data, arrays, linearisation, slopes @ inverse, values),
             covariance if is_two_way else None,
             slopes if is_two_way else None,
             data._replace(arrays=self.encoder.chosen(data.arrays, self.reads))
@@ -218,6 +223,28 @@ class CompiledFit:
             None if pulls is None else data.counts > 0,
             pulls,
         )
+
+    def _rests_on_few(
+        self,
+        theta: jax.Array,
+        data: Encoded,
+        arrays: Arrays,
+        known: Linearisation[jax.Array] | None,
+        mixing: jax.Array,
+        values: jax.Array,
+    ) -> jax.Array:
+        if not self.settings.counts_units:
+            return jnp.array(False)
+        scores = (known or self.program.for_variance(theta, arrays, data.counts * data.weights)).scores
+        pulls = scores[:, as_index(self.plan.free)] @ (mixing / values[1][:, None]).T
+        counts = [
+            effective_units(unit_sums(pulls, data.counts, data.weights, codes, groups))
+            for codes, groups, _ in self._ways(data)[:2]
+        ]
+        return ((jnp.stack(counts) < ENOUGH_UNITS) & ~is_exact(values[0], values[1])).any()
+
+    def _ways(self, data: Encoded) -> list[Way]:
+        return ways_of(data.clusters, list(map(self.encoder.groups, self.encoder.clusters)))
 
     def _sandwich(
         self, theta: jax.Array, sums: Sums[jax.Array] | None, data: Encoded, arrays: Arrays, sizes: Sizes
@@ -237,9 +264,7 @@ class CompiledFit:
         if self._has_leverage:
             leverage = self.program.each_jacobian(theta, arrays, weights)[:, free][:, :, free] @ inverse
         total = jnp.zeros_like(inverse)
-        for codes, groups, sign in ways_of(
-            data.clusters, list(map(self.encoder.groups, self.encoder.clusters))
-        ):
+        for codes, groups, sign in self._ways(data):
             by_unit = unit_sums(scores[:, free], data.counts, data.weights, codes, groups)
             meat, units = by_unit.squares, by_unit.counts.sum()
             if self.program.uses_total and not meats:

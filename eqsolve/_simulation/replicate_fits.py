@@ -26,6 +26,7 @@ from eqsolve._errors import (
 )
 from eqsolve._estimators.base import Estimator
 from eqsolve._inference.covariance import Covariance
+from eqsolve._inference.few_units import FEW_UNITS, is_checked
 from eqsolve._inference.hypotheses import require_degrees
 from eqsolve._inference.small_samples import few_clusters
 from eqsolve._jax.recording import Recording
@@ -102,12 +103,19 @@ class ReplicateFits:
                 "In a simulation, a domain, weights and clusters must be names of generated columns, not "
                 "arrays."
             )
-        self.reviews = review and not uncorrected and estimator.fit_class.review is not Fit.review
+        review = review and not uncorrected
+        self.reviews = review and estimator.fit_class.review is not Fit.review
         self.resamples = bool(nested) or options.refits
         if nested and nested.interval == "studentized" and options.survey is not None:
             raise DataError(NOT_STUDENTIZED)
         self.batch = Batch(
-            estimator, generator, pilot, sharing, resamples=self.resamples, uncorrected=uncorrected
+            estimator,
+            generator,
+            pilot,
+            sharing,
+            resamples=self.resamples,
+            counts_units=review and is_checked(options),
+            uncorrected=uncorrected,
         )
         self.labels = self.batch.pilot.plan.structure.reported.labels
 
@@ -174,6 +182,8 @@ class ReplicateFits:
                     self._finish(drawn, found, lane, seeds[lane], outcomes)
                 except UnlikePilot:
                     redo[lane] = True
+            for lane in np.flatnonzero(found.rests_on_few).tolist():
+                outcomes.warn(lane, [FEW_UNITS])
         for lane in np.flatnonzero(redo & wanted).tolist():
             self._plain(drawn, lane, seeds[lane], outcomes)
         values[outcomes.causes.astype(bool)] = np.nan
@@ -273,6 +283,8 @@ class ReplicateFits:
         self._guarded(fit_it, lane, outcomes)
         if self.resamples and not outcomes.causes[lane]:
             self._resample(fits[0], lane, seed, outcomes)
+        if self.batch.counts_units and not outcomes.causes[lane] and fits[0]._few_units:
+            outcomes.warn(lane, [FEW_UNITS])
 
     def _resample(self, fit: Fit, lane: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
         """The jackknife and the nested bootstrap, each of which is a batch of its own."""

@@ -120,7 +120,7 @@ class Simulation(Picklable):
     def estimates(self) -> pd.DataFrame:
         """One row for each estimator, replicate and parameter.
 
-        A failed fit has NaN, and its cause in `failure`.
+        A failed fit has NaN, and its cause in `failure`. Another's first warning is in `warning`.
         """
         parts, messages = [], np.array([None, *self._store.messages[1:]], dtype=object)
         for run in self._runs():
@@ -131,9 +131,9 @@ class Simulation(Picklable):
                 "parameter": np.tile(run.labels, self.replicates),
             }
             values = {name: each.ravel() for name, each in run.columns.items()}
-            parts.append(
-                pd.DataFrame(keys | values | {"failure": np.repeat(messages[run.causes], len(run.labels))})
-            )
+            codes = {"failure": run.causes, "warning": run.warnings * (run.causes == 0)}
+            texts = {name: np.repeat(messages[each], len(run.labels)) for name, each in codes.items()}
+            parts.append(pd.DataFrame(keys | values | texts))
         return pd.concat(parts, ignore_index=True).drop(columns=[] if self._is_grid else "scenario")
 
     def _by_cause(self, codes: Callable[[_Run], np.ndarray], name: str) -> pd.Series:

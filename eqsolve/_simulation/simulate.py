@@ -241,7 +241,8 @@ def simulate(
         bootstrap: The number of resamples in a bootstrap within each replicate. `interval` is its kind of
             interval, as for `Bootstrap.conf_int`, and `bootstrap_options` may hold its `scheme`, `strata` and
             `cluster`.
-        review: Count the warnings and errors of a model's checks of each finished fit (`Fit.review`).
+        review: Count what the checks of each finished fit find: a model's own (`Fit.review`), and the one
+            that no standard error rests on few subjects.
         chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.
     """
     running = Running(chunk_size, progress, checkpoint, client)

@@ -147,7 +147,7 @@ def _newton(
         )
 
     vector, matrix = jnp.zeros(len(x)), jnp.zeros((len(x),) * 2)
-    empty = Sums(jnp.zeros(()), vector, matrix, matrix, jnp.zeros(conditions))
+    empty = Sums(jnp.zeros(()), vector, matrix, matrix, vector, jnp.zeros(conditions))
     zero, no = jnp.zeros(()), jnp.array(False)
     start = _State(zero.astype(int), x, empty, vector, zero + 1, matrix, zero + jnp.inf, no, ~no)
     # Otherwise vmap traces the body again and again, to learn which parts of the state differ by lane.

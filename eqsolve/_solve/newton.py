@@ -21,6 +21,8 @@ TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 # So many steps outward, none of them shorter, mean that there is no finite root.
 _ENDLESS = 150
+# So many steps in a row, each cut to so small a share of itself, mean that only rounding still improves.
+_CRAWLING, _LEAST_SHARE = 8, 1e-8
 _EPSILON = np.finfo(float).eps
 
 
@@ -89,7 +91,7 @@ def newton(
     evaluate: Evaluate, x: np.ndarray, sums: Sums[np.ndarray], *, maximise: bool, max_steps: int, rows: float
 ) -> Outcome:
     """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size."""
-    path, previous, last_size = _Path(), None, np.inf
+    path, previous, last_size, crawling = _Path(), None, np.inf, 0
 
     def failure(status: Status) -> Outcome:
         if path.longest_run >= 8 or path.running >= 4:
@@ -141,7 +143,9 @@ def newton(
         if found is None:
             return failure(Status.STALLED)
         previous = (x, sums.jacobian)
-        x, sums = found
+        x, sums, length = found
+        if (crawling := crawling + 1 if length < _LEAST_SHARE else 0) >= _CRAWLING:
+            return failure(Status.STALLED)
     return failure(Status.OUT_OF_STEPS)
 
 
@@ -213,8 +217,8 @@ def _closer(
 
 def _search(
     evaluate: Evaluate, x: np.ndarray, step: np.ndarray, improves: Callable[[Sums[np.ndarray], float], bool]
-) -> tuple[np.ndarray, Sums[np.ndarray]] | None:
-    """The first of ever shorter steps that is finite and improves."""
+) -> tuple[np.ndarray, Sums[np.ndarray], float] | None:
+    """The first of ever shorter steps that is finite and improves, with its share of `step`."""
     length = 1.0
     for attempt in range(60):
         trial = x + length * step
@@ -222,6 +226,6 @@ def _search(
             break
         sums = evaluate(trial)
         if is_finite(sums) and improves(sums, length):
-            return trial, sums
+            return trial, sums, length
         length *= 0.5 if attempt < 6 else 0.2
     return None

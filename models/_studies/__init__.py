@@ -6,19 +6,21 @@ A study is a module that defines `STUDY`, and a CSV file of the same name with t
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from importlib import import_module
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from eqsolve import DataError
 from eqsolve.models._studies._design import Run, Study
 from eqsolve.models._studies._judge import judge, published_cells
-from eqsolve.models._studies._measure import measure
+from eqsolve.models._studies._measure import measure, simulated
 from eqsolve.models._studies._result import Reproduction
+from eqsolve.models._studies.coverage import Coverage, coverage_cells
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,50 +37,56 @@ def reproduce(
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     client: Client | None = None,
-) -> Reproduction:
+) -> Reproduction | Coverage:
     """Run a paper's simulation study and set each cell beside the published one.
 
     Args:
-        study: "wang2002", "lee2012", "hsieh2011", "fang2018" or "liu2022".
-        table: One table, such as 1 or "figure1". By default all of them.
-        replicates: Replicates for each scenario. By default the paper's count, except in tables that
-            would take very long; the result states the count.
+        study: "wang2002", "lee2012", "hsieh2011", "fang2018" or "liu2022". Or "coverage", which tries every
+            model's default interval on awkward data.
+        table: One table, such as 1 or "figure1", or for "coverage" one model, such as "Cox". By default all.
+        replicates: Replicates for each scenario. By default the paper's count, or 500 for two slow
+            comparators; the result states the count.
         seed: The same seed gives the same data sets.
         progress: Show progress bars.
         checkpoint: A folder for the finished replicates. The same call resumes from it, and a larger
             `replicates` adds to it. Studies, tables and seeds may share one.
         client: A `dask.distributed.Client` whose workers run the replicates.
     """
-    design = load_study(study)
     if replicates is not None and (not isinstance(replicates, Integral) or replicates < 2):
         raise DataError(f"replicates must be a whole number of at least 2, not {replicates!r}.")
-    if table is not None and str(table) not in design.tables:
-        raise DataError(f"{study} has no table {table!r}. Choose from {', '.join(design.tables)}.")
+
+    def chosen(names: Collection[str]) -> list[str]:
+        if table is not None and str(table) not in names:
+            raise DataError(f"{study} has no table {table!r}. Choose from {', '.join(names)}.")
+        return [*names] if table is None else [str(table)]
+
+    def options(name: str, run: Run) -> dict[str, Any]:
+        file = None if checkpoint is None else _made(Path(checkpoint)) / _file_name(study, name, seed, run)
+        count = replicates or run.replicates
+        return {"replicates": count, "seed": seed, "progress": progress, "checkpoint": file, "client": client}
+
+    if study == "coverage":
+        from eqsolve.models._studies.coverage_designs import CASES
+
+        runs = [
+            (name, design, CASES[name].run(name, design))
+            for name in chosen(CASES)
+            for design in CASES[name].designs
+        ]
+        cells = (
+            coverage_cells(simulated(run, **options(name, run)), run, str(design))
+            for name, design, run in runs
+        )
+        return Coverage(seed, pd.concat(cells, ignore_index=True))
+    paper, judged = load_study(study), []
     printed = published_cells(study)
-    folder, judged = None if checkpoint is None else _made(Path(checkpoint)), []
-    for name in design.tables if table is None else [str(table)]:
-        layout = design.tables[name]
-        measured = pd.concat(
-            measure(
-                run,
-                layout.statistics,
-                replicates=replicates or run.replicates,
-                seed=seed,
-                progress=progress,
-                checkpoint=folder and folder / _file_name(study, name, seed, run),
-                client=client,
-            )
-            for run in layout.runs
-        )
+    for name in chosen(paper.tables):
+        layout = paper.tables[name]
+        measured = pd.concat(measure(run, layout.statistics, **options(name, run)) for run in layout.runs)
         judged.append(
-            judge(
-                measured.assign(table=name),
-                printed[printed["table"] == name],
-                layout,
-                design.causes,
-            )
+            judge(measured.assign(table=name), printed[printed["table"] == name], layout, paper.causes)
         )
-    return Reproduction(study, seed, pd.concat(judged, ignore_index=True), design)
+    return Reproduction(study, seed, pd.concat(judged, ignore_index=True), paper)
 
 
 def _made(folder: Path) -> Path:
@@ -99,5 +107,5 @@ def _file_name(study: str, table: str, seed: int, run: Run) -> str:
 
 def load_study(name: str) -> Study:
     if name not in STUDIES:
-        raise DataError(f"There is no study called {name!r}. Choose from {', '.join(STUDIES)}.")
+        raise DataError(f"There is no study called {name!r}. Choose from {', '.join(STUDIES)}, coverage.")
     return import_module(f"{__name__}.{name}").STUDY

@@ -36,22 +36,26 @@ STATISTICS: dict[str, Callable[[pd.DataFrame], tuple[pd.Series, pd.Series]]] = {
 }
 
 
-def measure(run: Run, statistics: Sequence[str], **options: Any) -> pd.DataFrame:
-    """One row for each scenario, estimator, parameter and statistic. `options` go to `eq.simulate`."""
+def simulated(run: Run, **options: Any) -> eq.Simulation:
+    """`options` go to `eq.simulate`."""
     with warnings.catch_warnings():
         # The report counts the failed fits itself.
         warnings.filterwarnings("ignore", r"[\d,]+ fits failed", eq.EqsolveWarning)
-        simulation = eq.simulate(
+        return eq.simulate(
             run.generate,
             run.estimators,
             run.truth,
             scenarios=run.scenarios,
             bootstrap=run.bootstrap,
             interval="normal",
-            review=False,
             chunk_size=run.chunk_size,
             **options,
         )
+
+
+def measure(run: Run, statistics: Sequence[str], **options: Any) -> pd.DataFrame:
+    """One row for each scenario, estimator, parameter and statistic. `options` go to `eq.simulate`."""
+    simulation = simulated(run, review=False, **options)
     summary = simulation.summary(reference=run.reference)
     summary = summary.astype(float)
     if run.bootstrap:

@@ -67,8 +67,6 @@ _DESIGNS: dict[str, tuple[Callable[..., Generated], str, tuple[float, float]]] =
     "C": (case_c, "gaussian", (-1.0, 1.0)),
     "D": (case_d, "binomial", (-1.0, 1.0)),
 }
-# Of pseudo and adjusted. Only letter A's sum over pairs is smooth enough to be interpolated, and so is quick.
-_REPLICATES = {"A": (1000, 1000), "B": (50, 200), "C": (50, 200), "D": (50, 200)}
 CASES = {
     "A1": {"beta": 0.1, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},
     "A2": {"beta": 1.0, "baseline": 1.0, "on_u": -1.0, "on_z": 0.0},
@@ -113,10 +111,16 @@ def _runs(*cases: str, mar: bool = False) -> list[Run]:
         quick["mar"] = model("mar")
     return [
         Run(generate, quick, truth, scenarios, 1000),
-        Run(generate, {"pseudo": model("pseudo")}, truth, scenarios, _REPLICATES[letter][0], chunk_size=2),
+        # Only letter A's sum over pairs is smooth enough to be interpolated, and so is quick.
         Run(
-            generate, {"adjusted": model("adjusted")}, truth, scenarios, _REPLICATES[letter][1], chunk_size=2
+            generate,
+            {"pseudo": model("pseudo")},
+            truth,
+            scenarios,
+            1000 if letter == "A" else 500,
+            chunk_size=2,
         ),
+        Run(generate, {"adjusted": model("adjusted")}, truth, scenarios, 1000, chunk_size=2),
     ]
 
 

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 from support import compilations, logistic, logistic_data, mean_of
 
 import eqsolve as eq
+from eqsolve._equations.sums import Sums
+from eqsolve._solve.newton import Status, newton
 from eqsolve._solve.system import System
 
 KINDS = ["likelihood", "equations"]
@@ -294,3 +296,17 @@ def test_a_wide_system_still_finds_a_gap_that_is_not_masked(kind, monkeypatch):
     assert_allclose(np.hstack(outline), [sums.objective, *sums.residual, *sums.meat.diagonal()])
     with pytest.raises(eq.DataError, match="depends on those missing values"):
         kind(term, 0.0).fit(data)
+
+
+def test_a_search_that_only_crawls_is_given_up_soon():
+    """θ² + 1 has no root. Here rounding lets every search find some improvement, far along it."""
+    calls = []
+
+    def evaluate(x):
+        calls.append(x)
+        residual = x**2 + 1 - 1e-11 * len(calls)
+        return Sums(np.zeros(()), residual, np.diag(2 * x), np.eye(1), np.ones(1), np.zeros(0))
+
+    start = np.array([1e-6])
+    outcome = newton(evaluate, start, evaluate(start), maximise=False, max_steps=200, rows=100)
+    assert outcome.status is Status.STALLED and len(calls) < 300

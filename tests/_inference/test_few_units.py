@@ -1,0 +1,102 @@
+"""The warning that a standard error rests on few subjects or clusters."""
+
+import re
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.filterwarnings("error::eqsolve.EqsolveWarning")
+LINEAR = models.GLM("y ~ x + z")
+
+
+def named(estimator, data, **options):
+    """The counts that the warning gives, by label."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        estimator.fit(data, **options)
+    text = "".join(str(each.message) for each in caught if "rests on few" in str(each.message))
+    return {label: int(count) for label, count in re.findall(r"(\w+) on (\d+)", text)}
+
+
+def by_formula(data, weights, groups):
+    X = np.column_stack([np.ones(len(data)), data.x, data.z])
+    bread = np.linalg.inv((X.T * weights) @ X)
+    residuals = data.y - X @ bread @ (X.T * weights) @ data.y
+    pulls = pd.DataFrame(X @ bread, columns=["Intercept", "x", "z"]).mul(residuals * weights, axis=0)
+    totals = pulls.groupby(groups).sum()
+    counts = (totals**2).sum() ** 2 / (totals**4).sum()
+    return {label: int(count) for label, count in counts[counts < 10].items()}
+
+
+def thin(rng, n, exposed):
+    return pd.DataFrame(
+        {"y": rng.normal(size=n), "x": rng.normal(size=n), "z": 1.0 * (np.arange(n) < exposed)}
+    )
+
+
+@pytest.mark.parametrize(("n", "exposed"), [(300, 8), (300, 292), (40_000, 8), (40_000, 39_992)])
+def test_a_thin_cell_is_named_with_its_count_whichever_is_the_reference(n, exposed, rng):
+    data = thin(rng, n, exposed)
+    expected = by_formula(data, np.ones(n), np.arange(n))
+    assert "z" in expected and "x" not in expected
+    assert named(LINEAR, data) == expected
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
+def test_one_large_weight_counts_and_the_scale_of_weights_does_not(scale, rng):
+    data = thin(rng, 2000, 1000).assign(w=scale * np.r_[400.0, np.ones(1999)])
+    assert named(LINEAR, data, weights="w") == by_formula(data, data.w.to_numpy(), np.arange(2000)) != {}
+
+
+def test_counts_are_subjects(rng):
+    data = thin(rng, 300, 8)
+    assert named(LINEAR, data.assign(k=50), freq_weights="k") == {}
+    assert named(LINEAR, data.assign(k=2), freq_weights="k") == named(LINEAR, pd.concat([data, data])) != {}
+
+
+def test_clusters_count_as_one_each(rng):
+    data = thin(rng, 3000, 150).assign(site=np.arange(3000) // 30)
+    assert named(LINEAR, data) == {}
+    assert named(LINEAR, data, cluster="site") == by_formula(data, np.ones(3000), data.site) != {}
+
+
+def test_the_summary_repeats_it_unless_the_remedy_is_taken(rng):
+    data = thin(rng, 300, 8)
+    with pytest.warns(eq.EqsolveWarning, match='rests on few.*z on.*"HC3"'):
+        fit = LINEAR.fit(data)
+    assert "rests on few" in str(fit.summary())
+    for cov_type in "HC3", "jackknife", "model":
+        assert "rests on few" not in str(LINEAR.fit(data, cov_type=cov_type).summary())
+
+
+def skewed(key, n):
+    first, second = jax.random.split(key)
+    x = jnp.exp(0.75 * jax.random.normal(first, (n,)))
+    return {"x": x, "y": 1.0 * jax.random.poisson(second, jnp.exp(x / 2 - 1)), "site": jnp.arange(n) // 2}
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "site"}, {"weights": "x"}])
+def test_a_simulation_warns_of_the_same_replicates_as_single_fits(options):
+    model = models.GLM("y ~ x", "poisson").using(**options)
+    study = eq.simulate(skewed, {"glm": model}, None, n=400, replicates=40, seed=1)
+    warned = study.estimates().groupby("replicate")["warning"].count() > 0
+    assert warned.tolist() == [bool(named(model, study.data(at))) for at in range(40)]
+    assert 0 < warned.sum() < 40
+    assert (
+        eq.simulate(skewed, {"glm": model}, None, n=400, replicates=4, seed=1, review=False).warnings().empty
+    )
+
+
+def test_the_remedy_mends_the_coverage():
+    model = models.GLM("y ~ x", "poisson")
+    estimators = {"HC0": model, "HC3": model.using(cov_type="HC3")}
+    study = eq.simulate(skewed, estimators, {"x": 0.5}, n=200, replicates=1000, seed=1)
+    plain, mended = study.summary().itertuples()
+    assert plain.coverage < 0.92 and plain.warned > 500
+    assert 0.92 < mended.coverage < 0.98 and not mended.warned
