@@ -54,7 +54,7 @@ def few_units(estimate: Estimate, labels: Sequence[str], found: Linear, errors: 
     counts = np.fmin.reduce(ways)
     few = [
         f"{labels[at]} on {np.floor(count):.0f}"
-        for at, count in zip(suspects, counts, strict=True)
+        for at, count in zip(suspects.tolist(), counts, strict=True)
         if count < ENOUGH_UNITS
     ]
     if not few:

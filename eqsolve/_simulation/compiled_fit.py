@@ -63,6 +63,8 @@ class Information(NamedTuple):
 class Lanes(NamedTuple, Generic[ArrayT]):
     """What was found in each replicate. `values` has the estimates, errors and degrees of freedom.
 
+    `units` counts any clusters.
+
     With two ways of clustering there are the `covariance` of the free parameters and the `slopes` in them.
     A survey has the rows `in_use` and their `pulls` on the estimates, and gets its `cautions` on the host.
     So do the replicates' own `problems`, if they were made.
@@ -74,7 +76,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     irregular: ArrayT
     violations: ArrayT
     grows_with_sample: ArrayT
-    units: ArrayT
+    units: ArrayT | None
     coefficients: ArrayT
     rests_on_few: ArrayT
     covariance: ArrayT | None
@@ -210,7 +212,7 @@ class CompiledFit:
             data.irregular,
             violations,
             grows,
-            units,
+            units if data.clusters else None,
             jnp.asarray(sizes.coefficients),
             self._rests_on_few(theta, data, arrays, linearisation, slopes @ inverse, values),
             covariance if is_two_way else None,

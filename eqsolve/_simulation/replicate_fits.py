@@ -195,7 +195,9 @@ class ReplicateFits:
             messages[:] = first_messages(self.batch.program(), found.violations, fatal=fatal)
         for lane, caution in enumerate(() if found.cautions is None else found.cautions):
             outcomes.warn(lane, [caution] if caution else [])
-        for lane in np.flatnonzero(found.clean).tolist() if self.batch.encoder.clusters else ():
+        if found.units is None:
+            return
+        for lane in np.flatnonzero(found.clean).tolist():
             if (
                 found.covariance is not None
                 and found.slopes is not None

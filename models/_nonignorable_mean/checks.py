@@ -119,6 +119,7 @@ def check_density_ratio(fitted: Fitted, replicates: int, seed: int) -> DensityRa
         scenarios={"fitted": scenario},
         replicates=replicates,
         seed=seed,
+        review=False,
         chunk_size=_CHUNK_SIZE,
     )
     draws = simulation.estimates().pivot(index="replicate", columns="parameter", values="estimate").dropna()

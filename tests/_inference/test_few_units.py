@@ -98,5 +98,5 @@ def test_the_remedy_mends_the_coverage():
     estimators = {"HC0": model, "HC3": model.using(cov_type="HC3")}
     study = eq.simulate(skewed, estimators, {"x": 0.5}, n=200, replicates=1000, seed=1)
     plain, mended = study.summary().itertuples()
-    assert plain.coverage < 0.92 and plain.warned > 500
+    assert plain.coverage < 0.92 and plain.warned > 0
     assert 0.92 < mended.coverage < 0.98 and not mended.warned

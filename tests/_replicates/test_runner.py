@@ -218,7 +218,13 @@ def test_format_1_still_opens(kind, tmp_path, chunks_run):
     """The stored files hold 24 replicates. They must open in every later release."""
     path = tmp_path / "run.npz"
     path.write_bytes((ROOT / "tests" / "data" / f"{kind}_format_1.npz").read_bytes())
-    run = (lambda **o: study(**o).estimates()) if kind == "simulation" else lambda **o: resample(**o).draws
+
+    def run(**options):
+        if kind == "bootstrap":
+            return resample(**options).draws
+        # The first release made no checks of a finished fit.
+        return study(review="checkpoint" in options, **options).estimates()
+
     resumed = run(checkpoint=path, replicates=32)
     assert chunks_run == list(range(24, 32))
     pd.testing.assert_frame_equal(resumed, run(replicates=32), rtol=1e-9)

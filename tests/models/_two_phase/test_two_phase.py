@@ -256,6 +256,7 @@ def test_extreme_weights_and_few_records_are_warned_of():
     assert [str(each.message)[:23] for each in caught] == [
         "The weights are extreme",
         "The effective sample si",
+        "A standard error rests ",
     ]
     assert "The weights are extreme" in fit.summary()
 
