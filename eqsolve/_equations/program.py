@@ -15,7 +15,7 @@ import numpy as np
 
 from eqsolve._equations.plan import Block, Kind, Structure
 from eqsolve._equations.row_blocks import in_blocks
-from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums
+from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums, powers
 from eqsolve._equations.tracing import Traced
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.dependence import Mark
@@ -144,7 +144,9 @@ class Program:
         if number is None:
             residual, jacobian, scores = self.linearise(theta, arrays, weights)
             violations = self.residual(theta, arrays, weights).violations
-            return Sums(jnp.zeros(()), residual, jacobian, *_powers(scores, weights, squares), violations)
+            return Sums(
+                jnp.zeros(()), residual, jacobian, *powers(scores, weights, squares, self.rows), violations
+            )
         block = self.blocks[number]
 
         def visit(
@@ -156,7 +158,7 @@ class Program:
 
             (jacobian, slopes), found = jax.jacfwd(residual, has_aux=True)(theta[block.span])
             scores = found.terms if slopes is None else slopes
-            meat, quartic = _powers(scores, multipliers, row_squares)
+            meat, quartic = powers(scores, multipliers, row_squares, self.rows)
             # The subjects' own terms lose less to cancellation than their factors do.
             value = multipliers @ scores if slopes is None else found.residual
             return Sums(found.objective, value, jacobian, meat, quartic, found.violations), None
@@ -395,12 +397,6 @@ class Program:
         return in_blocks(
             visit, self.traced[number].block_rows(tangents, summed=summed), arrays[: self.columns], *weights
         )
-
-
-def _powers(scores: jax.Array, weights: jax.Array, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Σψψ' and Σψ⁴, for rows that may stand for several subjects."""
-    of_subject = squares / jnp.where(weights != 0, weights, 1.0)
-    return (scores.T * squares) @ scores, (squares * of_subject**2) @ scores**4
 
 
 def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from typing import Generic, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._types import ArrayT
 
+# So many rows make enough blocks that the squares of the blocks' own sums are a useful bound.
+_MANY_ROWS = 1 << 18
+
 
 class Sums(NamedTuple, Generic[ArrayT]):
-    """A stage's objective, residual U, Jacobian, Σψψ', Σψ⁴, and violations of the program's conditions."""
+    """A stage's objective, residual U, Jacobian, Σψψ', a bound on Σψ⁴, and violations of the conditions."""
 
     objective: ArrayT
     residual: ArrayT
@@ -18,6 +23,17 @@ class Sums(NamedTuple, Generic[ArrayT]):
     meat: ArrayT
     quartic: ArrayT
     violations: ArrayT
+
+
+def powers(
+    scores: jax.Array, weights: jax.Array, squares: jax.Array, rows: int
+) -> tuple[jax.Array, jax.Array]:
+    """`meat` and `quartic` for a block of a table of so many `rows`. A row may stand for several subjects."""
+    meat = (scores.T * squares) @ scores
+    if rows > _MANY_ROWS:
+        return meat, meat.diagonal() ** 2
+    of_subject = squares / jnp.where(weights != 0, weights, 1.0)
+    return meat, (squares * of_subject**2) @ scores**4
 
 
 def restricted(sums: Sums[ArrayT], kept: np.ndarray) -> Sums[ArrayT]:

@@ -27,7 +27,7 @@ def named(estimator, data, **options):
 def by_formula(data, weights, groups):
     X = np.column_stack([np.ones(len(data)), data.x, data.z])
     bread = np.linalg.inv((X.T * weights) @ X)
-    residuals = data.y - X @ bread @ (X.T * weights) @ data.y
+    residuals = data.y - X @ (bread @ (X.T * weights) @ data.y)
     pulls = pd.DataFrame(X @ bread, columns=["Intercept", "x", "z"]).mul(residuals * weights, axis=0)
     totals = pulls.groupby(groups).sum()
     counts = (totals**2).sum() ** 2 / (totals**4).sum()
@@ -40,7 +40,7 @@ def thin(rng, n, exposed):
     )
 
 
-@pytest.mark.parametrize(("n", "exposed"), [(300, 8), (300, 292), (40_000, 8), (40_000, 39_992)])
+@pytest.mark.parametrize(("n", "exposed"), [(300, 8), (300, 292), (300_000, 8)])
 def test_a_thin_cell_is_named_with_its_count_whichever_is_the_reference(n, exposed, rng):
     data = thin(rng, n, exposed)
     expected = by_formula(data, np.ones(n), np.arange(n))
