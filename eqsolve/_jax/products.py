@@ -1,23 +1,29 @@
 """Writes small batched matrix products as sums of elementwise ones.
 
 XLA's CPU back end calls a library for each matrix of a batch, which for thin ones is up to ten times slower
-than a loop that it can vectorise and fuse.
+than a loop that it can vectorise and fuse. It also multiplies by the identity matrix with which a Jacobian
+begins, so that product becomes a transposition.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import shape_of
+from eqsolve._jax.interpreter import Interpreted
+from eqsolve._jax.jaxprs import Atom, depending_on, shape_of, unnamed
 
 # A product is thin if each matrix of its result has so few entries, each a sum of so many terms.
 _FEW_ENTRIES, _MANY_TERMS = 16, 32
+# A smaller identity costs less than tracing the program again.
+_LEAST_IDENTITY = 8
 
 _Axes = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -37,7 +43,7 @@ def with_thin_products_fused(traced: jax.stages.Traced, arguments: tuple[object,
 
 
 def _rewritten(value: Any, seen: dict[int, Any]) -> Any:
-    """A jaxpr, or any parameter of an equation. One with no thin product comes back as it is."""
+    """A jaxpr, or any parameter of an equation. One with no such product comes back as it is."""
     if isinstance(value, tuple) and type(value) is tuple:
         parts = tuple(_rewritten(each, seen) for each in value)
         return value if all(map(lambda new, old: new is old, parts, value)) else parts
@@ -45,7 +51,7 @@ def _rewritten(value: Any, seen: dict[int, Any]) -> Any:
         return value
     if id(value) not in seen:
         jaxpr = getattr(value, "jaxpr", value)
-        equations = [_equation(each, seen) for each in jaxpr.eqns]
+        equations = [_equation(each, jaxpr, seen) for each in jaxpr.eqns]
         seen[id(value)] = value
         if any(new is not old for new, old in zip(equations, jaxpr.eqns, strict=True)):
             changed = jaxpr.replace(eqns=equations)
@@ -53,16 +59,38 @@ def _rewritten(value: Any, seen: dict[int, Any]) -> Any:
     return seen[id(value)]
 
 
-def _equation(equation: core.JaxprEqn, seen: dict[int, Any]) -> core.JaxprEqn:
+def _equation(equation: core.JaxprEqn, within: core.Jaxpr, seen: dict[int, Any]) -> core.JaxprEqn:
     if equation.primitive.name == "dot_general":
         shapes = tuple(map(shape_of, equation.invars))
         types = {getattr(each.aval, "dtype", None) for each in (*equation.invars, *equation.outvars)}
-        if types == {jnp.dtype(float)} and (call := _call(shapes, equation.params["dimension_numbers"])):
-            return equation.replace(primitive=call.primitive, params=call.params)
-        return equation
+        if types != {jnp.dtype(float)}:
+            return equation
+        (summed, batch), call = equation.params["dimension_numbers"], None
+        if not batch[0] and len(summed[0]) == 1 and _is_identity(equation.invars[0], within):
+            call = _traced_call(lambda _, other: jnp.moveaxis(other, summed[1][0], 0), shapes)
+        call = call or _call(shapes, (summed, batch))
+        return equation.replace(primitive=call.primitive, params=call.params) if call else equation
     params = {name: _rewritten(value, seen) for name, value in equation.params.items()}
     is_same = all(params[name] is value for name, value in equation.params.items())
     return equation if is_same else equation.replace(params=params)
+
+
+def _is_identity(atom: Atom, within: core.Jaxpr) -> bool:
+    shape = shape_of(atom)
+    if len(shape) != 2 or not shape[0] == shape[1] >= _LEAST_IDENTITY or not isinstance(atom, core.Var):
+        return False
+    if atom in depending_on(within, [*within.constvars, *within.invars]):
+        return False
+    try:
+        (value,) = Interpreted(core.Jaxpr([], [], [atom], within.eqns, within.effects, unnamed(within)))()
+    except NotImplementedError:
+        return False
+    return np.array_equal(value, np.eye(shape[0]))
+
+
+def _traced_call(function: Callable[..., jax.Array], shapes: Sequence[tuple[int, ...]]) -> core.JaxprEqn:
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(jax.ShapeDtypeStruct(each, float) for each in shapes)).eqns
+    return call
 
 
 @functools.lru_cache(maxsize=1024)
@@ -87,5 +115,4 @@ def _call(shapes: _Axes, numbers: tuple[_Axes, _Axes]) -> core.JaxprEqn | None:
         second = jax.lax.expand_dims(second, range(start, middle))
         return (first * second).sum(axis=tuple(range(-len(summed[0]), 0)))
 
-    (call,) = jax.make_jaxpr(jax.jit(product))(*(jax.ShapeDtypeStruct(each, float) for each in shapes)).eqns
-    return call
+    return _traced_call(product, shapes)
