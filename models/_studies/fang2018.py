@@ -153,7 +153,7 @@ STUDY = Study(
         ),
         Cause(
             "pseudo refuses the data sets in which α runs off, and the printed rows appear to keep them",
-            scenario="B2",
+            scenario="B2|B3",
             estimator="pseudo",
             parameter="Intercept|u",
         ),

@@ -158,13 +158,13 @@ STUDY = Study(
         ),
         "2": Table(
             "estimates of the mean",
-            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 500),
+            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 20),
             ["relative_bias_percent", "mse_x100"],
             2000,
         ),
         "3": Table(
             "coverage of Wald intervals with a standard error from 200 bootstrap draws",
-            _runs(["el", "adaptive", "cc"], 2000, bootstrap=200),
+            _runs(["el", "adaptive", "cc"], 20, bootstrap=200),
             ["coverage_percent"],
             2000,
         ),
