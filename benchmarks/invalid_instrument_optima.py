@@ -34,7 +34,7 @@ def ends(number):
     starts = {"truth": TRUTH, "zero": TRUTH * [0, 0, 0, 1, 1, 1], "β = −1": TRUTH * [1, 1, -1, 1, 1, 1]}
     for name, start in starts.items():
         found = minimize(loss, start, arrays, method="BFGS", jac=True, options={"maxiter": 100})
-        yield {"data": number, "start": name, "loss": found.fun, "alpha": found.x[1], "beta": found.x[2]}
+        yield {"data": number, "start": name, "loss": found.fun, "beta": found.x[2]}
 
 
 if __name__ == "__main__":

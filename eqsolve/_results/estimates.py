@@ -167,7 +167,7 @@ class Results(Picklable, Tested):
     @cached_property
     @in_float64
     def _few_units(self) -> str | None:
-        if self._few_clusters or not is_checked(self._options):
+        if not is_checked(self._options) or self._few_clusters:
             return None
         return few_units(self._estimate, self._view.labels, self._linear, self._errors)
 

@@ -78,7 +78,7 @@ class Lanes(NamedTuple, Generic[ArrayT]):
     grows_with_sample: ArrayT
     units: ArrayT | None
     coefficients: ArrayT
-    rests_on_few: ArrayT
+    has_few_units: ArrayT
     covariance: ArrayT | None
     slopes: ArrayT | None
     data: Encoded | None
@@ -214,7 +214,7 @@ class CompiledFit:
             grows,
             units if data.clusters else None,
             jnp.asarray(sizes.coefficients),
-            self._rests_on_few(theta, data, arrays, linearisation, slopes @ inverse, values),
+            self._has_few_units(theta, data, arrays, linearisation, slopes @ inverse, values),
             covariance if is_two_way else None,
             slopes if is_two_way else None,
             data._replace(arrays=self.encoder.chosen(data.arrays, self.reads))
@@ -226,7 +226,7 @@ class CompiledFit:
             pulls,
         )
 
-    def _rests_on_few(
+    def _has_few_units(
         self,
         theta: jax.Array,
         data: Encoded,

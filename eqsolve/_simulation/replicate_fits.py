@@ -182,7 +182,7 @@ class ReplicateFits:
                     self._finish(drawn, found, lane, seeds[lane], outcomes)
                 except UnlikePilot:
                     redo[lane] = True
-            for lane in np.flatnonzero(found.rests_on_few).tolist():
+            for lane in np.flatnonzero(found.has_few_units).tolist():
                 outcomes.warn(lane, [FEW_UNITS])
         for lane in np.flatnonzero(redo & wanted).tolist():
             self._plain(drawn, lane, seeds[lane], outcomes)
