@@ -6,7 +6,7 @@ and simulations put them under `vmap`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -17,17 +17,11 @@ from eqsolve._equations.plan import Block, Kind, Structure
 from eqsolve._equations.row_blocks import in_blocks
 from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums, powers
 from eqsolve._equations.tracing import Traced
+from eqsolve._equations.workloads import Compilable
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.dependence import Mark
-from eqsolve._jax.functions import Function, HostFunction
-from eqsolve._jax.runtime import Workload
 from eqsolve._jax.steps import SHARP, Smoothing
 from eqsolve._types import Arrays
-
-# Each distinct transform of a fit adds one, so a long loop of them must not keep them all.
-_KEPT_FUNCTIONS = 128
-# An average that takes so many numbers for each row is a sum over pairs.
-_PAIRS_A_ROW = 128
 
 _Sums = TypeVar("_Sums")
 _ByRow = TypeVar("_ByRow")
@@ -54,15 +48,15 @@ class _LinearSums(NamedTuple):
     indirect: jax.Array | None
 
 
-class Program:
+class Program(Compilable):
     """A structure's blocks, traced for tables of one shape. Any smoothing follows the `columns` arrays."""
 
     def __init__(
         self, structure: Structure, traced: list[Traced], starts: list[Traced | None], rows: int, columns: int
     ) -> None:
+        super().__init__(traced, rows, structure.size)
         self.columns, self.has_steps = columns, any(each.step_spreads for each in traced)
-        self.blocks, self.size, self.coupled = structure.blocks, structure.size, structure.coupled
-        self.traced, self.starts, self.rows = traced, starts, rows
+        self.blocks, self.coupled, self.starts = structure.blocks, structure.coupled, starts
         self.solved = [number for number, block in enumerate(self.blocks) if not block.pilot]
         self.conditions = [(n, condition) for n in self.solved for condition in traced[n].conditions]
         self.data_only = np.array([flag for n in self.solved for flag in traced[n].data_only])
@@ -70,7 +64,6 @@ class Program:
         self.explains_failure = np.array([condition.explains_failure for _, condition in self.conditions])
         self.uses_sample = any(traced[number].uses_sample for number in self.solved)
         self.uses_total = any(traced[number].uses_total for number in self.solved)
-        self._compiled: dict[Hashable, Function] = {}
 
     @property
     def may_jump(self) -> bool:
@@ -80,46 +73,6 @@ class Program:
             if Mark.JUMP in marks or (likelihood and Mark.KINK in marks):
                 return True
         return False
-
-    @property
-    def row_floats(self) -> int:
-        return max(traced.row_floats for traced in self.traced)
-
-    @property
-    def is_tiny(self) -> bool:
-        """Whether a fit takes so little arithmetic that compiling it quickly matters more."""
-        return self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether a batch's time is in large matrix products."""
-        return self.size >= 8 and self.rows >= 4096
-
-    @property
-    def in_batch(self) -> Workload:
-        if any(each.uses_averages and each.row_floats >= _PAIRS_A_ROW for each in self.traced):
-            return Workload.PAIRS_BATCH
-        return Workload.WIDE_BATCH if self.is_wide else Workload.BATCH
-
-    def compiled(
-        self,
-        key: Hashable,
-        function: Callable[..., object],
-        *,
-        small: bool = False,
-        calls: int | None = 1,
-        workload: Workload | None = None,
-    ) -> Function:
-        """`function`, kept as long as the program is. `small` results come as NumPy arrays."""
-        if (known := self._compiled.get(key)) is not None:
-            return known
-        if len(self._compiled) >= _KEPT_FUNCTIONS:
-            self._compiled.clear()
-        if workload is None:
-            workload = Workload.TINY if self.is_tiny else Workload.SINGLE
-        return self._compiled.setdefault(
-            key, (HostFunction if small else Function)(function, workload, calls)
-        )
 
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """θ after the block's own choice of starting values, wherever those are finite."""
@@ -341,6 +294,23 @@ class Program:
     def each_jacobian(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """Each subject's share of the Jacobian, ∂²U/∂w∂θ."""
         return jax.jacfwd(lambda theta: self.linearise(theta, arrays, weights).scores)(theta)
+
+    def leverages(
+        self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, inverse: jax.Array
+    ) -> jax.Array:
+        """By row, the trace of `inverse` times its share of a block's own Jacobian. Averages are held."""
+        block = self.blocks[number]
+
+        def visit(rows: Arrays, multipliers: jax.Array) -> tuple[None, jax.Array]:
+            def trace(multipliers: jax.Array) -> jax.Array:
+                def residual(own: jax.Array) -> jax.Array:
+                    return self._visit(number, own, theta, rows, multipliers, arrays, weights).residual
+
+                return (jax.jacfwd(residual)(theta[block.span]) * inverse.T).sum()
+
+            return None, jax.grad(trace)(multipliers)
+
+        return self._in_blocks(number, block.size + 1, visit, arrays, weights, summed=False)[1]
 
     def _terms(
         self,

@@ -11,12 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._data.reads import Read
-from eqsolve._data.sampling import unit_sums
+from eqsolve._data.sampling import UnitSums, unit_sums
 from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Linearisation, Sums
-from eqsolve._inference.few_units import ENOUGH_UNITS, effective_units, is_exact
+from eqsolve._inference.few_units import (
+    ENOUGH_UNITS,
+    MOST_LEVERAGE,
+    effective_units,
+    excess_leverages,
+    is_exact,
+    levered_blocks,
+)
 from eqsolve._inference.small_samples import Sizes, count_coefficients
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import eliminate, invert
@@ -202,9 +209,14 @@ class CompiledFit:
         clean &= jnp.isfinite(values[:2]).all() & (units > 1) & (degrees > 0)
         if is_two_way or self._has_leverage:
             clean &= ~grows
-        pulls = None
-        if self.settings.by_row and linearisation:
-            pulls = -(linearisation.scores[:, free] * weights[:, None]) @ (slopes @ inverse).T
+        pulls, has_few_units = None, jnp.array(False)
+        if self.settings.by_row or self.settings.counts_units:
+            scores = (linearisation or self.program.for_variance(theta, arrays, weights)).scores
+            influence = -scores[:, free] @ (slopes @ inverse).T
+            if self.settings.by_row:
+                pulls = influence * weights[:, None]
+            else:
+                has_few_units = self._has_few_units(theta, data, arrays, inverse, influence, values)
         return Lanes(
             values,
             theta,
@@ -214,7 +226,7 @@ class CompiledFit:
             grows,
             units if data.clusters else None,
             jnp.asarray(sizes.coefficients),
-            self._has_few_units(theta, data, arrays, linearisation, slopes @ inverse, values),
+            has_few_units,
             covariance if is_two_way else None,
             slopes if is_two_way else None,
             data._replace(arrays=self.encoder.chosen(data.arrays, self.reads))
@@ -231,19 +243,22 @@ class CompiledFit:
         theta: jax.Array,
         data: Encoded,
         arrays: Arrays,
-        known: Linearisation[jax.Array] | None,
-        mixing: jax.Array,
+        inverse: jax.Array,
+        influence: jax.Array,
         values: jax.Array,
     ) -> jax.Array:
-        if not self.settings.counts_units:
-            return jnp.array(False)
-        scores = (known or self.program.for_variance(theta, arrays, data.counts * data.weights)).scores
-        pulls = scores[:, as_index(self.plan.free)] @ (mixing / values[1][:, None]).T
-        counts = [
-            effective_units(unit_sums(pulls, data.counts, data.weights, codes, groups))
-            for codes, groups, _ in self._ways(data)[:2]
-        ]
-        return ((jnp.stack(counts) < ENOUGH_UNITS) & ~is_exact(values[0], values[1])).any()
+        def by_unit(columns: jax.Array) -> list[UnitSums[jax.Array]]:
+            ways = self._ways(data)[:2]
+            return [unit_sums(columns, data.counts, data.weights, codes, groups) for codes, groups, _ in ways]
+
+        is_few = jnp.stack([effective_units(way) < ENOUGH_UNITS for way in by_unit(influence / values[1])])
+        for number in levered_blocks(self.program):
+            weights, span = data.counts * data.weights, self.program.blocks[number].span
+            placing = np.eye(len(theta))[span, self.plan.free]
+            leverages = self.program.leverages(number, theta, arrays, weights, placing @ inverse @ placing.T)
+            for way in by_unit(excess_leverages(leverages, weights)):
+                is_few |= ((way.sums[:, 0] > MOST_LEVERAGE) & (way.counts > 0)).any()
+        return (is_few & ~is_exact(values[0], values[1])).any()
 
     def _ways(self, data: Encoded) -> list[Way]:
         return ways_of(data.clusters, list(map(self.encoder.groups, self.encoder.clusters)))

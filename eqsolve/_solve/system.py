@@ -102,6 +102,10 @@ class System:
     def each_jacobian(self, theta: np.ndarray) -> np.ndarray:
         return self._own_rows(self._run(self.program.each_jacobian, None, theta))
 
+    def leverages(self, number: int, theta: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        function = self.program.compiled(("leverages", number), partial(self.program.leverages, number))
+        return self._own_rows(np.asarray(function(theta, *self.arguments[:2], inverse)))
+
     def own_slopes(self, number: int, theta: np.ndarray, mixtures: np.ndarray) -> Linear:
         return Linear(*self._own_rows(self._run(self.program.own_slopes, number, theta, mixtures)))
 

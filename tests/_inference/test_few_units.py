@@ -16,11 +16,15 @@ pytestmark = pytest.mark.filterwarnings("error::eqsolve.EqsolveWarning")
 LINEAR = models.GLM("y ~ x + z")
 
 
-def named(estimator, data, **options):
-    """The counts that the warning gives, by label."""
+def warning(estimator, data, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         estimator.fit(data, **options)
-    text = "".join(str(each.message) for each in caught if "rests on few" in str(each.message))
+    return "".join(str(each.message) for each in caught if "rests on few" in str(each.message))
+
+
+def named(estimator, data, **options):
+    """The counts that the warning gives, by label."""
+    text = warning(estimator, data, **options)
     return {label: int(count) for label, count in re.findall(r"(\w+) on (\d+)", text)}
 
 
@@ -66,6 +70,30 @@ def test_clusters_count_as_one_each(rng):
     assert named(LINEAR, data, cluster="site") == by_formula(data, np.ones(3000), data.site) != {}
 
 
+@pytest.mark.parametrize("n", [300, 100_000])
+def test_a_category_of_one_has_no_residual_but_is_noticed(n, rng):
+    assert "leverage" in warning(models.GLM("y ~ z"), thin(rng, n, 1))
+    assert not warning(models.GLM("y ~ z"), thin(rng, n, 150))
+
+
+def test_so_is_a_single_treated_cluster(rng):
+    data = thin(rng, 3000, 30).assign(site=np.arange(3000) // 30)
+    assert "leverage" in warning(models.GLM("y ~ z"), data, cluster="site")
+
+
+@pytest.mark.parametrize("leverage", [0.45, 0.6])
+def test_the_leverage_is_that_of_the_hat_matrix(leverage, rng):
+    data = thin(rng, 500, 250)
+    others = np.column_stack([np.ones(499), data.x[1:]])
+    data.loc[0, "x"] = data.x[1:].mean() + (leverage / (1 - leverage) * 499 * data.x[1:].var()) ** 0.5
+    data.loc[0, "y"] = np.linalg.lstsq(others, data.y[1:], rcond=None)[0] @ [1, data.x[0]]
+    X = np.column_stack([np.ones(500), data.x])
+    assert (X @ np.linalg.pinv(X))[0, 0] == pytest.approx(leverage, abs=0.01)
+    line = eq.Equations(lambda b, row: (row["y"] - b[0] - b[1] * row["x"]) * jnp.array([1, row["x"]]), [0, 0])
+    for estimator in models.GLM("y ~ x"), line:
+        assert ("leverage" in warning(estimator, data)) == (leverage > 0.5)
+
+
 def test_the_summary_repeats_it_unless_the_remedy_is_taken(rng):
     data = thin(rng, 300, 8)
     with pytest.warns(eq.EqsolveWarning, match='rests on few.*z on.*"HC3"'):
@@ -86,7 +114,7 @@ def test_a_simulation_warns_of_the_same_replicates_as_single_fits(options):
     model = models.GLM("y ~ x", "poisson").using(**options)
     study = eq.simulate(skewed, {"glm": model}, None, n=400, replicates=40, seed=1)
     warned = study.estimates().groupby("replicate")["warning"].count() > 0
-    assert warned.tolist() == [bool(named(model, study.data(at))) for at in range(40)]
+    assert warned.tolist() == [bool(warning(model, study.data(at))) for at in range(40)]
     assert 0 < warned.sum() < 40
     assert (
         eq.simulate(skewed, {"glm": model}, None, n=400, replicates=4, seed=1, review=False).warnings().empty
@@ -98,5 +126,5 @@ def test_the_remedy_mends_the_coverage():
     estimators = {"HC0": model, "HC3": model.using(cov_type="HC3")}
     study = eq.simulate(skewed, estimators, {"x": 0.5}, n=200, replicates=1000, seed=1)
     plain, mended = study.summary().itertuples()
-    assert plain.coverage < 0.92 and plain.warned > 0
+    assert plain.coverage < 0.92 and plain.warned > 500
     assert 0.92 < mended.coverage < 0.98 and not mended.warned
