@@ -57,6 +57,7 @@ def refit_chunk(
     exact: Program,
     lanes: int,
     checked_lanes: int,
+    starts_roughly: bool,
     drawn: jax.Array,
     wanted: jax.Array,
     shared: Shared,
@@ -83,7 +84,9 @@ def refit_chunk(
     def is_exact(theta: jax.Array, weights: jax.Array) -> jax.Array:
         return jnp.abs(anchor.precondition @ exact.residual(theta, arrays, weights).value).max() < 1e-6
 
-    theta, clean, faded, violations = broyden(program, anchor, arrays, weights_of, wanted, lanes)
+    theta, clean, faded, violations = broyden(
+        program, anchor, arrays, weights_of, wanted, lanes, starts_roughly
+    )
     if checked_lanes:
         clean &= passing(partial(is_regular_root, program, anchor, arrays), checked_lanes)
     if exact is not program:

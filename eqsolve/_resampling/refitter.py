@@ -25,7 +25,7 @@ from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.chunks import Shared, refit_chunk, settle_chunk, squares_of
 from eqsolve._resampling.fragility import rests_on_few
 from eqsolve._resampling.units import Units, Weighting
-from eqsolve._solve.broyden import Anchor, Refits
+from eqsolve._solve.broyden import MOST_ROUGHNESS, Anchor, Refits, roughness
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status
 from eqsolve._solve.smoothing import WIDENED, solve_smoothed
@@ -178,6 +178,17 @@ class Refitter:
             lanes_for(floats, least=least), lanes_for(floats * self.program.row_floats // (8 * least) + 1)
         )
 
+    @cached_property
+    def _bears_float32(self) -> bool:
+        """Whether single precision is close enough for the first steps, and would repay compiling them."""
+        program = self.program
+        if not program.is_wide or program.has_steps or self.fragile:
+            return False
+        anchor, arrays, *_ = self.shared.here()
+        weights = self.weighting.row_weights(self.units.sizes, self.table.rows)
+        function = program.compiled("roughness", partial(roughness, program))
+        return bool(function(anchor, arrays, filled(weights, program.rows, 0.0)) < MOST_ROUGHNESS)
+
     def refit(
         self,
         drawn: Array,
@@ -189,7 +200,8 @@ class Refitter:
         `to_hold(lane, system)` may give further parameters to hold in a resample that is solved alone.
         """
         program = self.program
-        lanes = self.lanes(), self.fragile and self.lanes(with_jacobians=True)
+        starts_roughly = len(wanted) >= _WIDE_LANES and self._bears_float32
+        lanes = self.lanes(), self.fragile and self.lanes(with_jacobians=True), starts_roughly
         fast = partial(refit_chunk, program, self.exact[0], *lanes)
         if program.has_steps:
             fast = partial(settle_chunk, self.exact[0], self.plan.free, lanes[0])

@@ -15,9 +15,10 @@ import numpy as np
 
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Residual
-from eqsolve._jax.arrays import packed, unpacked
+from eqsolve._jax.arrays import by_row, packed, unpacked
 from eqsolve._jax.elimination import invert
 from eqsolve._jax.hoisting import hoisted
+from eqsolve._jax.precision import in_float32
 from eqsolve._solve.newton import error_scale
 from eqsolve._types import Array, Arrays, ArrayT
 
@@ -26,6 +27,8 @@ _TOLERANCE = 1e-7
 _MAX_STEPS = 60
 # On a step, and on the inverse Jacobian relative to the full sample's.
 _LIMIT = 1e3
+# Single precision may err by this much, and then serves after steps that are far longer.
+MOST_ROUGHNESS = 3e-5
 
 # The row weights of the replicates at some positions.
 WeightsOf: TypeAlias = Callable[[jax.Array], jax.Array]
@@ -81,12 +84,18 @@ class _Lanes(NamedTuple):
 
 
 def broyden(
-    program: Program, anchor: Anchor, arrays: Arrays, weights_of: WeightsOf, wanted: jax.Array, lanes: int
+    program: Program,
+    anchor: Anchor,
+    arrays: Arrays,
+    weights_of: WeightsOf,
+    wanted: jax.Array,
+    lanes: int,
+    starts_roughly: bool,
 ) -> Refits[jax.Array]:
     """A refit for each replicate that is `wanted`.
 
     They are solved `lanes` at a time, to stay in the cache. A group does not wait for its slowest few, which
-    join the next.
+    join the next. If it `starts_roughly`, the first steps are in single precision.
     """
     count, size = len(wanted), anchor.basis.shape[1]
     zeros = np.zeros(size)
@@ -99,7 +108,13 @@ def broyden(
         members = jax.lax.top_k(going.astype(jnp.float32), lanes)[1]
         may_leave = jnp.where(going.sum() > lanes, lanes // 4, 0)
         group = _advanced(
-            program, anchor, arrays, weights_of(members), unpacked(rows[members], start), may_leave
+            program,
+            anchor,
+            arrays,
+            weights_of(members),
+            unpacked(rows[members], start),
+            may_leave,
+            starts_roughly,
         )
         return rows.at[members].set(packed(group))
 
@@ -109,7 +124,7 @@ def broyden(
         )
         end = unpacked(rows, start)
     else:
-        end = _advanced(program, anchor, arrays, weights_of(jnp.arange(count)), start, 0)
+        end = _advanced(program, anchor, arrays, weights_of(jnp.arange(count)), start, 0, starts_roughly)
     faded = jnp.abs(end.inverse).max(axis=(1, 2)) >= _LIMIT
     return Refits(end.z @ anchor.basis.T + anchor.theta, end.converged, faded, end.violations)
 
@@ -121,6 +136,7 @@ def _advanced(
     weights: jax.Array,
     group: _Lanes,
     may_leave: int | jax.Array,
+    starts_roughly: bool,
 ) -> _Lanes:
     """The group once all but `may_leave` have ended."""
 
@@ -131,9 +147,8 @@ def _advanced(
 
     residual_at = hoisted(evaluate, group.z)
 
-    def advance(old: _Lanes) -> _Lanes:
+    def advance(old: _Lanes, residual: jax.Array, violations: jax.Array) -> _Lanes:
         steps, z, step, before, inverse, _, _, going = old
-        residual, violations = residual_at(z)
         mapped = (inverse * (residual - before)[:, None, :]).sum(axis=2)
         along = (inverse * step[:, :, None]).sum(axis=1)
         curvature = -(step * mapped).sum(axis=1)
@@ -150,10 +165,42 @@ def _advanced(
         converged = old.converged | (moves & is_short)
         return _Lanes(steps + 1, z, step, residual, inverse, violations, converged, moves & ~is_short)
 
+    def advance_exactly(old: _Lanes) -> _Lanes:
+        return advance(old, *residual_at(old.z))
+
+    def advance_roughly_if_far(old: _Lanes) -> _Lanes:
+        is_far = old.going & _is_long(old.step)
+        is_rough = 2 * is_far.sum() > old.going.sum()
+        new = advance(old, *jax.lax.cond(is_rough, in_float32(residual_at, old.z), residual_at, old.z))
+        # A rough step gives no verdict, nor a secant if it is short. A step of 0 asks for an exact one.
+        is_taken = ~is_rough | (is_far & new.going)
+        new = new._replace(
+            violations=jnp.where(is_rough, old.violations, new.violations),
+            step=jnp.where((~is_rough | _is_long(new.step))[:, None], new.step, 0.0),
+        )
+        waiting = old._replace(step=jnp.where(is_far[:, None], 0.0, old.step))
+        return jax.tree.map(lambda a, b: jnp.where(by_row(is_taken, a), a, b), new, waiting)
+
     first, fresh = weights @ anchor.leading, group.steps[:, None] == 0
     z, step, before = (jnp.where(fresh, first, each) for each in (group.z, group.step, group.before))
     start = group._replace(z=z, step=step, before=before)
-    return jax.lax.while_loop(lambda state: state.going.sum() > may_leave, advance, start)
+    body = advance_roughly_if_far if starts_roughly else advance_exactly
+    return jax.lax.while_loop(lambda state: state.going.sum() > may_leave, body, start)
+
+
+def _is_long(steps: jax.Array) -> jax.Array:
+    return jnp.abs(steps).max(axis=1) > 30 * MOST_ROUGHNESS
+
+
+def roughness(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Array) -> jax.Array:
+    """The step from the full-sample root that single precision would take, in standard errors."""
+    try:
+        residual = in_float32(lambda theta: program.residual(theta, arrays, weights).value, anchor.theta)(
+            anchor.theta
+        )
+    except NotImplementedError:
+        return jnp.array(jnp.inf)
+    return jnp.abs(anchor.precondition @ residual).max()
 
 
 def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:

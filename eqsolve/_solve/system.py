@@ -120,6 +120,28 @@ class System:
     def sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
         if not self._goes_by_slabs(stage):
             return restricted(self._sums(stage)(theta, *self.arguments), stage.local)
+        return self._slab_sums(stage, theta, self._slabs)
+
+    def is_long(self, stage: Stage) -> bool:
+        """Whether several steps on a subsample cost far less than one on all the rows."""
+        return (
+            self.table.rows >= 16 * _SLAB_ROWS
+            and self._goes_by_slabs(stage)
+            and not self.has_costly_jacobian(stage)
+        )
+
+    def subsample_sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
+        return self._slab_sums(stage, theta, [self._subsample])
+
+    @cached_property
+    def _subsample(self) -> Arguments:
+        """One slab of scattered rows, weighted to stand for all."""
+        rows = np.sort(np.random.default_rng(0).integers(0, self.table.rows, _SLAB_ROWS))
+        factor = self.table.rows / _SLAB_ROWS
+        arrays = [each[rows] for each in self.table.arrays]
+        return Arguments(arrays, factor * self.weights[rows], factor**2 * self.squares[rows])
+
+    def _slab_sums(self, stage: Stage, theta: np.ndarray, slabs: list[Arguments]) -> Sums[np.ndarray]:
         function = self.program.compiled(
             ("slab", stage.block),
             partial(self.program.sums, stage.block, copies=4),
@@ -127,7 +149,7 @@ class System:
             # Here both sides of each product are only as wide as the parameters.
             workload=Workload.WIDE_BATCH if self.program.size > 32 else Workload.BATCH,
         )
-        parts = on_all_cores([partial(function, theta, *slab) for slab in self._slabs])
+        parts = on_all_cores([partial(function, theta, *slab) for slab in slabs])
         return restricted(Sums(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))), stage.local)
 
     def outline(self, stage: Stage, theta: np.ndarray) -> Outline[np.ndarray]:

@@ -1,0 +1,74 @@
+"""A function in single precision, for steps that only bring a solver near its root."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from eqsolve._jax.jaxprs import Atom, called, scan_layout
+
+_Result = TypeVar("_Result")
+
+
+def in_float32(
+    function: Callable[[jax.Array], _Result], example: jax.Array
+) -> Callable[[jax.Array], _Result]:
+    """Its argument and results keep their types. If that cannot be, it raises `NotImplementedError`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+
+    def rough(x: jax.Array) -> _Result:
+        found = jax.tree.unflatten(jax.tree.structure(shapes), _evaluated(closed, [x]))
+        return jax.tree.map(lambda each, shape: jnp.asarray(each, shape.dtype), found, shapes)
+
+    return rough
+
+
+def _narrowed(value: Any) -> Any:
+    if isinstance(value, np.dtype):
+        return np.dtype(np.float32) if value == np.float64 else value
+    return jnp.asarray(value, np.float32) if jax.typeof(value).dtype == np.float64 else value
+
+
+def _evaluated(closed: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[object]) -> list[Any]:
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], map(_narrowed, [*constants, *inputs]), strict=True))
+
+    def read(atom: Atom) -> object:
+        return _narrowed(atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _applied(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, map(_narrowed, results), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _applied(equation: core.JaxprEqn, inputs: list[Any]) -> Sequence[object]:
+    primitive, params = equation.primitive, equation.params
+    if (body := called(equation)) is not None:
+        return _evaluated(body, inputs)
+    if primitive.name == "scan":
+        constants, carried = scan_layout(equation)
+
+        def step(carry: list[Any], sliced: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = _evaluated(params["jaxpr"], [*inputs[:constants], *carry, *sliced])
+            return results[:carried], results[carried:]
+
+        first = constants + carried
+        carry, stacked = jax.lax.scan(
+            step, inputs[constants:first], inputs[first:], params["length"], params["reverse"]
+        )
+        return [*carry, *stacked]
+    if (
+        primitive.name == "bitcast_convert_type"
+        or any(core.jaxprs_in_params(params))
+        or any(map(callable, params.values()))
+    ):
+        raise NotImplementedError(primitive.name)
+    narrow = {name: _narrowed(each) if isinstance(each, np.dtype) else each for name, each in params.items()}
+    results = primitive.bind(*inputs, **narrow)
+    return results if primitive.multiple_results else [results]

@@ -1,0 +1,71 @@
+"""Fits that start on a subsample, and bootstraps that start in single precision, against statsmodels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import eqsolve as eq
+from eqsolve._resampling.refitter import Refitter
+from eqsolve._solve.system import System
+
+
+def logistic(p, through=lambda eta: eta):
+    def loglik(beta, row):
+        eta = through(row["X"] @ beta)
+        return row["y"] * eta - jnp.logaddexp(0, eta)
+
+    return eq.Likelihood(loglik, np.zeros(p))
+
+
+def draw(rng, n, p, intercept=0.0):
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, p - 1))])
+    return {"X": X, "y": 1.0 * (rng.logistic(size=n) < intercept + X[:, 1:] @ np.linspace(-0.5, 0.8, p - 1))}
+
+
+def by_statsmodels(data, counts=None):
+    return sm.GLM(data["y"], data["X"], sm.families.Binomial(), freq_weights=counts).fit(tol=1e-13)
+
+
+def test_a_rare_outcome_takes_few_passes_over_long_data(rng, monkeypatch):
+    data, passes, sums = draw(rng, 300_000, 3, -4.0), [], System.sums
+    monkeypatch.setattr(System, "sums", lambda *arguments: passes.append(1) or sums(*arguments))
+    assert_allclose(logistic(3).fit(data).params, by_statsmodels(data).params, rtol=1e-10)
+    with_subsample = len(passes)
+    monkeypatch.setattr(System, "is_long", lambda *_: False)
+    logistic(3).fit(data)
+    assert with_subsample < len(passes) - with_subsample
+
+
+@pytest.mark.parametrize("events", [3, 0])
+def test_a_cell_that_the_subsample_lacks_is_fitted_or_found_separated(events, rng):
+    data = draw(rng, 300_000, 3)
+    data["X"][:, 2], data["y"][:6] = np.arange(300_000) < 6, np.arange(6) < events
+    if events:
+        assert_allclose(logistic(3).fit(data).params, by_statsmodels(data).params, rtol=1e-9)
+    else:
+        with pytest.raises(eq.ConvergenceError, match="separat"):
+            logistic(3).fit(data)
+
+
+CASES = {
+    "plain": (lambda eta: eta, True),
+    "cancels": (lambda eta: (eta + 1e6) - 1e6 * jnp.cos(0 * eta), False),
+    "branches": (lambda eta: jax.lax.switch(0, [lambda: eta, lambda: -eta]), False),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_wide_bootstrap_has_full_precision_whether_or_not_single_precision_serves(case, rng):
+    through, serves = CASES[case]
+    data = draw(rng, 5000, 8)
+    fit = logistic(8, through).fit(data)
+    boot = fit.bootstrap(800, seed=1)
+    with jax.enable_x64(True):
+        assert Refitter(fit._estimate, None, None)._bears_float32 == serves
+    for replicate in 0, 799:
+        expected = by_statsmodels(data, boot.weights(replicate).to_numpy()).params
+        assert_allclose((boot.draws.loc[replicate] - expected) / fit.bse, 0, atol=1e-7)
+    assert_allclose((fit.bootstrap(50, seed=1).draws - boot.draws[:50]) / fit.bse, 0, atol=1e-7)
