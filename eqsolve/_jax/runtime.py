@@ -1,7 +1,7 @@
 """Runs JAX in float64 and with suitable compiler options, without touching its global configuration."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sized
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
 from typing import ParamSpec, TypeVar
@@ -48,9 +48,12 @@ def platform() -> str:
     return usable_devices()[0].platform
 
 
-def on_all_cores(steps: Sequence[Callable[[], _Result]]) -> list[_Result]:
-    """For steps that mostly compile or run compiled code. The first error, in their order, is raised."""
-    if len(steps) < 2:
+def on_all_cores(steps: Iterable[Callable[[], _Result]]) -> list[_Result]:
+    """For steps that mostly compile or run compiled code. The first error, in their order, is raised.
+
+    Those that a generator yields start at once, while it goes on in the caller's thread.
+    """
+    if isinstance(steps, Sized) and len(steps) < 2:
         return [step() for step in steps]
     device = chosen_device()
 

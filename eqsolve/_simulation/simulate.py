@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from os import PathLike
@@ -117,9 +117,14 @@ class _Job:
 
     @cached_property
     def fits(self) -> dict[str, ReplicateFits]:
-        with host_lock:
-            return {
-                name: ReplicateFits(
+        return dict(self.bound())
+
+    def bound(self) -> Iterator[tuple[str, ReplicateFits]]:
+        """Makes `fits`, one at a time."""
+        made = {}
+        for name, each in self.estimators.items():
+            with host_lock:
+                made[name] = ReplicateFits(
                     each,
                     self.generator,
                     self.pilot,
@@ -128,11 +133,11 @@ class _Job:
                     review=self.review,
                     uncorrected=self.uncorrected,
                 )
-                for name, each in self.estimators.items()
-            }
+            yield name, made[name]
+        vars(self)["fits"] = made
 
-    def vet(self, name: str) -> None:
-        self.fits[name].vet(self.generator.draw(np.arange(self.lanes)), self.lanes)
+    def vet(self, fits: ReplicateFits) -> None:
+        fits.vet(self.generator.draw(np.arange(self.lanes)), self.lanes)
 
     def chunk_size(self, replicates: int) -> int:
         return self.lanes
@@ -292,19 +297,24 @@ def simulate(
         )
         jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)
     on_all_cores([partial(getattr, job, "pilot") for job in jobs])
-    for job, (name, settings) in zip(jobs, named.items(), strict=True):
-        labels = {estimator: fits.labels for estimator, fits in job.fits.items()}
-        cases[name] = Case(
-            labels, _true_values(truth(settings) if callable(truth) else truth, labels), job.data
+
+    def trials() -> Iterator[Callable[[], None]]:
+        """One for each estimator and pattern of gaps. The first compile while the rest are being bound."""
+        tried = set()
+        for job, (name, settings) in zip(jobs, named.items(), strict=True):
+            for estimator, fits in job.bound():
+                if (estimator, fits.gaps) not in tried:
+                    tried.add((estimator, fits.gaps))
+                    yield partial(job.vet, fits)
+            labels = {estimator: fits.labels for estimator, fits in job.fits.items()}
+            cases[name] = Case(
+                labels, _true_values(truth(settings) if callable(truth) else truth, labels), job.data
+            )
+        require_room(
+            replicates, sum(8 * len(labels) for case in cases.values() for labels in case.labels.values())
         )
-    require_room(
-        replicates, sum(8 * len(labels) for case in cases.values() for labels in case.labels.values())
-    )
-    # An estimator is tried once for each pattern of gaps.
-    trials = {
-        (name, fits.gaps): partial(job.vet, name) for job in jobs[::-1] for name, fits in job.fits.items()
-    }
-    on_all_cores(list(trials.values()))
+
+    on_all_cores(trials() if len(jobs) * len(estimators) > 1 else list(trials()))
     store = run_jobs(jobs, replicates, running, "simulation")
     if running.uncorrected and nested and nested.options.get("strata") is not None:
         warn_of_correction(UNRESCALED)
