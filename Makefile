@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadgroup $(TESTS)
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS) $(TESTS)
 
 # mypy and import-linter cannot follow the mapping of models/ to eqsolve.models, so they read a copy laid out as installed.
 lint: $(VENV)/.test

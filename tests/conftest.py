@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from importlib.metadata import version
@@ -24,16 +25,32 @@ os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
 # Two test processes share the cores, where idle BLAS threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of objects, few of which are garbage.
+gc.set_threshold(100_000)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that take longest")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Tests that share programs go to one worker: those of a file, or of one estimator's properties."""
     for item in items:
         group = item.path.stem
         if group == "test_properties" and hasattr(item, "callspec"):
             group += "".join(filter(str.isalnum, item.callspec.params["name"]))
+            if item.module.is_slow(item.function, **item.callspec.params):
+                item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group(group))
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_sessionfinish():
+    """A worker that searched all of JAX's objects for garbage would be killed before it could exit."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ PAGES = {str(path.relative_to(ROOT)): path.read_text() for path in outputs.pages
 NUMBER = re.compile(r"[<-]?\d[\d,]*(\.\d+)?(e-?\d+)?|-{3,}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
 def test_code_runs_and_gives_the_words_and_pictures_that_are_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

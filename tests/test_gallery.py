@@ -71,6 +71,7 @@ def test_multinomial(example):
     assert found["fit"].params.index[1] == "beta[fulltime, hincome]"
 
 
+@pytest.mark.slow
 def test_negative_binomial(example):
     found = example("negative_binomial")
     model = smf.negativebinomial("Days ~ Eth + Sex + Age", found["pupils"])
@@ -81,6 +82,7 @@ def test_negative_binomial(example):
     assert_allclose(found["fit"].loglik, result.llf, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_tobit(example):
     found = example("tobit")
     X, y = matrix("educ + exper + age + kidslt6", found["women"]), found["women"]["hours"].to_numpy() / 1000
@@ -197,6 +199,7 @@ def test_g_formula(example):
     )
 
 
+@pytest.mark.slow
 def test_transport(example):
     found = example("transport")
     men = found["men"].fillna({"re78": 0, "treat": 0})
@@ -330,6 +333,7 @@ def test_cox(example, r_reference):
     assert_agrees(found["fit"], other["coef"], other["se"])
 
 
+@pytest.mark.slow
 def test_wilms_with_age(example):
     found = example("wilms_with_age")
     whole = found["fits"]["whole cohort"]

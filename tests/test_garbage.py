@@ -24,6 +24,7 @@ ENDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENDS)
 def test_a_script_ends_early_only_if_nothing_is_left_to_finalise(name, tmp_path):
     code, skipped = ENDS[name]

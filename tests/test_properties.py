@@ -1,7 +1,7 @@
 """Answers that must be equal, for every estimator crossed with every kind of formula and option.
 
 To cover a new model, add one line to `ESTIMATORS`. Every formula has three columns, so that an estimator
-compiles once for all of them.
+compiles once for all of them. Without `--slow`, each estimator gets one formula, and only a few are compiled.
 """
 
 import functools
@@ -240,6 +240,17 @@ def crossing(request, name):
     return crossed(name, request.param)
 
 
+def is_slow(test, name, crossing=None, **_):
+    """Asked by conftest.py."""
+    is_another_formula = crossing not in (None, list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
+    return is_another_formula or (hasattr(test, "compiles") and name not in ("GLM", "MissingCovariateLogit"))
+
+
+def compiles(test):
+    test.compiles = True
+    return test
+
+
 def assert_same(found, expected, tolerance=1e-6):
     """Estimates to a small part of a standard error, and standard errors to the same part."""
     errors = expected.bse.to_numpy()
@@ -346,6 +357,7 @@ def test_a_marginal_effect_is_a_difference_of_predictions(crossing):
         assert_allclose(effects.loc[label], expected[label](), rtol=1e-5, atol=1e-9)
 
 
+@compiles
 def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
     boot = crossing.fit.bootstrap(8, chunk_size=8, seed=1, scheme=None if crossing.is_survey else "bayesian")
     # Sampling weights leave a term's statistics alone, as a resample does.
@@ -357,6 +369,7 @@ def test_a_bootstrap_replicate_is_a_plain_fit_with_the_same_terms(crossing):
     assert_allclose(boot.draws.loc[5] / plain.bse, plain.params / plain.bse, rtol=0, atol=1e-5)
 
 
+@compiles
 def test_an_ordinary_resample_is_a_plain_fit_of_its_rows(name):
     crossing = crossed(name, "interaction")
     estimator = crossing.estimator.using(survey=None)
@@ -382,6 +395,7 @@ SIMULATED = [
 ]
 
 
+@compiles
 @pytest.mark.parametrize("formula", ["threshold", "statistic"])
 def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     estimator = crossed(name, formula).estimator
@@ -404,6 +418,7 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     )
 
 
+@compiles
 def test_a_compiled_fit_is_the_interpreted_one(name):
     crossing = crossed(name, "spline")
     with compiled_only():

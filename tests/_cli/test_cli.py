@@ -244,6 +244,7 @@ def assert_prints(run, command, fit, method=None):
     np.testing.assert_allclose(table[list(fit.tidy())], fit.tidy(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_two_phase_wraps_any_model(run):
     data = eq.datasets.wilms()
     command = f"{GLM} --formula 'relapse ~ unfavorable' --strata relapse local_unfavorable --two-phase"

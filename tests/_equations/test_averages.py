@@ -144,6 +144,7 @@ def test_interpolated_pairs_equal_the_exact_sum_or_give_way_to_it(roughness, nod
     assert_allclose(quick.influence(), exact.influence(), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_interpolated_pairs_in_batches():
     estimators = {"quick": instrument_given_response("z"), "exact": instrument_given_response(None)}
     result = eq.simulate(smooth_data, estimators, None, n=400, replicates=4, seed=0, chunk_size=2)

@@ -167,6 +167,7 @@ def test_plain_functions_and_built_in_models_need_no_second_trace():
         assert first is not None and first == second
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_copy_of_the_users_module_is_refused(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

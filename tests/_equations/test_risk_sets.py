@@ -28,6 +28,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [None, "g"])
 @pytest.mark.parametrize("rule", RULES)
 def test_a_risk_set_is_a_sum_over_pairs(rng, rule, by):

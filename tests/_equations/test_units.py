@@ -85,6 +85,7 @@ def test_counts_are_copies_of_whole_units(rng):
     assert_same(found.refit(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"strata": "arm"}, {"cluster": "school"}, {"scheme": "bayesian"}])
 def test_a_resample_is_a_plain_fit_of_its_units(rng, options):
     data = records(rng)

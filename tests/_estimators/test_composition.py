@@ -142,6 +142,7 @@ def test_gmm_influence_allows_for_the_weight_matrix(method):
     assert_allclose(fit.influence()[:4], influence_by_differences(fit, range(4)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_j_test_has_its_size_with_clusters_and_has_power():
     estimator, rng = eq.GMM(poisson_moments, np.array([2.0])), np.random.default_rng(0)
     cluster = np.arange(1200) // 3

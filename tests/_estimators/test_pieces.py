@@ -206,6 +206,7 @@ def test_weights_end_likelihood_inference_and_a_subset_does_not(data):
     assert_same(found, GLM("cost ~ x").fit(data.query("a == 1"), cov_type="model"))
 
 
+@pytest.mark.slow
 def test_the_pieces_run_batched_on_a_compiled_generator():
     def generate(key, n):
         x, noise, chance = jax.random.normal(key, (3, n))

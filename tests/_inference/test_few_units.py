@@ -44,6 +44,7 @@ def thin(rng, n, exposed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "exposed"), [(300, 8), (300, 292), (300_000, 8)])
 def test_a_thin_cell_is_named_with_its_count_whichever_is_the_reference(n, exposed, rng):
     data = thin(rng, n, exposed)
@@ -109,6 +110,7 @@ def skewed(key, n):
     return {"x": x, "y": 1.0 * jax.random.poisson(second, jnp.exp(x / 2 - 1)), "site": jnp.arange(n) // 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": "site"}, {"weights": "x"}])
 def test_a_simulation_warns_of_the_same_replicates_as_single_fits(options):
     model = models.GLM("y ~ x", "poisson").using(**options)
@@ -121,6 +123,7 @@ def test_a_simulation_warns_of_the_same_replicates_as_single_fits(options):
     )
 
 
+@pytest.mark.slow
 def test_the_remedy_mends_the_coverage():
     model = models.GLM("y ~ x", "poisson")
     estimators = {"HC0": model, "HC3": model.using(cov_type="HC3")}

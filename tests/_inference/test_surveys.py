@@ -107,6 +107,7 @@ def test_merged_rows_keep_their_own_clusters_and_replicates():
     assert_allclose(replicated.bse**2, ((means - data.y.mean()) ** 2).mean(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_replicate_is_a_plain_fit_with_its_weights():
     # With equal weights many rows are alike, and Efron's ties count those that a replicate keeps.
     estimator, data = models.Cox("time ~ b", "y"), sample().assign(time=lambda data: data.time // 4)

@@ -30,6 +30,7 @@ def test_resampling_within_strata_has_the_design_variance(rng, cluster, per_stra
         assert_allclose(mean_of("y").fit(data, **{option: weights}).params, boot.draws.loc[3])
 
 
+@pytest.mark.slow
 def test_nhanes_resampled_by_its_design_has_the_linearised_errors(shared_csv):
     data = shared_csv("survey/nhanes.csv").dropna().reset_index(drop=True)
     data["unit"] = 10 * data.SDMVSTRA + data.SDMVPSU
@@ -91,6 +92,7 @@ def total_of_y(**cells):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"weights": "w"}, {"freq_weights": "n"}, {"weights": "w", "cluster": "g"}]
 )
@@ -121,6 +123,7 @@ def test_a_total_covers_in_a_simulation():
     assert_allclose(study.estimates().std_error[5], total_of_y().fit(study.data(5)).bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", ["g", None])
 @pytest.mark.parametrize("form", ["by", "where"])
 def test_a_total_within_small_groups_is_refused(rng, cluster, form):
@@ -281,6 +284,7 @@ def test_a_variable_that_selection_depends_on_is_missed(model, omitted):
         model.fit(eq.datasets.wilms())
 
 
+@pytest.mark.slow
 def test_variables_that_selection_does_not_depend_on_raise_no_alarm():
     model = MissingCovariateLogit("y ~ x + z + age", ["w"], "ipw", strata=["w", "z"])
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -46,6 +46,7 @@ def start(**environment):
     )
 
 
+@pytest.mark.slow
 def test_processes_share_the_default_folder(tmp_path):
     home = dict.fromkeys(["XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path))
     together = [process.communicate()[0].split() for process in [start(**home), start(**home)]]
@@ -112,6 +113,7 @@ def test_a_callback_is_never_stored(folder):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting", ["EQSOLVE_CACHE=off", "JAX_ENABLE_COMPILATION_CACHE=false", "JAX_COMPILATION_CACHE_DIR="]
 )

@@ -41,12 +41,14 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_batched_programs_lower_for_cuda_without_callbacks(name):
     with lowering_for_cuda():
         RUNS[name]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run", [resampled, partial(resampled, scheme="bayesian"), study, partial(study, cov_type="HC3")]
 )

@@ -60,6 +60,7 @@ def chunks_run(monkeypatch):
     return indexes
 
 
+@pytest.mark.slow
 def test_several_devices():
     script = (
         STUDY
@@ -89,6 +90,7 @@ def test_chunks_are_larger_on_an_accelerator():
     assert runner.lanes_for(2000, platform="gpu") >= 100 * runner.lanes_for(2000, platform="cpu")
 
 
+@pytest.mark.slow
 def test_dask_survives_the_loss_of_a_worker(monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -27,6 +27,7 @@ def test_progress_in_a_log_is_a_few_plain_lines(fit, monkeypatch):
     assert lines[-1].startswith("bootstrap: 2,000 of 2,000")
 
 
+@pytest.mark.slow
 def test_progress_at_a_terminal_is_a_bar(fit, monkeypatch):
     monkeypatch.setattr(
         sys, "stderr", screen := type("Screen", (io.StringIO,), {"isatty": lambda self: True})()
@@ -45,6 +46,7 @@ def test_no_standard_error_is_no_crash(fit, monkeypatch, capsys, tmp_path, close
     assert capsys.readouterr().out.startswith("missing,count")
 
 
+@pytest.mark.slow
 def test_the_default_device_is_respected():
     script = """
 import json, jax, numpy as np, eqsolve as eq

@@ -61,6 +61,7 @@ def test_a_replicate_equals_a_plain_fit_of_its_resample(scheme, tied):
             assert (counts.groupby(data["family"]).nunique() == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipw", "jcl", "npml"])
 def test_nuisances_are_refitted(method):
     for model, data in (
@@ -78,6 +79,7 @@ def test_nuisances_are_refitted(method):
         assert_allclose(boot.bse, fit.bse, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_failures_are_those_of_plain_fits():
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(40), rng.normal(size=40), np.arange(40) < 3])
@@ -209,6 +211,7 @@ def test_counts_are_resampled_as_subjects():
     assert_allclose(fit.bootstrap(4000, seed=0).bse, np.sqrt(0.21 / 1000), rtol=4 / np.sqrt(8000))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_replicates_times_rows():
     fit = mean_of("y").fit({"y": np.random.default_rng(0).normal(size=5000)})
     fit.bootstrap(100, seed=0)

@@ -75,6 +75,7 @@ def test_heavy_tails_alone_do_not(rng):
     assert not rests_on_few(influence - influence.mean(axis=0), np.ones(3000))
 
 
+@pytest.mark.slow
 def test_identical_resamples_share_the_warning_of_a_widened_step(rng):
     y = np.append(rng.poisson(6, 3000), rng.normal(50, 1, 4000))
     fit = eq.models.Quantile("y ~ 1").fit({"y": y})

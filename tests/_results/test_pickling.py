@@ -26,6 +26,7 @@ def again(result):
     return pickle.loads(pickle.dumps(result))
 
 
+@pytest.mark.slow
 def test_another_process_reads_and_extends_them(tmp_path):
     fit = (
         eq.Equations(lambda theta, row: row["y"] - theta, 0.0)

@@ -59,6 +59,7 @@ COVARIANCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_covariances(name, no_plain_fits):
     assert_plain(simulate(COVARIANCES[name]), COVARIANCES[name])
@@ -78,6 +79,7 @@ def test_a_leverage_of_one_loses_its_standard_error():
     assert study.estimates().std_error.isna().sum() == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -92,6 +94,7 @@ def test_common_stateful_terms_are_learnt_on_the_device(terms, no_plain_fits, mo
     assert_plain(simulate(GLM(f"y ~ {terms}")), GLM(f"y ~ {terms}"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -105,6 +108,7 @@ def test_other_stateful_terms_are_fitted_in_a_batch(estimator, no_plain_fits):
     assert_plain(simulate(estimator), estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -135,6 +139,7 @@ NESTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", NESTED)
 def test_a_nested_bootstrap_is_that_of_a_plain_fit(interval, no_plain_fits):
     estimator, options = NESTED[interval]
@@ -168,6 +173,7 @@ def verdicts(estimator, data):
     return 0, int(bool(caught))
 
 
+@pytest.mark.slow
 def test_a_models_checks_are_counted(no_plain_fits):
     study = simulate(PickyGLM("y ~ x"), replicates=24)
     failed, warned = np.sum([verdicts(PickyGLM("y ~ x"), study.data(at)) for at in range(24)], axis=0)
@@ -178,6 +184,7 @@ def test_a_models_checks_are_counted(no_plain_fits):
     assert not len(unchecked.failures()) + len(unchecked.warnings())
 
 
+@pytest.mark.slow
 def test_a_check_that_refits_gets_the_replicates_own_model(no_plain_fits):
     class Refitting(eq.Fit):
         def review(self):
@@ -212,6 +219,7 @@ def test_formulas_are_not_coded_while_another_chunk_counts_warnings(monkeypatch)
     assert len(held) >= 2 and all(held)
 
 
+@pytest.mark.slow
 def test_a_weak_instrument_is_counted_as_one_cause():
     def weak(rng, n):
         z, u = rng.normal(size=(2, n))
@@ -225,6 +233,7 @@ def test_a_weak_instrument_is_counted_as_one_cause():
     assert study.warnings().tolist() == [warned]
 
 
+@pytest.mark.slow
 def test_sample_sizes_share_their_code():
     estimator = GLM("y ~ x + z + w")
     with compilations() as seen:

@@ -44,6 +44,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_batched_replicates_are_plain_fits(name):
     generate, estimator, design = CASES[name]

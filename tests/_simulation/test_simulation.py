@@ -68,6 +68,7 @@ def plain_fits(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_compiled_replicates_equal_plain_fits(plain_fits):
     estimators = {
         "ipw": MissingCovariateLogit("y ~ x + C(g)", method="ipw", selection="~ y + w"),
@@ -82,6 +83,7 @@ def test_compiled_replicates_equal_plain_fits(plain_fits):
     assert result.data(0)["x"].isna().any() and result.data(0, unmasked=True)["x"].notna().all()
 
 
+@pytest.mark.slow
 def test_pandas_generator_with_text_and_varying_length(plain_fits):
     estimators = {"vl": MissingCovariateLogit("y ~ x + g", method="vl", strata=["w"])}
     result = eq.simulate(in_pandas, estimators, {"x": 1}, n=300, replicates=10, seed=0)
@@ -89,6 +91,7 @@ def test_pandas_generator_with_text_and_varying_length(plain_fits):
     assert_equals_plain_fits(result, estimators, [0, 9])
 
 
+@pytest.mark.slow
 def test_what_cannot_be_compiled_still_equals_plain_fits():
     estimators = {
         "scaled": GLM("weight ~ scale(g)"),
@@ -136,6 +139,7 @@ def test_summary_follows_the_closed_forms():
     assert result.summary(reference="half").loc[("half", "mean"), "relative_efficiency"] == 1
 
 
+@pytest.mark.slow
 def test_failures_are_those_of_plain_fits():
     def sparse(key, n):
         x, noise = jax.random.normal(key, (2, n))
@@ -209,6 +213,7 @@ GENERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GENERATORS)
 def test_replicates_depend_only_on_the_seed(name):
     def run(**options):

@@ -49,6 +49,7 @@ def test_raw_units_match_statsmodels_on_centred_ones(raw, terms):
     )
 
 
+@pytest.mark.slow
 def test_all_inference_holds_in_raw_units(raw):
     model, last = GLM("event ~ year + I(year**2)", "binomial"), "I(year ** 2)"
     fit, expected = model.fit(raw), model.fit(centred(raw))

@@ -146,6 +146,7 @@ def test_odds_ratios_leave_out_intercepts_and_cut_points():
     assert plots.forest(fit, "1|2", odds_ratios=True).get_yticklabels()[0].get_text() == "1|2"
 
 
+@pytest.mark.slow
 def test_survival_draws_a_step_for_each_event_from_one(rng):
     data = {"time": rng.exponential(size=30), "dead": np.arange(30) % 3 > 0, "x": rng.normal(size=30)}
     curves = models.Cox("time ~ x", "dead").fit(data).survival(pd.DataFrame({"x": [0, 1]}, ["low", "$high$"]))

@@ -57,6 +57,7 @@ def test_gaps_in_the_outcome_alone_leave_the_complete_records(full, data):
     assert_allclose([fit.aic, fit.bic], [expected.aic, expected.bic])
 
 
+@pytest.mark.slow
 def test_it_is_the_mar_method_and_predicts_as_a_glm(full, data):
     fit = MissingDataGLM("count ~ x + b + z", "poisson").fit(data)
     mar = NonignorableCovariateGLM(
@@ -90,6 +91,7 @@ def test_the_units_and_origin_of_an_incomplete_covariate_do_not_matter(data):
     assert_allclose(raw.tvalues[1:], model.fit(data).tvalues[1:], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The sample is small")
 def test_a_simulation_is_batched_and_survives_patterns_of_gaps_that_its_pilot_lacked():
     # The pilot is the first 32 replicates. Of the new patterns, only the first fits its program.

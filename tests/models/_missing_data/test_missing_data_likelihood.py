@@ -127,6 +127,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_likelihood_is_the_sum_over_what_is_missing(case):
     model, gaps, formulas, tolerance = CASES[case]

@@ -73,6 +73,7 @@ MICE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MICE)
 def test_the_formula_alone_is_within_half_a_standard_error_of_mice(name):
     formula, estimates, errors = MICE[name]

@@ -102,6 +102,7 @@ def paper(data, family, binary, *, variance=1.0, weights=None, direct=True, held
     raise AssertionError("the paper's iteration did not converge")
 
 
+@pytest.mark.slow
 def test_adjusted_is_the_limit_of_the_papers_iteration_and_has_its_influence():
     data = draw("binomial", 1200)
     fit = model("binomial").fit(data)
@@ -117,6 +118,7 @@ def test_adjusted_is_the_limit_of_the_papers_iteration_and_has_its_influence():
     assert "No p-value is given for z" in fit.summary()
 
 
+@pytest.mark.slow
 def test_the_adjusted_score_has_no_false_root_where_its_formula_is_0_over_0():
     data = draw("binomial", 1200)
     fit = model("binomial").fit(data)
@@ -125,6 +127,7 @@ def test_the_adjusted_score_has_no_false_root_where_its_formula_is_0_over_0():
             fit.refit(at={"u": slope})
 
 
+@pytest.mark.slow
 def test_a_weak_instrument_warns_and_gets_the_joint_interval():
     data, options = draw("binomial", 1200, beta=0.0), {"cluster": np.arange(1200) % 40, "use_t": True}
     with pytest.warns(eq.EqsolveWarning, match="weak predictor of the outcome.*method='joint'"):
@@ -152,6 +155,7 @@ def test_a_weak_instruments_interval_is_withheld_if_the_joint_fit_fails(monkeypa
     assert "withheld" in fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "binary"), [("gaussian", False), ("binomial", False), ("poisson", True)])
 def test_joint_solves_both_of_the_papers_equations_at_one_alpha(family, binary):
     data = draw(family, 1200, binary=binary, beta=0.0)
@@ -163,6 +167,7 @@ def test_joint_solves_both_of_the_papers_equations_at_one_alpha(family, binary):
     assert fit.pvalues.notna().all()
 
 
+@pytest.mark.slow
 def test_pseudo_maximises_the_pseudo_likelihood_and_fails_when_alpha_runs_off():
     data, pseudo = draw("poisson", 1200, binary=True), model("poisson", method="pseudo")
     np.testing.assert_allclose(pseudo.fit(data).params, paper(data, "poisson", True)[0][:3], atol=1e-4)
@@ -182,6 +187,7 @@ def test_instrument_left_out_of_the_outcome_uses_the_reduced_pseudo_likelihood()
     assert fit.pvalues.notna().all()
 
 
+@pytest.mark.slow
 def test_estimated_variance_solves_its_moment_equation_in_any_units():
     data = draw("gaussian", 1200)
     fit = model().fit(data)
@@ -219,6 +225,7 @@ SEVERAL = {
 }
 
 
+@pytest.mark.slow
 def test_several_covariates_and_instruments_recover_the_truth():
     data, truth = several(5000, "gaussian"), [-3, 0.02, 0.8, 0.1, 1, -0.5]
     fit, complete = model(**SEVERAL, variance=1.0).fit(data), model(**SEVERAL, method="cc").fit(data)

@@ -78,6 +78,7 @@ def integrand(theta, data, rate):
     return ((rate * mean + ratio * (mean + theta[2] * variance)) / (rate + ratio)).to_numpy()
 
 
+@pytest.mark.slow
 def test_el_is_the_maximum_of_the_profile_empirical_likelihood():
     data = draw()
     fit, (theta, best), rate = model().fit(data), maximise(data), data["y"].notna().mean()
@@ -138,6 +139,7 @@ def test_sensitivity_curve_holds_the_tilt_and_needs_no_instrument():
     assert no_instrument.sensitivity([-1, 0, 1])["estimate"].is_monotonic_increasing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adaptive", "adaptive_kernel"])
 def test_adaptive_methods_solve_their_equations(method):
     data = draw()
@@ -223,6 +225,7 @@ def test_each_family_recovers_the_truth(family, options):
     assert abs(data["y"].mean() - truth[0]) > 4 * fit.bse["mean"]
 
 
+@pytest.mark.slow
 def test_own_density_by_quadrature_matches_the_closed_form_and_must_be_normalised():
     data, truth = draw_family("gamma", 1000)
     fit = model(family="gamma").fit(data)
@@ -250,6 +253,7 @@ def test_quadrature_covers_each_kind_of_support(law, discrete):
     )
 
 
+@pytest.mark.slow
 def test_density_ratio_check_holds_its_size_and_detects_a_wrong_model():
     def pvalues(count, **design):
         fits = [model().fit(draw(seed=seed, **design)) for seed in range(count)]

@@ -69,6 +69,7 @@ def test_efrons_averages(events, share):
     assert_allclose(found, [np.log(remaining).mean(), (1 / remaining).mean()], rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_survival_curves_match_r_and_their_errors_are_the_sandwich(lung):
     model, new = (
         Cox("time ~ age + ecog", "status", strata="sex"),
@@ -98,6 +99,7 @@ def test_survival_curves_match_r_and_their_errors_are_the_sandwich(lung):
     assert_allclose(clustered, np.sqrt(2) * abs(up - down) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_weighted_curve_is_that_of_the_weighted_rows(lung):
     model, new = Cox(FULL, "status"), {"age": [60], "sex": [1], "ecog": [1]}
     data = lung.assign(w=lung.w * (lung.time > 12), age=lung.age.where(lung.time > 11))
@@ -125,6 +127,7 @@ def test_data_without_censoring_and_a_formula_without_an_intercept(lung):
     assert_allclose(found.params, expected.params)
 
 
+@pytest.mark.slow
 def test_continuous_times_run_batched():
     def generate(key, n):
         x, time, end = jax.random.exponential(key, (3, n))

@@ -245,6 +245,7 @@ def rare_middle(seed, n=5000):
     return {"y": y, "x": np.where(seen, x, np.nan), "w": x + noise >= 0}
 
 
+@pytest.mark.slow
 def test_cumulative_is_biased_and_warns_where_conditional_covers():
     rows = {"conditional": [], "cumulative": []}
     for seed in range(30):
@@ -308,6 +309,7 @@ def test_the_chile_example_agrees_with_polr_on_complete_cases(r_reference, capsy
     assert_allclose(fits["cc"].params, r_reference["chile"]["polr"]["coef"], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_replicate_equals_a_plain_fit():
     result = fit(study())
     boot = result.bootstrap(2, seed=0)

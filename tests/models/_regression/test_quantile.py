@@ -16,6 +16,7 @@ ENGEL = sm.datasets.engel.load_pandas().data
 LEVELS = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", LEVELS)
 def test_engel(level):
     fit, expected = (
@@ -44,6 +45,7 @@ def test_several_quantiles_are_the_separate_fits_in_any_units():
     assert joint.predict({"income": [500]}).index.tolist() == [(0, "q0.25"), (0, "q0.9")]
 
 
+@pytest.mark.slow
 def test_coverage():
     def generate(key, n):
         x, noise = 2 * jax.random.uniform(key, (n,)), jax.random.normal(jax.random.fold_in(key, 1), (n,))
@@ -83,6 +85,7 @@ def test_a_step_in_an_earlier_parts_estimate(rng):
     )
 
 
+@pytest.mark.slow
 def test_over_identified_steps(rng):
     x, z = rng.normal(size=(2, 1000))
     data = {"x": x, "z": z, "y": 2 * x + rng.normal(size=1000)}

@@ -39,6 +39,7 @@ def test_verdicts(n, shift, verdict):
     )
 
 
+@pytest.mark.slow
 def test_one_model_s_table():
     result = models.reproduce("coverage", table="gaussian", replicates=100)
     assert len(result.cells) == 4 * 2 * 2

@@ -31,6 +31,7 @@ def verdict_on(statistic, published, value, mcse, replicates=250, causes=()):
     return tuple(judge(measured, printed, Table("", [], [], 1000), causes).iloc[-1][["verdict", "cause"]])
 
 
+@pytest.mark.slow
 def test_a_reduced_study_agrees_with_the_paper(monkeypatch):
     study = load_study("wang2002")
     (run,) = study.tables["2"].runs
@@ -95,6 +96,7 @@ def test_noise_never_makes_a_cell_agree(statistic, published, value, mcse, repli
     assert verdict_on(statistic, published, value, mcse, replicates)[0] == verdict
 
 
+@pytest.mark.slow
 def test_a_short_run_is_counted_apart():
     result = models.reproduce("liu2022", table=1, replicates=4)
     assert set(result.cells["verdict"]) == {"inconclusive"}
@@ -143,6 +145,7 @@ def test_each_simulation_has_its_own_checkpoint(name):
     assert len(set(files)) == len(files)
 
 
+@pytest.mark.slow
 def test_a_study_begun_on_dask_resumes_from_its_checkpoint(tmp_path, monkeypatch, capsys):
     runs, folder = load_study("liu2022").tables["1"].runs, str(tmp_path / "kept")
     monkeypatch.setitem(load_study("liu2022").tables, "1", Table("", runs[:1], ["average"], None))

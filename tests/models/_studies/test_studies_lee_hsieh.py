@@ -51,6 +51,7 @@ def test_hsieh2011_gives_its_known_estimators_the_true_probabilities():
         assert errors.groupby([rows["z"], rows["w"]]).mean().abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_reduced_study_agrees_with_the_paper(monkeypatch):
     name, table, scenario, estimator = "hsieh2011", "3", "with w, n=300", "np"
     # Each further estimator or sample size would be compiled afresh.

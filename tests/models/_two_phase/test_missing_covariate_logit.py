@@ -57,6 +57,7 @@ def test_influence_equals_finite_differences(method):
     assert_allclose(fit.influence().loc[rows], influence_by_differences(fit, rows), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_jcl_solves_the_papers_equation_with_the_variance_of_theorem_1():
     data = two_phase_data(n=200_000)
     fit = fit_of(data, "jcl")
@@ -128,6 +129,7 @@ def test_without_gaps_every_method_is_the_ordinary_fit(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["jcl", "vl", "npml", "ipw"])
 def test_several_incomplete_covariates_with_categories_and_interactions(method):
     rng, n = np.random.default_rng(0), 40_000

@@ -201,6 +201,7 @@ def test_misclassification_rates_are_weighted_to_the_whole_sample():
     assert "Misclassification by y0" in str(result.summary())
 
 
+@pytest.mark.slow
 def test_a_saturated_selection_model_reproduces_the_cell_frequencies():
     data = survey()
     assert_same(fit(data, "vl", selection="~ y0 * w * C(z)"), fit(data, "vl"))
@@ -274,6 +275,7 @@ def test_the_nhanes_example_stays_near_the_full_data_fit(shared_csv, tmp_path, m
     assert fits["cc"].params["Intercept"] - full["Intercept"] > fits["full"].bse["Intercept"]
 
 
+@pytest.mark.slow
 def test_simulated_and_bootstrapped_replicates_equal_plain_fits():
     model = MissingOutcomeLogit(
         FORMULA, outcome_surrogate="y0", surrogates=["w"], method="vl", selection="rate"

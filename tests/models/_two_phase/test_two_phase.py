@@ -175,6 +175,7 @@ def test_units_are_validated_whole():
         TwoPhase(total, strata="order").fit(data)
 
 
+@pytest.mark.slow
 def test_the_wrapped_results_methods_use_the_weights():
     data, row = nwtco(), {"unfav": [1], "stage": [2], "agey": [3.0]}
     fit = TwoPhase(cox("breslow"), **RAKED).fit(data)
@@ -212,6 +213,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
     assert_allclose(boot.bse, fit.bse, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_resamples_lose_little_by_keeping_the_auxiliary_variables():
     data, model = two_phase_data(n=2000), TwoPhase(SMALL, ["w", "age"], strata=["y", "w", "z"])
     boot = model.fit(data).bootstrap(40, seed=1)
@@ -330,6 +332,7 @@ def test_bad_input(options, message):
         TwoPhase(SMALL, **options).fit(data, missing="drop")
 
 
+@pytest.mark.slow
 def test_weights_that_do_not_exist_are_explained():
     data = two_phase_data().assign(
         far=lambda d: d.age + 200 * d.x.isna(), rare=lambda d: d.x.isna() & (d.age > 78)
