@@ -19,7 +19,7 @@ from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
 from eqsolve._types import ArrayT
 
-ENOUGH_UNITS = 10
+ENOUGH_UNITS = 12
 # Beyond twice a unit's share of the total, which is the number of parameters.
 MOST_LEVERAGE = 0.5
 # A subject with that leverage and a small pull leaves the meat this much smaller in one direction.

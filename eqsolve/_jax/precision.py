@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import Atom, called, scan_layout
+from eqsolve._jax.jaxprs import Atom, called, kind_of, piece, scan_layout
 
 _Result = TypeVar("_Result")
 
@@ -18,7 +18,7 @@ _Result = TypeVar("_Result")
 def in_float32(
     function: Callable[[jax.Array], _Result], example: jax.Array
 ) -> Callable[[jax.Array], _Result]:
-    """Its argument and results keep their types. If that cannot be, it raises `NotImplementedError`."""
+    """Its argument and results keep their types."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
 
     def rough(x: jax.Array) -> _Result:
@@ -31,7 +31,8 @@ def in_float32(
 def _narrowed(value: Any) -> Any:
     if isinstance(value, np.dtype):
         return np.dtype(np.float32) if value == np.float64 else value
-    return jnp.asarray(value, np.float32) if jax.typeof(value).dtype == np.float64 else value
+    with np.errstate(over="ignore"):
+        return jnp.asarray(value, np.float32) if jax.typeof(value).dtype == np.float64 else value
 
 
 def _evaluated(closed: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[object]) -> list[Any]:
@@ -42,12 +43,12 @@ def _evaluated(closed: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[object]) 
         return _narrowed(atom.val) if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        results = _applied(equation, list(map(read, equation.invars)))
+        results = _applied(equation, jaxpr, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, map(_narrowed, results), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _applied(equation: core.JaxprEqn, inputs: list[Any]) -> Sequence[object]:
+def _applied(equation: core.JaxprEqn, within: core.Jaxpr, inputs: list[Any]) -> Sequence[object]:
     primitive, params = equation.primitive, equation.params
     if (body := called(equation)) is not None:
         return _evaluated(body, inputs)
@@ -63,12 +64,23 @@ def _applied(equation: core.JaxprEqn, inputs: list[Any]) -> Sequence[object]:
             step, inputs[constants:first], inputs[first:], params["length"], params["reverse"]
         )
         return [*carry, *stacked]
-    if (
-        primitive.name == "bitcast_convert_type"
-        or any(core.jaxprs_in_params(params))
-        or any(map(callable, params.values()))
-    ):
-        raise NotImplementedError(primitive.name)
+    if _has_fixed_types(equation):
+        inputs = [
+            each.astype(float) if getattr(atom.aval, "dtype", None) == np.float64 else each
+            for each, atom in zip(inputs, equation.invars, strict=True)
+        ]
+        variables = [core.Var(atom.aval) for atom in equation.invars]
+        return piece(within, variables, [equation.replace(invars=[*variables])], equation.outvars)(*inputs)
     narrow = {name: _narrowed(each) if isinstance(each, np.dtype) else each for name, each in params.items()}
     results = primitive.bind(*inputs, **narrow)
     return results if primitive.multiple_results else [results]
+
+
+def _has_fixed_types(equation: core.JaxprEqn) -> bool:
+    """Loops, branches, callbacks and the like stay in double precision."""
+    return (
+        equation.primitive.name == "bitcast_convert_type"
+        or any(kind_of(atom) == "c" for atom in (*equation.invars, *equation.outvars))
+        or any(True for _ in core.jaxprs_in_params(equation.params))
+        or any(map(callable, equation.params.values()))
+    )

@@ -182,7 +182,7 @@ class Refitter:
     def _bears_float32(self) -> bool:
         """Whether single precision is close enough for the first steps, and would repay compiling them."""
         program = self.program
-        if not program.is_wide or program.has_steps or self.fragile:
+        if not program.is_wide or program.has_steps or program.uses_sample or self.fragile:
             return False
         anchor, arrays, *_ = self.shared.here()
         weights = self.weighting.row_weights(self.units.sizes, self.table.rows)

@@ -254,7 +254,7 @@ class CompiledFit:
         is_few = jnp.stack([effective_units(way) < ENOUGH_UNITS for way in by_unit(influence / values[1])])
         for number in levered_blocks(self.program):
             weights, span = data.counts * data.weights, self.program.blocks[number].span
-            placing = np.eye(len(theta))[span, self.plan.free]
+            placing = jnp.asarray(np.eye(len(theta))[span, self.plan.free])
             leverages = self.program.leverages(number, theta, arrays, weights, placing @ inverse @ placing.T)
             for way in by_unit(excess_leverages(leverages, weights)):
                 is_few |= ((way.sums[:, 0] > MOST_LEVERAGE) & (way.counts > 0)).any()

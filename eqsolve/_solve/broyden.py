@@ -194,13 +194,9 @@ def _is_long(steps: jax.Array) -> jax.Array:
 
 def roughness(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Array) -> jax.Array:
     """The step from the full-sample root that single precision would take, in standard errors."""
-    try:
-        residual = in_float32(lambda theta: program.residual(theta, arrays, weights).value, anchor.theta)(
-            anchor.theta
-        )
-    except NotImplementedError:
-        return jnp.array(jnp.inf)
-    return jnp.abs(anchor.precondition @ residual).max()
+    root = jnp.asarray(anchor.theta)
+    residual_at = in_float32(lambda theta: program.residual(theta, arrays, weights).value, root)
+    return jnp.abs(residual_at(root) @ anchor.precondition.T).max()
 
 
 def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:

@@ -35,7 +35,7 @@ def by_formula(data, weights, groups):
     pulls = pd.DataFrame(X @ bread, columns=["Intercept", "x", "z"]).mul(residuals * weights, axis=0)
     totals = pulls.groupby(groups).sum()
     counts = (totals**2).sum() ** 2 / (totals**4).sum()
-    return {label: int(count) for label, count in counts[counts < 10].items()}
+    return {label: int(count) for label, count in counts[counts < 12].items()}
 
 
 def thin(rng, n, exposed):

@@ -53,10 +53,12 @@ def test_a_cell_that_the_subsample_lacks_is_fitted_or_found_separated(events, rn
 CASES = {
     "plain": (lambda eta: eta, True),
     "cancels": (lambda eta: (eta + 1e6) - 1e6 * jnp.cos(0 * eta), False),
-    "branches": (lambda eta: jax.lax.switch(0, [lambda: eta, lambda: -eta]), False),
+    "branches": (lambda eta: jax.lax.switch(0, [lambda: jnp.minimum(eta, 1e300), lambda: -eta]), True),
+    "complex": (lambda eta: (eta * 1j).imag, True),
 }
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_a_wide_bootstrap_has_full_precision_whether_or_not_single_precision_serves(case, rng):
     through, serves = CASES[case]
