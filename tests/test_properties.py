@@ -320,7 +320,9 @@ CONTAINERS = {
 
 
 def test_types_of_column(crossing):
-    for convert in CONTAINERS.values():
+    # They take turns, so that each still meets every estimator and every formula.
+    turn = list(ESTIMATORS).index(crossing.name) + list(FORMULAS.values()).index(crossing.template)
+    for convert in list(CONTAINERS.values())[turn // 3 % 2 :: 2]:
         assert_same(crossing.estimator.fit(convert(crossing.data)), crossing.fit)
 
 

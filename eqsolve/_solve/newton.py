@@ -19,6 +19,8 @@ Evaluate = Callable[[np.ndarray], Sums[np.ndarray]]
 _RELATIVE_FLOOR = 1e-4
 TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
+# A Newton step that is this share of the last would change the Jacobian by about the square of that share.
+_SHRINKING = 1e-4
 # So many steps outward, none of them shorter, mean that there is no finite root.
 _ENDLESS = 150
 # So many steps in a row, each cut to so small a share of itself, mean that only rounding still improves.
@@ -88,9 +90,19 @@ class _Path:
 
 
 def newton(
-    evaluate: Evaluate, x: np.ndarray, sums: Sums[np.ndarray], *, maximise: bool, max_steps: int, rows: float
+    evaluate: Evaluate,
+    x: np.ndarray,
+    sums: Sums[np.ndarray],
+    *,
+    maximise: bool,
+    max_steps: int,
+    rows: float,
+    foresees: bool = False,
 ) -> Outcome:
-    """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size."""
+    """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size.
+
+    If it `foresees`, it saves the last evaluation once the steps shrink so fast that the result is known.
+    """
     path, previous, last_size, crawling = _Path(), None, np.inf, 0
 
     def failure(status: Status) -> Outcome:
@@ -118,6 +130,7 @@ def newton(
             settled = (
                 size <= TOLERANCE
                 or 0.5 * last_size <= size <= _ROUNDING_TOLERANCE
+                or (foresees and size <= _SHRINKING * last_size <= _ROUNDING_TOLERANCE)
                 or _is_exact(x, sums, rows)
             )
             if regular and settled:

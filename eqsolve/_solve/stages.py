@@ -147,6 +147,7 @@ def _begun(system: System, stage: Stage, theta: np.ndarray) -> tuple[np.ndarray,
                 maximise=stage.maximises,
                 max_steps=_SUBSAMPLE_STEPS,
                 rows=1.0,
+                foresees=True,
             )
         if found.status is Status.CONVERGED and (inverse := linear.inverse(found.sums.jacobian)) is not None:
             is_far = (np.abs(found.x - start) > 4 * error_scale(found.x, inverse, found.sums.meat)).any()
@@ -181,17 +182,23 @@ def _solve_stage(
             maximise=stage.maximises,
             max_steps=max_steps,
             rows=system.effective_rows,
+            foresees=system.is_long(stage),
         )
 
+    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and system.has_costly_jacobian(stage):
+        near = approach(lambda x: system.residual(_moved(theta, stage, x))[free], start, sums)
+        outcome = None if near is None else attempt(near)
+        if (
+            outcome
+            and outcome.status is Status.CONVERGED
+            and outcome.sums.objective >= sums.objective
+            and not _cancelling(evaluate, outcome.x, outcome.sums).any()
+        ):
+            return outcome
     if (cancels := _cancelling(evaluate, start, sums)).any():
         return Outcome(
             Status.SINGULAR, start, sums._replace(jacobian=sums.jacobian * ~cancels), cancels, cancel=True
         )
-    if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and system.has_costly_jacobian(stage):
-        near = approach(lambda x: system.residual(_moved(theta, stage, x))[free], start, sums)
-        outcome = None if near is None else attempt(near)
-        if outcome and outcome.status is Status.CONVERGED and outcome.sums.objective >= sums.objective:
-            return outcome
     first = (
         attempt(start, sums)
         if optimizer is None

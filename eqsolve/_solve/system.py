@@ -131,15 +131,22 @@ class System:
         )
 
     def subsample_sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
-        return self._slab_sums(stage, theta, [self._subsample])
+        return self._slab_sums(stage, theta, self._subsample)
 
     @cached_property
-    def _subsample(self) -> Arguments:
-        """One slab of scattered rows, weighted to stand for all."""
-        rows = np.sort(np.random.default_rng(0).integers(0, self.table.rows, _SLAB_ROWS))
-        factor = self.table.rows / _SLAB_ROWS
-        arrays = [each[rows] for each in self.table.arrays]
-        return Arguments(arrays, factor * self.weights[rows], factor**2 * self.squares[rows])
+    def _subsample(self) -> list[Arguments]:
+        """Slabs of scattered rows, up to a sixteenth or so of all, and weighted to stand for them."""
+        shape = min(round(self.table.rows / (16 * _SLAB_ROWS)), 8), _SLAB_ROWS
+        chosen = np.sort(np.random.default_rng(0).integers(0, self.table.rows, shape))
+        factor = self.table.rows / chosen.size
+        return [
+            Arguments(
+                [each[rows] for each in self.table.arrays],
+                factor * self.weights[rows],
+                factor**2 * self.squares[rows],
+            )
+            for rows in chosen
+        ]
 
     def _slab_sums(self, stage: Stage, theta: np.ndarray, slabs: list[Arguments]) -> Sums[np.ndarray]:
         function = self.program.compiled(

@@ -25,14 +25,20 @@ def draw(rng, n, p, intercept=0.0):
     return {"X": X, "y": 1.0 * (rng.logistic(size=n) < intercept + X[:, 1:] @ np.linspace(-0.5, 0.8, p - 1))}
 
 
-def by_statsmodels(data, counts=None):
+def by_statsmodels(data, counts):
     return sm.GLM(data["y"], data["X"], sm.families.Binomial(), freq_weights=counts).fit(tol=1e-13)
+
+
+def assert_as_statsmodels(fit, data):
+    expected = sm.Logit(data["y"], data["X"]).fit(disp=0, tol=1e-13, cov_type="HC0")
+    assert_allclose(fit.params, expected.params, rtol=1e-10)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-7)
 
 
 def test_a_rare_outcome_takes_few_passes_over_long_data(rng, monkeypatch):
     data, passes, sums = draw(rng, 300_000, 3, -4.0), [], System.sums
     monkeypatch.setattr(System, "sums", lambda *arguments: passes.append(1) or sums(*arguments))
-    assert_allclose(logistic(3).fit(data).params, by_statsmodels(data).params, rtol=1e-10)
+    assert_as_statsmodels(logistic(3).fit(data), data)
     with_subsample = len(passes)
     monkeypatch.setattr(System, "is_long", lambda *_: False)
     logistic(3).fit(data)
@@ -44,7 +50,7 @@ def test_a_cell_that_the_subsample_lacks_is_fitted_or_found_separated(events, rn
     data = draw(rng, 300_000, 3)
     data["X"][:, 2], data["y"][:6] = np.arange(300_000) < 6, np.arange(6) < events
     if events:
-        assert_allclose(logistic(3).fit(data).params, by_statsmodels(data).params, rtol=1e-9)
+        assert_as_statsmodels(logistic(3).fit(data), data)
     else:
         with pytest.raises(eq.ConvergenceError, match="separat"):
             logistic(3).fit(data)
