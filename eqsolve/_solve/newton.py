@@ -19,7 +19,7 @@ Evaluate = Callable[[np.ndarray], Sums[np.ndarray]]
 _RELATIVE_FLOOR = 1e-4
 TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
-# A Newton step that is this share of the last would change the Jacobian by about the square of that share.
+# After a Newton step that is this share of the last, the next would be about its square, as a share of this.
 _SHRINKING = 1e-4
 # So many steps outward, none of them shorter, mean that there is no finite root.
 _ENDLESS = 150
