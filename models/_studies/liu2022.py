@@ -158,7 +158,7 @@ STUDY = Study(
         ),
         "2": Table(
             "estimates of the mean",
-            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 20),
+            _runs(["el", "adaptive", "cc", "full"], 2000) + _runs(["adaptive_kernel"], 500),
             ["relative_bias_percent", "mse_x100"],
             2000,
         ),
