@@ -320,9 +320,7 @@ CONTAINERS = {
 
 
 def test_types_of_column(crossing):
-    # They take turns, so that each still meets every estimator and every formula.
-    turn = list(ESTIMATORS).index(crossing.name) + list(FORMULAS.values()).index(crossing.template)
-    for convert in list(CONTAINERS.values())[turn // 3 % 2 :: 2]:
+    for convert in CONTAINERS.values():
         assert_same(crossing.estimator.fit(convert(crossing.data)), crossing.fit)
 
 
