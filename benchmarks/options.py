@@ -1,5 +1,6 @@
 """What an option, a hard case or a larger size costs, beside the same work without it."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -61,6 +62,14 @@ def wide(as_equations):
     return logistic.repeated(fit)
 
 
+def warmed(prepare, *arguments):
+    """A small fit is interpreted for its first few calls, which would flatter the large one beside it."""
+    ready, began = prepare(*arguments), time.perf_counter()
+    while time.perf_counter() - began < 10:
+        ready.run(1)
+    return ready
+
+
 def beside_hc0(title, limit, count=4096, **options):
     ours = Contender("eqsolve", partial(simulation, **options), count)
     return Workload(
@@ -96,8 +105,8 @@ WORKLOADS = {
         "`npml`, n=20,000, 200 strata",
         {},
         [
-            Contender("eqsolve", partial(scaling.many_strata, "npml", 200), 1),
-            Contender("20 strata", partial(scaling.many_strata, "npml", 20), 1, limit=4),
+            Contender("eqsolve", partial(warmed, scaling.many_strata, "npml", 200), 1),
+            Contender("20 strata", partial(warmed, scaling.many_strata, "npml", 20), 1, limit=4),
         ],
     ),
     "ten-million": Workload(

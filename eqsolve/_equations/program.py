@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._equations import directions
 from eqsolve._equations.plan import Block, Kind, Structure
 from eqsolve._equations.row_blocks import in_blocks
 from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums, powers
@@ -109,14 +110,16 @@ class Program(Compilable):
                 found = self._visit(number, own, theta, rows, multipliers, arrays, weights)
                 return (found.residual, found.terms if block.kind is Kind.LIKELIHOOD else None), found
 
-            (jacobian, slopes), found = jax.jacfwd(residual, has_aux=True)(theta[block.span])
+            most = self.traced[number].directions(len(multipliers), block.size)
+            (jacobian, slopes), found = directions.forward(residual, theta[block.span], most)
             scores = found.terms if slopes is None else slopes
             meat, quartic = powers(scores, multipliers, row_squares, self.rows)
             # The subjects' own terms lose less to cancellation than their factors do.
             value = multipliers @ scores if slopes is None else found.residual
             return Sums(found.objective, value, jacobian, meat, quartic, found.violations), None
 
-        sums = self._in_blocks(number, copies * (block.size + 1), visit, arrays, weights, squares)[0]
+        tangents, forward = copies * (block.size + 1), block.kind is not Kind.LIKELIHOOD
+        sums = self._in_blocks(number, tangents, visit, arrays, weights, squares, forward=forward)[0]
         return sums._replace(violations=self._place_violations({number: sums.violations}))
 
     def outline(
@@ -138,7 +141,9 @@ class Program(Compilable):
             return Outline(objective, multipliers @ scores, row_squares @ scores**2), None
 
         tangents = block.size + 1 if block.kind is Kind.LIKELIHOOD else 1
-        return self._in_blocks(number, tangents, visit, arrays, weights, squares, summed=False)[0]
+        return self._in_blocks(number, tangents, visit, arrays, weights, squares, summed=False, forward=True)[
+            0
+        ]
 
     def residual(
         self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4
@@ -240,13 +245,17 @@ class Program(Compilable):
                 )
                 return (slope[own], by_weight, terms), slope[own]
 
-            (slopes, indirect, direct), residual = jax.jacfwd(gradient, has_aux=True)(theta[at])
+            most = self.traced[number].directions(len(multipliers), len(moving))
+            (slopes, indirect, direct), residual = directions.forward(gradient, theta[at], most)
             return _LinearSums(residual, slopes, indirect[:, own] if averaged else None), direct[:, own]
 
         def of_equations(rows: Arrays, multipliers: jax.Array) -> tuple[_LinearSums, jax.Array]:
-            arguments = theta[at], inner, rows, multipliers
-            slopes, direct = jax.jacfwd(total, has_aux=True)(*arguments)
-            indirect = jax.jacrev(total, 1, has_aux=True)(*arguments)[0].T if averaged else None
+            def by_weight(inner: jax.Array) -> jax.Array:
+                return total(theta[at], inner, rows, multipliers)[0]
+
+            most = self.traced[number].directions(len(multipliers), len(moving))
+            slopes, direct = directions.forward(lambda x: total(x, inner, rows, multipliers), theta[at], most)
+            indirect = directions.backward(by_weight, weights, most).T if averaged else None
             return _LinearSums(multipliers @ direct, slopes, indirect), direct
 
         return of_likelihood if block.kind is Kind.LIKELIHOOD else of_equations
@@ -363,10 +372,13 @@ class Program(Compilable):
         arrays: Arrays,
         *weights: jax.Array,
         summed: bool = True,
+        forward: bool = False,
     ) -> tuple[_Sums, _ByRow]:
-        return in_blocks(
-            visit, self.traced[number].block_rows(tangents, summed=summed), arrays[: self.columns], *weights
-        )
+        """If `visit` differentiates only `forward`, every block can share the averages and their slopes."""
+        traced = self.traced[number]
+        hoists = forward and traced.uses_averages and traced.spills(self.rows, tangents)
+        most_rows = traced.block_rows(tangents, summed=summed, redoes_averages=not hoists)
+        return in_blocks(visit, most_rows, arrays[: self.columns], *weights, hoists=hoists)
 
 
 def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:

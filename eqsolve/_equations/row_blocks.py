@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from eqsolve._jax.arrays import by_row
+from eqsolve._jax.hoisting import hoisted
 from eqsolve._types import Arrays
 
 _Sums = TypeVar("_Sums")
@@ -16,9 +17,16 @@ _ByRow = TypeVar("_ByRow")
 
 
 def in_blocks(
-    visit: Callable[..., tuple[_Sums, _ByRow]], most_rows: int, arrays: Arrays, *weights: jax.Array
+    visit: Callable[..., tuple[_Sums, _ByRow]],
+    most_rows: int,
+    arrays: Arrays,
+    *weights: jax.Array,
+    hoists: bool = False,
 ) -> tuple[_Sums, _ByRow]:
-    """Run `visit(rows, *weights)` on each block. Its first results are added, and its second joined."""
+    """Run `visit(rows, *weights)` on each block. Its first results are added, and its second joined.
+
+    If it `hoists`, work that is the same for every block is done once.
+    """
     rows = len(weights[0])
     if (count := -(-rows // most_rows)) == 1:
         return visit(arrays, *weights)
@@ -26,8 +34,7 @@ def in_blocks(
     count = -(-rows // size)
     overlap = count * size - rows
 
-    @jax.jit
-    def visit_block(index: jax.Array) -> tuple[_Sums, _ByRow]:
+    def at_index(index: jax.Array) -> tuple[_Sums, _ByRow]:
         # The last block overlaps the one before it, rather than padding a copy of the data.
         first = jnp.minimum(index * size, rows - size)
         fresh = first + jnp.arange(size) >= index * size
@@ -38,11 +45,13 @@ def in_blocks(
             block, *(jnp.where(by_row(fresh, each), each, 0.0) if overlap else each for each in sliced)
         )
 
+    indexes = jnp.arange(count)
+    visit_block = jax.jit(hoisted(at_index, indexes[0]) if hoists else at_index)
+
     def add(totals: _Sums, index: jax.Array) -> tuple[_Sums, _ByRow]:
         sums, by_row = visit_block(index)
         return jax.tree.map(jnp.add, totals, sums), by_row
 
-    indexes = jnp.arange(count)
     zeros = jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(visit_block, indexes[0])[0]
     )

@@ -33,6 +33,7 @@ from eqsolve._jax.summation import Summation
 # Tangents of one block of rows should stay in the processor's cache.
 _BLOCK_FLOATS = 1 << 17
 _MOST_BLOCK_FLOATS = 1 << 25
+_LEAST_DIRECTIONS = 4
 _FAULTS = {
     Fault.FIXED_INDEX: Condition(
         "The function indexes an array beyond its end. Check that init has an entry for every parameter "
@@ -94,16 +95,28 @@ class Traced:
     def uses_averages(self) -> bool:
         return Mark.WEIGHTS in self.marks
 
-    def block_rows(self, tangents: int, *, summed: bool = True) -> int:
+    def block_rows(self, tangents: int, *, summed: bool = True, redoes_averages: bool = True) -> int:
         """Few enough rows for the cache, but enough that redoing the averages for each block is cheap.
 
         If `summed`, only the total needs the tangents.
         """
         if self.by_unit:
             return sys.maxsize
-        floats = max(self.row_floats, tangents * (self.factor_floats if summed else self.row_floats))
-        worthwhile = min(4 * self.shared_floats * tangents, _MOST_BLOCK_FLOATS)
-        return max(1, max(_BLOCK_FLOATS, worthwhile) // floats)
+        worthwhile = min(4 * self.shared_floats * tangents, _MOST_BLOCK_FLOATS) if redoes_averages else 0
+        return max(1, max(_BLOCK_FLOATS, worthwhile) // self._floats(tangents, summed))
+
+    def spills(self, rows: int, tangents: int) -> bool:
+        """Whether so many rows are far too many for the cache."""
+        return rows * self._floats(tangents, True) > 8 * _BLOCK_FLOATS
+
+    def directions(self, rows: int, wanted: int) -> int:
+        """How many of the `wanted` derivatives to take together on so many rows."""
+        if not self.spills(rows, wanted):
+            return wanted
+        return max(_LEAST_DIRECTIONS, _BLOCK_FLOATS // (rows * self.factor_floats))
+
+    def _floats(self, tangents: int, summed: bool) -> int:
+        return max(self.row_floats, tangents * (self.factor_floats if summed else self.row_floats))
 
 
 class Findings(NamedTuple):

@@ -71,8 +71,12 @@ def size_of(atom: Atom) -> int:
     return math.prod(shape_of(atom))
 
 
+def dtype_of(atom: Atom) -> object:
+    return getattr(atom.aval, "dtype", None)
+
+
 def kind_of(variable: Atom) -> str:
-    return getattr(getattr(variable.aval, "dtype", None), "kind", "O")
+    return getattr(dtype_of(variable), "kind", "O")
 
 
 def has_own_derivative(equation: core.JaxprEqn) -> bool:

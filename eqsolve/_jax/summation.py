@@ -2,6 +2,7 @@
 
 An estimating function mostly ends in a scalar times a vector, as in (y − μ) x. With the scalar moved into the
 weights the sum is a matrix product, and its Jacobian needs no array of subjects × equations × parameters.
+If the vector marks the subject's group, the sum takes one addition a subject.
 """
 
 from __future__ import annotations
@@ -14,11 +15,13 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from eqsolve._jax.arrays import by_row
-from eqsolve._jax.jaxprs import Atom, depending_on, kind_of, piece, shape_of, size_of, unnamed
+from eqsolve._jax.jaxprs import Atom, depending_on, dtype_of, kind_of, piece, shape_of, size_of, unnamed
 from eqsolve._jax.rewriting import simplified
 
 _LINEAR = {"add", "sub", "neg", "concatenate", "stack", "reshape", "squeeze", "transpose", "broadcast_in_dim"}
 _RELABELLING = {"broadcast_in_dim", "reshape", "squeeze"}
+# Up to so many groups, a batch of resamples multiplies by indicators faster than it scatters.
+_FEW_GROUPS = 40
 
 
 class _Weights(NamedTuple):
@@ -70,7 +73,9 @@ class Summation:
         if (equation := self._maker(atom)) is None or size_of(atom) < 2 or kind_of(atom) != "f":
             return False
         name = equation.primitive.name
-        if name in _LINEAR or (name == "select_n" and self._is_choice(equation)):
+        if self._position(equation) is not None:
+            return True
+        if _is_linear(equation) or (name == "select_n" and self._is_choice(equation)):
             return any(map(self._is_factored, equation.invars))
         return self._scaling(equation) is not None or self._is_product(equation)
 
@@ -93,6 +98,19 @@ class Summation:
             scalar, vector = self._scalar(equation.invars[at]), equation.invars[1 - at]
             if scalar is not None and shape_of(vector) == shape_of(equation.outvars[0]):
                 return scalar, vector
+        return None
+
+    def _position(self, equation: core.JaxprEqn) -> Atom | None:
+        """Where the 1 is, if this makes a long vector of indicators from `code == arange(count)`."""
+        if equation.primitive.name != "convert_element_type" or size_of(equation.outvars[0]) <= _FEW_GROUPS:
+            return None
+        test = self._maker(equation.invars[0])
+        if test is None or test.primitive.name != "eq" or len(shape_of(test.outvars[0])) != 1:
+            return None
+        for code, codes in test.invars, test.invars[::-1]:
+            counting = self._maker(codes)
+            if counting and counting.primitive.name == "iota" and dtype_of(codes) in ("int32", "int64"):
+                return self._scalar(code)
         return None
 
     def _is_choice(self, equation: core.JaxprEqn) -> bool:
@@ -129,7 +147,12 @@ class Summation:
             return lambda values, weights: jnp.tensordot(_used(weights), read(values, weights), 1)
         equation = self._maker(atom)
         assert equation is not None
-        if equation.primitive.name in _LINEAR:
+        if (position := self._position(equation)) is not None:
+            code = self._read(position)
+            return lambda values, weights: jax.ops.segment_sum(
+                _used(weights), code(values, _unmasked(weights)).ravel(), size_of(atom)
+            )
+        if _is_linear(equation):
             inputs = [core.Var(each.aval.update(weak_type=False)) for each in equation.invars]
             step = piece(self._jaxpr, inputs, [equation.replace(invars=[*inputs])], equation.outvars)
             parts = [self._sum(each) for each in equation.invars]
@@ -142,7 +165,7 @@ class Summation:
         apply = jnp.divide if equation.primitive.name == "div" else jnp.multiply
 
         def scaled(values: _Values, weights: _Weights) -> jax.Array:
-            factors = scalar(values, weights._replace(selected=None, present=None)).ravel()
+            factors = scalar(values, _unmasked(weights)).ravel()
             return vector(values, weights._replace(values=apply(weights.values, factors)))
 
         return scaled
@@ -163,7 +186,7 @@ class Summation:
         which, cases = self._read(scalar), [self._sum(case) for case in equation.invars[1:]]
 
         def total(values: _Values, weights: _Weights) -> jax.Array:
-            chosen = which(values, weights._replace(selected=None, present=None)).ravel()
+            chosen = which(values, _unmasked(weights)).ravel()
             within = True if weights.selected is None else weights.selected
             no, yes = (weights._replace(selected=each & within) for each in (~chosen, chosen))
             return cases[0](values, no) + cases[1](values, yes)
@@ -185,10 +208,20 @@ class Summation:
         return total
 
 
+def _is_linear(equation: core.JaxprEqn) -> bool:
+    if equation.primitive.name == "convert_element_type":
+        return equation.params["new_dtype"] == dtype_of(equation.invars[0])
+    return equation.primitive.name in _LINEAR
+
+
 def _masked(values: jax.Array, *masks: jax.Array | None) -> jax.Array:
     for mask in masks:
         values = values if mask is None else jnp.where(by_row(mask, values), values, 0.0)
     return values
+
+
+def _unmasked(weights: _Weights) -> _Weights:
+    return _Weights(weights.values, None, None)
 
 
 def _used(weights: _Weights) -> jax.Array:

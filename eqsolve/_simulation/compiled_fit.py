@@ -286,7 +286,7 @@ class CompiledFit:
             meat, units = by_unit.squares, by_unit.counts.sum()
             if self.program.uses_total and not meats:
                 excess = weights @ scores[:, free] - residual[free]
-                grows = jnp.asarray(grows_with_sample(excess, meat))
+                grows = jnp.asarray(grows_with_sample(excess, meat.diagonal()))
                 if not self.settings.uncorrected:
                     meat -= jnp.outer(excess, excess) / units
             meats.append(meat)

@@ -69,7 +69,8 @@ class Estimate:
             return None
         residual, _, scores = self._linearised
         excess = system.weights @ scores - residual
-        return excess if totals.grows_with_sample(excess, (scores.T * system.squares) @ scores) else None
+        spread = np.einsum("i,ij,ij->j", system.squares, scores, scores)
+        return excess if totals.grows_with_sample(excess, spread) else None
 
     @property
     def grows_with_sample(self) -> bool:
@@ -88,7 +89,7 @@ class Estimate:
         scores = self.problem.by_subject(self._linearised.scores)
         return scores if self._excess is None else totals.centred(scores, self._excess, self.problem.sampling)
 
-    @property
+    @cached_property
     def meat(self) -> np.ndarray:
         """Σψψ' over independent subjects."""
         if self.sums:
@@ -97,7 +98,9 @@ class Estimate:
         if self.grows_with_sample:
             sampling = self.problem.sampling
             scores, squares = self.centred_scores, sampling.counts * sampling.weights**2
-        return (scores.T * squares) @ scores
+        # NumPy halves the work for a matrix times its own transpose.
+        weighted = scores * np.sqrt(squares)[:, None]
+        return weighted.T @ weighted
 
     @property
     def jacobian(self) -> np.ndarray:

@@ -20,9 +20,12 @@ _PROBED_UNITS = 5
 _OWN_SHARE = 0.2
 
 
-def grows_with_sample(excess: Array, meat: Array) -> np.bool_ | Array:
-    """`excess` is the sum of the scores less U, which is 0 if only the ratios of the weights matter."""
-    return (excess**2 > 1e-12 * meat.diagonal()).any()
+def grows_with_sample(excess: Array, spread: Array) -> np.bool_ | Array:
+    """`excess` is the sum of the scores less U, which is 0 if only the ratios of the weights matter.
+
+    `spread` is the sum of their squares.
+    """
+    return (excess**2 > 1e-12 * spread).any()
 
 
 def centred(scores: np.ndarray, excess: np.ndarray, sampling: Sampling) -> np.ndarray:

@@ -30,7 +30,26 @@ FACTORED = {
     "penalised": lambda t, x, y: (y - x @ t) * x - 0.3 * t + 1,
     "shared where selected": lambda t, x, y: jnp.where(y > 100, jnp.log(-(t**2)), x * (x @ t)),
 }
+GROUPS = 45
+
+
+def group(y):
+    """Some are beyond each end."""
+    return jnp.floor(34 * y + 19).astype(int)
+
+
+GROUPED = {
+    "compared": lambda t, x, y: jnp.tanh(x @ t) * (1.0 * (group(y) == jnp.arange(GROUPS))),
+    "mirrored": lambda t, x, y: (jnp.arange(GROUPS) == group(y)) * (x @ t) / y,
+    "one_hot": lambda t, x, y: jnp.append(x * (x @ t), jnp.exp(x @ t) * jax.nn.one_hot(group(y), GROUPS)),
+    "selected": lambda t, x, y: jnp.where(
+        y > 0, jnp.log(y) * (x @ t) * jax.nn.one_hot(group(y), GROUPS), 0.0
+    ),
+}
 OTHERS = {
+    "codes from 1": lambda t, x, y: (x @ t) * (group(y) == jnp.arange(1, GROUPS)),
+    "cumulative": lambda t, x, y: (x @ t) * (group(y) <= jnp.arange(GROUPS)),
+    "a code for each entry": lambda t, x, y: (x @ t) * (group(jnp.tile(x, 7)) == jnp.arange(7 * SIZE)),
     "outer": lambda t, x, y: jnp.outer(x * t, jnp.sin(t[:2] * y)).T.ravel(),
     "matrix": lambda t, x, y: jnp.stack([x, x**2, y * x]).T @ jnp.sin(t[:3] * y),
     "batched product": lambda t, x, y: jnp.einsum("ab,ab->a", jnp.outer(x, t), jnp.outer(t, x)),
@@ -59,9 +78,9 @@ def in_float64():
         yield
 
 
-@pytest.mark.parametrize("name", FACTORED | OTHERS)
+@pytest.mark.parametrize("name", FACTORED | GROUPED | OTHERS)
 def test_the_sum_and_its_jacobian(name):
-    function = (FACTORED | OTHERS)[name]
+    function = (FACTORED | GROUPED | OTHERS)[name]
 
     def both(total):
         return jax.jit(lambda theta: (total(theta), jax.jacfwd(total)(theta)))(THETA)
@@ -69,6 +88,14 @@ def test_the_sum_and_its_jacobian(name):
     expected = both(lambda theta: WEIGHTS @ jax.vmap(function, (None, 0, 0))(theta, X, Y))
     for found, each in zip(both(factored(function)), expected, strict=True):
         assert_allclose(found, each, rtol=1e-11, atol=1e-12, equal_nan=False)
+
+
+@pytest.mark.parametrize("name", GROUPED)
+def test_a_sum_by_group_needs_no_indicators(name):
+    assert min(group(Y)) < 0 and max(group(Y)) >= GROUPS
+    closed = checked_and_simplified(Recording(factored(GROUPED[name]), THETA))[0]
+    steps = [step for step in closed.eqns if step.primitive.name != "broadcast_in_dim"]
+    assert max(size_of(step.outvars[0]) for step in steps) < ROWS * GROUPS
 
 
 @pytest.mark.parametrize("name", FACTORED)
