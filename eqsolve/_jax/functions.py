@@ -25,6 +25,8 @@ _KEPT_SHAPES = 32
 # A function is compiled once interpreting it has taken about as long as compiling does. But most scripts end
 # after a few fits, so within those it waits for this multiple.
 _PATIENCE, _FEW_FITS = 3.0, 3
+# A tiny function is compiled without optimisation, which so many calls repay after all.
+_MANY_CALLS = 2000
 _fit: ContextVar[object] = ContextVar("fit", default=None)
 
 
@@ -80,7 +82,7 @@ class _Version:
     def __init__(self, traced: jax.stages.Traced, workload: Workload, calls: int | None) -> None:
         self._traced, self._workload, self._calls = traced, workload, calls or 0
         self._lock, self._spent = threading.Lock(), 0.0
-        self._fits, self._last_fit = 0, _fit.get()
+        self._fits, self._last_fit, self._runs = 0, _fit.get(), 0
         self.executable: jax.stages.Compiled | None = None
         self._interpreted: Interpreted | None = None
         is_single = calls and workload in (Workload.TINY, Workload.SINGLE)
@@ -99,16 +101,18 @@ class _Version:
         return max(self._spent / patience, self._calls * interpreted.running) <= interpreted.compiling
 
     def __call__(self, arguments: tuple[object, ...]) -> object:
+        self._runs += 1
+        if self._runs > _MANY_CALLS and self._workload is Workload.TINY:
+            with self._lock:
+                self._workload, self._interpreted, self.executable = Workload.SINGLE, None, None
         if (executable := self.executable) is not None:
             return executable(*arguments)
-        if not (self._interpreted and self.is_interpreted):
+        if (interpreted := self._interpreted) is None or not self.is_interpreted:
             return self._compile()(*arguments)
-        self._spent += self._interpreted.running
+        self._spent += interpreted.running
         self._fits, self._last_fit = self._fits + (_fit.get() is not self._last_fit), _fit.get()
         with np.errstate(all="ignore"):
-            return jax.tree.unflatten(
-                self._tree, map(np.array, self._interpreted(*jax.tree.leaves(arguments)))
-            )
+            return jax.tree.unflatten(self._tree, map(np.array, interpreted(*jax.tree.leaves(arguments))))
 
     def _compile(self) -> jax.stages.Compiled:
         with self._lock:

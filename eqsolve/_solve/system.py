@@ -71,7 +71,6 @@ class System:
         function = self.program.compiled(
             (method.__name__, number), method if number is None else partial(method, number)
         )
-        more = tuple(filled(each, self.program.rows) for each in more)
         return jax.tree.map(np.asarray, function(theta, *self.arguments[:2], *more))
 
     def _own_rows(self, by_row: _Tree) -> _Tree:
@@ -103,14 +102,14 @@ class System:
         return self._own_rows(self._run(self.program.each_jacobian, None, theta))
 
     def leverages(self, number: int, theta: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-        function = self.program.compiled(("leverages", number), partial(self.program.leverages, number))
-        return self._own_rows(np.asarray(function(theta, *self.arguments[:2], inverse)))
+        return self._own_rows(self._run(self.program.leverages, number, theta, inverse))
 
     def own_slopes(self, number: int, theta: np.ndarray, mixtures: np.ndarray) -> Linear:
+        mixtures = filled(mixtures, self.program.rows)
         return Linear(*self._own_rows(self._run(self.program.own_slopes, number, theta, mixtures)))
 
     def along(self, number: int, thetas: np.ndarray, directions: np.ndarray) -> Linear:
-        thetas = filled(thetas, self.program.rows)
+        thetas, directions = (filled(each, self.program.rows) for each in (thetas, directions))
         return Linear(*self._own_rows(self._run(self.program.along, number, thetas, directions)))
 
     def _sums(self, stage: Stage) -> Function:
