@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from math import inf
 from numbers import Real
+from typing import Any
 
 import jax.numpy as jnp
 import pandas as pd
@@ -67,6 +68,18 @@ class NonignorableCovariateGLM(eq.Model):
             raise eq.DataError(
                 "variance= takes a positive number, for a gaussian outcome only. Leave it out to estimate it."
             )
+
+    def fit(self, data: object, **options: Any) -> eq.Fit:
+        """As `Estimator.fit`."""
+        try:
+            return super().fit(data, **options)
+        except eq.ConvergenceError as error:
+            if self.family != "gaussian" or self.variance or self.method not in ("adjusted", "pseudo"):
+                raise
+            raise type(error)(
+                f"{error} In this model the likeliest cause is the outcome's variance, whose equation can "
+                "have no root in a small sample. Give a known variance=, or use method='joint'."
+            ) from error
 
     def _outcome(self, data: pd.DataFrame) -> Outcome:
         return Outcome(

@@ -1,5 +1,7 @@
 """NonignorableCovariateGLM against the paper's formulas in NumPy, and against the truth in large samples."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -200,6 +202,20 @@ def test_estimated_variance_solves_its_moment_equation_in_any_units():
     raw = model().fit(data.assign(y=300 + 100 * data["y"], u=data["u"] / 1000, z=40 * data["z"]))
     np.testing.assert_allclose(raw.params, fit.params * [100, 1e5, 2.5] + [300, 0, 0], rtol=1e-6)
     np.testing.assert_allclose(raw.bse, fit.bse * [100, 1e5, 2.5], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_variance_without_a_root_names_remedies_that_work(rng):
+    z = rng.normal(size=80).round(1)
+    u, seen = z**2 + rng.normal(size=80), np.arange(80) < 50
+    # The complete records are far less noisy than the rest, which no one variance can reconcile.
+    y = u + z + np.where(seen, 0.5, 3) * rng.normal(size=80)
+    data = {"y": y, "z": z, "u": np.where(seen, u, np.nan)}
+    with pytest.raises(eq.ConvergenceError, match="Give a known variance=, or use method='joint'"):
+        model().fit(data, max_steps=12)
+    for remedy in {"variance": 0.25}, {"method": "joint"}:
+        with warnings.catch_warnings(action="ignore"):
+            assert np.isfinite(model(**remedy).fit(data, max_steps=12).bse).all()
 
 
 def several(n, family, *, at_random=False):
