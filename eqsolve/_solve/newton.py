@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -98,10 +99,12 @@ def newton(
     max_steps: int,
     rows: float,
     foresees: bool = False,
+    residual_at: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Outcome:
     """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size.
 
     If it `foresees`, it saves the last evaluation once the steps shrink so fast that the result is known.
+    `residual_at` is for equations whose residual costs far less than their sums.
     """
     path, previous, last_size, crawling = _Path(), None, np.inf, 0
 
@@ -146,13 +149,17 @@ def newton(
                 return failure(Status.SINGULAR)
         if path.running >= _ENDLESS or (regular and path.running in (4, 8) and runs_on(evaluate, x, sums)):
             return Outcome(Status.DIVERGED, x, sums, path.culprits)
+        is_hopeless = None
         if maximise:
             step = step if regular else _uphill(sums)
             improves = _higher(sums, step)
         else:
             step = step if regular else -linear.least_squares(sums.jacobian, sums.residual)
-            improves = _closer(sums, (inverse, scale) if inverse is not None else None)
-        found = _search(evaluate, x, step, (lambda trial, length: True) if near else improves)
+            closer = _Closer(sums, (inverse, scale) if inverse is not None else None)
+            improves = closer.improves
+            if residual_at and not near:
+                is_hopeless = partial(closer.is_hopeless, residual_at)
+        found = _search(evaluate, x, step, (lambda trial, length: True) if near else improves, is_hopeless)
         if found is None:
             return failure(Status.STALLED)
         previous = (x, sums.jacobian)
@@ -206,30 +213,37 @@ def _higher(sums: Sums[np.ndarray], step: np.ndarray) -> Callable[[Sums[np.ndarr
     return lambda trial, length: trial.objective - sums.objective >= 1e-4 * length * slope - rounding
 
 
-def _closer(
-    sums: Sums[np.ndarray], newton_metric: tuple[np.ndarray, np.ndarray] | None
-) -> Callable[[Sums[np.ndarray], float], bool]:
+class _Closer:
     """A step counts if it shrinks the standardised residual, or the Newton correction (Deuflhard's test)."""
-    spread = np.sqrt(sums.meat.diagonal())
-    metrics = [np.diag(1 / np.where(spread > 0, spread, np.inf))]
-    if newton_metric is not None:
-        metrics = [newton_metric[0] / newton_metric[1][:, None], *metrics[: int((spread > 0).all())]]
-    norms = [np.linalg.norm(metric @ sums.residual) for metric in metrics]
 
-    def improves(trial: Sums[np.ndarray], length: float) -> bool:
+    def __init__(self, sums: Sums[np.ndarray], newton_metric: tuple[np.ndarray, np.ndarray] | None) -> None:
+        spread = np.sqrt(sums.meat.diagonal())
+        metrics = [np.diag(1 / np.where(spread > 0, spread, np.inf))]
+        if newton_metric is not None:
+            metrics = [newton_metric[0] / newton_metric[1][:, None], *metrics[: int((spread > 0).all())]]
+        self._norms = [(metric, np.linalg.norm(metric @ sums.residual)) for metric in metrics]
+        self._slopes = np.abs(sums.jacobian).sum(axis=0)
+
+    def _shrinks(self, residual: np.ndarray, length: float) -> bool:
+        return any(np.linalg.norm(m @ residual) < (1 - 1e-4 * length) * norm for m, norm in self._norms)
+
+    def is_hopeless(
+        self, residual_at: Callable[[np.ndarray], np.ndarray], x: np.ndarray, length: float
+    ) -> bool:
+        return not self._shrinks(residual_at(x), length)
+
+    def improves(self, trial: Sums[np.ndarray], length: float) -> bool:
         # A step that flattens the equations, as when a logistic curve saturates, leaves no way back.
-        flattened = np.abs(trial.jacobian).sum(axis=0) < 1e-6 * np.abs(sums.jacobian).sum(axis=0)
-        shrinks = (
-            np.linalg.norm(m @ trial.residual) < (1 - 1e-4 * length) * n
-            for m, n in zip(metrics, norms, strict=True)
-        )
-        return any(shrinks) and (length < 1e-3 or not flattened.any())
-
-    return improves
+        flattened = np.abs(trial.jacobian).sum(axis=0) < 1e-6 * self._slopes
+        return self._shrinks(trial.residual, length) and (length < 1e-3 or not flattened.any())
 
 
 def _search(
-    evaluate: Evaluate, x: np.ndarray, step: np.ndarray, improves: Callable[[Sums[np.ndarray], float], bool]
+    evaluate: Evaluate,
+    x: np.ndarray,
+    step: np.ndarray,
+    improves: Callable[[Sums[np.ndarray], float], bool],
+    is_hopeless: Callable[[np.ndarray, float], bool] | None,
 ) -> tuple[np.ndarray, Sums[np.ndarray], float] | None:
     """The first of ever shorter steps that is finite and improves, with its share of `step`."""
     length = 1.0
@@ -237,8 +251,9 @@ def _search(
         trial = x + length * step
         if (trial == x).all() or not np.isfinite(step).all():
             break
-        sums = evaluate(trial)
-        if is_finite(sums) and improves(sums, length):
-            return trial, sums, length
+        if not (is_hopeless and attempt > 1 and is_hopeless(trial, length)):
+            sums = evaluate(trial)
+            if is_finite(sums) and improves(sums, length):
+                return trial, sums, length
         length *= 0.5 if attempt < 6 else 0.2
     return None

@@ -174,6 +174,9 @@ def _solve_stage(
 
     evaluate = partial(_sums_at, system, stage, theta)
 
+    def residual_at(x: np.ndarray) -> np.ndarray:
+        return system.residual(_moved(theta, stage, x))[free]
+
     def attempt(x: np.ndarray, sums: Sums[np.ndarray] | None = None) -> Outcome:
         return newton(
             evaluate,
@@ -183,10 +186,12 @@ def _solve_stage(
             max_steps=max_steps,
             rows=system.effective_rows,
             foresees=system.is_long(stage),
+            # The sums of coupled blocks take a linearisation of the whole system.
+            residual_at=residual_at if stage.block is None else None,
         )
 
     if optimizer is None and max_steps >= DEFAULT_MAX_STEPS and system.has_costly_jacobian(stage):
-        near = approach(lambda x: system.residual(_moved(theta, stage, x))[free], start, sums)
+        near = approach(residual_at, start, sums)
         outcome = None if near is None else attempt(near)
         if (
             outcome
