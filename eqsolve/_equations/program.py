@@ -141,9 +141,8 @@ class Program(Compilable):
             return Outline(objective, multipliers @ scores, row_squares @ scores**2), None
 
         tangents = block.size + 1 if block.kind is Kind.LIKELIHOOD else 1
-        return self._in_blocks(number, tangents, visit, arrays, weights, squares, summed=False, forward=True)[
-            0
-        ]
+        found = self._in_blocks(number, tangents, visit, arrays, weights, squares, summed=False, forward=True)
+        return found[0]
 
     def residual(
         self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4

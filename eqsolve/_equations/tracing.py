@@ -70,8 +70,9 @@ class Traced:
 
     `total(factors, weights)` is its weighted sum over rows. `data_only` marks the conditions that θ cannot
     change. `row_floats` and `shared_floats` are its largest arrays for one row and for the whole sample, and
-    `factor_floats` the largest for one row that the total needs and that is not plain data. If it has steps,
-    `step_spreads` is `Smoothed.spreads`, with the same arguments as `function`.
+    `factor_floats` the largest for one row that the total needs and that is not plain data. `data_floats` is
+    a row's widest entry. If it has steps, `step_spreads` is `Smoothed.spreads`, with the same arguments as
+    `function`.
     """
 
     function: Callable[..., Evaluated]
@@ -82,6 +83,7 @@ class Traced:
     row_floats: int
     factor_floats: int
     shared_floats: int
+    data_floats: int
     uses_total: bool
     step_spreads: Callable[..., list[tuple[jax.Array, jax.Array]]] | None
     by_unit: bool
@@ -113,7 +115,8 @@ class Traced:
         """How many of the `wanted` derivatives to take together on so many rows."""
         if not self.spills(rows, wanted):
             return wanted
-        return max(_LEAST_DIRECTIONS, _BLOCK_FLOATS // (rows * self.factor_floats))
+        # Each batch reads the data again, so its own arrays should be no smaller.
+        return max(_LEAST_DIRECTIONS, max(_BLOCK_FLOATS // rows, self.data_floats) // self.factor_floats)
 
     def _floats(self, tangents: int, summed: bool) -> int:
         return max(self.row_floats, tangents * (self.factor_floats if summed else self.row_floats))
@@ -214,6 +217,7 @@ def record(
             [1, *(floats for marks, floats in for_total.items() if Mark.ROW in marks and marks != Mark.ROW)]
         ),
         shared_floats=max([0, *shared]),
+        data_floats=max([1, *(entry.size for entry in entries)]),
         uses_total=one_row.scope.uses_total,
         step_spreads=step_spreads if steps else None,
         by_unit=block.unit is not None,

@@ -77,8 +77,8 @@ class NonignorableCovariateGLM(eq.Model):
             if self.family != "gaussian" or self.variance or self.method not in ("adjusted", "pseudo"):
                 raise
             raise type(error)(
-                f"{error} In this model the likeliest cause is the outcome's variance, whose equation can "
-                "have no root in a small sample. Give a known variance=, or use method='joint'."
+                f"{error} With the instrument in the outcome formula, the equation for the variance can also "
+                "lack a root in a small sample. Give a known variance=, or use method='joint'."
             ) from error
 
     def _outcome(self, data: pd.DataFrame) -> Outcome:
