@@ -6,12 +6,14 @@ The cells are those that `make study` left in docs/reproductions/results.
 import re
 from pathlib import Path
 
+import coverage_page
 import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._studies import load_study
 from eqsolve.models._studies._judge import VERDICTS
 from eqsolve.models._studies._result import Reproduction
+from eqsolve.models._studies.coverage import Coverage
 
 FOLDER = Path(__file__).parents[1] / "reproductions"
 FIRST_TABLE = re.compile(r"(^\|.*\n)+", re.MULTILINE)
@@ -70,10 +72,14 @@ def draw(cells, path):
 def texts(study):
     """The study's page and its full tables, by path, as the cells have them."""
     cells, page = cells_of(study), FOLDER / f"{study}.md"
-    report = Reproduction(study, 1, cells, load_study(study)).to_markdown().replace("\n### ", "\n## ")
+    if study == "coverage":
+        report, verdicts = Coverage(1, cells).to_markdown(), coverage_page.verdict_table(cells)
+    else:
+        report = Reproduction(study, 1, cells, load_study(study)).to_markdown().replace("\n### ", "\n## ")
+        verdicts = verdict_table(cells)
     heading = f"# {study}: every cell\n\nGenerated from [the cells]({study}.csv) by `make outputs`.\n\n"
     return {
-        page: FIRST_TABLE.sub(lambda _: verdict_table(cells), page.read_text(), count=1),
+        page: FIRST_TABLE.sub(lambda _: verdicts, page.read_text(), count=1),
         FOLDER / "results" / f"{study}.md": heading + report,
     }
 
@@ -81,4 +87,5 @@ def texts(study):
 def refresh(study):
     for path, text in texts(study).items():
         path.write_text(text)
-    draw(cells_of(study), FOLDER / "results" / f"{study}.png")
+    picture = coverage_page.draw if study == "coverage" else draw
+    picture(cells_of(study), FOLDER / "results" / f"{study}.png")
