@@ -1,18 +1,8 @@
-"""The count of verdicts and the picture on the page of the coverage study."""
+"""The picture on the page of the coverage study."""
 
-import pandas as pd
-
-import eqsolve as eq
 from eqsolve.models._studies.coverage import LEAST, MOST, VERDICTS, Coverage
 
 STYLES = dict(zip(VERDICTS, [("#0072B2", "o"), ("#E69F00", "s"), ("#D55E00", "x")], strict=True))
-
-
-def verdict_table(cells):
-    rows = Coverage(1, cells)._worst()
-    counts = pd.crosstab(rows["model"], rows["verdict"], margins=True, margins_name="all")
-    counts = counts.reindex([*rows["model"].unique(), "all"], columns=VERDICTS, fill_value=0)
-    return eq.export_table(counts.rename_axis(columns=None), "markdown").strip() + "\n"
 
 
 def draw(cells, path):

@@ -10,10 +10,9 @@ import coverage_page
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._studies import load_study
+from eqsolve.models._studies import coverage, load_study
 from eqsolve.models._studies._judge import VERDICTS
 from eqsolve.models._studies._result import Reproduction
-from eqsolve.models._studies.coverage import Coverage
 
 FOLDER = Path(__file__).parents[1] / "reproductions"
 FIRST_TABLE = re.compile(r"(^\|.*\n)+", re.MULTILINE)
@@ -36,11 +35,10 @@ def cells_of(study):
     return cells.fillna({"cause": ""})
 
 
-def verdict_table(cells):
-    judged = cells[cells["verdict"].isin(VERDICTS)]
-    counts = pd.crosstab(judged["estimator"], judged["verdict"], margins=True, margins_name="all")
-    counts = counts.reindex([*judged["estimator"].unique(), "all"], columns=VERDICTS, fill_value=0)
-    return eq.export_table(counts.T.rename_axis(index="cells", columns=None), "markdown").strip() + "\n"
+def verdict_counts(cells, by, verdicts):
+    judged = cells[cells["verdict"].isin(verdicts)]
+    counts = pd.crosstab(judged[by], judged["verdict"], margins=True, margins_name="all")
+    return counts.reindex([*judged[by].unique(), "all"], columns=verdicts, fill_value=0)
 
 
 def draw(cells, path):
@@ -73,10 +71,12 @@ def texts(study):
     """The study's page and its full tables, by path, as the cells have them."""
     cells, page = cells_of(study), FOLDER / f"{study}.md"
     if study == "coverage":
-        report, verdicts = Coverage(1, cells).to_markdown(), coverage_page.verdict_table(cells)
+        result = coverage.Coverage(1, cells)
+        report, counts = result.to_markdown(), verdict_counts(result._worst(), "model", coverage.VERDICTS)
     else:
         report = Reproduction(study, 1, cells, load_study(study)).to_markdown().replace("\n### ", "\n## ")
-        verdicts = verdict_table(cells)
+        counts = verdict_counts(cells, "estimator", VERDICTS).T.rename_axis(index="cells")
+    verdicts = eq.export_table(counts.rename_axis(columns=None), "markdown").strip() + "\n"
     heading = f"# {study}: every cell\n\nGenerated from [the cells]({study}.csv) by `make outputs`.\n\n"
     return {
         page: FIRST_TABLE.sub(lambda _: verdicts, page.read_text(), count=1),
