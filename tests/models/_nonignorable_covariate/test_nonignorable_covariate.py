@@ -212,10 +212,10 @@ def test_a_variance_without_a_root_names_remedies_that_work(rng):
     y = u + z + np.where(seen, 0.5, 3) * rng.normal(size=80)
     data = {"y": y, "z": z, "u": np.where(seen, u, np.nan)}
     with pytest.raises(eq.ConvergenceError, match="Give a known variance=, or use method='joint'"):
-        model().fit(data, max_steps=12)
+        model().fit(data)
     for remedy in {"variance": 0.25}, {"method": "joint"}:
         with warnings.catch_warnings(action="ignore"):
-            assert np.isfinite(model(**remedy).fit(data, max_steps=12).bse).all()
+            assert np.isfinite(model(**remedy).fit(data).bse).all()
 
 
 def several(n, family, *, at_random=False):
