@@ -26,6 +26,17 @@ def test_code_runs_and_gives_the_words_and_pictures_that_are_shown(page, tmp_pat
     assert all(Path(name).exists() for name in outputs.pictures_in(found))
 
 
+def test_a_console_block_is_run_again_unless_its_data_are_absent(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(outputs, "DATA", tmp_path)
+    page = (
+        'Before\n```console\n$ python -c "import sys; print(open(sys.argv[1]).read())" a.csv\nold\n```\nAfter'
+    )
+    assert outputs.with_consoles(page) == page
+    assert "a.csv" in capsys.readouterr().err
+    (tmp_path / "a.csv").write_text("new  ")
+    assert outputs.with_consoles(page) == page.replace("old", "new")
+
+
 @pytest.mark.parametrize(
     "item",
     [

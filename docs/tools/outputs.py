@@ -1,13 +1,16 @@
 """Runs the manual's code, and writes what it prints and draws into the manual.
 
-An `output` block gets what the Python block before it printed. A picture that a page shows from
-docs/pictures is the file of that name that its code saved.
+An `output` block gets what the Python block before it printed, and a `console` block what its own command
+printed. A picture that a page shows from docs/pictures is the file of that name that its code saved.
 """
 
 import contextlib
 import io
+import os
 import re
+import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -16,7 +19,9 @@ import studies
 
 ROOT = Path(__file__).parents[2]
 PICTURES = ROOT / "docs" / "pictures"
+DATA = Path(os.environ.get("EQSOLVE_BENCH_DATA", ROOT.parent / "shared" / "data")).resolve()
 BLOCK = re.compile(r"```(python|output)\n(.*?)```", re.DOTALL)
+CONSOLE = re.compile(r"```console\n\$ python (.*?)\n.*?```", re.DOTALL)
 
 
 def pages():
@@ -27,13 +32,17 @@ def pictures_in(text):
     return re.findall(r"!\[[^\]]*\]\([^)]*pictures/([^)]+)\)", text)
 
 
+def fenced(kind, text):
+    return f"```{kind}\n{re.sub(r' +$', '', text, flags=re.M).rstrip()}\n```"
+
+
 def with_outputs(text, name):
     """The page, once its code has run in the present folder."""
     namespace, printed = {"__name__": "__main__"}, [""]
 
     def filled(block):
         if block[1] == "output":
-            return f"```output\n{re.sub(r' +$', '', printed[-1], flags=re.M).rstrip()}\n```"
+            return fenced("output", printed[-1])
         with contextlib.redirect_stdout(io.StringIO()) as stream:
             exec(compile(block[2], f"{name}, block {len(printed)}", "exec"), namespace)
         printed.append(stream.getvalue())
@@ -42,19 +51,34 @@ def with_outputs(text, name):
     return BLOCK.sub(filled, text)
 
 
+def with_consoles(text):
+    """The page, once its commands have run. One whose data may not be redistributed needs them in `DATA`."""
+
+    def filled(block):
+        words = [DATA / word if word.endswith(".csv") else word for word in shlex.split(block[1])]
+        if absent := [word for word in words if isinstance(word, Path) and not word.exists()]:
+            print(f"Not run, for want of {absent[0]}: {block[1]}", file=sys.stderr)
+            return block[0]
+        printed = subprocess.check_output([sys.executable, *words], cwd=ROOT, encoding="utf-8")
+        return fenced("console", f"$ python {block[1]}\n{printed}")
+
+    return CONSOLE.sub(filled, text)
+
+
 def refresh(page):
     import matplotlib.pyplot as plt
 
     if page.parent == studies.FOLDER:
         studies.refresh(page.stem)
-    text = page.read_text()
+    text = with_consoles(page.read_text())
     if "```output" in text or pictures_in(text):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            page.write_text(with_outputs(text, page.name))
+            text = with_outputs(text, page.name)
             for name in pictures_in(text):
                 shutil.copy(name, PICTURES)
         plt.close("all")
-        print(page.relative_to(ROOT))
+    page.write_text(text)
+    print(page.relative_to(ROOT))
 
 
 if __name__ == "__main__":
