@@ -16,7 +16,7 @@ import os
 import tempfile
 import time
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._errors import DataError, warn
-from eqsolve._replicates.store import Store
+from eqsolve._replicates.store import Chunk, Store
 
 _FORMAT, _VERSION = "eqsolve checkpoint", 1
 _EDITION = 2
@@ -35,6 +35,8 @@ _DIGESTS = {"data": "the data differ", "survey": "the survey's strata, clusters 
 
 # What identifies a job, as JSON.
 Description: TypeAlias = Mapping[str, Any]
+# For each replicate of a chunk, whether any of its fits failed.
+HasFailure: TypeAlias = Callable[[Chunk], np.ndarray]
 
 
 def edition(uncorrected: bool) -> dict[str, int]:
@@ -121,13 +123,25 @@ class Checkpoint:
                         f"is from another design: its {key} is {stored.get(key)!r}, not {value!r}"
                     )
 
-    def confirm(self, reproduced: bool) -> None:
-        if not reproduced:
+    def confirm(self, stored: Chunk, fresh: Chunk, has_failure: HasFailure) -> None:
+        """Refuse a file whose replicates are not those just computed again.
+
+        Rounding can decide whether a barely solvable fit finds a root, so a few with failures may differ.
+        """
+        differs = _differs(stored, fresh)
+        if not differs.any():
+            return
+        if differs.mean() > 0.5 or not (has_failure(stored) | has_failure(fresh))[differs].all():
             raise self._refusal(
                 "is from another design: its first replicates differ when computed again, so an estimator "
                 "or the generator has changed, or NumPy or JAX has a version that draws other numbers, or a "
                 "later release has corrected their results"
             )
+        warn(
+            f"Of {len(differs)} replicates in the checkpoint {self.path} that were computed again, "
+            f"{differs.sum()} came out differently. Each has a failed fit, which rounding can decide, so the "
+            "run goes on with the stored ones. If you have changed an estimator, use a new checkpoint."
+        )
 
     def save(self, store: Store, *, only_if_due: bool = False) -> None:
         """Replace the file in one step, so that a kill leaves either the old one or the new one."""
@@ -159,6 +173,19 @@ class Checkpoint:
             Path(temporary).unlink(missing_ok=True)
         # Saving takes at most a twentieth of the run.
         self._due = time.monotonic() + 20 * (time.monotonic() - began)
+
+
+def _differs(stored: Chunk, fresh: Chunk) -> np.ndarray:
+    """For each replicate, whether its numbers differ by more than rounding."""
+    differs = np.zeros(len(next(iter(fresh.values()))), bool)
+    if set(stored) != set(fresh) or any(stored[name].shape != fresh[name].shape for name in fresh):
+        return ~differs
+    for name, values in fresh.items():
+        if values.dtype != object:
+            size = np.abs(np.nan_to_num(values)).max(axis=0)
+            is_same = np.isclose(stored[name], values, rtol=0, atol=1e-7 * size, equal_nan=True)
+            differs |= ~is_same.reshape(len(differs), -1).all(axis=1)
+    return differs
 
 
 def digest(arrays: Iterable[ArrayLike]) -> list[float]:

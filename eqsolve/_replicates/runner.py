@@ -17,11 +17,11 @@ import numpy as np
 from eqsolve._errors import DataError, check_count
 from eqsolve._jax.runtime import chosen_device, usable_devices
 from eqsolve._machine import core_count
-from eqsolve._replicates.checkpoint import Checkpoint, is_uncorrected
+from eqsolve._replicates.checkpoint import Checkpoint, HasFailure, is_uncorrected
 from eqsolve._replicates.cluster import on_cluster
 from eqsolve._replicates.job import Finished, Job, Task, compute, is_computing
 from eqsolve._replicates.progress import Progress
-from eqsolve._replicates.store import Store
+from eqsolve._replicates.store import Chunk, Store
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -69,7 +69,13 @@ def checked_seed(seed: int | None, running: Running) -> int:
     return seed
 
 
-def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str) -> Store:
+def _has_cause(chunk: Chunk) -> np.ndarray:
+    return chunk["cause"].astype(bool)
+
+
+def run_jobs(
+    jobs: Sequence[Job], replicates: int, running: Running, title: str, has_failure: HasFailure = _has_cause
+) -> Store:
     """Replicates 0 to `replicates` − 1 of each job."""
     sizes = [
         running.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
@@ -83,7 +89,8 @@ def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str)
         for number, size in enumerate(sizes):
             # Code cannot be compared across processes, but what it computes can.
             if len(done := np.flatnonzero(store.done[number])[: min(_RECHECKED, size)]):
-                checkpoint.confirm(store.matches(number, done, compute(jobs, Task(number, done, size)).chunk))
+                fresh = compute(jobs, Task(number, done, size)).chunk
+                checkpoint.confirm(store.take(number, done), fresh, has_failure)
     store.reserve(replicates)
     pending = [np.flatnonzero(~done[:replicates]) for done in store.done]
     tasks = (

@@ -49,19 +49,9 @@ class Store:
             codes[at] = self.messages.index(values[at])
         return codes
 
-    def matches(self, job: int, replicates: np.ndarray, chunk: Chunk) -> bool:
-        """Whether freshly computed replicates have the stored numbers, to rounding."""
-        if set(chunk) != set(self.arrays[job]):
-            return False
-        for name, values in chunk.items():
-            stored = self.arrays[job][name][replicates]
-            if stored.shape != values.shape:
-                return False
-            if values.dtype != object:
-                size = np.abs(np.nan_to_num(values)).max(axis=0)
-                if not np.isclose(stored, values, rtol=0, atol=1e-7 * size, equal_nan=True).all():
-                    return False
-        return True
+    def take(self, job: int, replicates: np.ndarray) -> Chunk:
+        """With text as its positions in `messages`."""
+        return {name: values[replicates] for name, values in self.arrays[job].items()}
 
     def first(self, replicates: int) -> Store:
         """Without any further replicates that a checkpoint held."""

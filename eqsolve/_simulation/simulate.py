@@ -45,7 +45,7 @@ from eqsolve._simulation.generators import (
     reveal,
     same_data,
 )
-from eqsolve._simulation.replicate_fits import Nested, ReplicateFits
+from eqsolve._simulation.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS, Nested, ReplicateFits
 from eqsolve._simulation.results import Case, Simulation
 from eqsolve._types import Groups, Values
 
@@ -181,6 +181,15 @@ class _Job:
             chunk |= {f"{name}{number}": values for name, values in result.items()}
         return chunk
 
+    def has_failure(self, chunk: Chunk) -> np.ndarray:
+        """For each replicate, whether any estimator failed in it, or in one of its resamples."""
+        numbers = range(len(self.estimators))
+        failed = [chunk[f"cause{number}"].astype(bool) for number in numbers]
+        if self.nested:
+            row = (STATISTICS + BOOTSTRAP_STATISTICS).index("bootstrap_failed")
+            failed += [chunk[f"values{number}"][:, row, 0] > 0 for number in numbers]
+        return np.any(failed, axis=0)
+
     @in_float64
     def data(self, replicate: int, unmasked: bool) -> pd.DataFrame | dict[str, Values]:
         if stored := self.pickled_data:
@@ -315,7 +324,7 @@ def simulate(
         )
 
     on_all_cores(trials() if len(jobs) * len(estimators) > 1 else list(trials()))
-    store = run_jobs(jobs, replicates, running, "simulation")
+    store = run_jobs(jobs, replicates, running, "simulation", jobs[0].has_failure)
     if running.uncorrected and nested and nested.options.get("strata") is not None:
         warn_of_correction(UNRESCALED)
     if running.uncorrected:

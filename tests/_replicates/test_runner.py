@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -182,6 +183,47 @@ def test_another_design_is_refused(run, reason, tmp_path):
     with pytest.raises(eq.DataError, match=f"another design.*{reason}"):
         run(path)
     assert path.read_bytes() == saved
+
+
+def with_another_outcome(path, replicates, *, has_failure):
+    """As if those replicates had come out otherwise in the run that stored them."""
+    stored = dict(np.load(path))
+    if "0/theta" in stored:
+        stored["0/theta"][replicates] += np.nan if has_failure else 1.0
+        stored["0/cause"][replicates] = has_failure
+    elif stored["0/values0"].shape[1] == 3:
+        stored["0/values0"][replicates] += np.nan if has_failure else 1.0
+        stored["0/cause0"][replicates] = has_failure
+    else:
+        stored["0/values0"][replicates, 3:] += np.array([1, 1, 1, has_failure])[:, None]
+    header = json.loads(stored["header"].tobytes())
+    header["messages"].insert(1, "no root found")
+    np.savez(path, **stored | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+@pytest.mark.filterwarnings("ignore:.* failed and (are|were) left out")
+@pytest.mark.parametrize(
+    "run",
+    [resample, study, pytest.param(partial(study, bootstrap=8), marks=pytest.mark.slow)],
+    ids=["bootstrap", "simulation", "nested"],
+)
+def test_only_a_few_replicates_with_failures_may_come_out_differently(run, tmp_path):
+    path = tmp_path / "run.npz"
+    run(checkpoint=path, replicates=8)
+    saved = path.read_bytes()
+    for changed, has_failure in ([3], False), ([0, 1, 2, 3, 4], True):
+        with_another_outcome(path, changed, has_failure=has_failure)
+        with pytest.raises(eq.DataError, match="differ when computed again"):
+            run(checkpoint=path, replicates=16)
+        path.write_bytes(saved)
+    with_another_outcome(path, [3], has_failure=True)
+    stored = dict(np.load(path))
+    with pytest.warns(eq.EqsolveWarning, match="Of 8 replicates .* 1 came out differently"):
+        run(checkpoint=path, replicates=16)
+    extended = dict(np.load(path))
+    assert extended["0/done"].sum() == 16
+    for name in set(stored) - {"header"}:
+        np.testing.assert_array_equal(extended[name][:8], stored[name])
 
 
 def test_a_bootstrap_of_other_data_is_refused(tmp_path):
