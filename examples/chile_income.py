@@ -30,8 +30,9 @@ def main() -> dict[str, eq.Fit]:
         method: models.MissingCovariateOrdinal(FORMULA, method=method).fit(survey)
         for method in ("conditional", "ipw", "cc")
     }
-    print(fits["conditional"].summary(odds_ratios=True))
-    print("\nThe methods side by side:")
+    print(
+        f"An income was given by {survey['income'].count():,} of {len(survey):,}. The methods side by side:"
+    )
     print(eq.compare(fits).table().round(3))
 
     print("\nDoes giving an income depend on education?")
