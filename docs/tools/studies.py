@@ -48,6 +48,9 @@ def draw(cells, path):
     figure, axes = plt.subplots(1, len(shown), figsize=(3 * len(shown), 3.4), layout="constrained")
     for name, ax in zip(shown, axes, strict=True):
         own = cells[cells["statistic"] == name]
+        # Intervals that hardly ever cover would squeeze the others into a corner.
+        is_hidden = (name == "coverage_percent") & (own[["published", "value"]] < 5).all(axis=1)
+        own = own[~is_hidden]
         for verdict, (colour, marker) in STYLES.items():
             chosen = own[own["verdict"] == verdict]
             ax.scatter(chosen["published"], chosen["value"], 14, colour, marker, alpha=0.7, label=verdict)
@@ -58,7 +61,8 @@ def draw(cells, path):
         options = {"linthresh": 10} if scale == "symlog" else {}
         ax.set_xscale(scale, **options)
         ax.set_yscale(scale, **options)
-        ax.set(title=TITLES[name], xlabel="Printed")
+        note = f" ({is_hidden.sum()} under 5% not shown)" if is_hidden.any() else ""
+        ax.set(title=TITLES[name], xlabel=f"Printed{note}")
         if scale == "linear":
             ax.locator_params(nbins=4)
     axes[0].set_ylabel("eqsolve")

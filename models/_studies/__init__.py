@@ -44,8 +44,8 @@ def reproduce(
         study: "wang2002", "lee2012", "hsieh2011", "fang2018" or "liu2022". Or "coverage", which tries every
             model's default interval on awkward data.
         table: One table, such as 1 or "figure1", or for "coverage" one model, such as "Cox". By default all.
-        replicates: Replicates for each scenario. By default the paper's count, except in tables that
-            would take very long; the result states the count.
+        replicates: Replicates for each scenario. By default the paper's count, but 500 for two slow
+            comparators; the result states the count.
         seed: The same seed gives the same data sets.
         progress: Show progress bars.
         checkpoint: A folder for the finished replicates. The same call resumes from it, and a larger

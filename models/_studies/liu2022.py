@@ -164,7 +164,7 @@ STUDY = Study(
         ),
         "3": Table(
             "coverage of Wald intervals with a standard error from 200 bootstrap draws",
-            _runs(["el", "adaptive", "cc"], 20, bootstrap=200),
+            _runs(["el", "adaptive", "cc"], 2000, bootstrap=200),
             ["coverage_percent"],
             2000,
         ),

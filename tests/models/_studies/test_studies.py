@@ -12,7 +12,7 @@ import eqsolve as eq
 from eqsolve import models
 from eqsolve._cli import main
 from eqsolve._replicates.store import Store
-from eqsolve.models._studies import STUDIES, _file_name, liu2022, load_study, wang2002
+from eqsolve.models._studies import STUDIES, _file_name, fang2018, liu2022, load_study, wang2002
 from eqsolve.models._studies._design import Cause, Run, Table
 from eqsolve.models._studies._judge import judge, published_cells
 from eqsolve.models._studies._measure import measure
@@ -145,6 +145,14 @@ def test_each_simulation_has_its_own_checkpoint(name):
     assert len(set(files)) == len(files)
 
 
+@pytest.mark.parametrize("name", STUDIES)
+def test_only_two_comparators_stop_short_of_the_papers_replicates(name):
+    for table in load_study(name).tables.values():
+        for run in table.runs:
+            is_comparator = set(run.estimators) <= {"pseudo", "adaptive_kernel"}
+            assert run.replicates >= (500 if is_comparator else table.published_replicates or 0)
+
+
 @pytest.mark.slow
 def test_a_study_begun_on_dask_resumes_from_its_checkpoint(tmp_path, monkeypatch, capsys):
     runs, folder = load_study("liu2022").tables["1"].runs, str(tmp_path / "kept")
@@ -169,6 +177,17 @@ def test_liu2022_true_values_are_those_of_its_first_table():
         for name, variance in example.variances.items():
             expected = printed[f"Example {number} s2={name}"].to_dict()
             assert example.truth({"variance": variance}) == pytest.approx(expected, abs=0.0025)
+
+
+@pytest.mark.parametrize(("baseline", "gives_the_table"), [(-1.0, True), (1.0, False)])
+def test_fang2018_a4_needs_the_other_sign_than_is_printed(baseline, gives_the_table):
+    with jax.enable_x64(True):
+        data = fang2018.case_a(jax.random.key(0), 200_000, **fang2018.CASES["A4"] | {"baseline": baseline})
+    seen = np.asarray(data["u"].observed)
+    design = np.column_stack([np.ones(len(seen)), data["u"].values, data["z"]])
+    slope = np.linalg.lstsq(design[seen], np.asarray(data["y"])[seen])[0][1]
+    # Table 1 has the complete cases' slope 10.2% too large.
+    assert slope == pytest.approx(1.102 if gives_the_table else 1.0, abs=0.02)
 
 
 def test_wang2002_figure_has_the_correlations_that_label_it():
