@@ -26,7 +26,7 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -q -E --fail-on-warning -c docs/tools . build/site
 
 outputs: $(VENV)/.test
-	$(BIN)/python docs/tools/outputs.py $(PAGES)
+	$(BIN)/python docs/tools/outputs.py $(ARGS) $(PAGES)
 
 study: $(VENV)/.test
 	mkdir -p build

@@ -8,14 +8,15 @@ import eqsolve as eq
 
 TRUTH = {"Intercept": -0.3, "z": 0.3, "x": 0.5, "u": -0.4, "b": 0.5, "C(g)[T.1.0]": 0.3, "C(g)[T.2.0]": 0.6}
 TRUTH |= {"I(x ** 2)": 0.3}
+SKEWED = "Gaussian, with a wrong model: x is exponential"
 # The family, the terms, the columns with gaps, any auxiliary variable, and n.
 DESIGNS = {
-    "logistic": ("binomial", "z + x + b", "x b", (), 400),
-    "counts": ("poisson", "z + x + u", "x u", (), 400),
-    "gaussian": ("gaussian", "z + x + C(g)", "y x g", "a", 400),
-    "square": ("gaussian", "z + x + I(x ** 2)", "x", (), 400),
-    "skewed": ("gaussian", "z + x", "x", (), 400),
-    "small": ("gaussian", "z + x + u", "x u", (), 40),
+    "Logistic": ("binomial", "z + x + b", "x b", (), 400),
+    "Poisson": ("poisson", "z + x + u", "x u", (), 400),
+    "Gaussian, with an auxiliary variable": ("gaussian", "z + x + C(g)", "y x g", "a", 400),
+    "Gaussian, with x²": ("gaussian", "z + x + I(x ** 2)", "x", (), 400),
+    SKEWED: ("gaussian", "z + x", "x", (), 400),
+    "Gaussian, small enough for the warning": ("gaussian", "z + x + u", "x u", (), 40),
 }
 
 
@@ -56,18 +57,19 @@ def summarised(name):
         "likelihood": eq.models.MissingDataGLM(f"y ~ {terms}", family, auxiliary),
         "complete": eq.models.GLM(f"y ~ {terms}", family).using(missing="drop"),
     }
-    generate = generator(family, terms, gaps.split(), auxiliary, name.startswith("skewed"))
+    generate = generator(family, terms, gaps.split(), auxiliary, name == SKEWED)
     study = eq.simulate(generate, estimators, truth(terms), n=n, replicates=1000, seed=1, review=False)
     own, complete = (study.summary().loc[each] for each in estimators)
     return {
+        "Design": name,
+        "Gaps in": ", ".join(gaps.split()),
         "n": n,
-        "least coverage": own.coverage.min(),
-        "most coverage": own.coverage.max(),
-        "largest bias / SD": (own.bias / own.sd).abs().max(),
-        "failed": own.failed.max(),
-        "least coverage, complete cases": complete.coverage.min(),
+        "Coverage, %": f"{100 * own.coverage.min():.1f} to {100 * own.coverage.max():.1f}",
+        "Largest bias, in SDs": f"{(own.bias / own.sd).abs().max():.2f}",
+        "Failed": own.failed.max(),
+        "Least coverage of complete cases, %": 100 * complete.coverage.min(),
     }
 
 
 if __name__ == "__main__":
-    print(pd.DataFrame({name: summarised(name) for name in DESIGNS}).T.round(3).to_string())
+    print(eq.export_table(pd.DataFrame(map(summarised, DESIGNS)), "markdown", digits=1, index=False))

@@ -12,6 +12,8 @@ REPLICATES, RESAMPLES = 2000, 999
 DESIGN = eq.Survey(weights="w", strata="stratum", ids="cluster")
 # The cluster effects enter a probit scale with unit variance in all, so its coefficients are exact.
 TRUTH = {"mean": 0.0, "Intercept": -0.3, "x": 0.5}
+LABELS = {"mean": "A mean", "Intercept": "A probit intercept", "x": "A probit slope"}
+INTERVALS = {"normal": "default", "percentile": "percentile", "bca": "BCa"}
 
 
 def generate(key, n):
@@ -37,12 +39,8 @@ if __name__ == "__main__":
     }
     options = {"n": STRATA * CLUSTERS * SUBJECTS, "replicates": REPLICATES, "seed": 1, "bootstrap": RESAMPLES}
     columns = {}
-    for interval in ("normal", "percentile", "bca"):
-        table = eq.simulate(generate, estimators, TRUTH, interval=interval, **options).summary()
-        columns |= {"linearised": table.coverage, f"Rao-Wu, {interval}": table.bootstrap_coverage}
-    print(
-        pd.DataFrame(columns)
-        .join(table[["coverage_mcse", "failed", "bootstrap_failed"]])
-        .round(3)
-        .to_string()
-    )
+    for interval, name in INTERVALS.items():
+        found = eq.simulate(generate, estimators, TRUTH, interval=interval, **options).summary()
+        columns |= {"Linearised": found.coverage, f"Rao–Wu, {name}": found.bootstrap_coverage}
+    table = pd.DataFrame(columns).assign(Failed=found.failed).droplevel("estimator").rename(index=LABELS)
+    print(eq.export_table(table.rename_axis("Parameter"), "markdown"))

@@ -1,8 +1,9 @@
-"""Prints the simulation table of docs/two-phase.md."""
+"""Prints the simulation table of docs/two-phase.md, then what was warned of. Arguments choose designs."""
 
 import sys
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 import eqsolve as eq
@@ -44,21 +45,47 @@ OTHERS = {
     "vl": models.MissingCovariateLogit("y ~ x + z", ["w"], "vl"),
 }
 DESIGNS = {
-    "logistic": ({}, OTHERS | DEFAULTS),
-    "wrong imputation": ({"curved": True}, DEFAULTS),
-    "continuous surrogate": ({"surrogate": "continuous"}, DEFAULTS),
-    "ordinal": ({"outcome": "ordinal"}, {"conditional": models.MissingCovariateOrdinal("y ~ x + z", ["w"])}),
-    "linear": ({"outcome": "normal"}, raked(LINEAR)),
-    "incomplete outcome": ({"outcome": "normal", "lacks": "y"}, raked(LINEAR, "y0")),
-    "cox": ({"outcome": "survival"}, raked(models.Cox("time ~ x + z", "y"))),
+    "Logistic": ({}, OTHERS | DEFAULTS),
+    "Logistic, wrong imputation": ({"curved": True}, DEFAULTS),
+    "Logistic, continuous surrogate": ({"surrogate": "continuous"}, DEFAULTS),
+    "Ordinal": ({"outcome": "ordinal"}, {"conditional": models.MissingCovariateOrdinal("y ~ x + z", ["w"])}),
+    "Linear": ({"outcome": "normal"}, raked(LINEAR)),
+    "Linear, incomplete outcome": ({"outcome": "normal", "lacks": "y"}, raked(LINEAR, "y0")),
+    "Cox": ({"outcome": "survival"}, raked(models.Cox("time ~ x + z", "y"))),
 }
+TRUTH = {"x": 0.7, "z": 0.5}
+
+
+def simulated(design):
+    settings, estimators = DESIGNS[design]
+    return eq.simulate(
+        generate, estimators, TRUTH, n=2000, replicates=1000, seed=1, scenarios={design: settings}
+    )
+
+
+def pair(values, digits):
+    return ", ".join(f"{value:z.{digits}f}".replace("-", "−") for value in values)
+
+
+def rows(design, study):
+    for position, (method, own) in enumerate(study.summary().groupby("estimator", sort=False)):
+        own = own.droplevel("estimator").loc[[*TRUTH]]
+        yield {
+            "Design": "" if position else design,
+            "Method": method,
+            "Bias of X, Z": pair(own.bias, 3),
+            "SD": pair(own.sd, 3),
+            "Mean standard error": pair(own.ase, 3),
+            "Coverage, %": pair(100 * own.coverage, 1),
+            "Warned": own.warned.max(),
+            "Failed": own.failed.max(),
+        }
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or DESIGNS:
-        settings, estimators = DESIGNS[name]
-        truth, scenario = {"x": 0.7, "z": 0.5}, {name: settings}
-        study = eq.simulate(generate, estimators, truth, n=2000, replicates=1000, seed=1, scenarios=scenario)
-        print(study.to_markdown(columns=["bias", "sd", "ase", "coverage", "failed", "warned"]))
+    studies = {design: simulated(design) for design in sys.argv[1:] or DESIGNS}
+    table = pd.DataFrame([row for design, study in studies.items() for row in rows(design, study)])
+    print(eq.export_table(table, "markdown", index=False))
+    for design, study in studies.items():
         validated = np.mean([study.data(at).notna().all(axis=1).mean() for at in range(20)])
-        print(f"Validated: {validated:.0%}", study.warnings().to_string(), sep="\n", flush=True)
+        print(f"{design}: {validated:.0%} validated", study.warnings().to_string(), sep="\n")

@@ -37,6 +37,24 @@ def test_a_console_block_is_run_again_unless_its_data_are_absent(tmp_path, monke
     assert outputs.with_consoles(page) == page.replace("old", "new")
 
 
+def test_the_table_after_a_benchmark_is_the_one_that_it_prints(tmp_path, monkeypatch):
+    monkeypatch.setattr(outputs, "ROOT", tmp_path)
+    (tmp_path / "benchmarks").mkdir()
+    (tmp_path / "benchmarks" / "__init__.py").touch()
+    (tmp_path / "benchmarks" / "one.py").write_text("print('Title', '| new |', '', '| more |', sep='\\n')")
+    page = "| before |\n\nBy `python -m benchmarks.one`, in\ntwo lines:\n\n| old |\n\n| after |\n"
+    assert outputs.with_tables(page) == page.replace("old", "new")
+
+
+def test_every_benchmark_that_the_manual_names_has_its_table():
+    text = "\n".join(PAGES.values())
+    named = re.findall(r"python (?:-m )?benchmarks[./](\w+)", text)
+    assert named and [f"benchmarks.{name}" for name in named] == [
+        block[2] for block in outputs.MEASURED.finditer(text)
+    ]
+    assert all((ROOT / "benchmarks" / f"{name}.py").exists() for name in named)
+
+
 @pytest.mark.parametrize(
     "item",
     [

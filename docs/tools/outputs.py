@@ -2,8 +2,10 @@
 
 An `output` block gets what the Python block before it printed, and a `console` block what its own command
 printed. A picture that a page shows from docs/pictures is the file of that name that its code saved.
+With --slow, the table that follows a benchmark's command is also replaced by the one that it prints.
 """
 
+import argparse
 import contextlib
 import io
 import os
@@ -22,6 +24,7 @@ PICTURES = ROOT / "docs" / "pictures"
 DATA = Path(os.environ.get("EQSOLVE_BENCH_DATA", ROOT.parent / "shared" / "data")).resolve()
 BLOCK = re.compile(r"```(python|output)\n(.*?)```", re.DOTALL)
 CONSOLE = re.compile(r"```console\n\$ python (.*?)\n.*?```", re.DOTALL)
+MEASURED = re.compile(r"(`python -m (benchmarks\.\w+)`(?:.+\n)+\n)(\|.*\n)+")
 
 
 def pages():
@@ -51,6 +54,10 @@ def with_outputs(text, name):
     return BLOCK.sub(filled, text)
 
 
+def printed_by(*arguments):
+    return subprocess.check_output([sys.executable, *arguments], cwd=ROOT, encoding="utf-8")
+
+
 def with_consoles(text):
     """The page, once its commands have run. One whose data may not be redistributed needs them in `DATA`."""
 
@@ -59,18 +66,30 @@ def with_consoles(text):
         if absent := [word for word in words if isinstance(word, Path) and not word.exists()]:
             print(f"Not run, for want of {absent[0]}: {block[1]}", file=sys.stderr)
             return block[0]
-        printed = subprocess.check_output([sys.executable, *words], cwd=ROOT, encoding="utf-8")
-        return fenced("console", f"$ python {block[1]}\n{printed}")
+        return fenced("console", f"$ python {block[1]}\n{printed_by(*words)}")
 
     return CONSOLE.sub(filled, text)
 
 
-def refresh(page):
+def with_tables(text):
+    """The page, once its benchmarks have run. What they print besides, which its prose may cite, is shown."""
+
+    def filled(block):
+        printed = printed_by("-m", block[2])
+        print(printed)
+        return block[1] + studies.FIRST_TABLE.search(printed)[0]
+
+    return MEASURED.sub(filled, text)
+
+
+def refresh(page, slow):
     import matplotlib.pyplot as plt
 
     if page.parent == studies.FOLDER:
         studies.refresh(page.stem)
     text = with_consoles(page.read_text())
+    if slow:
+        text = with_tables(text)
     if "```output" in text or pictures_in(text):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             text = with_outputs(text, page.name)
@@ -82,5 +101,9 @@ def refresh(page):
 
 
 if __name__ == "__main__":
-    for each in [Path(name).resolve() for name in sys.argv[1:]] or pages():
-        refresh(each)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pages", nargs="*", type=Path, help="by default all")
+    parser.add_argument("--slow", action="store_true", help="also run the benchmarks behind the tables")
+    arguments = parser.parse_args()
+    for each in arguments.pages or pages():
+        refresh(each.resolve(), arguments.slow)
