@@ -69,7 +69,7 @@ def pair(values, digits):
 
 def rows(design, study):
     for position, (method, own) in enumerate(study.summary().groupby("estimator", sort=False)):
-        own = own.droplevel("estimator").loc[[*TRUTH]]
+        own = own.droplevel(["scenario", "estimator"]).loc[[*TRUTH]]
         yield {
             "Design": "" if position else design,
             "Method": method,
