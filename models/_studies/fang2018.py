@@ -157,5 +157,11 @@ STUDY = Study(
             estimator="pseudo",
             parameter="Intercept|u",
         ),
+        Cause(
+            "probably the solver: the printed β is like that from seeking a root of the score, which here is "
+            "often not the maximum",
+            scenario="B4",
+            estimator="pseudo|adjusted",
+        ),
     ],
 )
