@@ -13,6 +13,7 @@ from eqsolve._errors import (
     EqsolveError,
     EqsolveWarning,
     IdentificationError,
+    collected_warnings,
     warn,
 )
 from eqsolve._garbage import collector_paused as _collector_paused
@@ -92,7 +93,7 @@ _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 _MODULES = ("datasets", "models", "plots")
 
 __all__ = ["ConvergenceError", "DataError", "EqsolveError", "EqsolveWarning", "IdentificationError", "warn"]
-__all__ += [*_HOME_OF, *_MODULES]
+__all__ += ["collected_warnings", *_HOME_OF, *_MODULES]
 
 
 def __dir__() -> list[str]:

@@ -79,7 +79,19 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """The library's warnings in this thread alone. Python's own filters belong to the whole process."""
+    """Collect the library's warnings in place of showing them, as a model does when a check makes a refit.
+
+    Unlike `warnings.catch_warnings`, it affects only the present thread and changes no filter.
+
+    Returns:
+        A context manager. It gives a list, to which each warning's text is added.
+
+    >>> import eqsolve as eq
+    >>> with eq.collected_warnings() as messages:
+    ...     eq.warn("The instrument is weak.")
+    >>> messages
+    ['The instrument is weak.']
+    """
     messages: list[str] = []
     token = _collected.set(messages)
     try:

@@ -17,6 +17,8 @@ from eqsolve._types import Values
 
 # A numeric variable with more values than this may be a measurement rather than a set of groups.
 _FEW_LEVELS = 20
+
+_NO_AND_YES = {("0", "1"), ("no", "yes"), ("n", "y"), ("false", "true"), ("negative", "positive")}
 # One of the values of a categorical variable.
 Level: TypeAlias = Hashable
 
@@ -48,6 +50,8 @@ class Column(ABC):
 
     variables: tuple[str, ...]
     stateful: bool = False
+    # What a fit that reads the column warns of.
+    _caution: str | None = None
 
     @abstractmethod
     def values(self, data: pd.DataFrame) -> np.ndarray:
@@ -66,6 +70,11 @@ class Column(ABC):
         Without it, simulations build the whole estimator again for each data set.
         """
         raise NotImplementedError
+
+    @property
+    def _is_users(self) -> bool:
+        """Then nothing is known of how it computes its values."""
+        return not type(self).values.__module__.startswith("eqsolve.")
 
     def _on(self, data: Data) -> Values:
         return np.asarray(self.values(data.frame))
@@ -171,7 +180,10 @@ class Categories(Column):
     def binary(
         cls, variable: str, data: pd.DataFrame, *, event: Level = None, role: str | None = None
     ) -> Categories:
-        """A two-valued column coded 1 for the event: `event` if given, else 1, True or the later level."""
+        """A two-valued column coded 1 for the event: `event` if given, else 1, True or the later level.
+
+        A fit warns if nothing but the sorting of the two values chose the event.
+        """
         numbers_in(column_of(data, variable), variable, data.index)
         levels = _levels_of(column_of(data, variable))
         if len(levels) != 2:
@@ -188,7 +200,14 @@ class Categories(Column):
                     f"event={event!r} is not a value of {variable!r}. Choose from: {listing(levels)}."
                 )
             levels.sort(key=lambda level: bool(level == matches[0]))
-        return cls(variable, data, levels=levels, role=role)
+        column = cls(variable, data, levels=levels, role=role)
+        if event is None and not _says_which_is_the_event(data[variable], levels):
+            other, chosen = column.labels
+            column._caution = (
+                f"The event is taken to be {variable} = {chosen}, only because that sorts after {other}. Say "
+                f"which it is, with event={levels[1]!r} or event={levels[0]!r}."
+            )
+        return column
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -208,6 +227,15 @@ def _levels_of(values: pd.Series) -> list[Level]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return list(present.cat.remove_unused_categories().cat.categories)
     return sorted(present.unique().tolist(), key=lambda level: (isinstance(level, str), level))
+
+
+def _says_which_is_the_event(values: pd.Series, levels: Sequence[Level]) -> bool:
+    """Whether the later level is the event by its meaning, or by an order that somebody gave the two."""
+    meanings = [str(level).strip().casefold() for level in levels]
+    if set(levels) == {0, 1} or tuple(meanings) in _NO_AND_YES:
+        return True
+    is_sorted = list(levels) == sorted(levels, key=lambda level: (isinstance(level, str), level))
+    return isinstance(values.dtype, pd.CategoricalDtype) and (values.dtype.ordered or not is_sorted)
 
 
 def _looks_continuous(values: pd.Series, strict: bool) -> bool:

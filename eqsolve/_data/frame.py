@@ -18,6 +18,9 @@ from eqsolve._errors import DataError, listing, unknown
 from eqsolve._jax.arrays import aligned
 from eqsolve._types import DataLike, Values
 
+# Numbers that differ by this share of their size are taken to differ only by rounding, as in R.
+ROUNDING = 1.5e-8
+
 
 class GapError(DataError):
     """Values are missing where none may be. `missing="drop"` removes `rows` and tries again."""
@@ -28,10 +31,14 @@ class GapError(DataError):
 
 
 class Context(NamedTuple):
-    """The derived columns that a stack `shares`, and the variables that each complete-case part `needs`."""
+    """The derived columns that a stack `shares`, and the variables that each complete-case part `needs`.
+
+    `fixed` has the values at which the fit holds parameters of the estimator that is being planned.
+    """
 
     shares: Mapping[str, object]
     needs: Mapping[Hashable, tuple[Hashable, ...]]
+    fixed: Mapping[str, ArrayLike] = {}
 
 
 _NO_CONTEXT = Context({}, {})
@@ -153,6 +160,11 @@ class Data:
         clone = object.__new__(Data)
         vars(clone).update(vars(self), frame=self.frame, context=context)
         return clone
+
+    def holding(self, fixed: Mapping[str, ArrayLike] | None) -> Data:
+        """For planning an estimator that has these parameters held."""
+        is_same = not (fixed or self.context.fixed)
+        return self if is_same else self.in_context(self.context._replace(fixed=fixed or {}))
 
     def with_columns(self, changed: Mapping[str, Values]) -> Data:
         """The same rows, with arrays in place of some columns or beside them."""
@@ -283,6 +295,11 @@ def numbers_in(values: Values, name: object, index: pd.Index) -> np.ndarray | No
     numbers = np.full(gaps.shape, np.nan)
     numbers[~gaps] = present.astype(float)
     return numbers
+
+
+def made_whole(numbers: np.ndarray) -> np.ndarray:
+    """With any number that is whole but for rounding, such as 0.07 * 100, made exactly so."""
+    return np.where(np.isclose(numbers, numbers.round(), ROUNDING, 0), numbers.round(), numbers)
 
 
 def in_type_of(numbers: np.ndarray, dtype: object) -> np.ndarray:

@@ -54,7 +54,7 @@ class Origin:
         )
         self.frame = base.copy(deep=False)
         self.frame.index = base.index.copy(deep=True)
-        self.coded: dict[tuple[str, bool], object] = {}
+        self.coded: dict[Hashable, object] = {}
         with _lock:
             _live[id(self)] = self
 

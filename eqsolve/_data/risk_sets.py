@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Generic, NamedTuple
 
 import numpy as np
 
+from eqsolve._data.frame import ROUNDING
 from eqsolve._types import ArrayT
 
 
@@ -18,6 +20,19 @@ class Slots(NamedTuple, Generic[ArrayT]):
 
     exits: ArrayT
     entries: ArrayT | None
+
+
+def without_rounding(columns: Sequence[ArrayT], xp: ModuleType = np) -> list[ArrayT]:
+    """Columns of times, in which those that differ only by rounding are all the least of them."""
+    ascending = xp.sort(xp.concatenate(columns))
+    with np.errstate(invalid="ignore"):
+        steps, is_finite = xp.diff(1.0 * ascending, prepend=-xp.inf), xp.isfinite(ascending)
+    distinct = (steps > 0) & is_finite
+    typical = xp.where(distinct, xp.abs(ascending), 0).sum() / xp.maximum(distinct.sum(), 1)
+    # Whole seconds stay apart, however far the origin is.
+    is_new = ~(steps <= xp.minimum(ROUNDING * typical, 1e-3))
+    least = xp.maximum.accumulate(xp.where(is_new, xp.arange(len(ascending)), 0))
+    return [ascending[least[xp.searchsorted(ascending, each)]] for each in columns]
 
 
 def slots_of(

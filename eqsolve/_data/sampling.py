@@ -16,6 +16,7 @@ from eqsolve._data.frame import (
     first_of_each,
     gaps_in,
     group_codes,
+    made_whole,
     numbers_in,
     raise_if_gaps,
 )
@@ -40,7 +41,8 @@ class Sampling:
     """Per-row counts and sampling weights, and cluster codes for none, one or two ways of clustering.
 
     If the rows are records of units, `heads` has the row of each one's first, which alone has a count.
-    A survey's `design` takes the place of the clusters.
+    A survey's `design` takes the place of the clusters. If matched sets were made the clusters, `stated` has
+    those that the user gave, if any.
     """
 
     counts: np.ndarray
@@ -49,6 +51,7 @@ class Sampling:
     weighted: bool = False
     heads: np.ndarray | None = None
     design: SurveyDesign | None = None
+    stated: tuple[np.ndarray, ...] | None = None
 
     @classmethod
     def read(
@@ -64,7 +67,7 @@ class Sampling:
                 scales * np.divide(counts, whole, out=1 + 0 * whole, where=whole > 0),
                 True,
             )
-        if freq_weights is not None and (counts % 1 != 0).any():
+        if freq_weights is not None and ((counts := made_whole(counts)) % 1 != 0).any():
             raise DataError(
                 f"freq_weights are row counts, but they are not whole numbers in "
                 f"{describe_rows(data.index, counts % 1 != 0)}. Pass sampling weights as weights= instead."
@@ -93,6 +96,10 @@ class Sampling:
             row = int(np.argmax(differs))
             unit = f"of row {data.index[row]}" if name is None else f"{name}={np.asarray(data[name])[row]}"
             raise DataError(f"The unit {unit} {fault}.")
+
+    @property
+    def stated_clusters(self) -> tuple[np.ndarray, ...]:
+        return self.clusters if self.stated is None else self.stated
 
     @property
     def record_counts(self) -> np.ndarray:

@@ -29,9 +29,13 @@ class Scope:
     """The values that the names in some formulas had where, and when, their estimator was made.
 
     `arguments` may hold the formulas at any depth. A name that had no value then is looked for when needed.
+    `is_built_in` says that the estimator is one of the library's models.
     """
 
-    def __init__(self, *arguments: object) -> None:
+    is_built_in = False
+
+    def __init__(self, *arguments: object, is_built_in: bool = False) -> None:
+        self.is_built_in = is_built_in
         self._values: dict[str, object] = {}
         texts = [_code_in(text) for text in _texts_in(arguments)]
         self._place, visible = _caller() if any(texts) else ("", {})

@@ -17,7 +17,7 @@ from eqsolve._data.frame import (
     raise_if_gaps,
 )
 from eqsolve._data.reads import Derived, Read, Source, Variant, variant
-from eqsolve._data.risk_sets import Slots, slots_of
+from eqsolve._data.risk_sets import Slots, slots_of, without_rounding
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.variants import Varied
 from eqsolve._errors import DataError, unknown
@@ -117,7 +117,7 @@ class Sources:
             if self.numbers(source).ndim > 1:
                 raise DataError(f"Column {name!r} must hold one time for each row. Give a plain column.")
             raise_if_gaps(self.gaps(source), self.data.index, name, "a time")
-        *entries, times = map(self.numbers, timed)
+        *entries, times = without_rounding(list(map(self.numbers, timed)))
         if entries and (late := entries[0] >= times).any():
             raise DataError(
                 f"The entry {names[0]!r} is at or after the exit {names[1]!r} in "

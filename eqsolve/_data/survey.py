@@ -27,7 +27,8 @@ class Survey:
         fpc: The number of clusters in the population of each stratum, or a list with one for each stage.
             Without it, a stage is taken as drawn with replacement.
         lonely: For a stratum with one cluster: "fail"; "certainty" or "remove", which give it no variance;
-            "adjust", which measures it from 0; or "average", which gives it the mean of the other strata's.
+            "adjust", which measures it from the mean of all clusters; or "average", which gives it the mean
+            of the other strata's.
         replicate_weights: A list of columns, each a whole set of weights, in place of strata and clusters.
         scale, rscales: The variance is `scale` × Σ `rscales`[r] × (θᵣ − θ)². For R replicates, `scale` is
             (R − 1)/R for a jackknife, 1/R for balanced repeated replication, 1/(R(1 − ρ)²) for Fay's, and

@@ -154,10 +154,27 @@ class StagedDesign(SurveyDesign):
         first = self.stages[0]
         return int(first.copies @ first.units_among(self.rows) - first.groups_among(self.rows).sum())
 
+    @cached_property
+    def adjusted(self) -> tuple[np.ndarray, float]:
+        """The first stage's units that `lonely="adjust"` measures from the mean, and how many that is over.
+
+        As in R, only the strata in use count.
+        """
+        first = self.stages[0]
+        units = first.groups_among(self.rows)[first.group] & (
+            np.arange(len(first.group)) <= first.of_row.max()
+        )
+        return units & first.lonely[first.group] & (self.survey.lonely == "adjust"), float(
+            first.copies @ units
+        )
+
     def deviations(self, values: np.ndarray) -> Deviations:
         found = []
         for stage in self.stages:
             totals, sampled = sum_by(values, stage.of_row[self.rows], len(stage.group)), stage.sampled
+            if stage is self.stages[0] and self.survey.lonely == "adjust":
+                lone, count = self.adjusted
+                totals[lone] -= totals.sum(axis=0) / count
             means = sum_by(totals, stage.group, len(sampled)) / sampled[:, None]
             factors = np.sqrt(self.shares(stage) * sampled / np.maximum(sampled - 1, 1))
             found.append((totals / stage.copies[:, None] - means[stage.group]) * factors[stage.group, None])

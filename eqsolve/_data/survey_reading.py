@@ -10,7 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve._data.columns import describe_cell
-from eqsolve._data.frame import Data, GapError, describe_rows, first_of_each, group_codes, numbers_in
+from eqsolve._data.frame import (
+    ROUNDING,
+    Data,
+    GapError,
+    describe_rows,
+    first_of_each,
+    group_codes,
+    made_whole,
+    numbers_in,
+)
 from eqsolve._data.sampling import Sampling, per_row, read_weights
 from eqsolve._data.survey import Survey
 from eqsolve._data.survey_design import ReplicateDesign, Stage, StagedDesign, SurveyDesign
@@ -32,16 +41,21 @@ def _whole_sample() -> Iterator[None]:
 
 
 class SurveyReader:
-    """`inside` marks the rows that are in the domain and have a weight.
+    """`inside` marks the rows that are in the domain, which may have a `name`, and have a weight.
 
     `survey` is already a design when a fit is repeated on its own rows.
     """
 
     def __init__(
-        self, survey: Survey | SurveyDesign, domain: PerRow | None, data: Data, freq_weights: PerRow | None
+        self,
+        survey: Survey | SurveyDesign,
+        domain: PerRow | None,
+        name: str | None,
+        data: Data,
+        freq_weights: PerRow | None,
     ) -> None:
         self._survey, self._data, self._freq_weights = survey, data, freq_weights
-        self._domain = domain if isinstance(domain, str) else None
+        self._domain = name
         self._designs: dict[Hashable, SurveyDesign] = {}
         with _whole_sample():
             self._weights = (
@@ -56,7 +70,7 @@ class SurveyReader:
                 )
             self.inside = self._weights > 0
             if domain is not None:
-                self.inside &= _read_domain(data, domain)
+                self.inside &= _read_domain(data, domain, name)
 
     def design(self, unit: Hashable = None) -> SurveyDesign:
         """Without clusters, what was sampled is the estimator's `unit`, or else the rows."""
@@ -87,13 +101,12 @@ class SurveyReader:
         return StagedDesign(survey, weights, rows, self._domain, found.stages, found.sizes)
 
 
-def _read_domain(data: Data, domain: PerRow) -> np.ndarray:
+def _read_domain(data: Data, domain: PerRow, name: str | None) -> np.ndarray:
     numbers = numbers_in(per_row(data, domain, "the domain"), "domain", data.index)
-    name = f"domain={domain!r}" if isinstance(domain, str) else "domain="
+    name = "domain=" if name is None else f"domain={name!r}"
     if numbers is None or ((numbers != 0) & (numbers != 1)).any():
         raise DataError(
-            f"{name} must be true or false (or 1 or 0) in every row. Store a condition, such as "
-            "data['sex'] == 2, as a column and name that."
+            f"{name} must be true or false (or 1 or 0) in every row. Write a condition, such as 'sex == 2'."
         )
     if not numbers.any():
         raise DataError(f"The domain is empty: {name} is false in every row. Check its condition.")
@@ -161,8 +174,9 @@ def _population(
     numbers = numbers_in(per_row(groups.data, name, "the population size"), name, groups.data.index)
     if numbers is None:
         raise DataError(f"fpc={name!r} must hold population sizes, not labels. Convert it, or name another.")
+    numbers = made_whole(numbers)
     sizes = numbers[groups.rows]
-    if (varies := np.bincount(of_row, numbers[present] != sizes[of_row]) > 0).any():
+    if (varies := np.bincount(of_row, ~np.isclose(numbers[present], sizes[of_row], ROUNDING, 0)) > 0).any():
         raise DataError(
             f"The population size {name!r} varies within {groups.named(varies)}. It is the number of units "
             "that could have been drawn there, so give all those rows the same one, or correct strata= and "
@@ -193,7 +207,8 @@ def _with_remedy(stage: Stage, survey: Survey, groups: _Groups, number: int) -> 
             'is conservative, and "average" gives it the mean variance of the others. If the data is a '
             "subset, pass all the rows and use domain=."
         )
-    if survey.lonely != "adjust":
+    # After the first stage, a lone unit is the mean of all those in its cluster.
+    if survey.lonely != "adjust" or number:
         return stage._replace(share=stage.share * ~stage.lonely)
     # Beside an empty unit, a lone one adds its squared total: to the sandwich, and to any resampling.
     partners = np.flatnonzero(stage.lonely)
@@ -223,6 +238,7 @@ def _read_replicates(data: Data, names: Sequence[str], weights: np.ndarray) -> n
     replicates = np.concatenate(parts, dtype=float)
     if len(replicates) < 2:
         raise DataError("replicate_weights= needs at least two columns. List the names of them all.")
+    _check_each_replicate(replicates, np.repeat(names, list(map(len, parts))), weights)
     typical = replicates.mean(axis=0)
     are_factors = 2 * np.abs(typical - (weights > 0)).sum() < np.abs(typical - weights).sum()
     if are_factors or not weights.sum() / 2 <= typical.sum() <= 2 * weights.sum():
@@ -232,6 +248,25 @@ def _read_replicates(data: Data, names: Sequence[str], weights: np.ndarray) -> n
             "multiply any factors by the sampling weights, and name those in weights=."
         )
     return replicates
+
+
+def _check_each_replicate(replicates: np.ndarray, names: np.ndarray, weights: np.ndarray) -> None:
+    """A pattern of names can also match a flag or an identifier, which alone can swamp the variance."""
+    used = weights > 0
+    is_flag = np.ptp(replicates[:, used], axis=1) == 0
+    if np.ptp(weights[used]) and 0 < (is_flag := is_flag & replicates.any(axis=1)).sum() < len(names) / 2:
+        raise DataError(
+            f"The replicate weight {listing(list(map(repr, names[is_flag].tolist())))} is the same in every "
+            "row, though the sampling weights vary, so it is a flag rather than a set of weights. Leave it "
+            "out of replicate_weights=."
+        )
+    gaps = np.abs(np.log(np.maximum(replicates.sum(axis=1), 1e-300) / np.median(replicates.sum(axis=1))))
+    if (is_odd := gaps > max(np.log(2), 20 * np.median(gaps))).any():
+        warn(
+            f"The replicate weight {listing(list(map(repr, names[is_odd].tolist())))} adds up to a total far "
+            "from the other replicates', so it decides much of the variance. If it is a flag or an "
+            "identifier, leave it out of replicate_weights=."
+        )
 
 
 def _scales(survey: Survey, count: int) -> np.ndarray:

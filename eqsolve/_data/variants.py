@@ -70,6 +70,10 @@ class Varied(Column):
         self.variables = tuple(name for name in read if name not in self._changes)
         self.stateful = bool(column and column.stateful)
 
+    @property
+    def _is_users(self) -> bool:
+        return any(each._is_users for each in (self._column, *self._members) if each)
+
     def values(self, data: pd.DataFrame) -> np.ndarray:
         return np.asarray(self._on(Data(data, data.index)))
 
@@ -124,6 +128,24 @@ class Varied(Column):
         if not self._members:
             return values
         return jnp.where(by_row(kept, values), values, values[_filler(jnp.isnan(values), kept, jnp)])
+
+
+def looks_at_other_rows(column: Column, data: Data) -> bool:
+    """Whether a user's column gives some row another value when the row stands alone."""
+    if not column._is_users or column.stateful:
+        return False
+    whole = np.asarray(column._on(data))
+    order = np.argsort(pd.factorize(whole.reshape(len(data), -1)[:, 0], sort=True)[0])
+    # The extremes show a trimming, and the rest a centring, a rank or a lag.
+    for row in np.union1d(order[np.linspace(0, len(data) - 1, 7).astype(int)], [0, len(data) - 1]):
+        try:
+            with np.errstate(all="ignore"):
+                alone = np.asarray(column._on(data.take(np.array([row]))), float)
+                if not np.allclose(alone[0], np.asarray(whole[row], float), 1e-9, 0, equal_nan=True):
+                    return True
+        except Exception:  # the user's code needs several rows
+            return True
+    return False
 
 
 def _filler(gaps: ArrayT, kept: ArrayT, xp: ModuleType) -> ArrayT:

@@ -20,6 +20,7 @@ from eqsolve._equations.interpolation import NODE_COUNTS, VALUES_PER_NODE
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.program import Program
 from eqsolve._equations.tracing import Findings, record
+from eqsolve._jax.runtime import is_plain
 
 _KEPT_KEYS, _KEPT_SHAPES = 96, 8
 _MERGE_TIES_FROM = 256
@@ -42,6 +43,13 @@ def _keep(cache: OrderedDict, key: Hashable, value: object, limit: int) -> None:
         cache.move_to_end(key)
         while len(cache) > limit:
             cache.popitem(last=False)
+
+
+def forget_if_plain() -> None:
+    """On the plain path, no call of the library uses a program that an earlier one made."""
+    if is_plain():
+        with _lock:
+            _known.clear()
 
 
 class Compiler:
@@ -143,14 +151,14 @@ class Compiler:
         distinct = min(
             (len(np.unique(sources.numbers(source))) for source in self._known.discovery.smooth), default=0
         )
-        return [count for count in NODE_COUNTS if count * VALUES_PER_NODE <= distinct]
+        return [count for count in NODE_COUNTS if count * VALUES_PER_NODE <= distinct and not is_plain()]
 
     def program(self, table: Table) -> Program:
         with _lock:
             return self._program(table)
 
     def _program(self, table: Table) -> Program:
-        if (known := self._known.programs.get(signature := table.signature)) is not None:
+        if (known := self._known.programs.get(signature := (table.signature, is_plain()))) is not None:
             _keep(self._known.programs, signature, known, _KEPT_SHAPES)
             return known
         structure, discovery = self.structure, self._known.discovery

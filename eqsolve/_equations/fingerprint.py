@@ -21,6 +21,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from eqsolve._jax.runtime import is_plain
+
 _PLAIN = {type(None), bool, int, str, bytes, range, type(Ellipsis)}
 _BY_REPR = (float, complex, str, int, slice, np.generic, np.dtype)
 _STATELESS_PACKAGES = {"eqsolve", "jax", "numpy", "math", "builtins"}
@@ -39,7 +41,7 @@ class _Doubt(Exception):
 def fingerprint(value: object) -> Hashable | None:
     """Equal only for values that certainly behave alike. None if there is any doubt."""
     try:
-        return _Walk().visit(value, 0, by_user=False)
+        return None if is_plain() else _Walk().visit(value, 0, by_user=False)
     except _Doubt:
         return None
 

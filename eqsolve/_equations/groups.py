@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,9 @@ from eqsolve._jax.faults import unchecked
 # Up to this many cells, a product with indicators is faster than scattering and gathering.
 _FEW_CELLS = 8
 _RUN = 16
+
+# Beyond this ratio of what is subtracted to what remains, fewer than seven digits do.
+_MOST_OUTSIDE = 1e9
 
 
 @dataclass(frozen=True)
@@ -68,26 +72,58 @@ class Cells:
 
 @dataclass(frozen=True)
 class RiskSets:
-    """Sums over those at risk in each of `slots`, and maxima over their `cells`. See `Slots`."""
+    """Sums over those at risk in each of `slots`, and maxima over their `cells`. See `Slots`.
+
+    `require` is told whether the row's own sum has kept its precision.
+    """
 
     cells: Cells
     slots: Cells
     entries: jax.Array | None
     weights: jax.Array
+    require: Callable[[jax.Array], None]
 
     def sum(self, values: jax.Array) -> jax.Array:
         if self.entries is None:
-            return self._at_risk(values)
-        # Those who have yet to enter are subtracted, which would leave rounding where nobody is at risk.
-        is_occupied = self._at_risk(1.0 * (jax.lax.stop_gradient(self.weights) != 0)) > 0.5
-        return jnp.where(by_row(is_occupied, values), self._at_risk(values), 0.0)
+            return _running(self.slots.sum(values), self._cell_of_slot)
+        # Those outside a risk set are added and subtracted again. If a covariate drifts they can be far
+        # larger than those inside, so each sum runs from the end of time that has less outside.
+        sizes = jnp.abs(jax.lax.stop_gradient(values))
+        (exited, not_entered), (entered, gone) = self._from_either_end(sizes)
+        is_late = not_entered <= gone
+        (first, before), (second, after) = self._from_either_end(values)
+        sums = jnp.where(is_late, first - before, second - after)
+        inside = jnp.where(is_late, exited - not_entered, entered - gone)
+        is_precise = (jnp.minimum(not_entered, gone) <= _MOST_OUTSIDE * inside) | ~self._has_any(sizes != 0)
+        self.require(self.own(1.0 * is_precise) == 1)
+        return jnp.where(by_row(self._has_any(jax.lax.stop_gradient(self.weights) != 0), values), sums, 0.0)
 
-    def _at_risk(self, values: jax.Array) -> jax.Array:
-        changes = self.slots.sum(values)
-        if self.entries is not None:
-            leaving = jnp.where(by_row(self.entries >= 0, values), values, 0.0)
-            changes -= Cells(self.entries.clip(0), self.slots.count, None).sum(leaving)
-        return _running(changes, self._cell_of_slot)
+    def _has_any(self, flags: jax.Array) -> jax.Array:
+        """Whether anybody at risk is flagged. Elsewhere a sum is only rounding."""
+        return jnp.subtract(*self._from_either_end(1.0 * flags)[0]) > 0.5
+
+    def _from_either_end(self, values: jax.Array) -> tuple[tuple[jax.Array, jax.Array], ...]:
+        """Two pairs of sums, each of which differ by the sum over those at risk.
+
+        Those who exit at a time or later, and of them who enter no earlier; then those who enter before it,
+        and of them who exit before it.
+        """
+        assert self.entries is not None
+        cells, is_late = self._cell_of_slot, by_row(self.entries >= 0, values)
+        exits = self.slots.sum(values)
+        entries = Cells(self.entries.clip(0), self.slots.count, None).sum(jnp.where(is_late, values, 0.0))
+        from_the_start = self.for_sums(self.cells.sum(jnp.where(is_late, 0.0, values)))
+
+        def earlier(by_slot: jax.Array) -> jax.Array:
+            following = jnp.roll(by_slot, -1, 0).at[-1].set(0.0)
+            if cells is not None:
+                following = jnp.where(by_row(cells == jnp.roll(cells, -1), following), following, 0.0)
+            return _running(following[::-1], None if cells is None else cells[::-1])[::-1]
+
+        return (_running(exits, cells), _running(entries, cells)), (
+            from_the_start + earlier(entries),
+            earlier(exits),
+        )
 
     @cached_property
     def _cell_of_slot(self) -> jax.Array | None:

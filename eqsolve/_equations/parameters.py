@@ -117,12 +117,20 @@ class Entry:
         return slice(self.offset, self.offset + math.prod(self.shape))
 
 
+def bounds_of(entry: Entry) -> dict[int, tuple[float, ...]]:
+    """By position, the free-scale values that are as good as its bounds, though logarithms stay finite."""
+    positions = range(entry.span.start + (entry.constraint == "increasing"), entry.span.stop)
+    ends = (-100.0, 36.0) if entry.constraint == "between 0 and 1" else (-100.0,)
+    return dict.fromkeys(positions, ends) if entry.constraint else {}
+
+
 @dataclass(frozen=True)
 class View:
     """Labelled, named values as a function of the flat vector that is solved for.
 
     `positions` is set when the values are just entries of that vector, so that no derivative is needed.
-    `bare` marks a single unnamed array, which functions receive as an array rather than a dict.
+    `bare` marks a single unnamed array, which functions receive as an array rather than a dict. A function
+    that `may_jump` holds an operation that can be discontinuous.
     """
 
     function: Callable[[jax.Array], jax.Array]
@@ -130,6 +138,7 @@ class View:
     entries: tuple[Entry, ...]
     positions: tuple[int, ...] | None = None
     bare: bool = False
+    may_jump: bool = False
 
     def named(self, flat: jax.Array) -> Theta:
         vector = self.function(flat)
@@ -155,30 +164,26 @@ class View:
         """Only the values at these positions, known by their labels."""
         function, index = self.function, np.array(kept, dtype=int)
         positions = None if self.positions is None else tuple(self.positions[i] for i in kept)
-        return View(lambda flat: function(flat)[index], tuple(self.labels[i] for i in kept), (), positions)
+        labels = tuple(self.labels[i] for i in kept)
+        return View(lambda flat: function(flat)[index], labels, (), positions, may_jump=self.may_jump)
 
     def shifted(self, offset: int, size: int) -> View:
         """The same values when this estimator's parameters sit at `offset` in a longer vector."""
         function = self.function
         positions = None if self.positions is None else tuple(offset + i for i in self.positions)
-        return View(
-            lambda flat: function(flat[offset : offset + size]),
-            self.labels,
-            self.entries,
-            positions,
-            self.bare,
+        return replace(
+            self, function=lambda flat: function(flat[offset : offset + size]), positions=positions
         )
 
     def under(self, name: str) -> View:
         """As one vector called `name`, with labels such as `name[age]`."""
         if len(self.labels) == 1 and self.entries[0].shape == () and self.bare:
-            return View(
-                self.function, (name,), (Entry(name, (), 0, self.entries[0].constraint),), self.positions
-            )
+            entry = Entry(name, (), 0, self.entries[0].constraint)
+            return replace(self, labels=(name,), entries=(entry,), bare=False)
         own = [label[6:-1] if self.bare and label.startswith("theta[") else label for label in self.labels]
         inner = [Entry(f"{name}.{e.name}", e.shape, e.offset, e.constraint) for e in self.entries]
         labels = tuple(f"{name}[{label}]" for label in own)
-        return View(self.function, labels, (Entry(name, (len(labels),), 0), *inner), self.positions)
+        return replace(self, labels=labels, entries=(Entry(name, (len(labels),), 0), *inner), bare=False)
 
     def through(self, matrix: np.ndarray) -> View:
         """The same values, when the vector that they read is `matrix` times the one that is solved for."""
@@ -206,6 +211,7 @@ def join(views: Sequence[View]) -> View:
         _distinct(labels, entries),
         tuple(entries),
         sum(direct, ()) if len(direct) == len(views) else None,
+        may_jump=any(view.may_jump for view in views),
     )
 
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Column
 from eqsolve._data.reads import Derived, Read, Source
-from eqsolve._equations.parameters import Theta, View, free_values
+from eqsolve._equations.parameters import Theta, View, bounds_of, free_values
 from eqsolve._types import ArrayT, SubjectFunction
 
 
@@ -118,6 +118,11 @@ class Block:
         return bool(self.start or self.piloted_by)
 
     @property
+    def is_built_in(self) -> bool:
+        """Whether its function is a built-in model's, which the user can neither read nor restart."""
+        return str(getattr(self.function, "__module__", "")).startswith("eqsolve.models")
+
+    @property
     def size(self) -> int:
         return self.span.stop - self.span.start
 
@@ -145,6 +150,9 @@ class Structure:
     `natural` views every parameter, and `reported` what `params` holds. `density` is the true
     log-likelihood that the blocks maximise, if there is one, and `predict` the mean for a row.
     `coupled` blocks read later blocks' parameters, so they must end by being solved together.
+    `counted` views the coefficients that use up degrees of freedom, which the user's `report=` does not
+    change. `declared` views those that would, if the estimator were a model's, whose `report=` sets nuisances
+    apart.
     """
 
     blocks: tuple[Block, ...]
@@ -154,6 +162,11 @@ class Structure:
     density: Block | None = None
     predict: Block | None = None
     coupled: bool = False
+    counted: tuple[View, ...] = ()
+    declared: tuple[View, ...] = ()
+
+    def coefficients(self, flat: jax.Array) -> jax.Array:
+        return jnp.concatenate([view.function(flat) for view in self.counted or [self.reported]])
 
     def with_blocks(self, change: Callable[[Block], Block]) -> Structure:
         density, predict = (change(block) if block else None for block in (self.density, self.predict))
@@ -181,7 +194,8 @@ class Plan:
 
     `copies` gives the position of a parameter's first estimate, where a later one builds on it. A plan in
     another basis keeps its `original` structure, to which `start` still refers. `main_part` is the estimator
-    whose parameters a stack reports, made able to stand alone.
+    whose parameters a stack reports, made able to stand alone. `bounds` has the positions of the constrained
+    parameters whose estimates are on their bounds: they are solved for, but have no variance.
     """
 
     structure: Structure
@@ -191,6 +205,7 @@ class Plan:
     copies: Mapping[int, int] = field(default_factory=dict)
     original: Structure | None = None
     main_part: object = None
+    bounds: tuple[int, ...] = ()
 
     @property
     def basis(self) -> Basis | None:
@@ -219,8 +234,30 @@ class Plan:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """The positions of the parameters that are estimated."""
-        return np.array([at for at in self.structure.estimated if at not in self.fixed], dtype=int)
+        """The positions of the parameters that are estimated, and are not on a bound."""
+        return np.array([at for at in self._unknown if at not in self.bounds], dtype=int)
+
+    @property
+    def _unknown(self) -> tuple[int, ...]:
+        return tuple(at for at in self.structure.estimated if at not in self.fixed)
+
+    @cached_property
+    def ends(self) -> dict[int, tuple[float, ...]]:
+        """For each constrained parameter that is estimated, the free-scale values that stand for its bounds."""
+        found: dict[int, tuple[float, ...]] = {}
+        for block in self.structure.blocks:
+            for entry in block.own.entries:
+                found |= {block.span.start + at: ends for at, ends in bounds_of(entry).items()}
+        rows = np.eye(self.structure.size)
+        return {
+            at: ends
+            for at, ends in found.items()
+            if at in self._unknown and (self.basis is None or (self.basis.matrix[at] == rows[at]).all())
+        }
+
+    def bounded_at(self, theta: np.ndarray) -> Plan:
+        bounds = tuple(at for at, ends in self.ends.items() if theta[at] in ends)
+        return self if bounds == self.bounds else replace(self, bounds=bounds)
 
     @property
     def initial(self) -> np.ndarray:
@@ -264,7 +301,7 @@ class Plan:
         first, *rest = (stage for stage in stages if stage not in pilots)
         # The first block reads later blocks' parameters, so those need their starting values already.
         first = first._replace(starts=first.starts + tuple(start for stage in rest for start in stage.starts))
-        return [*pilots, first, *rest, Stage(None, tuple(self.free.tolist()), 0, False, True)]
+        return [*pilots, first, *rest, Stage(None, self._unknown, 0, False, True)]
 
 
 class Stage(NamedTuple):

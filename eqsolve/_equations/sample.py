@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -15,6 +16,11 @@ from eqsolve._equations.groups import Cells, RiskSets
 from eqsolve._equations.row import Lens, Names, Row, RowFunction
 from eqsolve._errors import DataError
 from eqsolve._jax.arrays import by_row
+
+_LOST_PRECISION = (
+    "A sum over a risk set has lost its precision, because both earlier and later rows have far larger "
+    "terms. Subtract from each covariate its trend in time, which cancels from a partial likelihood."
+)
 
 
 class Term(NamedTuple):
@@ -224,7 +230,8 @@ class Sample:
         if others.at_risk is None:
             return _Gathered(values, weights, found.get("exit", cells))
         entries = found["entry"].codes if "entry" in found else None
-        return _Gathered(values, weights, RiskSets(cells, found["exit"], entries, weights))
+        require = partial(self._row._insist, message=_LOST_PRECISION)
+        return _Gathered(values, weights, RiskSets(cells, found["exit"], entries, weights, require))
 
 
 def _groupings(others: _Others, lens: Lens) -> list[Read]:

@@ -17,7 +17,7 @@ from eqsolve._data.layout import Layout
 from eqsolve._data.reads import Read, Source
 from eqsolve._data.table import Table
 from eqsolve._equations.bodies import Body
-from eqsolve._equations.plan import Block
+from eqsolve._equations.plan import Block, Kind
 from eqsolve._equations.populations import Everyone, Units, over_rows
 from eqsolve._equations.row import Condition, Row, Scope
 from eqsolve._equations.sample import Population, Sample
@@ -26,7 +26,7 @@ from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.errors import explained
 from eqsolve._jax.faults import Fault, unchecked
 from eqsolve._jax.recording import Recording
-from eqsolve._jax.rewriting import checked_and_simplified
+from eqsolve._jax.rewriting import checked_and_simplified, without_stops
 from eqsolve._jax.steps import smoothed
 from eqsolve._jax.summation import Summation
 
@@ -53,6 +53,12 @@ _FAULTS = {
         (),
         DataError,
     ),
+    Fault.NEGATIVE_POWER: Condition(
+        "The function raises a whole number to a negative whole power, for which JAX quietly gives a wrong "
+        'whole number. Make the base a float, as in 2.0 ** -row["k"].',
+        (),
+        DataError,
+    ),
 }
 
 
@@ -72,7 +78,7 @@ class Traced:
     change. `row_floats` and `shared_floats` are its largest arrays for one row and for the whole sample, and
     `factor_floats` the largest for one row that the total needs and that is not plain data. `data_floats` is
     a row's widest entry. If it has steps, `step_spreads` is `Smoothed.spreads`, with the same arguments as
-    `function`.
+    `function`. It `has_pairs` if an average is taken again for each row.
     """
 
     function: Callable[..., Evaluated]
@@ -87,6 +93,7 @@ class Traced:
     uses_total: bool
     step_spreads: Callable[..., list[tuple[jax.Array, jax.Array]]] | None
     by_unit: bool
+    has_pairs: bool
 
     @property
     def uses_sample(self) -> bool:
@@ -177,8 +184,11 @@ def record(
     with explained():
         recording = Recording(one_row, spec((size,)), entries, arrays, spec((table.rows,)))
     roles = [Mark.THETA, *[Mark.ROW] * len(entries), *[Mark.SAMPLE] * len(arrays), Mark.SAMPLE | Mark.WEIGHTS]
-    (value, *declared), largest = dependence(recording.closed, roles)
-    closed, is_checked = checked_and_simplified(recording)
+    found = dependence(recording.closed, roles)
+    # In a likelihood, a stop on θ decides the score itself. It stays, and the fit checks the derivatives.
+    closed = without_stops(recording.closed, found.stops if block.kind is Kind.LIKELIHOOD else ())
+    (value, *declared), largest, _ = found if closed is recording.closed else dependence(closed, roles)
+    closed, is_checked = checked_and_simplified(closed)
     if steps := smoothed(closed):
         closed, roles = steps.closed, [*roles, Mark(0), Mark(0)]
     summation, count = Summation(closed, range(1, 1 + len(entries))), len(entries)
@@ -221,4 +231,8 @@ def record(
         uses_total=one_row.scope.uses_total,
         step_spreads=step_spreads if steps else None,
         by_unit=block.unit is not None,
+        has_pairs=any(
+            Mark.ROW | Mark.WEIGHTS in marks and floats >= table.rows / 32 > 1
+            for marks, floats in largest.items()
+        ),
     )

@@ -11,8 +11,11 @@ import numpy as np
 
 from eqsolve._equations.parameters import View, layout_of
 from eqsolve._errors import DataError, changed_since_pickled, listing
+from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.errors import explained
 from eqsolve._jax.recording import Recording
+from eqsolve._jax.rewriting import without_stops
+from eqsolve._jax.steps import has_steps
 
 _MISMATCHES = (TypeError, ValueError, IndexError, AttributeError)
 
@@ -48,12 +51,14 @@ class Transform:
         with explained():
             self.recording = Recording(values, jax.ShapeDtypeStruct((len(source.labels),), float))
         self.digest = self.recording.digest
+        closed = self.recording.closed = without_stops(self.recording.closed)
+        may_jump = has_steps(closed) or Mark.JUMP in dependence(closed, [Mark.THETA]).results[0]
         layout = layout_of({key: np.zeros(shape) for key, shape in shapes.items()}).view
         elementwise = (
             (as_vector or source.bare) and is_bare and layout.entries[0].shape == (len(source.labels),)
         )
         labels = source.labels if elementwise and name == "value" else layout.labels
-        self._layout = View(_same, labels, layout.entries, bare=is_bare)
+        self._layout = View(_same, labels, layout.entries, bare=is_bare, may_jump=may_jump)
 
     @classmethod
     def of_either_form(cls, function: Callable[..., object], source: View, name: str) -> Transform:
@@ -85,7 +90,8 @@ class Transform:
                 "Refit before transforming."
             )
         inner = source.function
-        return replace(self._layout, function=lambda flat: self._of(inner(flat)))
+        may_jump = source.may_jump or self._layout.may_jump
+        return replace(self._layout, function=lambda flat: self._of(inner(flat)), may_jump=may_jump)
 
 
 def _same(vector: jax.Array) -> jax.Array:

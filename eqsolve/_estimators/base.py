@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,15 +18,16 @@ from numpy.typing import ArrayLike
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._data.splitting import Split, split
+from eqsolve._equations.compiler import forget_if_plain
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
-from eqsolve._errors import DataError, check_choice, warn
+from eqsolve._errors import ConvergenceError, DataError, EqsolveError, IdentificationError, check_choice, warn
 from eqsolve._estimators.reweighting import Planning, Step, Subset, Weights, split_among
 from eqsolve._estimators.subsets import Membership, check_predicate
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
 from eqsolve._solve.fitting import estimate
-from eqsolve._solve.options import FitOptions, Optimizer
+from eqsolve._solve.options import Domain, FitOptions, Optimizer, as_domain
 from eqsolve._types import DataLike, Groups, PerRow, SubjectFunction
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ class Estimator(ABC):
     `fit_class` is the class of its results.
     """
 
-    fit_class: ClassVar[type[Fit]] = Fit
+    fit_class: type[Fit] = Fit
     _defaults: Mapping[str, Any] = {}
     _handles_gaps = False
     _sees_masked_values = False
@@ -92,6 +94,10 @@ class Estimator(ABC):
     def _missing(self, data: Data, chosen: str) -> str:
         return "drop" if any(each.is_complete_cases(data) for each in self._outer_subsets) else chosen
 
+    def _in_domain(self, domain: Domain, data: Data) -> np.ndarray:
+        """1 or 0 for each row, or NaN where a gap leaves it undecided."""
+        return Subset(domain.rule, domain.scope, False).membership(data).decided(data)
+
     def _held_plan(self, data: Data) -> Plan:
         """The plan for use inside another estimator, which decides how the data is read."""
         if others := sorted(set(self._defaults) - {"fixed", *(["missing"] if self._dropping else [])}):
@@ -104,8 +110,9 @@ class Estimator(ABC):
                 f"{self!r} takes each row as several subjects, which the other parts would not. Give each "
                 "outcome its own row, and pass the counts to the fit of the whole as freq_weights=."
             )
-        plan = self._reweighted_plan(data, (*self._dropping, *self._reweightings))
-        return plan.fixing(self._defaults.get("fixed") or {})
+        own = dict(self._defaults.get("fixed") or {})
+        data = data.holding({**own, **data.context.fixed})
+        return self._reweighted_plan(data, (*self._dropping, *self._reweightings)).fixing(own)
 
     def weighted_by(self, function: SubjectFunction) -> Self:
         """A copy in which `function` multiplies each subject's weight, in its terms and inside its averages.
@@ -146,6 +153,8 @@ class Estimator(ABC):
         for name in options:
             check_choice("option of fit", name, FitOptions.__dataclass_fields__)
         clone = copy.copy(self)
+        if "domain" in options:
+            options["domain"] = as_domain(options["domain"])
         clone._defaults = {**self._defaults, **options}
         drops = clone._defaults.get("missing") == "drop"
         clone._dropping = (Subset(None, Scope(), self._handles_gaps),) if drops else ()
@@ -160,7 +169,7 @@ class Estimator(ABC):
         freq_weights: PerRow | None = None,
         cluster: Groups | None = None,
         survey: Survey | None = None,
-        domain: PerRow | None = None,
+        domain: PerRow | RowFunction | None = None,
         missing: str | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         at: Mapping[str, ArrayLike] | ArrayLike | None = None,
@@ -178,7 +187,8 @@ class Estimator(ABC):
             cluster: Cluster labels, or a list of two for two-way clustering.
             survey: A `Survey`, in place of `weights` and `cluster`. Variances, degrees of freedom and
                 resampling then follow its design.
-            domain: A column that is true for the part of a survey to fit. The other rows stay in the design.
+            domain: The part of a survey to fit, as a column that is true or false or a condition such as
+                "age > 50", as for `among`. The other rows stay in the design.
             missing: "keep" (the default) leaves gaps to the function, "drop" fits the complete cases, and
                 "raise" refuses them. A model for missing data drops only rows that it cannot use.
             fixed: Values at which to hold parameters, by label, name or term. Their
@@ -189,9 +199,10 @@ class Estimator(ABC):
             max_steps: The limit on Newton steps from one start; 200 by default.
         """
         given = {name: value for name, value in locals().items() if name in FitOptions.__dataclass_fields__}
+        forget_if_plain()
         fit = self._fit(Data.copy_of(data), self._options(given))
         # Not in `_fit`, since a model's checks make refits whose parameters the user never sees.
-        if caution := fit._few_units:
+        for caution in filter(None, [*fit._estimate.problem.cautions, fit._dependent_units, fit._few_units]):
             warn(caution)
         return fit
 
@@ -200,8 +211,29 @@ class Estimator(ABC):
         options = FitOptions().changed(**{**self._defaults, **chosen})
         return replace(options, fixed={**(self._defaults.get("fixed") or {}), **dict(options.fixed or {})})
 
+    def remedy_for(self, error: EqsolveError) -> str | None:
+        """For subclasses: advice to add when a fit finds no estimate.
+
+        Args:
+            error: The `ConvergenceError` or `IdentificationError` that the fit is about to raise.
+
+        Returns:
+            A sentence or two for the end of its message, or None, which is the default.
+
+        >>> import eqsolve as eq
+        >>> class Mixture(eq.Likelihood):
+        ...     def remedy_for(self, error):
+        ...         return "Try fewer components."
+        """
+        return None
+
     def _fit(self, data: Data, options: FitOptions) -> Fit:
-        result = estimate(self, data, options)
+        try:
+            result = estimate(self, data, options)
+        except (ConvergenceError, IdentificationError) as error:
+            if remedy := self.remedy_for(error):
+                raise type(error)(f"{error} {remedy}") from None
+            raise
         fit = self.fit_class(self, result, result.problem.plan.structure.reported)
         fit._check_errors()
         fit._check_clusters()
@@ -237,7 +269,8 @@ class Model(Estimator):
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         model = super().__new__(cls)
-        object.__setattr__(model, "_scope", Scope(args, kwargs))
+        is_built_in = cls.build.__module__.startswith("eqsolve.")
+        object.__setattr__(model, "_scope", Scope(args, kwargs, is_built_in=is_built_in))
         return model
 
     @abstractmethod
@@ -246,6 +279,9 @@ class Model(Estimator):
 
         Take only structure from `data`: levels, labels, which columns have gaps. Numbers computed here
         would be treated as known by the sandwich, the bootstrap and simulations; get them from `sample`.
+
+        If the equations depend on which parameters are held, give `build` an argument called `fixed`. It gets
+        the dict that `fit`, `using` or `refit` was given.
         """
 
     def split_rows(self, data: pd.DataFrame) -> tuple[str, np.ndarray] | None:
@@ -270,7 +306,10 @@ class Model(Estimator):
         return data.frame_for(self._scope, for_model=True)
 
     def _plan(self, data: Data) -> Plan:
-        return self.build(self._frame(data))._held_plan(data)
+        wants_fixed = "fixed" in inspect.signature(self.build).parameters
+        built = self.build(self._frame(data), **({"fixed": dict(data.context.fixed)} if wants_fixed else {}))
+        plan = built._held_plan(data)
+        return replace(plan, structure=replace(plan.structure, counted=plan.structure.declared))
 
     def _name(self) -> str:
         settings = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import cast
@@ -20,7 +19,7 @@ from eqsolve._data.reads import Read
 from eqsolve._data.sources import Sources
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan
-from eqsolve._errors import DataError, EqsolveWarning, listing
+from eqsolve._errors import DataError, collected_warnings, listing
 from eqsolve._estimators.base import Estimator, Planned
 from eqsolve._estimators.reweighting import on_usable_rows
 from eqsolve._estimators.subsets import Membership, traced_without_gaps, without_gaps
@@ -132,7 +131,7 @@ class ImputedScores(Column):
             )
             counts = None if data.counts is None else np.resize(data.counts, len(shares))
             held = Planned(lambda rows: self._plans.get(reach) or self._estimator._held_plan(rows))
-            with warnings.catch_warnings(action="ignore", category=EqsolveWarning):
+            with collected_warnings():
                 found = estimate(held, copies, FitOptions(weights=shares, freq_weights=counts))
             plan = (found.problem.original or found.problem).plan
             if not plan.is_stateful:

@@ -118,7 +118,9 @@ class PerSubject(Estimator):
         )
         unit = Unit(self._unit, True) if self._unit else None
         block = replace(block, unit=unit, is_partial=self._partial, failure=self._failure)
-        structure = Structure((block,), len(start), view, view, self._density(block), predict)
+        structure = Structure(
+            (block,), len(start), view, view, self._density(block), predict, counted=(view,), declared=(view,)
+        )
         plan = reporting(Plan(structure, start, tuple(columns.values())), self._report)
         return with_pilot(plan, self._pilot, data)
 

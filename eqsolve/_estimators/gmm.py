@@ -17,7 +17,7 @@ from eqsolve._equations.parameters import Init, Theta, layout_of
 from eqsolve._equations.plan import Kind, Plan, takes_sample
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
-from eqsolve._errors import ConvergenceError, DataError, IdentificationError, check_choice
+from eqsolve._errors import DataError, EqsolveError, check_choice
 from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
 from eqsolve._estimators.stack import reporting, stack
 from eqsolve._inference.hypotheses import HypothesisTest, referred_test
@@ -25,7 +25,6 @@ from eqsolve._jax.elimination import invert
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
 from eqsolve._solve import linear
-from eqsolve._solve.options import FitOptions
 from eqsolve._types import Array, SubjectFunction
 
 _FIRST = "first_step"
@@ -175,20 +174,14 @@ class GMM(PerSubject):
         self.method = method
         self._initial_weight = None if initial_weight is None else np.array(initial_weight, dtype=float)
 
-    def _fit(self, data: Data, options: FitOptions) -> Fit:
-        try:
-            return super()._fit(data, options)
-        except (ConvergenceError, IdentificationError) as error:
-            advice = (
-                "GMM also fails if moments are nearly collinear, so centre any variable that is far from 0."
+    def remedy_for(self, error: EqsolveError) -> str | None:
+        advice = "GMM also fails if moments are nearly collinear, so centre any variable that is far from 0."
+        if _FIRST in str(error) and self._initial_weight is None:
+            advice += (
+                " Its first step weights all moments alike; if their sizes differ greatly, rescale them, or "
+                'pass initial_weight= or method="iterated".'
             )
-            if _FIRST in str(error) and self._initial_weight is None:
-                advice += (
-                    " Its first step weights all moments alike; if their sizes differ greatly, rescale them, "
-                    "or "
-                    'pass initial_weight= or method="iterated".'
-                )
-            raise type(error)(f"{error} {advice}") from None
+        return advice
 
     def _plan(self, data: Data) -> Plan:
         init, columns = self._bind(data)
@@ -223,4 +216,7 @@ class GMM(PerSubject):
         reported = reporting(
             replace(plan, structure=replace(plan.structure, natural=own, reported=own)), self._report
         )
-        return replace(plan, structure=replace(plan.structure, reported=reported.structure.reported))
+        view = reported.structure.reported
+        return replace(
+            plan, structure=replace(plan.structure, reported=view, counted=(own,), declared=(view,))
+        )

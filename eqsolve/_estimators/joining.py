@@ -87,4 +87,11 @@ def _moved(structure: Structure, offset: int, total: int, positions: list[int]) 
         )
 
     moved = structure.with_blocks(move)
-    return replace(moved, size=total, natural=shift(structure.natural), reported=shift(structure.reported))
+    return replace(
+        moved,
+        size=total,
+        natural=shift(structure.natural),
+        reported=shift(structure.reported),
+        counted=tuple(map(shift, structure.counted)),
+        declared=tuple(map(shift, structure.declared)),
+    )

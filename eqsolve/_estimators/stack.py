@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Column
-from eqsolve._data.frame import Data
+from eqsolve._data.frame import Context, Data
 from eqsolve._data.reads import Derived, Source, variant
 from eqsolve._data.scope import Scope
 from eqsolve._equations.parameters import View, join
@@ -92,13 +94,15 @@ class _Stack(Estimator):
             for name, each in self.columns.items()
         }
         plans: list[Plan] = []
-        for _, part in self.members:
+        for called, part in self.members:
             offers = self._offers(plans, data)
             shares = {
                 name: plan.derived[_position(source)] for name, (plan, source) in offers.items()
             } | common
-            context = data.context._replace(shares={**data.context.shares, **shares})
-            plans.append(part._held_plan(data.in_context(context) if shares else data))
+            context = Context(
+                {**data.context.shares, **shares}, data.context.needs, _own_labels(data.context.fixed, called)
+            )
+            plans.append(part._held_plan(data.in_context(context) if shares or data.context.fixed else data))
         plans = side_by_side(plans, list(common.values()))
         for_all = {name: Derived(position) for position, name in enumerate(common)}
         views = [_views(plan, name) for plan, (name, _) in zip(plans, self.members, strict=True)]
@@ -119,11 +123,14 @@ class _Stack(Estimator):
             self._density(structures, blocks),
             next((s.predict for s in reversed(structures) if s.predict), None),
             self.coupled or any(s.coupled for s in structures),
+            tuple(view for each in structures for view in each.counted),
+            tuple(view for each in structures for view in each.declared),
         )
         plan = replace(plans[-1], structure=in_one_unit(structure))
         if not isinstance(self.report, Estimator):
             return with_pilot(reporting(plan, self.report), self.pilot, data)
-        plan = replace(plan, structure=replace(plan.structure, reported=structures[-1].reported))
+        last = structures[-1]
+        plan = replace(plan, structure=replace(plan.structure, reported=last.reported, declared=last.counted))
         return replace(with_pilot(plan, self.pilot, data), main_part=self._standing_alone(self.report))
 
     def _standing_alone(self, last: Estimator) -> Estimator:
@@ -205,6 +212,14 @@ class _AfterParts:
         return replace(self.stack, members=members, report=last, loglik=None)._plan(data)
 
 
+def _own_labels(fixed: Mapping[str, ArrayLike], part: str | None) -> Mapping[str, ArrayLike]:
+    """The held values, under the names that the part has for them."""
+    if part is None:
+        return fixed
+    matches = {key: re.fullmatch(rf"{re.escape(part)}(?:\[(.*)\]|\.(.*))", str(key)) for key in fixed}
+    return {found[1] or found[2]: fixed[key] for key, found in matches.items() if found}
+
+
 def _views(plan: Plan, name: str | None) -> tuple[View, View]:
     natural, reported = plan.structure.natural, plan.structure.reported
     return (natural.under(name), reported.under(name)) if name else (natural, reported)
@@ -243,7 +258,7 @@ def with_pilot(plan: Plan, pilot: Estimator | None, data: Data) -> Plan:
     """The plan, preceded by the blocks of an estimator that only supplies starting values."""
     if pilot is None:
         return plan
-    first, main = side_by_side([pilot._held_plan(data), plan])
+    first, main = side_by_side([pilot._held_plan(data.holding(None)), plan])
     views = (first.structure.natural, first.structure.reported)
     blocks = [replace(block, pilot=True) for block in first.structure.blocks]
     blocks += [replace(block, piloted_by=views + block.piloted_by) for block in main.structure.blocks]
@@ -265,4 +280,4 @@ def reporting(plan: Plan, report: Sequence[str] | Callable[..., object] | None) 
         )
     else:
         view = natural.select(report)
-    return replace(plan, structure=replace(plan.structure, reported=view))
+    return replace(plan, structure=replace(plan.structure, reported=view, declared=(view,)))

@@ -1,10 +1,14 @@
 """Workbooks: choose the sheet and list its rows as a reader would see them."""
 
 import io
+import posixpath
+import threading
 import warnings
+import zipfile
 from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
+from xml.etree import ElementTree
 
 from eqsolve._errors import DataError
 from eqsolve._files.extras import require
@@ -12,10 +16,13 @@ from eqsolve._files.layout import Cell, Row
 
 _Grid = list[list[Cell]]
 
+# Threads that change the warning filters at the same time leave their changes behind.
+_filters_lock = threading.Lock()
+
 
 def read_rows(content: bytes, kind: str, sheet: str | int | None) -> list[Row]:
     """The rows of the chosen sheet, with numbers as floats and everything else as text."""
-    with warnings.catch_warnings():
+    with _filters_lock, warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving, which never happens here.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         grid = _read_xlsx(content, sheet) if kind == "xlsx" else _read_xls(content, sheet)
@@ -24,6 +31,7 @@ def read_rows(content: bytes, kind: str, sheet: str | int | None) -> list[Row]:
 
 def _read_xlsx(content: bytes, sheet: str | int | None) -> _Grid:
     openpyxl = require("openpyxl", extra="excel", purpose="Reading an Excel workbook")
+    content = _without_dead_links(content)
     book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     grids = {page.title: [[_cell(value) for value in row] for row in page.values] for page in book.worksheets}
     name = _choose(grids, {page.title for page in book.worksheets if page.sheet_state != "visible"}, sheet)
@@ -40,6 +48,22 @@ def _read_xlsx(content: bytes, sheet: str | int | None) -> _Grid:
             )
     merged = [(span.min_row - 1, span.max_row, span.min_col - 1) for span in book[name].merged_cells.ranges]
     return _fill_down(grids[name], merged)
+
+
+def _without_dead_links(content: bytes) -> bytes:
+    """R's openxlsx refers to drawings that it never writes, which Excel ignores and openpyxl does not."""
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(result := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            part = old.read(name)
+            if name.endswith(".rels"):
+                links, folder = ElementTree.fromstring(part), posixpath.dirname(posixpath.dirname(name))
+                for link in list(links):
+                    target = posixpath.normpath(posixpath.join("/", folder, link.get("Target", "")))[1:]
+                    if link.get("Type", "").lower().endswith("drawing") and target not in old.namelist():
+                        links.remove(link)
+                part = ElementTree.tostring(links)
+            new.writestr(name, part)
+    return result.getvalue()
 
 
 def _read_xls(content: bytes, sheet: str | int | None) -> _Grid:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-import functools
+import math
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
@@ -20,12 +19,15 @@ from eqsolve._errors import DataError, EqsolveError, EqsolveWarning
 from eqsolve._formulas.factor import Factor, lookup
 from eqsolve._formulas.frozen import unwrapped
 from eqsolve._formulas.names import Parsed, parse
+from eqsolve._formulas.parsing import parsed
+from eqsolve._formulas.quoting import shown
 from eqsolve._formulas.variables import Rows, Variable
 from eqsolve._types import Array
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec, SimpleFormula
 
+_FEW_COLUMNS = 50
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 
 
@@ -50,10 +52,12 @@ class Term(NamedTuple):
 class Coding:
     """formulaic parses the formula, and decides its columns and labels. The values are computed here."""
 
-    def __init__(self, formula: str, data: pd.DataFrame, origin: Origin, *, intercept: bool = True) -> None:
+    def __init__(
+        self, formula: str, data: pd.DataFrame, origin: Origin, intercept: bool, exclude: Collection[str]
+    ) -> None:
         self.formula, self.data = formula, data
         with explained(formula):
-            terms, self.response = _parsed(formula if intercept else f"{formula} + 1")
+            terms, self.response = parsed(formula if intercept else f"{formula} + 1", data, exclude)
             parsers = {
                 factor.expr: _parser(factor.expr, factor.eval_method.value == "lookup", data, origin)
                 for term in terms
@@ -68,6 +72,7 @@ class Coding:
             self.variables = {name: Variable.learn(name, data) for name in names}
             rows = Rows(data, self.variables)
             self.factors = {text: Factor(text, parser, rows, origin) for text, parser in parsers.items()}
+            self._refuse_too_many_columns(terms, origin)
             self._lay_out(terms)
         if not intercept:
             self._drop_intercept()
@@ -76,6 +81,30 @@ class Coding:
         self.matrix = self.assembled(
             {text: factor.fitted for text, factor in self.factors.items()}, data.index
         )
+
+    def _refuse_too_many_columns(self, terms: SimpleFormula, origin: Origin) -> None:
+        """Before they are made, which for thousands takes minutes. With a few, the solver says as much."""
+        rows = len(self.data)
+        subjects = rows if origin.counts is None else origin.counts.sum()
+        for text, factor in self.factors.items():
+            if (levels := len(factor.levels or ())) > max(_FEW_COLUMNS, 0.9 * subjects):
+                raise DataError(
+                    f"The term {text!r} has {levels:,} categories in {rows:,} rows, so it looks like an "
+                    "identifier, and each subject would get a coefficient. Remove it from the formula. If it "
+                    "groups the rows, pass it as cluster=; if it is a measurement, convert it to numbers."
+                )
+        widths = {
+            text: each.fitted.shape[1] if each.levels is None else len(each.levels) - 1
+            for text, each in self.factors.items()
+        }
+        columns = {str(term): math.prod(widths.get(each.expr, 1) for each in term.factors) for term in terms}
+        # A user's own estimator may have a penalty, which allows more columns than rows.
+        if origin.scope.is_built_in and (total := sum(columns.values())) > max(_FEW_COLUMNS, rows):
+            widest = max(reversed(columns), key=columns.__getitem__)
+            raise DataError(
+                f"The formula {self.formula!r} has at least {total:,} columns, and {rows:,} rows cannot "
+                f"determine so many. Remove terms such as {widest!r}, or merge their categories."
+            )
 
     def _lay_out(self, terms: SimpleFormula) -> None:
         """Has formulaic code a few rows that show every level, with each factor as if it were a column."""
@@ -154,26 +183,12 @@ class Coding:
         return matrix
 
 
-@functools.lru_cache(maxsize=256)
-def _parsed(formula: str) -> tuple[SimpleFormula, str | None]:
-    from formulaic import Formula, SimpleFormula
-
-    parsed = Formula(formula)
-    terms, left = getattr(parsed, "rhs", parsed), getattr(parsed, "lhs", None)
-    one_outcome = left is None or (
-        isinstance(left, SimpleFormula) and len(left) == 1 and len(left[0].factors) == 1
-    )
-    if not isinstance(terms, SimpleFormula) or not one_outcome:
-        raise DataError(f"The formula {formula!r} must have the form 'outcome ~ terms', with one outcome.")
-    return terms, None if left is None else left[0].factors[0].expr
-
-
 def _parser(text: str, is_column: bool, data: pd.DataFrame, origin: Origin) -> Callable[[], Parsed]:
     """A function that gives a fresh copy of a factor's code, since freezing changes it."""
     if is_column:
         column_of(data, text)
-    parsed = lookup(text) if is_column else parse(text, data.columns, origin.scope)
-    return lambda: parsed._replace(tree=copy.deepcopy(parsed.tree))
+    code = lookup(text) if is_column else parse(text, data.columns, origin.scope)
+    return lambda: code._replace(tree=copy.deepcopy(code.tree))
 
 
 def _resized(example: object, rows: int) -> object:
@@ -206,21 +221,15 @@ def _part(factor: Factor, reduced: bool, spec: ModelSpec) -> _Part:
 
 @contextmanager
 def explained(formula: str) -> Iterator[None]:
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+    from formulaic.errors import FormulaicError
 
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             yield
-    except DataMismatchWarning as error:
-        raise DataError(
-            f"The data has a category that the levels= in {formula!r} leave out. List it there, or leave "
-            f"those rows out. ({str(error).partition('. ')[0]})"
-        ) from None
     except (FormulaicError, SyntaxError) as error:
         raise DataError(
             f"The formula {formula!r} cannot be evaluated. Check its syntax, and put column names with "
-            f"spaces in `backticks`. {_COLOURS.sub('', str(error))}"
+            f"spaces in `backticks`. {shown(_COLOURS.sub('', str(error)))}"
         ) from error
     except (EqsolveError, EqsolveWarning):
         raise

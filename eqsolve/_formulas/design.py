@@ -16,7 +16,8 @@ from eqsolve._data.origin import Origin, origin_of, same_columns
 from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError
 from eqsolve._formulas.coding import Coding
-from eqsolve._formulas.factor import Factor
+from eqsolve._formulas.factor import DesignFactor, Factor
+from eqsolve._formulas.quoting import quoted
 
 
 class Design(Column):
@@ -24,26 +25,35 @@ class Design(Column):
 
     Other rows get the types, levels, knots and column statistics that `data` gave. An entry is NaN when it
     involves a missing value. With `role` (such as "a covariate") a gap is an error. With `intercept=False`
-    the terms are coded as they are beside an intercept, which is then left out.
+    the terms are coded as they are beside an intercept, which is then left out. A `.` in the formula stands
+    for every column but the outcome's and those in `exclude`.
 
     `labels` names the columns, `variables` the data columns used, and `incomplete` those with gaps in
-    `data`. `response` is the formula's left-hand side, or None.
+    `data`. `response` is the formula's left-hand side, or None. `terms` lists the factors of each term.
     """
 
     _not_compiled = ("_coding", "_base", "_scope")
+    _exclude: tuple[str, ...] = ()
 
     def __init__(
-        self, formula: str, data: pd.DataFrame, *, role: str | None = None, intercept: bool = True
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        role: str | None = None,
+        intercept: bool = True,
+        exclude: Collection[str] = (),
     ) -> None:
         if not isinstance(formula, str):
             raise DataError(f"A formula is text such as 'y ~ x + z', not {formula!r}.")
         origin = origin_of(data) or Origin(data, Scope(formula))
-        coding = origin.coded.get((formula, intercept))
+        self._exclude = tuple(exclude) if "." in formula else ()
+        coding = origin.coded.get(key := (formula, intercept, self._exclude))
         if not isinstance(coding, Coding) or not same_columns(data, coding.data, coding.variables):
             coding = Coding(
-                formula, data if data is origin.frame else data.copy(), origin, intercept=intercept
+                formula, data if data is origin.frame else data.copy(), origin, intercept, exclude
             )
-            origin.coded.setdefault((formula, intercept), coding)
+            origin.coded.setdefault(key, coding)
         self._coding, self._role = coding, role
         self._scope, self._for_model, self._intercept = origin.scope, origin.for_model, intercept
         self._base = origin.base if data is origin.frame else None
@@ -53,6 +63,45 @@ class Design(Column):
         self.stateful = any(factor.stateful for factor in coding.factors.values())
         if role or origin.for_model:
             self._refuse_gaps(data, {text: factor.fitted for text, factor in coding.factors.items()})
+
+    @staticmethod
+    def quote(name: str) -> str:
+        """A column's name as a formula must spell it. Whatever the name holds, it is never run as code.
+
+        Args:
+            name: The column's name.
+
+        Returns:
+            The name itself if it is a plain word, and otherwise the name in backticks.
+
+        Raises:
+            DataError: If the name is not text.
+
+        >>> import eqsolve as eq
+        >>> " + ".join(map(eq.Design.quote, ["age", "body mass"]))
+        'age + `body mass`'
+        """
+        if not isinstance(name, str):
+            raise DataError(f"Column {name!r} cannot be in a formula. Rename it with text.")
+        return quoted(name)
+
+    @property
+    def terms(self) -> tuple[tuple[DesignFactor, ...], ...]:
+        """The factors of each term but the intercept: `age:C(stage)` has two.
+
+        Each has its `label`, its `formula` as text that can go into another formula, and its `variables`.
+        `is_column` says that it is a column of the data itself. `groups` names the column whose values are
+        its categories, and `logarithm` the one whose natural logarithm it is; otherwise they are None.
+
+        >>> import eqsolve as eq
+        >>> design = eq.Design("~ relapse:C(stage)", eq.datasets.wilms())
+        >>> [(factor.label, factor.groups) for factor in design.terms[0]]
+        [('relapse', None), ('C(stage)', 'stage')]
+        """
+        factors = self._coding.factors
+        return tuple(
+            tuple(factors[each].public for each in texts) for texts, _ in self._coding.terms if texts
+        )
 
     def zeros(self) -> pd.Series:
         """Labelled zero coefficients, for `init`."""
@@ -86,7 +135,9 @@ class Design(Column):
     def relearnt(self, data: pd.DataFrame) -> Design:
         rows = Data.behind(data)  # which keeps the frame's origin alive
         frame = rows.frame_for(self._scope, for_model=self._for_model)
-        design = Design(self._coding.formula, frame, role=self._role, intercept=self._intercept)
+        design = Design(
+            self._coding.formula, frame, role=self._role, intercept=self._intercept, exclude=self._exclude
+        )
         if self._held or (design.labels, design.incomplete) != (self.labels, self.incomplete):
             raise NotImplementedError
         return design

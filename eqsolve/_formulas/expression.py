@@ -15,7 +15,7 @@ import pandas as pd
 
 from eqsolve._formulas import relearnt
 from eqsolve._formulas.frozen import FrozenBins, FrozenTransform, as_table, unwrapped
-from eqsolve._formulas.names import Parsed, library_names, picklable
+from eqsolve._formulas.names import Parsed, library_names, names_from_r, picklable
 from eqsolve._formulas.variables import Columns
 
 # A variable given to one of these has its gaps dealt with by the term itself.
@@ -36,8 +36,11 @@ class Expression:
     def __init__(self, parsed: Parsed) -> None:
         self._tree, self._columns, self._values = parsed.tree, parsed.columns, dict(parsed.values)
         self.variables, self.needed = self._reads(self._tree), self._needs(self._tree)
+        self.is_one_call = isinstance(self._tree, ast.Call) and not self._reads(self._tree.func)
         self.callers = {
-            name: value for name, value in parsed.values.items() if value is not library_names().get(name)
+            name: value
+            for name, value in parsed.values.items()
+            if value is not library_names().get(name, names_from_r().get(name))
         }
         # What each constant that freezing made was learnt from, innermost first.
         self._learnt: dict[str, ast.expr] = {}
@@ -211,12 +214,20 @@ class Expression:
 
         return gaps_of(self._tree)
 
+    def applied(self) -> tuple[object, str] | None:
+        """The function and the column, if the term is a call such as `np.log(x)` or `C(x, ...)`."""
+        node = self._tree
+        if not (isinstance(node, ast.Call) and node.args and isinstance(node.args[0], ast.Name)):
+            return None
+        return (
+            (self._callee(node), self._columns[node.args[0].id]) if node.args[0].id in self._columns else None
+        )
+
     def grouping(self) -> str | None:
         """The column whose own values are the term's categories, as in `C(stage)`; otherwise None."""
-        node = self._tree
-        if isinstance(node, ast.Call) and self._callee(node) is library_names()["C"] and node.args:
-            node = node.args[0]
-        return self._columns.get(node.id) if isinstance(node, ast.Name) else None
+        if isinstance(self._tree, ast.Name):
+            return self._columns.get(self._tree.id)
+        return applied[1] if (applied := self.applied()) and applied[0] is library_names()["C"] else None
 
     def traced(self, columns: Mapping[str, jax.Array]) -> jax.Array:
         """On the device, with whatever was frozen learnt again from these columns."""

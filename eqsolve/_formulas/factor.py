@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from eqsolve._errors import DataError
 from eqsolve._formulas.expression import Expression, any_missing, same_values
 from eqsolve._formulas.frozen import as_table, unwrapped
 from eqsolve._formulas.names import Parsed, library_names
+from eqsolve._formulas.quoting import quoted
 from eqsolve._formulas.variables import Columns, Rows, one_for_each_subject
 
 _PROBED_ROWS = 16
@@ -25,6 +26,17 @@ _PROBED_ROWS = 16
 def lookup(name: str) -> Parsed:
     """The code that only reads a column."""
     return Parsed(ast.Name("_column", ast.Load()), {"_column": name}, {})
+
+
+class DesignFactor(NamedTuple):
+    """A factor as `Design.terms` describes it."""
+
+    label: str
+    formula: str
+    variables: tuple[str, ...]
+    is_column: bool
+    groups: str | None
+    logarithm: str | None
 
 
 class Factor:
@@ -241,6 +253,16 @@ class Factor:
     def grouping(self) -> str | None:
         """The variable whose own values are the levels."""
         return None if self.levels is None else self._expression.grouping()
+
+    @property
+    def public(self) -> DesignFactor:
+        function, column = self._expression.applied() or (None, None)
+        logarithm = column if function is np.log else None
+        is_column = self.variables == (self.text,)
+        # Braces hold any code, but a lone call reads better without them.
+        code = self.text if self._expression.is_one_call else f"{{{self.text}}}"
+        formula = quoted(self.text) if is_column else code
+        return DesignFactor(self.text, formula, self.variables, is_column, self.grouping, logarithm)
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
         """`read` on the device, for the factors that are plain groups, arithmetic or common transforms."""

@@ -7,15 +7,15 @@ import builtins
 import copy
 import functools
 import inspect
-import re
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eqsolve._data.scope import Scope
-from eqsolve._errors import unknown, warn
+from eqsolve._errors import DataError, listing, unknown, warn
+from eqsolve._formulas.quoting import hidden, name_behind
 
 
 class Parsed(NamedTuple):
@@ -26,13 +26,52 @@ class Parsed(NamedTuple):
     values: dict[str, object]
 
 
+# What to write for one of R's functions.
+_REMEDIES = {
+    "offset": 'Give the model offset= instead, as in GLM(..., offset="np.log(time)").',
+    "ns": "For a natural spline, write cr(x, df=3, constraints='center').",
+    "s": "Smooths are not penalised here. Write cr(x, df=3, constraints='center').",
+    "relevel": "Write C(x, contr.treatment('reference level')).",
+    "cbind": "Put the number of events on the left, and give GLM the number of trials as trials=.",
+    "Surv": "Use models.Cox('time ~ terms', status=...).",
+    "strata": "Give models.Cox its strata= instead.",
+    "cluster": "Pass cluster= to fit instead.",
+    "c": "Write a list, as in [1, 2, 3].",
+    "cut": "Write pd.cut(x, [...]) after importing pandas as pd, or store the groups as a column.",
+    "interaction": "Write C(a):C(b).",
+    "sd": "Write x.std().",
+}
+
+
 @functools.cache
 def library_names() -> Mapping[str, object]:
     # Imported here because it loads much of SciPy, which estimators without formulas never need.
     from formulaic.transforms import TRANSFORMS
 
     # formulaic's own exp10 is x¹⁰.
-    return {**vars(builtins), **TRANSFORMS, "exp10": functools.partial(np.power, 10.0)}
+    return {**vars(builtins), **TRANSFORMS, "exp10": functools.partial(np.power, 10.0), "C": _categorical}
+
+
+@functools.cache
+def names_from_r() -> Mapping[str, object]:
+    """These give way to the caller's own names."""
+    same = ("sqrt", "log1p", "expm1", "floor", "sin", "cos", "tan", "sign", "mean", "median")
+    renamed = {"ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum, "ceiling": np.ceil}
+    others = {"factor": _categorical, "TRUE": True, "FALSE": False}
+    return {name: getattr(np, name) for name in same} | renamed | others
+
+
+def _categorical(values: Any, *others: Any, levels: Any = None, **options: Any) -> object:
+    """formulaic's `C`, which would only warn of a value that `levels` leaves out."""
+    from formulaic.transforms import C
+
+    listed = [] if levels is None else list(levels)
+    if listed and (left_out := [each for each in pd.Series(values).dropna().unique() if each not in listed]):
+        raise DataError(
+            f"The data has a category that the levels= in the formula leave out: {listing(left_out)}. List "
+            "it there, or leave those rows out."
+        )
+    return C(values, *others, levels=levels, **options)
 
 
 class _ByName(NamedTuple):
@@ -54,10 +93,7 @@ def picklable(value: object) -> object:
 
 def parse(code: str, columns: Collection[str], scope: Scope) -> Parsed:
     """A name is a column, unless it is called; then one of the library's; then one of the caller's."""
-    quoted = {f"_quoted{at}": name for at, name in enumerate(re.findall(r"`([^`]*)`", code))}
-    for alias, name in quoted.items():
-        code = code.replace(f"`{name}`", alias)
-    tree = ast.parse(code.strip(), mode="eval").body
+    tree = ast.parse(hidden(code).strip(), mode="eval").body
     own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
     own |= {
         node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
@@ -85,12 +121,11 @@ def parse(code: str, columns: Collection[str], scope: Scope) -> Parsed:
         def visit_Name(self, node: ast.Name) -> ast.expr:
             if node.id in own:
                 return node
-            if (
-                node.id in quoted
-                or node.id in columns
-                or not (node.id in library_names() or node.id in scope)
-            ):
-                return column(quoted.get(node.id, node.id))
+            if (name := name_behind(node.id)) is not None:
+                return column(name)
+            is_value = node.id in library_names() or node.id in scope or node.id in ("TRUE", "FALSE")
+            if node.id in columns or not is_value:
+                return column(node.id)
             values[node.id] = _value(node.id, scope)
             return node
 
@@ -100,11 +135,13 @@ def parse(code: str, columns: Collection[str], scope: Scope) -> Parsed:
 
 def _function(name: str, scope: Scope) -> object:
     if name not in library_names():
-        if name not in scope:
-            raise unknown(
-                "function", name, [known for known in library_names() if not hasattr(builtins, known)]
-            )
-        return _callers(name, scope)
+        if name in scope and callable(scope[name]):
+            return _callers(name, scope)
+        if name in names_from_r():
+            return names_from_r()[name]
+        if name in _REMEDIES:
+            raise DataError(f"A formula has no {name}() here, as it has in R. {_REMEDIES[name]}")
+        raise unknown("function", name, [known for known in library_names() if not hasattr(builtins, known)])
     if (
         name in scope
         and inspect.isfunction(theirs := scope[name])
@@ -121,7 +158,7 @@ def _value(name: str, scope: Scope) -> object:
     ours = library_names().get(name)
     if name in library_names() and not (callable(ours) and name in scope and not callable(scope[name])):
         return ours
-    return _callers(name, scope)
+    return _callers(name, scope) if name in scope else names_from_r()[name]
 
 
 def _callers(name: str, scope: Scope) -> object:

@@ -208,3 +208,8 @@ def _parse(text: str, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
             f"in the parameters {listing(labels, 20)}."
         ) from error
     return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)
+
+
+def widened(lower: np.ndarray, upper: np.ndarray, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Limits that come from another fit, moved where they must be to hold this one's estimates."""
+    return np.minimum(lower, estimates), np.maximum(upper, estimates)

@@ -16,6 +16,9 @@ from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test, crit
 from eqsolve._solve import linear
 from eqsolve._solve.estimate import Estimate
 
+# The first stride of a profile from a bound, on the free scale.
+_FROM_A_BOUND = 6.5
+
 
 class TrueLikelihood:
     """The log-likelihood behind an estimate.
@@ -44,6 +47,7 @@ class TrueLikelihood:
         estimate.require_independent_subjects(what)
         self.what, self.span = what, range(block.span.start, block.span.stop)
         self.free = [int(at) for at in self.plan.free if at in self.span]
+        self.estimated = sorted([*self.free, *(at for at in self.plan.bounds if at in self.span)])
         self._number = number
         self._stage = Stage(number, tuple(self.free), block.span.start, True, True)
 
@@ -112,10 +116,10 @@ class TrueLikelihood:
         from scipy.optimize import brentq
 
         natural = self.plan.structure.natural
-        testable = [self.plan.label(at) for at in self.free]
+        testable = [self.plan.label(at) for at in self.estimated]
         if label not in testable:
             raise unknown("estimated parameter of the likelihood", label, testable)
-        position, index = self.free[testable.index(label)], natural.labels.index(label)
+        position, index = self.estimated[testable.index(label)], natural.labels.index(label)
         entry = next(
             (e for e in natural.entries if e.constraint and index in range(e.span.start, e.span.stop)), None
         )
@@ -128,12 +132,16 @@ class TrueLikelihood:
         estimate, target = self.estimate, critical_value(alpha, None)
         centre = estimate.theta[position]
         reach = target * np.sqrt((estimate.bread @ estimate.meat @ estimate.bread.T)[position, position])
+        if position in self.plan.bounds:
+            reach = _FROM_A_BOUND
 
         def excess(value: float) -> float:
             held = estimate.held(replace(self.plan, fixed={**self.plan.fixed, position: value}))
             return np.sqrt(self._deviance(held)) - target
 
         def limit(side: int) -> float:
+            if position in self.plan.bounds and side * centre > 0:
+                return side * np.inf
             inner, stride = centre, side * reach
             for _ in range(12):
                 try:

@@ -9,9 +9,12 @@ import numpy as np
 
 from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, GapError, describe_rows
+from eqsolve._data.origin import same_columns
+from eqsolve._data.variants import looks_at_other_rows
 from eqsolve._equations.sums import Linear
-from eqsolve._errors import DataError, warn
+from eqsolve._errors import DataError, listing, warn
 from eqsolve._inference.covariance import Covariance
+from eqsolve._inference.jumps import JUMPS, jumps
 from eqsolve._solve.estimate import Estimate
 
 
@@ -24,7 +27,7 @@ class Predictions:
             raise DataError(
                 "This estimator does not say what to predict. Give it predict=lambda theta, row: ..."
             )
-        self._theta = estimate.theta
+        self._theta, self._index = estimate.theta, data.index
         try:
             self._system, sources = estimate.problem.side_system(block, data, derived)
         except GapError as error:
@@ -36,6 +39,15 @@ class Predictions:
             source for read in self._system.table.reads if read.kind == "value" for source in read.sources
         ]
         self.variables = sources.variables(self.sources)
+        fitted = estimate.problem.data
+        for column in filter(None, map(sources.column, self.sources)):
+            is_new = column._is_users and not same_columns(data.frame, fitted.frame, column.variables)
+            if is_new and looks_at_other_rows(column, fitted):
+                warn(
+                    f"The column computed from {listing(column.variables)} looks at other rows, so here it "
+                    "depends on which rows were given, and not on the fitted ones. If it should keep the "
+                    "fitted data's statistics, compute them in its __init__, and set stateful = True."
+                )
         for source in self.sources:
             if (gaps := sources.gaps(source)).any():
                 raise DataError(
@@ -53,6 +65,19 @@ class Predictions:
                 f"The prediction is not finite in {describe_rows(data.index, undefined)}. Check those values."
             )
         self.linear = Linear(values, slopes)
+
+    def jumps(self, covariance: Covariance) -> np.ndarray:
+        """Which predictions have no standard error. It warns of any."""
+        program, rows = self._system.program, len(self.linear.values)
+        if not (program.may_jump or program.has_steps):
+            return np.zeros(self.linear.values.shape, bool)
+
+        def along(*path: np.ndarray) -> Linear:
+            return self._system.along(0, *(np.tile(each, (rows, 1)) for each in path))
+
+        if (found := jumps(along, self._theta, covariance.matrix)).any():
+            warn(f"The prediction in {describe_rows(self._index, found.any(axis=1))} {JUMPS}")
+        return found
 
     def limits(self, covariance: Covariance, critical: float) -> tuple[np.ndarray, np.ndarray]:
         """Each prediction at the two points of θ's confidence region that move it most, to first order.

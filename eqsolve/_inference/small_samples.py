@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, listing
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
+from eqsolve._solve.totals import has_few_neighbours
 from eqsolve._types import Array, Number
 
 # The fewest clusters that need no warning: with no small-sample correction, with one, and with both.
@@ -70,15 +71,44 @@ def corrects_clusters(options: FitOptions) -> bool:
 
 
 def count_coefficients(slopes: Array, free: slice | np.ndarray) -> Array:
-    """The estimated parameters on which what is reported depends, so not a nuisance such as a dispersion."""
+    """The estimated parameters on which the coefficients depend, so not a nuisance such as a dispersion."""
     return (slopes[:, free] != 0).any(axis=0).sum()
 
 
 def coefficient_count(estimate: Estimate) -> int:
     plan = estimate.problem.plan
+    structure = plan.original or plan.structure
     original = Estimate(estimate.problem, estimate.options, plan.to_original(estimate.theta))
-    return int(
-        count_coefficients(original.evaluate((plan.original or plan.structure).reported).slopes, plan.free)
+    slopes = np.vstack([original.evaluate(view).slopes for view in structure.counted or [structure.reported]])
+    return int(count_coefficients(slopes, plan.free))
+
+
+def dependent_units(estimate: Estimate) -> str | None:
+    """The warning, if any, that the function averages within small groups which the variance ignores."""
+    problem, program = estimate.problem, estimate.problem.system.program
+    named = [
+        problem.sources.variables(each.read.sources)
+        for each in problem.small_groups
+        if any(block.is_partial or not block.is_built_in for block in each.blocks)
+    ]
+    over_pairs = [
+        number
+        for number in program.solved
+        if program.traced[number].has_pairs and not program.blocks[number].is_built_in
+    ]
+    if named:
+        groups = f"the small groups of {listing(list(map(repr, named[0])))}"
+    elif any(has_few_neighbours(problem, estimate.theta, number) for number in over_pairs):
+        groups = "small groups"
+    else:
+        return None
+    remedy = (
+        "give the survey ids= that hold whole groups" if problem.sampling.design else "pass them as cluster="
+    )
+    return (
+        f"The subjects are not independent: the function averages within {groups}, so its standard errors "
+        f"and bootstrap can be far too small. If they are matched sets or families, {remedy}; if they are "
+        "strata, merge them."
     )
 
 

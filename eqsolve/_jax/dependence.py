@@ -10,26 +10,22 @@ from typing import NamedTuple
 
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import Atom, has_own_derivative, kind_of, library_function, made_within, nested
+from eqsolve._jax.jaxprs import (
+    Atom,
+    has_own_derivative,
+    is_users_stop,
+    kind_of,
+    library_function,
+    made_within,
+    nested,
+)
 
 _JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _KINKS = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min", "cummax", "cummin"}
 # JAX functions that compare or take maxima inside, but are smooth as a whole.
 _SMOOTH = {
-    "logaddexp",
-    "logsumexp",
-    "ndtr",
-    "log_ndtr",
-    "ndtri",
-    "xlogy",
-    "xlog1py",
-    "solve",
-    "inv",
-    "invert",
-    "det",
-    "slogdet",
-    "_sharp_step",
-    "_sharp_step_slope",
+    *("logaddexp", "logsumexp", "softmax", "log_softmax", "ndtr", "log_ndtr", "ndtri", "xlogy", "xlog1py"),
+    *("solve", "inv", "invert", "slogdet", "_sharp_step", "_sharp_step_slope"),
 }
 
 
@@ -46,18 +42,22 @@ class Mark(Flag):
 
 
 class Dependence(NamedTuple):
-    """The marks of each result, and the size of the largest intermediate array that has each set of marks."""
+    """The marks of each result, and the size of the largest intermediate array that has each set of marks.
+
+    `stops` has the `id` of each of the user's calls of `stop_gradient` that hides θ.
+    """
 
     results: list[Mark]
     largest: dict[Mark, int]
+    stops: set[int]
 
 
 def dependence(closed: core.ClosedJaxpr, inputs: Sequence[Mark]) -> Dependence:
-    largest: dict[Mark, int] = {}
-    return Dependence(_spread(closed.jaxpr, inputs, largest), largest)
+    found = Dependence([], {}, set())
+    return found._replace(results=_spread(closed.jaxpr, inputs, found))
 
 
-def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], largest: dict[Mark, int]) -> list[Mark]:
+def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], found: Dependence) -> list[Mark]:
     marks: dict[Atom, Mark] = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Atom) -> Mark:
@@ -65,13 +65,14 @@ def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], largest: dict[Mark, int])
 
     for equation in jaxpr.eqns:
         incoming, name = [read(atom) for atom in equation.invars], equation.primitive.name
-        if name == "jit" and library_function(equation) not in _SMOOTH:
-            outgoing = _spread(equation.params["jaxpr"].jaxpr, incoming, largest)
+        if name == "jit":
+            outgoing = _spread(equation.params["jaxpr"].jaxpr, incoming, found)
         else:
             combined = functools.reduce(Mark.__or__, incoming, Mark(0))
-            if name == "stop_gradient":
+            if name == "stop_gradient" and not is_users_stop(equation):
                 combined &= ~(Mark.THETA | Mark.KINK | Mark.PENALTY)
             elif Mark.THETA in combined:
+                found.stops.update(id(inner) for inner in nested(equation) if is_users_stop(inner))
                 roughness = _roughness(equation)
                 is_penalty = roughness and not combined & (Mark.ROW | Mark.SAMPLE)
                 combined |= roughness | Mark.PENALTY if is_penalty else roughness
@@ -79,7 +80,7 @@ def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], largest: dict[Mark, int])
             sizes = [
                 math.prod(getattr(v.aval, "shape", ())) for inner in nested(equation) for v in inner.outvars
             ]
-            largest[combined] = max([largest.get(combined, 0), *sizes])
+            found.largest[combined] = max([found.largest.get(combined, 0), *sizes])
         marks.update(zip(equation.outvars, outgoing, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -89,9 +90,11 @@ def _roughness(equation: core.JaxprEqn) -> Mark:
     if library_function(equation) in _SMOOTH:
         return found
     for inner in nested(equation):
+        if has_own_derivative(inner) or is_users_stop(inner):
+            return Mark.JUMP
         if _tests_for_nan(inner):
             continue
-        if inner.primitive.name in _JUMPS or _makes_whole_numbers(inner) or has_own_derivative(inner):
+        if inner.primitive.name in _JUMPS or _makes_whole_numbers(inner):
             found |= Mark.JUMP
         elif inner.primitive.name in _KINKS:
             found |= Mark.KINK

@@ -23,20 +23,20 @@ import jaxlib.version
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from eqsolve._jax.recording import array_digest
+from eqsolve._jax.runtime import OFF, is_plain
 from eqsolve._machine import processor
 
 _MAGIC = b"eqsolve program 1\n"
 _FINISHED, _UNFINISHED = ".eqsolve-program", ".eqsolve-unfinished"
 _MOST_BYTES = 500_000_000
 _ABANDONED_AFTER = 3600
-_OFF = ("", "0", "off", "no", "false")
 
 
 def compiled(
     lowered: jax.stages.Lowered, options: Mapping[str, object], device: jax.Device
 ) -> jax.stages.Compiled:
     """The executable from the cache, or else a new one, which is then kept. A faulty cache is passed over."""
-    folder = cache_folder()
+    folder = None if is_plain() else cache_folder()
     if folder is None or (program := _digest(lowered)) is None:
         return lowered.compile(dict(options))
     path = folder / f"{_key(program, options, device)}{_FINISHED}"
@@ -55,7 +55,7 @@ def cache_folder() -> Path | None:
     chosen = os.environ.get("EQSOLVE_CACHE")
     if jax.config.jax_compilation_cache_dir is not None or not jax.config.jax_enable_compilation_cache:
         return None
-    if chosen is not None and chosen.strip().lower() in _OFF:
+    if chosen is not None and chosen.strip().lower() in OFF:
         return None
     try:
         folder = (Path(chosen).expanduser() if chosen else _user_cache() / "eqsolve") / "programs"

@@ -64,14 +64,3 @@ def invert(matrix: jax.Array) -> jax.Array:
 def _invert_tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     inverse = invert(primals[0])
     return inverse, -inverse @ tangents[0] @ inverse
-
-
-def cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower Cholesky factor, NaN if there is none."""
-    index = jnp.arange(len(matrix))
-
-    def peel(work: jax.Array, column: jax.Array) -> tuple[jax.Array, jax.Array]:
-        factor = jnp.where(index >= column, work[:, column], 0.0) / jnp.sqrt(work[column, column])
-        return work - jnp.outer(factor, factor), factor
-
-    return jax.lax.scan(peel, matrix, index)[1].T

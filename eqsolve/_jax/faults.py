@@ -1,4 +1,4 @@
-"""Finds, as a function runs, what JAX passes over: indexes out of range, and integers that wrap."""
+"""Finds, as a function runs, what JAX passes over: indexes out of range, and wrong integers."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ class Fault(IntEnum):
     FIXED_INDEX = 0
     VARYING_INDEX = 1
     OVERFLOW = 2
+    NEGATIVE_POWER = 3
 
 
 class _Check(NamedTuple):
@@ -92,12 +93,17 @@ def _checks(jaxpr: core.Jaxpr, inputs_vary: Sequence[bool], *, within_jax: bool 
             # A varying power squares its base more often than needed. Its first tests show its arguments.
             if name == "ne" and base is not None:
                 checks.append(_overflow_check([base, inputs[0]], jnp.power, {}))
+                checks.append(_Check([base, inputs[0]], _negative_power))
             base = inputs[0] if name == "eq" else None
         elif on_integers and any(vary) and name in _ARITHMETIC and not _is_a_shift(equation):
             checks.append(_overflow_check(inputs, _ARITHMETIC[name], equation.params))
         elif not (within_jax and name.startswith("scatter")):
             checks += [*_index_checks(equation, vary), *_checks_within(equation, vary, within_jax)]
     return checks
+
+
+def _negative_power(base: jax.Array, exponent: jax.Array) -> jax.Array:
+    return _flag(Fault.NEGATIVE_POWER, (exponent < 0) & (jnp.abs(base) != 1))
 
 
 def _is_a_shift(equation: core.JaxprEqn) -> bool:

@@ -15,9 +15,19 @@ import numpy as np
 from eqsolve._jax import disk_cache
 from eqsolve._jax.errors import derivatives_explained
 from eqsolve._jax.interpreter import Interpreted
-from eqsolve._jax.jaxprs import in_primitives
+from eqsolve._jax.jaxprs import in_primitives, retraced
+from eqsolve._jax.lapack import unbatched
 from eqsolve._jax.products import with_thin_products_fused
-from eqsolve._jax.runtime import Workload, chosen_device, cpu_options, in_float64, platform, usable_devices
+from eqsolve._jax.runtime import (
+    Workload,
+    chosen_device,
+    cpu_options,
+    in_float64,
+    is_plain,
+    platform,
+    refuse_if_forked,
+    usable_devices,
+)
 from eqsolve._machine import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.8
@@ -59,6 +69,7 @@ class Function:
         leaves, tree = jax.tree.flatten(arguments)
         key = (
             chosen_device(),
+            is_plain(),
             tree,
             *[(np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves],
         )
@@ -70,8 +81,10 @@ class Function:
                     self._versions.clear()
                 with derivatives_explained():
                     traced = jax.jit(self._function).trace(*arguments)
-                if self._workload in (Workload.BATCH, Workload.PAIRS_BATCH) and platform() == "cpu":
-                    traced = with_thin_products_fused(traced, arguments)
+                if platform() == "cpu":
+                    traced = retraced(traced, arguments, unbatched)
+                    if self._workload in (Workload.BATCH, Workload.PAIRS_BATCH) and not is_plain():
+                        traced = with_thin_products_fused(traced, arguments)
                 self._versions[key] = _Version(traced, self._workload, self._calls)
             return self._versions[key]
 
@@ -85,7 +98,7 @@ class _Version:
         self._fits, self._last_fit, self._runs = 0, _fit.get(), 0
         self.executable: jax.stages.Compiled | None = None
         self._interpreted: Interpreted | None = None
-        is_single = calls and workload in (Workload.TINY, Workload.SINGLE)
+        is_single = calls and workload in (Workload.TINY, Workload.SINGLE) and not is_plain()
         if is_single and _PATIENCE and chosen_device() is None and usable_devices()[0].platform == "cpu":
             try:
                 self._interpreted = Interpreted(in_primitives(traced))
@@ -106,20 +119,26 @@ class _Version:
             with self._lock:
                 self._workload, self._interpreted, self.executable = Workload.SINGLE, None, None
         if (executable := self.executable) is not None:
+            refuse_if_forked()
             return executable(*arguments)
         if (interpreted := self._interpreted) is None or not self.is_interpreted:
             return self._compile()(*arguments)
         self._spent += interpreted.running
         self._fits, self._last_fit = self._fits + (_fit.get() is not self._last_fit), _fit.get()
-        with np.errstate(all="ignore"):
-            return jax.tree.unflatten(self._tree, map(np.array, interpreted(*jax.tree.leaves(arguments))))
+        try:
+            with np.errstate(all="ignore"):
+                return jax.tree.unflatten(self._tree, map(np.array, interpreted(*jax.tree.leaves(arguments))))
+        except (NotImplementedError, ValueError, IndexError, TypeError):  # values that NumPy does not take
+            self._interpreted = None
+            return self._compile()(*arguments)
 
     def _compile(self) -> jax.stages.Compiled:
+        refuse_if_forked()
         with self._lock:
             if (executable := self.executable) is None:
                 _make_room()
                 device = usable_devices()[0]
-                options = cpu_options(self._workload) if device.platform == "cpu" else {}
+                options = cpu_options(self._workload) if device.platform == "cpu" and not is_plain() else {}
                 with derivatives_explained():
                     lowered = self._traced.lower()
                 executable = self.executable = disk_cache.compiled(lowered, options, device)

@@ -9,6 +9,7 @@ import jax
 from jax.extend import core
 
 from eqsolve._jax.jaxprs import piece, size_of
+from eqsolve._jax.runtime import is_plain
 
 _Result = TypeVar("_Result")
 _ARITHMETIC = {"neg", "add", "sub", "mul", "ne"}
@@ -19,6 +20,8 @@ def hoisted(function: Callable[[jax.Array], _Result], example: jax.Array) -> Cal
 
     Cell frequencies and the offsets made from them are then not redone at every step.
     """
+    if is_plain():
+        return function
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr = closed.jaxpr
     varying, before, inside = set(jaxpr.invars), [], []

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from eqsolve._jax.jaxprs import Atom, called, kind_of, scan_layout, shape_of, size_of
-from eqsolve._jax.primitives import RULES, Operation
+from eqsolve._jax.primitives import RULES, Operation, require_known
 
 # Rough seconds. They are fixed, so that a script takes the same course on every run.
 _EACH_STEP, _EACH_NUMBER, _EACH_PRODUCT = 4e-6, 1e-9, 5e-11
@@ -85,6 +85,7 @@ class Interpreted:
 
     def _operation(self, equation: core.JaxprEqn) -> Operation:
         name, params = equation.primitive.name, equation.params
+        require_known(name, params)
         if (body := called(equation)) is not None:
             return self._inner(body, 1)
         if name == "scan":
@@ -98,7 +99,7 @@ class Interpreted:
             branches = [self._inner(branch, 1) for branch in params["branches"]]
             return lambda index, *operands: branches[min(max(int(index), 0), len(branches) - 1)](*operands)
         kinds = {kind_of(atom) for atom in (*equation.invars, *equation.outvars)}
-        if name not in RULES or not kinds <= set("biuf") or params.get("out_dtype") is not None:
+        if name not in RULES or not kinds <= set("biuf"):
             raise NotImplementedError(name)
         self.running += _cost(equation)
         self.compiling += _COMPILING_A_STEP

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 from jax.extend import core
 
 Atom: TypeAlias = core.Var | core.Literal
+# What an equation of a jaxpr is to become.
+Change: TypeAlias = Callable[[core.JaxprEqn, core.Jaxpr], core.JaxprEqn]
 
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _ENGINE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# Where JAX keeps its own numerical functions, as opposed to its transformations.
+_JAX_NUMERICS = tuple(
+    os.path.join(_JAX_FOLDER, "_src", each) for each in ("lax", "nn", "numpy", "ops", "scipy", "third_party")
+)
 _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
@@ -79,25 +86,46 @@ def kind_of(variable: Atom) -> str:
     return getattr(dtype_of(variable), "kind", "O")
 
 
+def _file_of(traced: Any) -> str:
+    return (traced.debug_info.func_src_info or "").partition(" at ")[2].rpartition(":")[0]
+
+
 def has_own_derivative(equation: core.JaxprEqn) -> bool:
-    """Whether the user supplied this step's derivative."""
-    return equation.primitive.name == "custom_jvp_call" and is_users(equation.params["call_jaxpr"].jaxpr)
+    """Whether the step has a derivative rule that may be the user's.
+
+    A user can give a rule to one of JAX's own functions, so a library's rule must be in its function's file.
+    """
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    body = equation.params["call_jaxpr"].jaxpr
+    return is_users(body) or _file_of(body) != _file_of(equation.params["jvp_jaxpr_fun"])
 
 
 def is_users(jaxpr: core.Jaxpr) -> bool:
     """Whether this was traced from a function that is neither JAX's nor the engine's."""
-    place = (jaxpr.debug_info.func_src_info or "").partition(" at ")[2]
-    return not place.startswith((_JAX_FOLDER, _ENGINE_FOLDER))
+    return not _file_of(jaxpr).startswith((_JAX_FOLDER, _ENGINE_FOLDER))
+
+
+def is_users_stop(equation: core.JaxprEqn) -> bool:
+    """Whether it is the user's `stop_gradient`. Those of JAX and of this library change no derivative."""
+    if equation.primitive.name != "stop_gradient":
+        return False
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    stops = [at for at, frame in enumerate(frames[:-1]) if frame.function_name == "stop_gradient"]
+    # In a checkout, the models are beside the engine's folder rather than in it.
+    models = (each + os.sep for each in getattr(sys.modules.get("eqsolve.models"), "__path__", ()))
+    trusted = (*_JAX_NUMERICS, _ENGINE_FOLDER, *models)
+    return bool(stops) and not frames[stops[-1] + 1].file_name.startswith(trusted)
 
 
 def library_function(equation: core.JaxprEqn) -> str | None:
-    """The name of the JAX or engine function that `equation` calls, if it is a call of one."""
-    body = equation.params.get(
-        {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name, "")
-    )
-    if body is None or is_users(body.jaxpr):
+    """The name of the JAX or engine function that `equation` calls, if that has a derivative rule of its own.
+
+    The name of a jitted call is no guide, because `vmap`, `grad` and `partial` keep it.
+    """
+    if equation.primitive.name != "custom_jvp_call" or has_own_derivative(equation):
         return None
-    return body.jaxpr.debug_info.func_src_info.partition(" at ")[0]
+    return equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")[0]
 
 
 def made_within(equation: core.JaxprEqn, names: Collection[str]) -> bool:
@@ -117,3 +145,58 @@ def piece(
     """Some of the equations, as a function."""
     part = core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, unnamed(jaxpr))
     return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))
+
+
+def with_equations(value: Any, change: Change) -> Any:
+    """A jaxpr with `change` applied to its equations at every depth, or the same one if none changes."""
+    seen: dict[int, Any] = {}
+
+    def changed(equation: core.JaxprEqn, within: core.Jaxpr) -> core.JaxprEqn:
+        if (new := change(equation, within)) is not equation:
+            return new
+        params = {name: visit(each) for name, each in equation.params.items()}
+        is_same = all(params[name] is each for name, each in equation.params.items())
+        return equation if is_same else equation.replace(params=params)
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, tuple):
+            parts = list(map(visit, value))
+            if all(new is old for new, old in zip(parts, value, strict=True)):
+                return value
+            return getattr(type(value), "_make", tuple)(parts)
+        if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            return value
+        if id(value) not in seen:
+            jaxpr = getattr(value, "jaxpr", value)
+            equations = [changed(each, jaxpr) for each in jaxpr.eqns]
+            seen[id(value)] = value
+            if any(new is not old for new, old in zip(equations, jaxpr.eqns, strict=True)):
+                new = jaxpr.replace(eqns=equations)
+                seen[id(value)] = new if jaxpr is value else core.ClosedJaxpr(new, value.consts)
+        return seen[id(value)]
+
+    return visit(value)
+
+
+def replaced(
+    equation: core.JaxprEqn, function: Callable[..., object], inputs: Sequence[Atom]
+) -> core.JaxprEqn:
+    """`equation` computed by `function` of `inputs`. The function must trace to one call."""
+    types = (jax.ShapeDtypeStruct(shape_of(each), dtype_of(each)) for each in inputs)
+    (call,) = jax.make_jaxpr(function)(*types).eqns
+    assert list(map(shape_of, call.outvars)) == list(map(shape_of, equation.outvars))
+    return equation.replace(primitive=call.primitive, invars=list(inputs), params=call.params)
+
+
+def retraced(traced: jax.stages.Traced, arguments: tuple[object, ...], change: Change) -> jax.stages.Traced:
+    """A whole program, with its derivatives already taken, once `change` is applied to its equations."""
+    closed = traced.jaxpr
+    if (changed := with_equations(closed, change)) is closed:
+        return traced
+    tree = jax.tree.structure(traced.out_info)
+
+    def function(*arguments: object) -> object:
+        return jax.tree.unflatten(tree, core.jaxpr_as_fun(changed)(*jax.tree.leaves(arguments)))
+
+    function.__name__ = traced.fun_name
+    return jax.jit(function).trace(*arguments)

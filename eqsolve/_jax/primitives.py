@@ -44,7 +44,8 @@ def _in_total_order(a: np.ndarray) -> np.ndarray:
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     if which.dtype == bool:
         return np.where(which, cases[-1], cases[0])
-    return np.choose(which, cases, mode="clip")
+    chosen = np.clip(which, 0, len(cases) - 1) + np.zeros(np.shape(cases[0]), int)
+    return np.take_along_axis(np.stack(cases), chosen[None], 0)[0]
 
 
 _PLAIN: dict[str, Operation] = {
@@ -111,7 +112,13 @@ def _digamma(params: Params) -> Operation:
 
 def _polygamma(params: Params) -> Operation:
     polygamma = import_module("scipy.special").polygamma
-    return lambda order, a: polygamma(order.astype(int), a)
+
+    def of_whole_order(order: np.ndarray, a: np.ndarray) -> np.ndarray:
+        if (order % 1).any() or (order < 0).any() or (a <= 0).any():
+            raise NotImplementedError
+        return polygamma(order.astype(int), a).astype(a.dtype)
+
+    return of_whole_order
 
 
 def _integer_power(params: Params) -> Operation:
@@ -374,3 +381,50 @@ RULES: dict[str, Rule] = {
     "scatter-max": _scatter(np.maximum),
     "scatter-min": _scatter(np.minimum),
 }
+
+
+# The parameters that each primitive's rule follows, or that cannot change its result.
+_PARAMETERS = {
+    "integer_pow": "y",
+    "polynomial": "unroll",
+    "convert_element_type": "new_dtype weak_type",
+    "bitcast_convert_type": "new_dtype",
+    "broadcast_in_dim": "shape broadcast_dimensions",
+    "reshape": "new_sizes dimensions",
+    "transpose": "permutation",
+    "concatenate": "dimension",
+    "split": "sizes axis",
+    "slice": "start_indices limit_indices strides",
+    "dynamic_slice": "slice_sizes",
+    "pad": "padding_config",
+    "iota": "dtype shape dimension",
+    "dot_general": "dimension_numbers preferred_element_type precision",
+    "gather": "dimension_numbers slice_sizes mode fill_value unique_indices indices_are_sorted",
+    "jit": "jaxpr name inline keep_unused donated_invars compiler_options_kvs ctx_mesh in_shardings "
+    "out_shardings in_layouts out_layouts",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+    "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out linear _split_transpose",
+    "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
+    "cond": "branches",
+    **dict.fromkeys(("remat2", "checkpoint"), "jaxpr prevent_cse differentiated policy"),
+    **dict.fromkeys(("squeeze", "rev"), "dimensions"),
+    **dict.fromkeys(("stack", "unstack"), "axis"),
+    **dict.fromkeys(("argmax", "argmin"), "axes index_dtype"),
+    **{name: "axes" for name in RULES if name.startswith("reduce_")},
+    **{name: "axis reverse" for name in RULES if name.startswith("cum")},
+    **{
+        name: "dimension_numbers mode update_jaxpr update_consts unique_indices indices_are_sorted"
+        for name in RULES
+        if name.startswith("scatter")
+    },
+}
+
+
+def require_known(name: str, params: Params) -> None:
+    """Raise `NotImplementedError` unless each parameter is one that NumPy follows, or is not set."""
+    known = (*_PARAMETERS.get(name, "").split(), "accuracy")
+    if any(value is not None and key not in known for key, value in params.items()):
+        raise NotImplementedError(name)
+    if params.get("mode", _MODES.CLIP) not in (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS):
+        raise NotImplementedError(name)

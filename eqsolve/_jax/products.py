@@ -10,7 +10,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from eqsolve._jax.interpreter import Interpreted
-from eqsolve._jax.jaxprs import Atom, depending_on, shape_of, unnamed
+from eqsolve._jax.jaxprs import Atom, depending_on, dtype_of, retraced, shape_of, unnamed
 
 # A product is thin if each matrix of its result has so few entries, each a sum of so many terms.
 _FEW_ENTRIES, _MANY_TERMS = 16, 32
@@ -29,50 +28,20 @@ _Axes = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def with_thin_products_fused(traced: jax.stages.Traced, arguments: tuple[object, ...]) -> jax.stages.Traced:
-    closed = traced.jaxpr
-    changed = _rewritten(closed, {})
-    if changed is closed:
-        return traced
-    tree = jax.tree.structure(traced.out_info)
-
-    def function(*arguments: object) -> object:
-        return jax.tree.unflatten(tree, core.jaxpr_as_fun(changed)(*jax.tree.leaves(arguments)))
-
-    function.__name__ = traced.fun_name
-    return jax.jit(function).trace(*arguments)
+    return retraced(traced, arguments, _fused)
 
 
-def _rewritten(value: Any, seen: dict[int, Any]) -> Any:
-    """A jaxpr, or any parameter of an equation. One with no such product comes back as it is."""
-    if isinstance(value, tuple) and type(value) is tuple:
-        parts = tuple(_rewritten(each, seen) for each in value)
-        return value if all(map(lambda new, old: new is old, parts, value)) else parts
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return value
-    if id(value) not in seen:
-        jaxpr = getattr(value, "jaxpr", value)
-        equations = [_equation(each, jaxpr, seen) for each in jaxpr.eqns]
-        seen[id(value)] = value
-        if any(new is not old for new, old in zip(equations, jaxpr.eqns, strict=True)):
-            changed = jaxpr.replace(eqns=equations)
-            seen[id(value)] = changed if jaxpr is value else core.ClosedJaxpr(changed, value.consts)
-    return seen[id(value)]
-
-
-def _equation(equation: core.JaxprEqn, within: core.Jaxpr, seen: dict[int, Any]) -> core.JaxprEqn:
-    if equation.primitive.name == "dot_general":
-        shapes = tuple(map(shape_of, equation.invars))
-        types = {getattr(each.aval, "dtype", None) for each in (*equation.invars, *equation.outvars)}
-        if types != {jnp.dtype(float)}:
-            return equation
-        (summed, batch), call = equation.params["dimension_numbers"], None
-        if not batch[0] and len(summed[0]) == 1 and _is_identity(equation.invars[0], within):
-            call = _traced_call(lambda _, other: jnp.moveaxis(other, summed[1][0], 0), shapes)
-        call = call or _call(shapes, (summed, batch))
-        return equation.replace(primitive=call.primitive, params=call.params) if call else equation
-    params = {name: _rewritten(value, seen) for name, value in equation.params.items()}
-    is_same = all(params[name] is value for name, value in equation.params.items())
-    return equation if is_same else equation.replace(params=params)
+def _fused(equation: core.JaxprEqn, within: core.Jaxpr) -> core.JaxprEqn:
+    if equation.primitive.name != "dot_general":
+        return equation
+    shapes = tuple(map(shape_of, equation.invars))
+    if set(map(dtype_of, (*equation.invars, *equation.outvars))) != {jnp.dtype(float)}:
+        return equation
+    (summed, batch), call = equation.params["dimension_numbers"], None
+    if not batch[0] and len(summed[0]) == 1 and _is_identity(equation.invars[0], within):
+        call = _traced_call(lambda _, other: jnp.moveaxis(other, summed[1][0], 0), shapes)
+    call = call or _call(shapes, (summed, batch))
+    return equation.replace(primitive=call.primitive, params=call.params) if call else equation
 
 
 def _is_identity(atom: Atom, within: core.Jaxpr) -> bool:

@@ -54,16 +54,17 @@ def _may_be_stale(jaxpr: core.Jaxpr) -> bool:
     """JAX reuses its first trace of a jitted helper or a loop's body, whatever was edited since."""
     for outer in jaxpr.eqns:
         for equation in nested(outer):
-            if equation.primitive.name != "custom_jvp_call" and any(
-                map(is_users, core.jaxprs_in_params(equation.params))
-            ):
+            bodies = core.jaxprs_in_params(equation.params)
+            if equation.primitive.name != "custom_jvp_call" and any(map(is_users, bodies)):
                 return True
     return False
 
 
 class _Digester:
-    def __init__(self, *, exact: bool, follows_rules: bool = True) -> None:
-        self.exact, self.follows_rules = exact, follows_rules
+    """It follows the user's derivative rules to this `order`. A likelihood's Jacobian needs the second."""
+
+    def __init__(self, *, exact: bool, order: int = 2) -> None:
+        self.exact, self.order = exact, order
         self._done: dict[int, tuple[object, str]] = {}
 
     def of(self, closed: core.ClosedJaxpr | core.Jaxpr) -> str:
@@ -93,7 +94,7 @@ class _Digester:
             yield " ".join(
                 [name, *map(named, [*equation.invars, *equation.outvars]), self._described(params)]
             )
-            if self.follows_rules and has_own_derivative(equation):
+            if self.order and has_own_derivative(equation):
                 yield self._derivative_rule(jaxpr, equation)
         yield " ".join(map(named, jaxpr.outvars))
 
@@ -117,7 +118,7 @@ class _Digester:
             rule = jax.make_jaxpr(slope)(*(atom.aval for atom in inputs))
         except Exception:  # a faulty rule is reported where a derivative is needed
             return "no rule"
-        return _Digester(exact=self.exact, follows_rules=False).of(rule)
+        return _Digester(exact=self.exact, order=self.order - 1).of(rule)
 
     def _described(self, value: object) -> str:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):

@@ -1,100 +1,123 @@
-"""Swaps some operations in a traced function for equal ones that are faster, or safe, in batched code."""
+"""Prepares a traced function for differentiating and batching, without changing what it computes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+import functools
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.extend.core.primitives import copy_p
 
 from eqsolve._jax import special
-from eqsolve._jax.elimination import cholesky, determinant_factors, invert
+from eqsolve._jax.elimination import determinant_factors
 from eqsolve._jax.faults import with_faults
-from eqsolve._jax.jaxprs import Atom, depending_on, library_function
-from eqsolve._jax.recording import Recording
+from eqsolve._jax.jaxprs import (
+    Atom,
+    called,
+    depending_on,
+    dtype_of,
+    is_users_stop,
+    library_function,
+    replaced,
+    shape_of,
+    with_equations,
+)
+from eqsolve._jax.runtime import is_plain
 
-_SPECIAL = {"erf": special.erf, "lgamma": special.lgamma, "digamma": special.digamma}
+_Unary: TypeAlias = Callable[[jax.Array], jax.Array]
 
-
-def _slogdet(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    pivots = determinant_factors(matrix)
-    return jnp.sign(pivots).prod(), jnp.log(jnp.abs(pivots)).sum()
-
-
-def _triangular_solve(matrix: jax.Array, target: jax.Array, options: Mapping[str, object]) -> jax.Array:
-    triangle = jnp.tril(matrix) if options["lower"] else jnp.triu(matrix)
-    if options["unit_diagonal"]:
-        triangle = jnp.where(jnp.eye(len(matrix), dtype=bool), 1.0, triangle)
-    inverse = invert(triangle.T if options["transpose_a"] else triangle)
-    return inverse @ target if options["left_side"] else target @ inverse
-
-
-_WITHOUT_LAPACK: dict[str, Callable[..., object]] = {
-    "solve": lambda matrix, target: invert(matrix) @ target,
-    "inv": invert,
-    "det": lambda matrix: determinant_factors(matrix).prod(),
-    "slogdet": _slogdet,
-}
+_FASTER_PRIMITIVES = {"erf": special.erf, "lgamma": special.lgamma, "digamma": special.digamma}
+_FASTER_CALLS: list[tuple[_Unary, _Unary]] = [
+    (lambda x: jnp.logaddexp(x, 0.0), special.log1pexp),
+    (lambda x: jnp.logaddexp(0.0, x), special.log1pexp),
+    (lambda x: jax.scipy.special.log_ndtr(x), special.log_ndtr),
+]
 
 
-def checked_and_simplified(recording: Recording) -> tuple[core.ClosedJaxpr, bool]:
-    """The recorded function, and whether it has gained one more result: a flag for each `Fault`."""
-    closed = core.ClosedJaxpr(rewritten(recording.closed.jaxpr), recording.closed.consts)
-    checked = with_faults(closed)
+def without_stops(closed: core.ClosedJaxpr, kept: Collection[int] = ()) -> core.ClosedJaxpr:
+    """Without the user's `stop_gradient`, but for the equations whose `id` is `kept`.
+
+    A variance needs to know how the function's values really change.
+    """
+
+    def opened(equation: core.JaxprEqn, _: core.Jaxpr) -> core.JaxprEqn:
+        is_opened = id(equation) not in kept and is_users_stop(equation)
+        return equation.replace(primitive=copy_p, params={}) if is_opened else equation
+
+    return with_equations(closed, opened)
+
+
+def checked_and_simplified(closed: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, bool]:
+    """The function, and whether it has gained one more result: a flag for each `Fault`."""
+    closed = with_equations(closed, _with_singular_slopes)
+    if is_plain():
+        checked = with_faults(closed)
+        return checked or closed, checked is not None
+    checked = with_faults(closed := with_equations(closed, _faster))
     closed = checked or closed
     return core.ClosedJaxpr(_parameters_first(simplified(closed.jaxpr)), closed.consts), checked is not None
 
 
-def rewritten(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    return jaxpr.replace(eqns=[_rewrite(equation) for equation in jaxpr.eqns])
-
-
-def _rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
-    name, function, inputs = equation.primitive.name, library_function(equation), equation.invars
-    if function == "logaddexp":
-        others = [v for v in inputs if not (isinstance(v, core.Literal) and v.val == 0)]
-        return replaced(equation, special.log1pexp, others) if len(others) == 1 else equation
-    if (
-        len(inputs) == 1
-        and _aval(inputs[0]).dtype == jnp.float64
-        and (name in _SPECIAL or function == "log_ndtr")
-    ):
-        return replaced(equation, _SPECIAL.get(name, special.log_ndtr), inputs)
-    if inputs and getattr(inputs[0].aval, "ndim", 0) == 2 and _aval(inputs[0]).dtype == jnp.float64:
-        if name == "jit" and function in _WITHOUT_LAPACK and "linalg" in _source(equation):
-            return replaced(equation, jax.jit(_WITHOUT_LAPACK[function]), inputs)
-        if name == "cholesky":
-            return replaced(equation, jax.jit(cholesky), inputs)
-        if name == "triangular_solve":
-            return replaced(equation, jax.jit(lambda a, b: _triangular_solve(a, b, equation.params)), inputs)
-    if name == "jit":
-        closed = equation.params["jaxpr"]
-        inner = core.ClosedJaxpr(rewritten(closed.jaxpr), closed.consts)
-        return equation.replace(params={**equation.params, "jaxpr": inner})
-    return equation
-
-
-def _source(equation: core.JaxprEqn) -> str:
-    return equation.params["jaxpr"].jaxpr.debug_info.func_src_info
-
-
-def _aval(variable: Atom) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(getattr(variable.aval, "shape", ()), getattr(variable.aval, "dtype", None))
-
-
-def replaced(equation: core.JaxprEqn, function: Callable[..., object], inputs: list[Atom]) -> core.JaxprEqn:
-    """`equation` computed by `function`, which traces to one call, unless their results differ in shape."""
-    try:
-        (call,) = jax.make_jaxpr(function)(*map(_aval, inputs)).eqns
-    except (TypeError, ValueError):
+def _with_singular_slopes(equation: core.JaxprEqn, _: core.Jaxpr) -> core.JaxprEqn:
+    """JAX's derivative of a determinant is wrong at some singular matrices."""
+    if library_function(equation) != "_det" or len(shape := shape_of(equation.invars[0])) != 2:
         return equation
-    if list(map(_aval, call.outvars)) != list(map(_aval, equation.outvars)) or len(call.invars) != len(
-        inputs
-    ):
+    if not _is_call_of(jnp.linalg.det, equation, equation.invars[0], shape):
         return equation
-    return equation.replace(primitive=call.primitive, invars=list(inputs), params=call.params)
+    return replaced(equation, jax.jit(lambda matrix: determinant_factors(matrix).prod()), equation.invars)
+
+
+def _faster(equation: core.JaxprEqn, _: core.Jaxpr) -> core.JaxprEqn:
+    """A special function in a form whose derivatives cost less. A call is known by its body, not its name."""
+    name = equation.primitive.name
+    if name not in _FASTER_PRIMITIVES and library_function(equation) is None:
+        return equation
+    inputs: list[Atom] = [each for each in equation.invars if isinstance(each, core.Var)]
+    types = [(shape_of(each), dtype_of(each)) for each in (*inputs, *equation.outvars)]
+    if len(inputs) != 1 or types != [(types[0][0], jnp.float64)] * 2:
+        return equation
+    if name in _FASTER_PRIMITIVES:
+        return replaced(equation, _FASTER_PRIMITIVES[name], inputs)
+    faster = next((new for old, new in _FASTER_CALLS if _is_call_of(old, equation, inputs[0], ())), None)
+    return replaced(equation, faster, inputs) if faster else equation
+
+
+def _is_call_of(function: _Unary, equation: core.JaxprEqn, x: Atom, shape: tuple[int, ...]) -> bool:
+    """Whether the equation's body equals a fresh trace of `function`, on one array of this shape."""
+    return _formula([equation], {x: "x"}, equation.outvars) == _formula_of(function, shape)
+
+
+@functools.cache
+def _formula_of(function: _Unary, shape: tuple[int, ...]) -> list[Hashable]:
+    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, jnp.float64)).jaxpr
+    return _formula(jaxpr.eqns, {jaxpr.invars[0]: "x"}, jaxpr.outvars)
+
+
+def _formula(
+    equations: Sequence[core.JaxprEqn], known: dict[Atom, Hashable], results: Sequence[Atom]
+) -> list[Hashable]:
+    """A digest of each result that ignores shapes, so that `vmap` of an elementwise function keeps it."""
+
+    def read(atom: Atom) -> Hashable:
+        return np.asarray(atom.val).tobytes() if isinstance(atom, core.Literal) else known.get(atom, object())
+
+    for equation in equations:
+        found, name = list(map(read, equation.invars)), equation.primitive.name
+        keeps_values = name == "broadcast_in_dim" or (
+            name == "convert_element_type" and equation.params["new_dtype"] == dtype_of(equation.invars[0])
+        )
+        if (body := called(equation)) is not None:
+            inner = getattr(body, "jaxpr", body)
+            found = _formula(inner.eqns, dict(zip(inner.invars, found, strict=True)), inner.outvars)
+        elif not keeps_values:
+            step = name, repr(equation.params), *found
+            found = [hash((step, at)) for at in range(len(equation.outvars))]
+        known.update(zip(equation.outvars, found, strict=True))
+    return list(map(read, results))
 
 
 def _parameters_first(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -104,7 +127,7 @@ def _parameters_first(jaxpr: core.Jaxpr) -> core.Jaxpr:
         moves = [isinstance(atom, core.Var) and atom in moving for atom in equation.invars]
         if equation.primitive.name == "dot_general" and moves == [False, True]:
             summed, batch = equation.params["dimension_numbers"]
-            if not batch[0] and len(summed[1]) == len(_aval(equation.invars[1]).shape):
+            if not batch[0] and len(summed[1]) == len(shape_of(equation.invars[1])):
                 params = {**equation.params, "dimension_numbers": (summed[::-1], batch)}
                 equation = equation.replace(invars=equation.invars[::-1], params=params)
         equations.append(equation)

@@ -1,6 +1,7 @@
 """Runs JAX in float64 and with suitable compiler options, without touching its global configuration."""
 
 import functools
+import os
 from collections.abc import Callable, Iterable, Sized
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
@@ -8,14 +9,18 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jaxlib.version
+from jax._src.xla_bridge import backends_are_initialized
 
-from eqsolve._errors import warn
+from eqsolve._errors import EqsolveError, warn
 from eqsolve._machine import core_count
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 # The releases of jaxlib that are known to take the compiler options, which saves a trial.
 _TRIED = ((0, 10), (0, 12))
+
+# The ways to switch an environment variable off.
+OFF = ("", "0", "off", "no", "false")
 
 
 def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -29,6 +34,32 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def is_plain() -> bool:
+    """Whether `EQSOLVE_PLAIN` asks for functions to run as JAX traced them, with nothing done for speed."""
+    return os.environ.get("EQSOLVE_PLAIN", "").strip().lower() not in OFF
+
+
+_is_forked = False
+
+
+def _note_fork() -> None:
+    global _is_forked
+    _is_forked = backends_are_initialized()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_if_forked() -> None:
+    """A fork copies none of XLA's threads, so compiling or running compiled code there would hang."""
+    if _is_forked:
+        raise EqsolveError(
+            "This process was forked after JAX had started, and JAX cannot compile or run there. Spawn the "
+            'workers instead, as in multiprocessing.get_context("spawn").Pool(), or use a Dask client=.'
+        )
 
 
 def chosen_device() -> jax.Device | None:

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 
 from eqsolve._errors import DataError
 from eqsolve._jax import special
-from eqsolve._jax.jaxprs import library_function, nested, piece
-from eqsolve._jax.rewriting import replaced, simplified
+from eqsolve._jax.jaxprs import library_function, nested, piece, replaced
+from eqsolve._jax.rewriting import simplified
 from eqsolve._types import Array
 
 SMOOTH, SHARP, PLUS_DEVIATION = np.array(0.0), np.array(1.0), np.array(2.0)
@@ -88,9 +88,15 @@ class Smoothed(NamedTuple):
     spreads: Callable[..., list[tuple[jax.Array, jax.Array]]]
 
 
+def has_steps(closed: core.ClosedJaxpr) -> bool:
+    return any(library_function(inner) in MARKERS for each in closed.jaxpr.eqns for inner in nested(each))
+
+
 def smoothed(closed: core.ClosedJaxpr) -> Smoothed | None:
-    """For a simplified function whose first argument is θ. None if it has no step."""
-    jaxpr = closed.jaxpr
+    """For a function whose first argument is θ. None if it has no step."""
+    if not has_steps(closed):
+        return None
+    jaxpr = simplified(closed.jaxpr)
     sites = [each for each in jaxpr.eqns if library_function(each) in MARKERS]
     within = (inner for each in jaxpr.eqns if library_function(each) not in MARKERS for inner in nested(each))
     if any(library_function(inner) in MARKERS for inner in within):

@@ -17,6 +17,7 @@ from jax.extend import core
 from eqsolve._jax.arrays import by_row
 from eqsolve._jax.jaxprs import Atom, depending_on, dtype_of, kind_of, piece, shape_of, size_of, unnamed
 from eqsolve._jax.rewriting import simplified
+from eqsolve._jax.runtime import is_plain
 
 _LINEAR = {"add", "sub", "neg", "concatenate", "stack", "reshape", "squeeze", "transpose", "broadcast_in_dim"}
 _RELABELLING = {"broadcast_in_dim", "reshape", "squeeze"}
@@ -70,7 +71,7 @@ class Summation:
         return self._total(values, _Weights(weights, None, weights != 0 if masked else None))
 
     def _is_factored(self, atom: Atom) -> bool:
-        if (equation := self._maker(atom)) is None or size_of(atom) < 2 or kind_of(atom) != "f":
+        if (equation := self._maker(atom)) is None or size_of(atom) < 2 or kind_of(atom) != "f" or is_plain():
             return False
         name = equation.primitive.name
         if self._position(equation) is not None:

@@ -11,12 +11,14 @@ been corrected. Such a file is extended as that release would have, and stays wi
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import tempfile
 import time
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -64,11 +66,26 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], designs: list[Description]) -> None:
         self.path, self.designs = Path(path).resolve(), json.loads(json.dumps(designs))
         self._due = 0.0
-        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
+        # Find out before the run, not after it.
+        with self._draft():
+            if self.path.is_dir():
+                raise IsADirectoryError(errno.EISDIR, "It is a folder")
+
+    @contextmanager
+    def _draft(self) -> Iterator[Path]:
+        """A new file beside the checkpoint, which is gone afterwards."""
+        try:
+            handle, name = tempfile.mkstemp(dir=self.path.parent, prefix=f".{self.path.name}.", suffix=".tmp")
+            os.close(handle)
+            try:
+                yield Path(name)
+            finally:
+                Path(name).unlink(missing_ok=True)
+        except OSError as error:
             raise DataError(
-                f"The checkpoint {path} cannot be written. Name a file in a folder that exists and is "
-                "writable."
-            )
+                f"The checkpoint {self.path} cannot be written: {error.strerror or error}. Name a file in a "
+                "folder that exists, is writable and has room. Replicates that were saved before are kept."
+            ) from error
 
     def _refusal(self, reason: str) -> DataError:
         return DataError(
@@ -160,17 +177,12 @@ class Checkpoint:
             arrays |= {
                 f"{job}/{name}": values for name, values in {"done": done, **store.arrays[job]}.items()
             }
-        handle, temporary = tempfile.mkstemp(
-            dir=self.path.parent, prefix=f".{self.path.name}.", suffix=".tmp"
-        )
-        try:
-            with os.fdopen(handle, "wb") as file:
+        with self._draft() as draft:
+            with draft.open("wb") as file:
                 np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(temporary, self.path)
-        finally:
-            Path(temporary).unlink(missing_ok=True)
+            os.replace(draft, self.path)
         # Saving takes at most a twentieth of the run.
         self._due = time.monotonic() + 20 * (time.monotonic() - began)
 

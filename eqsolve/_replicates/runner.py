@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eqsolve._errors import DataError, check_count
-from eqsolve._jax.runtime import chosen_device, usable_devices
+from eqsolve._jax.runtime import chosen_device, refuse_if_forked, usable_devices
 from eqsolve._machine import core_count
 from eqsolve._replicates.checkpoint import Checkpoint, HasFailure, is_uncorrected
 from eqsolve._replicates.cluster import on_cluster
@@ -77,6 +77,7 @@ def run_jobs(
     jobs: Sequence[Job], replicates: int, running: Running, title: str, has_failure: HasFailure = _has_cause
 ) -> Store:
     """Replicates 0 to `replicates` − 1 of each job."""
+    refuse_if_forked()
     sizes = [
         running.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
         for job in jobs

@@ -51,7 +51,12 @@ class _Refits:
             lost[lane, free] = linear.any_combination(null) / columns
             return {int(at): theta[at] for at in free[qr(null.T, pivoting=True)[2][: null.shape[1]]]}
 
-        return self.refitter.refit(self.drawn(replicates), are_wanted(replicates), to_hold) | {"lost": lost}
+        drawn = self.drawn(replicates)
+        chunk = self.refitter.refit(drawn, are_wanted(replicates), to_hold)
+        for lane in np.flatnonzero(lost.any(axis=1)):
+            if limit := self.refitter.in_the_limit(drawn[lane]):
+                chunk["theta"][lane], lost[lane] = limit
+        return chunk | {"lost": lost}
 
 
 class LeftOut(NamedTuple):

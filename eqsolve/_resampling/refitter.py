@@ -18,13 +18,14 @@ from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, changed_since_pickled
 from eqsolve._jax.arrays import OnDevices, aligned
-from eqsolve._jax.runtime import platform
+from eqsolve._jax.runtime import is_plain, platform
 from eqsolve._replicates.job import Witness, in_turn, is_computing, waiting
 from eqsolve._replicates.runner import lanes_for
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.chunks import Shared, refit_chunk, settle_chunk, squares_of
 from eqsolve._resampling.fragility import rests_on_few
 from eqsolve._resampling.units import Units, Weighting
+from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.broyden import MOST_ROUGHNESS, Anchor, Refits, roughness
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status
@@ -85,8 +86,8 @@ class Refitter:
         self.max_steps, self.current = estimate.options.max_steps, self.compiler.is_current
         row_of = np.arange(len(problem.data))
         counts_subjects = problem.table.smoothing is not None or SUBJECTS in problem.table.reads
-        # A survey's replicate may leave out only some of the subjects of a merged row.
-        merges = not (sampling.design and keeps_subjects and counts_subjects)
+        # A survey's replicate, or a cluster's, may leave out only some of the subjects of a merged row.
+        merges = not ((sampling.design or clusters is not None) and keeps_subjects and counts_subjects)
         if not self.current and problem.table.nodes:
             raise DataError(_CHANGED)
         if not self.current:
@@ -182,7 +183,7 @@ class Refitter:
     def _bears_float32(self) -> bool:
         """Whether single precision is close enough for the first steps, and would repay compiling them."""
         program = self.program
-        if not program.is_wide or program.has_steps or program.uses_sample or self.fragile:
+        if not program.is_wide or program.has_steps or program.uses_sample or self.fragile or is_plain():
             return False
         anchor, arrays, *_ = self.shared.here()
         weights = self.weighting.row_weights(self.units.sizes, self.table.rows)
@@ -210,6 +211,8 @@ class Refitter:
         )(bucketed(drawn), wanted, self.shared.here())
         with waiting():
             theta, clean, faded, violations = map(np.array, found)
+        # The batch moves only the free parameters, but a resample may leave a bound.
+        clean &= not self.plan.bounds
         causes = first_messages(program, violations, fatal=True)
         widened: list[int] = []
         if left := np.flatnonzero(wanted & ~clean & ~causes.astype(bool)).tolist():
@@ -220,6 +223,8 @@ class Refitter:
         theta[causes.astype(bool)] = np.nan
         cautions = first_messages(program, violations, fatal=False)
         cautions[widened] = cause_of(WIDENED)
+        for at, ends in self.plan.ends.items():
+            cautions[np.isin(theta[:, at], ends)] = cause_of(ON_BOUND)
         return {"theta": theta, "cause": causes, "warning": cautions}
 
     def _redo(
@@ -242,7 +247,7 @@ class Refitter:
                 continue
             system = self.system(counts)
             held = to_hold(lane, system) if to_hold else {}
-            if faded[lane] and not held and runs_off(system, self.plan, theta[lane]):
+            if faded[lane] and not (held or self.plan.ends) and runs_off(system, self.plan, theta[lane]):
                 causes[lane] = Status.DIVERGED.value
                 continue
             plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
@@ -253,6 +258,10 @@ class Refitter:
                 widened += [lane] if smoothing.widening > 1 else []
             else:
                 solution = self._solve_alone(system, plan)
+            is_undecided = solution.outcome.status is Status.SINGULAR
+            if is_undecided and (limit := self.in_the_limit(counts)) and not limit[1].any():
+                theta[lane], violations[lane] = limit[0], False
+                continue
             theta[lane], violations[lane], causes[lane] = (
                 solution.theta,
                 solution.violations,
@@ -267,6 +276,26 @@ class Refitter:
             return System(*self.exact, weights, squares_of(weights, self.counting, np))
         # Some surveys publish a few negative replicate weights.
         return System(*self.exact, weights, np.abs(weights) * self.row_weights)
+
+    def in_the_limit(self, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """For totals: θ as the weights of the absent rows go to 0, and the direction in which that is undecided.
+
+        A total over nobody is 0 however they do so, but a mean depends on how.
+        """
+        if not self.program.uses_total:
+            return None
+        weights, whole = (
+            self.weighting.row_weights(each, self.table.rows) for each in (drawn, self.units.sizes)
+        )
+        found = []
+        for shares in np.random.default_rng(0).uniform(1e-13, 1e-12, (2, len(weights))):
+            faint = np.where(weights != 0, weights, shares * whole)
+            system = System(*self.exact, faint, np.abs(faint) * self.row_weights)
+            if not (solution := self._solve_alone(system, self.plan)).succeeded(system.program):
+                return None
+            found.append(solution.theta)
+        gaps, errors = found[0] - found[1], np.linalg.norm(self.anchor.basis, axis=1)
+        return found[0], np.where(np.abs(gaps) > 1e-7 * errors, gaps, 0.0)
 
     def _solve_alone(self, system: System, plan: Plan) -> Solution:
         solution = solve(system, plan, warm=np.asarray(self.anchor.theta), max_steps=self.max_steps)

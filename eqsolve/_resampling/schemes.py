@@ -87,7 +87,9 @@ def resamples_of(
     ):
         if groups is not None:
             problem.sampling.require_same_in_unit(groups, problem.data, fault)
-    refitter = Refitter(estimate, strata, codes, keeps_subjects=scheme == "bayesian")
+    refitter = Refitter(
+        estimate, strata, codes, keeps_subjects=scheme == "bayesian" or _holds_cells(problem, codes)
+    )
     if np.bincount(refitter.units.strata, refitter.units.sizes).max() < 2:
         raise DataError(
             "Every resample would be the data itself: no stratum has two subjects or clusters. Use coarser "
@@ -106,6 +108,17 @@ def resamples_of(
         own_stream=bayesian and len(seed) == 1 and not uncorrected,
     )
     return Resamples(refitter, draws, scheme, uncorrected)
+
+
+def _holds_cells(problem: Problem, clusters: np.ndarray | None) -> bool:
+    """Whether the function's cells are within the clusters, as matched sets are.
+
+    A set that is drawn twice is then two sets, and not one whose events are tied.
+    """
+    if clusters is None or problem.sampling.stated is not None:
+        return clusters is not None
+    cells = [problem.sources.groups(read) for read in problem.table.reads if read.kind == "cell"]
+    return any(group_codes([codes, clusters])[1] == count for codes, count in cells)
 
 
 def _of_survey(

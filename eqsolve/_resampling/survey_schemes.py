@@ -44,15 +44,25 @@ def _by_last_stage(estimate: Estimate, design: StagedDesign) -> tuple[Refitter, 
 
 
 class _RescaledStage(NamedTuple):
-    """`unit` has this stage's unit for each of the refitter's, and `spread` the SD of its factor."""
+    """`unit` has this stage's unit for each of the refitter's, and `spread` the SD of its factor.
+
+    A unit that is `lone` moves against the mean of `among` units, and not against 0.
+    """
 
     draws: Draws
     unit: np.ndarray
     spread: np.ndarray
+    lone: np.ndarray | None = None
+    among: float = 1.0
 
     def factors(self, replicates: np.ndarray) -> np.ndarray:
         drawn = np.asarray(self.draws(replicates))[:, self.unit] / self.draws.units.sizes[self.unit]
-        return 1 + self.spread * (drawn - 1)
+        moves = self.spread * (drawn - 1)
+        if self.lone is None:
+            return 1 + moves
+        against = moves * self.lone[self.unit] / self.among
+        once = np.unique(self.unit, return_index=True)[1]
+        return (1 + moves - against) / (1 - against) * (1 - against[:, once]).prod(axis=1, keepdims=True)
 
 
 class RaoWuDraws:
@@ -62,7 +72,7 @@ class RaoWuDraws:
     group's share of the variance, given how the earlier stages' factors vary. None is ever negative.
     """
 
-    def __init__(self, design: StagedDesign, rows: np.ndarray, seed: tuple[int, ...]) -> None:
+    def __init__(self, design: StagedDesign, rows: np.ndarray, seed: tuple[int, ...], is_total: bool) -> None:
         self.seed, self.structure, self._stages = seed, design.structure(), []
         mean_square = np.ones(len(rows))
         for number, stage in enumerate(design.stages):
@@ -74,7 +84,8 @@ class RaoWuDraws:
             draws = Draws(
                 units, (*seed, number), bayesian=False, rescaled=True, own_stream=True, on_device=False
             )
-            self._stages.append(_RescaledStage(draws, unit, spread))
+            adjusted = design.adjusted if is_total and not number else ()
+            self._stages.append(_RescaledStage(draws, unit, spread, *adjusted))
 
     def __call__(self, replicates: np.ndarray) -> np.ndarray:
         return np.prod([stage.factors(replicates) for stage in self._stages], axis=0)
@@ -92,7 +103,7 @@ def rao_wu(estimate: Estimate, design: SurveyDesign, seed: tuple[int, ...]) -> t
             'strata, or take cov_type="jackknife".'
         )
     refitter, rows = _by_last_stage(estimate, design)
-    return refitter, RaoWuDraws(design, rows, seed)
+    return refitter, RaoWuDraws(design, rows, seed, estimate.grows_with_sample)
 
 
 def replication_of(estimate: Estimate, design: SurveyDesign) -> Replication:
@@ -135,7 +146,11 @@ def _stratified_jackknife(estimate: Estimate, design: StagedDesign) -> Replicati
     for stage in design.stages:
         shares, sampled = design.shares(stage), stage.sampled
         units, alike = _distinct_units(stage, design.rows, shares > 0)
-        left_out += [partial(_without, stage, sampled, stage.of_row[rows], unit) for unit in units.tolist()]
+        is_adjusted = stage is design.stages[0] and design.survey.lonely == "adjust"
+        among = design.adjusted[1] if is_adjusted and estimate.grows_with_sample else np.inf
+        left_out += [
+            partial(_without, stage, sampled, stage.of_row[rows], among, each) for each in units.tolist()
+        ]
         copies.append(alike)
         scales.append(alike * (shares * (1 - 1 / sampled))[stage.group[units]])
     return Replication(
@@ -154,8 +169,12 @@ def _distinct_units(stage: Stage, rows: np.ndarray, varies: np.ndarray) -> tuple
     return np.flatnonzero(matters)[first], np.bincount(kind, stage.copies[matters])
 
 
-def _without(stage: Stage, sampled: np.ndarray, units: np.ndarray, unit: int) -> np.ndarray:
-    """The factors of `units` when one copy of `unit` is left out, and its group makes up for it."""
+def _without(stage: Stage, sampled: np.ndarray, units: np.ndarray, among: float, unit: int) -> np.ndarray:
+    """The factors of `units` when one copy of `unit` is left out, and its group makes up for it.
+
+    A lone unit moves against the mean of `among` units.
+    """
     group = stage.group[unit]
     factors = np.where(stage.group[units] == group, sampled[group] / (sampled[group] - 1), 1.0)
-    return factors * (1 - (units == unit) / stage.copies[unit])
+    factors = factors * (1 - (units == unit) / stage.copies[unit])
+    return factors - (factors[stage.group[units] == group][0] - 1) / among if stage.lonely[group] else factors

@@ -80,7 +80,7 @@ def _joint_sampling(*fits: Fit) -> Sampling:
     counts, both = np.zeros((2, len(first))), problems[0].kept & problems[1].kept
     for row, problem in zip(counts, problems, strict=True):
         row[problem.kept] = problem.sampling.counts
-    ways = [len(problem.sampling.clusters) for problem in problems]
+    ways = [len(problem.sampling.stated_clusters) for problem in problems]
     if len({unit and unit.name for unit in (problem.plan.structure.unit for problem in problems)}) > 1:
         raise DataError(
             "The fits differ in unit=, so their subjects differ. Stack the estimators, and use transform."
@@ -91,7 +91,7 @@ def _joint_sampling(*fits: Fit) -> Sampling:
     for way in range(ways[0]):
         codes = np.full((2, len(first)), -1)
         for row, problem in zip(codes, problems, strict=True):
-            row[problem.kept] = problem.sampling.clusters[way]
+            row[problem.kept] = problem.sampling.stated_clusters[way]
         pairs = np.unique(codes[:, both], axis=1)
         if (
             any(len(set(side)) < pairs.shape[1] for side in pairs)
@@ -101,4 +101,8 @@ def _joint_sampling(*fits: Fit) -> Sampling:
                 "The fits have different clusters or rows. Fit both with the same cluster= on the same rows."
             )
         clusters.append(codes[int(problems[1].kept.sum() > problems[0].kept.sum())].clip(0))
+    for problem in (each for each in problems if each.sampling.stated is not None):
+        # One fit's matched sets are the units of both. A row outside it is a unit by itself.
+        clusters = [len(first) + (clusters[0] if clusters else np.arange(len(first)))]
+        clusters[0][problem.kept] = problem.sampling.clusters[0]
     return Sampling(counts.max(axis=0), np.ones(len(first)), tuple(clusters))

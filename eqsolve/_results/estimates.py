@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
-from typing import Any, Self, TypeVar
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -18,15 +20,26 @@ from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.covariance import Covariance, jackknife_covariance
 from eqsolve._inference.few_units import few_units, is_checked, is_exact
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
+from eqsolve._inference.jumps import JUMPS, jumps
 from eqsolve._inference.likelihood import TrueLikelihood
-from eqsolve._inference.small_samples import coefficient_count, degrees_of, few_clusters
+from eqsolve._inference.small_samples import coefficient_count, degrees_of, dependent_units, few_clusters
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.pickling import Picklable
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
 
+if TYPE_CHECKING:
+    from eqsolve._results.fit import Fit
+
 # How a derived result's view follows from its parent's, kept so that a refit can derive it again.
 Step = Callable[[View, Structure], View]
+
+
+def unreported(view: View, structure: Structure) -> View:
+    natural = structure.natural
+    return natural.keep(
+        [at for at, label in enumerate(natural.labels) if label not in structure.reported.labels]
+    )
 
 
 @lru_cache(maxsize=64)
@@ -76,7 +89,7 @@ class Results(Picklable, Tested):
         )
 
     def _complete(self) -> None:
-        _ = self._errors, self._estimate.scores, self._estimate.meat
+        _ = self._errors, self._estimate.scores, self._estimate.meat, self._dependent_units
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
@@ -104,12 +117,35 @@ class Results(Picklable, Tested):
 
     @cached_property
     @in_float64
+    def _jumps(self) -> np.ndarray:
+        """Which of the values have no standard error, because they jump."""
+        if not self._view.may_jump:
+            return np.zeros(len(self._view.labels), bool)
+        along = partial(self._estimate.along, self._view)
+        return jumps(along, self._estimate.theta, self._free_covariance.matrix)
+
+    @cached_property
+    @in_float64
+    def _on_bound(self) -> np.ndarray:
+        """Which of the values have no standard error, because they are decided by estimates on their bounds."""
+        plan = self._estimate.problem.plan
+        if not plan.bounds:
+            return np.zeros(len(self._view.labels), bool)
+        inside = self._estimate.theta.copy()
+        inside[list(plan.bounds)] = 0.0
+        moved = self._estimate.evaluate_many(self._view, inside[None])[0] != self._linear.values
+        return moved & ~self._linear.slopes[:, plan.free].any(axis=1)
+
+    @cached_property
+    @in_float64
     def _covariance(self) -> np.ndarray:
+        free, slopes = self._free_covariance, self._linear.slopes
         if self._is_jackknifed:
-            return self._free_covariance.masked(
-                jackknife_covariance(self._estimate, self._view).matrix, self._linear.slopes
-            )
-        return self._free_covariance.of(self._linear.slopes)
+            matrix = free.masked(jackknife_covariance(self._estimate, self._view).matrix, slopes)
+        else:
+            matrix = free.of(slopes)
+        unknown = self._jumps | self._on_bound
+        return np.where(unknown[:, None] | unknown, np.nan, matrix)
 
     @property
     def _is_jackknifed(self) -> bool:
@@ -144,7 +180,9 @@ class Results(Picklable, Tested):
             )
 
     def _warn_of_lost_errors(self) -> None:
-        if (lost := np.isnan(self._errors)).any():
+        if self._jumps.any():
+            warn(f"The value of {listing(np.array(self._view.labels)[self._jumps])} {JUMPS}")
+        if (lost := np.isnan(self._errors) & ~self._jumps & ~self._on_bound).any():
             is_clustered = self._estimate.problem.sampling.primary_clusters is not None
             unit = "cluster" if is_clustered or self.cov_type == "replicate" else "subject"
             warn(
@@ -170,6 +208,11 @@ class Results(Picklable, Tested):
         if not is_checked(self._options) or self._few_clusters:
             return None
         return few_units(self._estimate, self._view.labels, self._linear, self._errors)
+
+    @cached_property
+    @in_float64
+    def _dependent_units(self) -> str | None:
+        return None if self._estimate.problem.compiler.is_outdated else dependent_units(self._estimate)
 
     def _check_clusters(self) -> None:
         if message := self._few_clusters:
@@ -223,7 +266,69 @@ class Results(Picklable, Tested):
 
     def untested(self) -> Sequence[str]:
         """For subclasses: the labels whose test against zero is not valid, and so gets no p-value."""
-        return ()
+        if not (labels := self._root and list(self._root.untested())):
+            return ()
+        # A function of them that is zero when they are would repeat their test.
+        is_same_test = self._involves(labels) & (self._from_root(labels).values == 0)
+        return np.array(self._view.labels)[is_same_test].tolist()
+
+    def interval_source(self) -> tuple[Sequence[str], Fit | None]:
+        """For subclasses: the parameters whose Wald intervals do not hold, and a fit whose intervals do.
+
+        Those parameters take the other fit's limits, widened if need be to hold this fit's estimates. So do
+        transforms that involve them, predictions, marginal effects and the replicates of a simulation.
+
+        Returns:
+            Their labels, of which there are none by default, and another fit with the same labels. None in
+            its place withholds the intervals.
+
+        >>> import eqsolve as eq
+        >>> class CautiousFit(eq.Fit):
+        ...     def interval_source(self):
+        ...         return ["slope"], self.refit(eq.models.GLM("y ~ 0 + slope"), cov_type="HC3")
+        """
+        labels, source = self._root.interval_source() if self._root else ((), None)
+        if not labels:
+            return (), None
+        for step in self._steps:
+            source = source and source._derived(step)
+        return np.array(self._view.labels)[self._involves(labels)].tolist(), source
+
+    @cached_property
+    def _root(self) -> Results | None:
+        """For a transform: the model's own result, whose rules it keeps."""
+        if not self._steps or unreported in self._steps:
+            return None
+        reported = self._estimate.structure.reported
+        return self.estimator.fit_class(self.estimator, self._estimate, reported, self._options)
+
+    @in_float64
+    def _from_root(self, zeros: Sequence[str] = ()) -> Linear:
+        """The values and their slopes in the root's parameters, with some of those set to zero."""
+        assert self._root
+        view = replace(self._root._view, function=lambda values: values, positions=None)
+        values = np.where(np.isin(view.labels, zeros), 0.0, self._root._linear.values)
+        for step in self._steps:
+            view = step(view, self._estimate.structure)
+        return Linear(np.asarray(view.function(values)), np.asarray(jax.jacfwd(view.function)(values)))
+
+    def _involves(self, labels: Sequence[str]) -> np.ndarray:
+        assert self._root
+        return self._from_root().slopes[:, np.isin(self._root._view.labels, labels)].any(axis=1)
+
+    def _with_own_limits(
+        self, table: pd.DataFrame, table_of: Callable[[Fit], pd.DataFrame], *, in_every_row: bool = False
+    ) -> pd.DataFrame:
+        """`table` with the limits of `interval_source`, whose own table comes from `table_of`."""
+        labels, source = self.interval_source()
+        if not labels:
+            return table
+        rows = slice(None) if in_every_row else list(labels)
+        limits = table_of(source).loc[rows] if source else table.loc[rows] * np.nan
+        estimates = (table["estimate"] if in_every_row else self.params).loc[rows].to_numpy()
+        lower, upper = limits[["lower", "upper"]].to_numpy().T
+        table.loc[rows, ["lower", "upper"]] = np.column_stack(hypotheses.widened(lower, upper, estimates))
+        return table
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row a parameter: estimate, std_error, statistic, p_value, lower and upper."""
@@ -232,14 +337,15 @@ class Results(Picklable, Tested):
         )
         if untested := list(self.untested()):
             table.loc[untested, ["statistic", "p_value"]] = np.nan
-        return table
+        return self._with_own_limits(table, lambda source: source.conf_int(alpha))
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals. `simultaneous` gives sup-t bands, which cover all the parameters at once."""
         if not simultaneous:
             return self.tidy(alpha)[["lower", "upper"]]
         margin = hypotheses.sup_t_critical_value(self._covariance, alpha, self.df_resid) * self.bse
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        table = pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return self._with_own_limits(table, lambda source: source.conf_int(alpha, simultaneous=True))
 
     def with_covariance(
         self,
@@ -306,6 +412,13 @@ class Results(Picklable, Tested):
             list(labels) if hypothesis is None else hypothesis, value, labels
         )
         gap, slopes = matrix @ self._linear.values - targets, matrix @ self._linear.slopes
+        if matrix[:, self._jumps].any():
+            raise DataError(f"The hypothesis involves a value that {JUMPS}")
+        if matrix[:, self._on_bound].any():
+            raise DataError(
+                "The hypothesis involves an estimate on the bound of its constraint, which has no standard "
+                "error. Use profile_interval or the bootstrap."
+            )
         if self._free_covariance.is_lost(slopes).any():
             raise DataError(
                 f"The hypothesis involves a parameter that has no {self.cov_type} standard error. Test the "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from eqsolve._equations.sums import Linear
 from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError, check_choice, listing
 from eqsolve._inference import hypotheses, prediction
+from eqsolve._inference.averaging import rows_to_average
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood, newly_held
 from eqsolve._inference.marginal import average_effects
@@ -29,26 +30,38 @@ from eqsolve._report.text import Summary, percent
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import Bootstrap
 from eqsolve._results.bootstrapping import bootstrap
-from eqsolve._results.estimates import Results, Step
+from eqsolve._results.estimates import Results, Step, unreported
+from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
-from eqsolve._types import DataLike, Groups
+from eqsolve._types import DataLike, Groups, PerRow
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
-def _unreported(view: View, structure: Structure) -> View:
-    natural = structure.natural
-    return natural.keep(
-        [at for at, label in enumerate(natural.labels) if label not in structure.reported.labels]
-    )
+# Pickles of 0.1.0 name it so.
+_unreported = unreported
+# The scales on which a difference is the logarithm of a ratio.
+RATIOS = (None, "log", "log odds", "log hazard")
+
+
+class _Transforming(NamedTuple):
+    transform: Transform
+
+    def __call__(self, view: View, structure: Structure) -> View:
+        return self.transform(view)
+
+    @property
+    def digest(self) -> str:
+        return self.transform.digest
 
 
 class Fit(Results):
     """An immutable result. `estimator` is what was fitted.
 
-    A `Model` can return a subclass that overrides `notes`, `review`, `untested` and `outcome_labels`.
+    A `Model` can return a subclass that overrides `notes`, `review`, `untested`, `interval_source`,
+    `effect_scale`, `slope_labels` and `outcome_labels`.
     """
 
     @property
@@ -94,7 +107,7 @@ class Fit(Results):
     @property
     def nuisance(self) -> Fit:
         """The parameters that were estimated but are not in `params`, as a `Fit`."""
-        return self._derived(_unreported)
+        return self._derived(unreported)
 
     @property
     def main_part(self) -> Fit:
@@ -118,7 +131,7 @@ class Fit(Results):
         vector. A dict result gives the labels; one value for each parameter of a vector keeps theirs.
         """
         transform = Transform.of_either_form(f, self._view, name)
-        result = self._derived(lambda view, _: transform(view))
+        result = self._derived(_Transforming(transform))
         result._check_errors()
         return result
 
@@ -179,7 +192,7 @@ class Fit(Results):
         kept: dict[str, Any] = {"freq_weights": sampling.record_counts}
         if not sampling.design:
             weights = sampling.weights if sampling.weighted else None
-            return {**kept, "weights": weights, "cluster": list(sampling.clusters) or None, **options}
+            return {**kept, "weights": weights, "cluster": list(sampling.stated_clusters) or None, **options}
         if self.cov_type == "HC0" and "cov_type" not in defaults:
             # Refits under replicate weights may be what this fit could not do.
             kept["cov_type"] = "HC0"
@@ -241,14 +254,14 @@ class Fit(Results):
     def aic(self) -> float:
         """−2 `loglik` + 2k, counting every estimated parameter of the likelihood, a dispersion too."""
         likelihood = self._likelihood("AIC")
-        return -2 * likelihood.maximum + 2 * len(likelihood.free)
+        return -2 * likelihood.maximum + 2 * len(likelihood.estimated)
 
     @property
     @in_float64
     def bic(self) -> float:
         """−2 `loglik` + k log n, where n leaves out subjects whose terms are masked to 0."""
         likelihood = self._likelihood("BIC")
-        return -2 * likelihood.maximum + float(np.log(likelihood.contributing)) * len(likelihood.free)
+        return -2 * likelihood.maximum + float(np.log(likelihood.contributing)) * len(likelihood.estimated)
 
     @in_float64
     def lr_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
@@ -278,7 +291,8 @@ class Fit(Results):
         tested = newly_held(self._estimate, self._estimate.problem.plan.holding(null).fixed)
         estimate = self._estimate.able_to_hold(tested)
         problem = estimate.problem
-        at_null = Estimate(problem.interpolated(None), options, estimate.held(problem.plan.holding(null)))
+        theta = estimate.held(problem.plan.holding(null))
+        at_null = Estimate(problem.interpolated(None).bounded_at(theta), options, theta)
         restricted = type(self)(self.estimator, at_null, problem.plan.structure.reported)
         spread = restricted._free_covariance.of(np.eye(len(estimate.theta))[tested])
         return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
@@ -313,35 +327,105 @@ class Fit(Results):
             joint = spread.of(predicted.linear.slopes.reshape(len(table), -1))
             critical = hypotheses.sup_t_critical_value(joint, alpha, self.df_resid)
         table["lower"], table["upper"] = predicted.limits(spread, critical)
-        return table
+        table.loc[predicted.jumps(spread).ravel(), ["std_error", "lower", "upper"]] = np.nan
+        return self._of_model._with_own_limits(
+            table, lambda source: source.predict(data, alpha, simultaneous=simultaneous), in_every_row=True
+        )
+
+    @property
+    def _of_model(self) -> Results:
+        """Predictions come from the model's parameters, whatever has been derived from them."""
+        return self._root or self
 
     @in_float64
     def marginal_effects(
-        self, variables: Sequence[str] | None = None, *, data: DataLike | None = None, alpha: float = 0.05
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        data: DataLike | None = None,
+        weights: PerRow | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Average marginal effects on the fitted mean, over `data` or the fitted rows, taken as fixed.
 
         A 0/1 or categorical variable gets the average contrast with its first level. A numeric one gets the
         average slope through its smooth terms, and each of its steps, such as `I(age >= 65)`, a contrast.
+
+        Args:
+            variables: Their names. By default, all that the prediction uses.
+            data: The rows to average over. They keep the fit's weights, if they have its columns of weights
+                or are rows
+                of its data. Otherwise they count equally, with a warning if the fit's did not.
+            weights: Other weights for the rows, as a column name or an array.
+            alpha: One minus the level of the intervals.
         """
-        problem = self._estimate.problem
-        rows = problem.data if data is None else Data.copy_of(data)
-        weights = (
-            problem.sampling.record_counts * problem.sampling.weights if data is None else np.ones(len(rows))
-        )
         chosen = [variables] if isinstance(variables, str) else variables
-        effects = average_effects(self._estimate, rows, weights, chosen)
+        rows, shares = rows_to_average(self._estimate, None if data is None else Data.copy_of(data), weights)
+        effects = average_effects(self._estimate, rows, shares, chosen)
         if not effects:
             raise DataError(
                 "The prediction depends on no variable, so it has no marginal effects. Add a covariate."
             )
         stacked = Linear(*(np.array(part) for part in zip(*effects.values(), strict=True)))
-        return self._delta_table(pd.Index(effects, name="variable"), stacked, alpha)
+        return self._of_model._with_own_limits(
+            self._delta_table(pd.Index(effects, name="variable"), stacked, alpha),
+            lambda source: source.marginal_effects(variables, data=data, weights=weights, alpha=alpha),
+            in_every_row=True,
+        )
+
+    def effect_scale(self) -> str | None:
+        """For subclasses: the scale on which the slopes are differences, which decides what their ratios are.
+
+        Returns:
+            "log odds", "log hazard" or "log" for a scale that has ratios, and any other name, such as
+            "identity", for one that has none. The default is None, for a scale that only the user knows.
+
+        >>> import eqsolve as eq
+        >>> eq.models.GLM("relapse ~ stage", "poisson").fit(eq.datasets.wilms()).effect_scale()
+        'log'
+        """
+        return None
+
+    def slope_labels(self) -> Sequence[str]:
+        """For subclasses: the parameters that have ratios.
+
+        Returns:
+            Their labels. By default they are all but "Intercept".
+
+        >>> import eqsolve as eq
+        >>> eq.models.Ordinal("stage ~ local_unfavorable").fit(eq.datasets.wilms()).slope_labels()
+        ['local_unfavorable']
+        """
+        return [label for label in self.labels if label != "Intercept"]
+
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The exponentiated slopes: odds, hazard, rate or risk ratios, or ratios of means, as the link has it.
+
+        Args:
+            alpha: One minus the level of the intervals.
+
+        Returns:
+            One row for each slope, with its `ratio`, the `lower` and `upper` limits, and the `p_value` of the
+            test that the ratio is 1.
+
+        Raises:
+            DataError: If the model's slopes are not logarithms of ratios, as with the identity link.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ local_unfavorable", "poisson").fit(eq.datasets.wilms())
+        >>> fit.ratios().round(2).to_dict("records")
+        [{'ratio': 3.34, 'lower': 2.85, 'upper': 3.91, 'p_value': 0.0}]
+        """
+        return ratio_table(self, self.tidy(alpha))
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
-        table = np.exp(self.tidy(alpha)[["estimate", "lower", "upper"]])
-        return table.rename(columns={"estimate": "odds_ratio"}).drop(index="Intercept", errors="ignore")
+        if (scale := self.effect_scale()) not in (None, "log odds"):
+            raise DataError(
+                f"The slopes are on the {scale} scale, so they are not odds ratios, which come from the "
+                f"logit link. Use {'ratios()' if scale in RATIOS else 'tidy()'}."
+            )
+        return self.ratios(alpha).drop(columns="p_value").rename(columns={"ratio": "odds_ratio"})
 
     def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
         """For subclasses: sentences, tables, and functions from `alpha` to a table, that end the summary."""
@@ -350,8 +434,8 @@ class Fit(Results):
     def review(self) -> None:
         """For subclasses: called after a single fit, to raise or warn about the result."""
 
-    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False) -> Summary:
-        """The estimates with what a reader needs to interpret them, as text."""
+    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
+        """The estimates with what a reader needs to interpret them, and any ratios asked for, as text."""
         problem = self._estimate.problem
         sampling = problem.sampling
         facts = [f"{self.nobs:,} subjects"]
@@ -359,6 +443,8 @@ class Fit(Results):
             facts[0] += f" with {sampling.record_counts.sum():,.0f} records"
         if sampling.clusters:
             facts[0] += f" in {' and '.join(f'{codes.max() + 1:,}' for codes in sampling.clusters)} clusters"
+        if sampling.stated is not None:
+            facts.append("each small stratum is within one")
         if sampling.weighted and not sampling.design:
             facts.append("sampling weights")
         if problem.dropped.any():
@@ -382,6 +468,12 @@ class Fit(Results):
         ]
         if odds_ratios:
             sections += ["Odds ratios:", self.odds_ratios(alpha)]
+        if ratios:
+            sections += ["Ratios:", self.ratios(alpha)]
+        if bounds := problem.plan.bounds:
+            sections.append(ON_BOUND.format(labels=listing([problem.plan.label(at) for at in bounds])))
+        if self._dependent_units:
+            sections.append(self._dependent_units)
         if self.fixed:
             sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
         if caution := self._few_clusters or self._few_units:
@@ -393,3 +485,15 @@ class Fit(Results):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def ratio_table(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """The ratios of `fit`'s slopes, from a table like its `tidy()`."""
+    if (scale := fit.effect_scale()) not in RATIOS:
+        raise DataError(
+            f"The slopes are differences on the {scale} scale, so their exponentials are not ratios. Use "
+            "tidy(). For ratios, use the log link, or write the outcome as log(y)."
+        )
+    slopes = table.loc[list(fit.slope_labels())]
+    ratios = np.exp(slopes[["estimate", "lower", "upper"]]).rename(columns={"estimate": "ratio"})
+    return ratios.assign(p_value=slopes["p_value"])

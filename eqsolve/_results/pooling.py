@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from eqsolve._data.origin import same_columns
-from eqsolve._errors import DataError, listing, warn
-from eqsolve._formulas.design import Design
+from eqsolve._errors import DataError
 from eqsolve._inference import hypotheses
 from eqsolve._inference.distributions import f_above
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.small_samples import degrees_of
 from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
+from eqsolve._results.alike import check_alike
 from eqsolve._results.estimates import Tested
-from eqsolve._results.fit import Fit
+from eqsolve._results.fit import Fit, ratio_table
 
 
 def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | None = None) -> Pooled:
@@ -43,7 +42,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | Non
         )
     if not (df_complete is None or (isinstance(df_complete, Real) and df_complete > 0)):
         raise DataError(f"df_complete= takes a positive number, or infinity, not {df_complete!r}.")
-    _check_alike(listed)
+    check_alike(listed)
     return Pooled(listed, min(map(_degrees, listed)) if df_complete is None else float(df_complete))
 
 
@@ -53,39 +52,6 @@ def _degrees(fit: Fit) -> float:
     if not degrees > 0:
         raise DataError("The fits have no degrees of freedom left. Use fewer terms, or give df_complete=.")
     return float(degrees)
-
-
-def _check_alike(fits: list[Fit]) -> None:
-    first = fits[0]
-    for number, fit in enumerate(fits, 1):
-        if odd := set(fit.labels) ^ set(first.labels):
-            raise DataError(
-                f"Fits 1 and {number} differ in the parameters {listing(sorted(odd))}. Fit one estimator to "
-                "every data set, and merge any category that some imputations lack."
-            )
-    if all(fit.params.equals(first.params) for fit in fits):
-        warn(
-            "The fits all have the same estimates, so pooling adds no variance. Check that each was given "
-            "its own imputed data set."
-        )
-    if any(fit._estimate.problem.dropped.any() for fit in fits):
-        warn(
-            "A fit dropped rows with gaps, so its data was not wholly imputed. Leave out the original data "
-            "if it is among them, and impute every variable of the model."
-        )
-    problem = first._estimate.problem
-    designs = [each for each in problem.plan.derived if isinstance(each, Design)]
-    for factor in (factor for design in designs for factor in design._factors if factor.stateful):
-        if not all(
-            same_columns(problem.data.frame, fit._estimate.problem.data.frame, factor.variables)
-            for fit in fits
-        ):
-            warn(
-                f"The term {factor.text!r} learns its knots or statistics from each imputed data set, so its "
-                "coefficients, and perhaps the intercept, mean different things in each. Write those values "
-                "into the formula."
-            )
-            return
 
 
 class Pooled(Tested):
@@ -157,6 +123,10 @@ class Pooled(Tested):
         table = np.exp(self.tidy(alpha).loc[like.index, ["estimate", "lower", "upper"]])
         return table.set_axis(like.columns, axis=1)
 
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As `Fit.ratios`, pooled on the log scale."""
+        return ratio_table(self._first, self.tidy(alpha))
+
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """As the fits' own, pooled on the log scale."""
         return self._ratios(self._first.odds_ratios(alpha), alpha)
@@ -198,7 +168,7 @@ class Pooled(Tested):
             return hypotheses.chi_squared_test("Pooled Wald test", statistic * size, size)
         return HypothesisTest("Pooled Wald test", statistic, size, f_above(size, degrees, statistic), degrees)
 
-    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False) -> Summary:
+    def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
         """The table, with how it was pooled."""
         facts = (
             f"Pooled over {self.imputations:,} imputations by Rubin's rules; {self._first.nobs:,} subjects; "
@@ -207,6 +177,8 @@ class Pooled(Tested):
         sections: list[str | pd.DataFrame] = [repr(self._first.estimator), facts, self.tidy(alpha)]
         if odds_ratios:
             sections += ["Odds ratios:", self.odds_ratios(alpha)]
+        if ratios:
+            sections += ["Ratios:", self.ratios(alpha)]
         if hasattr(self._first, "hazard_ratios"):
             sections += ["Hazard ratios:", self.hazard_ratios(alpha)]
         if (wanted := int(np.ceil(100 * np.nanmax([0, *self._share])))) > self.imputations:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,12 +16,13 @@ from numpy.typing import ArrayLike
 from eqsolve._data.frame import Data
 from eqsolve._data.reads import Read
 from eqsolve._data.table import bucket, snug
-from eqsolve._data.variants import gaps_among, without_refused_gaps
+from eqsolve._data.variants import gaps_among, looks_at_other_rows, without_refused_gaps
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.program import Program
-from eqsolve._errors import DataError, EqsolveError
+from eqsolve._errors import DataError, EqsolveError, collected_warnings
 from eqsolve._estimators.base import Estimator
+from eqsolve._formulas.parsing import ADDED
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.small_samples import corrects_clusters
 from eqsolve._jax.functions import Function
@@ -35,6 +35,7 @@ from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, h
 from eqsolve._simulation.rebinding import Rebinder
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import bind, estimate
+from eqsolve._solve.matched import are_matched_sets
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.rebasing import is_nearly_collinear
@@ -42,7 +43,7 @@ from eqsolve._solve.rebasing import is_nearly_collinear
 if TYPE_CHECKING:
     from eqsolve._simulation.surveyed import Surveyed
 
-_COUNTS = "subjects in the row"
+_COUNTS = f"{ADDED}subjects in the row"
 # Fitting about so many numbers takes as long as compiling.
 SPARE_NUMBERS = 8_000_000
 
@@ -90,7 +91,7 @@ class Batch:
         if options.survey is not None:
             from eqsolve._simulation import surveyed
 
-            options, parts = surveyed.as_weighted(options, parts)
+            options, parts = surveyed.as_weighted(estimator, options, parts)
         first, everyone = Data.copy_of(parts[0]), pooled(parts)
         options = replace(options, missing=estimator._missing(everyone, options.missing))
         self.splits = estimator._whole_split(everyone) is not None
@@ -101,13 +102,15 @@ class Batch:
         self.bind = Rebinder(estimator, self.options, self.pilot, as_given)
         self.surveyed: Surveyed | None = None
         if self.options.survey is not None:
-            self.surveyed = surveyed.Surveyed.of(self.options, self.pilot, parts)
+            self.surveyed = surveyed.Surveyed.of(estimator, self.options, self.pilot, parts)
         self._covariance = FitOptions(
             cov_type=options.cov_type, cluster_correction=options.cluster_correction, use_t=options.uses_t
         )
         self.compiles = (
             options.at is None and options.optimizer is None and not self.pilot.compiler.holds_statistics
         )
+        sets = self._matched_sets()
+        self.compiles &= sets is not None and not self.pilot.plan.structure.reported.may_jump
         if not self.compiles:
             return
         self.initial = self.pilot.plan.initial
@@ -121,7 +124,7 @@ class Batch:
             self._likelihood = self._true_likelihood()
             self.compiles = self._likelihood is not None
         reads = [*self.pilot.compiler.reads, *(self._likelihood[0].reads if self._likelihood else ())]
-        self.encoder = Encoder.learn(self.pilot, options, tuple(dict.fromkeys(reads)))
+        self.encoder = Encoder.learn(self.pilot, options, tuple(dict.fromkeys(reads)), sets or ())
         self.rows = self._rows(sharing)
         self._on_device = (
             self._encoding_on_device(parts[0])
@@ -130,7 +133,7 @@ class Batch:
         )
         # Otherwise each replicate that is resampled gets a problem of its own, as in a plain fit.
         is_special = self.splits or self.encoder.is_stateful or self.encoder.shelves or self.smoothing
-        is_plain = not is_special and self.program().row_floats < self.rows
+        is_plain = not (is_special or sets) and self.program().row_floats < self.rows
         self.in_full = resamples and is_plain
         # The first release compiled fewer cases, and only its compiled fits had a needless n / (n − 1).
         was_compiled = not (resamples or self.encoder.is_stateful or self.encoder.clusters)
@@ -139,6 +142,13 @@ class Batch:
         )
         if options.cluster_correction and not self.encoder.clusters:
             self.compiles &= was_compiled and options.cov_type in ("HC0", "HC1")
+
+    def _matched_sets(self) -> tuple[Read, ...] | None:
+        """The small strata that a plain fit would take as clusters, or None if only it can find its clusters."""
+        groups = self.pilot.small_groups
+        if self.uncorrected or self.surveyed or not are_matched_sets(groups):
+            return ()
+        return (groups[0].read,) if groups[0].is_small.all() and not self.pilot.sampling.clusters else None
 
     def _split(self, data: Data) -> tuple[Data, np.ndarray]:
         """The rows by outcome, with their counts as a column, and the row that each came from."""
@@ -163,7 +173,7 @@ class Batch:
         is_needed = self.pilot.system.program.has_steps or self.pilot.compiler.node_counts(self.pilot.sources)
         if not is_needed and not is_nearly_collinear(np.hstack([np.ones((table.rows, 1)), *values])):
             return None
-        with warnings.catch_warnings(action="ignore"), suppress(EqsolveError):
+        with collected_warnings(), suppress(EqsolveError):
             found = estimate(
                 self.estimator, Data.copy_of(example), self.options, uncorrected=self.uncorrected
             )
@@ -196,6 +206,8 @@ class Batch:
         data, kept = Data.copy_of(example), np.arange(self.length)
         if self.encoder.drops_gaps or self.surveyed:
             kept = kept[self.pilot.kept[: self.length]]
+        if any(looks_at_other_rows(column, data.take(kept)) for column in self.encoder.columns if column):
+            return None
         try:
             padded = _padding(self.rows, 0)(example)
             traced = Recording(self.encoder.on_device, padded, self.length)
@@ -218,7 +230,7 @@ class Batch:
         """If any column is stateful, each data set with its formulas coded on itself. Needs `host_lock`."""
         if not self.encoder.is_stateful:
             return []
-        with warnings.catch_warnings(action="ignore"):
+        with collected_warnings():
             problems = list(map(self.bind, parts))
         if not all(map(self.is_like_pilot, problems)):
             raise DataError("A data set has other parameters than the pilot.")
@@ -290,7 +302,8 @@ class Batch:
 
     @functools.cached_property
     def _key(self) -> object:
-        return cache_key((replace(self.encoder, columns=()), self.pilot.plan.structure.reported.function))
+        structure = self.pilot.plan.structure
+        return cache_key((replace(self.encoder, columns=()), structure.reported.function, structure.counted))
 
     def _as_drawn(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs:
         """A survey's `weights` join each data set as a column."""

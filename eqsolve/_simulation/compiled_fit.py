@@ -187,9 +187,8 @@ class CompiledFit:
             theta, clean, violations, sums = solve_stages(
                 self.program, plan.stages, initial, arrays, weights, squares, tolerance
             )
-        slopes = plain = jax.jacfwd(view.function)(theta)
-        if plan.original:
-            plain = jax.jacfwd(plan.original.reported.function)(plan.to_original(theta))
+        slopes = jax.jacfwd(view.function)(theta)
+        plain = jax.jacfwd((plan.original or plan.structure).coefficients)(plan.to_original(theta))
         sizes = Sizes(data.counts.sum(), jnp.asarray(count_coefficients(plain, free)), None)
         covariance, inverse, meat, units, grows, linearisation = self._sandwich(
             theta, sums, data, arrays, sizes

@@ -16,7 +16,7 @@ from eqsolve._data.columns import Categories, Cells, Column
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._data.layout import Shelf, Shelves, placed, units_by_width, widths_for
 from eqsolve._data.reads import Derived, Read, Source, variant
-from eqsolve._data.risk_sets import slots_of
+from eqsolve._data.risk_sets import slots_of, without_rounding
 from eqsolve._data.sampling import cluster_ways, counting_rule
 from eqsolve._data.sources import Sources
 from eqsolve._data.table import Table, with_stand_ins
@@ -65,8 +65,11 @@ class Encoder:
     shelves: Shelves
 
     @classmethod
-    def learn(cls, pilot: Problem, options: FitOptions, reads: tuple[Read, ...]) -> Encoder:
-        clusters = tuple(
+    def learn(
+        cls, pilot: Problem, options: FitOptions, reads: tuple[Read, ...], sets: tuple[Read, ...]
+    ) -> Encoder:
+        """Any matched `sets` are the clusters."""
+        clusters = sets or tuple(
             Read("cell", (str(way),)) for way in cluster_ways(options.cluster, len(pilot.source))
         )
         grouped = [read for read in (*reads, *clusters) if read.kind == "cell"]
@@ -135,6 +138,10 @@ class Encoder:
                 return np.asarray(everyone.numbers(source), float)
             if column.stateful:
                 return np.concatenate([spread(each.sources.numbers(source), each.kept) for each in own])
+            if column._is_users and rows.pooled is not None:
+                # It may look at other rows, which must be those of its own data set.
+                parts = [rows.take(rows.pooled == each) for each in np.unique(rows.pooled)]
+                return spread(np.concatenate([_floats(column._on(part), part) for part in parts]), kept)
             return spread(_floats(column._on(rows), rows), kept)
 
         return list(map(values, self.sources, self.columns))
@@ -221,7 +228,7 @@ def _slots(
 ) -> tuple[jax.Array, jax.Array]:
     """The array for an "exit" or an "entry", and whether the times are valid."""
     timed = 1 + (read.kind == "entry")
-    *entries, times = (values[source] for source in read.sources[:timed])
+    *entries, times = without_rounding([values[source] for source in read.sources[:timed]], jnp)
     found = slots_of(times, next(iter(entries), None), codes.get(Read("cell", read.sources[timed:])), jnp)
     if found.entries is None:
         return found.exits, ~jnp.isnan(times).any()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +10,7 @@ import numpy as np
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._equations.plan import Plan
-from eqsolve._errors import EqsolveError
+from eqsolve._errors import EqsolveError, collected_warnings
 from eqsolve._estimators.base import Estimator
 from eqsolve._simulation.generators import host_lock
 from eqsolve._solve.fitting import bind
@@ -48,7 +47,7 @@ class Rebinder:
         if not self._plan.is_stateful:
             return True
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with collected_warnings():
                 quick, whole = (
                     bind(self._estimator, self._example, self._options, planning).table
                     for planning in (self._relearnt, None)

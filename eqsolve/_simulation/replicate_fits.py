@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,7 +16,6 @@ from eqsolve._errors import (
     ConvergenceError,
     DataError,
     EqsolveError,
-    EqsolveWarning,
     EquationOrderError,
     LocalTotalError,
     NotSmoothError,
@@ -28,7 +26,7 @@ from eqsolve._estimators.base import Estimator
 from eqsolve._inference.covariance import Covariance
 from eqsolve._inference.few_units import FEW_UNITS, is_checked
 from eqsolve._inference.hypotheses import require_degrees
-from eqsolve._inference.small_samples import few_clusters
+from eqsolve._inference.small_samples import dependent_units, few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import on_all_cores
 from eqsolve._replicates.checkpoint import digest
@@ -46,6 +44,7 @@ from eqsolve._simulation.compiled_fit import Lanes
 from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
+from eqsolve._solve.options import Domain
 
 # Each replicate's results have these rows, then the others if it is bootstrapped.
 STATISTICS = ("estimate", "std_error", "df")
@@ -64,11 +63,15 @@ class Nested:
 
 
 class _Outcomes(NamedTuple):
-    """Each replicate's statistics, the cause if it failed, and its first warning."""
+    """Each replicate's statistics, the cause if it failed, and its first warning.
+
+    `sources` has a row of ones for the parameters that take another fit's interval, and then its statistics.
+    """
 
     values: np.ndarray
     causes: np.ndarray
     cautions: np.ndarray
+    sources: np.ndarray
 
     def warn(self, lane: int, messages: Sequence[str]) -> None:
         if messages and not self.cautions[lane]:
@@ -98,13 +101,14 @@ class ReplicateFits:
         self.options = options = estimator._options({})
         ways = options.cluster if isinstance(options.cluster, list | tuple) else [options.cluster]
         columns = (options.weights, options.freq_weights, options.domain, *ways)
-        if not all(isinstance(name, str | None) for name in columns):
+        if not all(isinstance(name, str | Domain | None) for name in columns):
             raise DataError(
                 "In a simulation, a domain, weights and clusters must be names of generated columns, not "
                 "arrays."
             )
         review = review and not uncorrected
         self.reviews = review and estimator.fit_class.review is not Fit.review
+        self.borrows = not uncorrected and estimator.fit_class.interval_source is not Fit.interval_source
         self.resamples = bool(nested) or options.refits
         if nested and nested.interval == "studentized" and options.survey is not None:
             raise DataError(NOT_STUDENTIZED)
@@ -118,6 +122,8 @@ class ReplicateFits:
             uncorrected=uncorrected,
         )
         self.labels = self.batch.pilot.plan.structure.reported.labels
+        # What every plain fit would warn of, whatever its data.
+        self.cautions = self.batch.pilot.cautions
 
     @property
     def gaps(self) -> tuple[bool, ...] | None:
@@ -129,7 +135,7 @@ class ReplicateFits:
         if self.grows_with_sample:
             yield "the variance of sample.total is that of a sample whose size is not fixed"
         if self.batch.compiles and self.batch.counts_subjects_twice:
-            yield "its HC1 variances are too large by the factor n / (n − 1)"
+            yield "its HC1 variances are too large by the factor n / (n - 1)"
 
     def witness(self) -> Witness:
         pilot = self.batch.pilot
@@ -158,10 +164,14 @@ class ReplicateFits:
                         found.values[:, :2], other.values[:, :2], rtol=1e-9, atol=0, equal_nan=True
                     )
                     suspect += np.flatnonzero(~same.all(axis=(1, 2)))[:1].tolist()
+        pairs = zip(batch.pilot.system.program.traced, batch.pilot.system.program.blocks, strict=True)
+        if batch.pilot.small_groups or any(each.has_pairs and not block.is_built_in for each, block in pairs):
+            suspect.append(0)
         for lane in dict.fromkeys(suspect):
-            with host_lock, _caught():
+            with host_lock, collected_warnings():
                 try:
-                    self._estimate(self._data(drawn, lane))
+                    if caution := dependent_units(self._estimate(self._data(drawn, lane))):
+                        self.cautions.append(caution)
                 except EqsolveError as error:
                     if isinstance(error, _FAULTS_OF_THE_FUNCTION):
                         raise
@@ -170,14 +180,15 @@ class ReplicateFits:
         lanes, wanted = len(replicates), are_wanted(replicates)
         statistics = STATISTICS + BOOTSTRAP_STATISTICS if self.nested else STATISTICS
         values = np.full((lanes, len(statistics), len(self.labels)), np.nan)
-        outcomes, redo = _Outcomes(values, np.full(lanes, None), np.full(lanes, None)), np.ones(lanes, bool)
+        sources, redo = np.zeros((lanes, 1 + len(STATISTICS), len(self.labels))), np.ones(lanes, bool)
+        outcomes = _Outcomes(values, np.full(lanes, None), np.full(lanes, None), sources)
         seeds = [(seed, replicate, 1) for replicate in replicates.tolist()]
         if self.batch.compiles and (found := self.batch.fit(drawn, lanes)):
             self._take(found, outcomes)
             redo = found.irregular | (~found.clean & ~outcomes.causes.astype(bool))
             solved = np.flatnonzero(wanted & ~redo & ~outcomes.causes.astype(bool)).tolist()
             self.grows_with_sample |= self.uncorrected and bool(found.grows_with_sample[solved].any())
-            for lane in solved if self.reviews or self.resamples else ():
+            for lane in solved if self.reviews or self.borrows or self.resamples else ():
                 try:
                     self._finish(drawn, found, lane, seeds[lane], outcomes)
                 except UnlikePilot:
@@ -187,7 +198,8 @@ class ReplicateFits:
         for lane in np.flatnonzero(redo & wanted).tolist():
             self._plain(drawn, lane, seeds[lane], outcomes)
         values[outcomes.causes.astype(bool)] = np.nan
-        return {"values": values, "cause": outcomes.causes, "warning": outcomes.cautions}
+        chunk = {"values": values, "cause": outcomes.causes, "warning": outcomes.cautions}
+        return chunk | {"source": sources} if self.borrows else chunk
 
     def _take(self, found: Lanes[np.ndarray], outcomes: _Outcomes) -> None:
         outcomes.values[:, : len(STATISTICS)] = found.values
@@ -222,7 +234,7 @@ class ReplicateFits:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         batch = self.batch
         own = self._deferred(drawn, found, lane, rebuilt=False)
-        if self.reviews:
+        if self.reviews or self.borrows:
             caution, passed = outcomes.cautions[lane], False
             with suppress(Exception):  # a check that meets the pilot's plan can fail in any way
                 passed = self._passes_review(own, lane, outcomes)
@@ -234,7 +246,7 @@ class ReplicateFits:
                 with in_turn():
                     result = from_arrays(batch, self._data(drawn, lane), found, lane)
             else:
-                with host_lock, _caught():
+                with host_lock, collected_warnings():
                     result = own.made
             self._resample(self._fit_of(result), lane, seed, outcomes)
 
@@ -247,17 +259,31 @@ class ReplicateFits:
     def _passes_review(self, own: Deferred, lane: int, outcomes: _Outcomes) -> bool:
         view = own.structure.reported
         fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)
-        self._guarded(fit.review, lane, outcomes)
+        self._guarded(partial(self._by_own_rules, fit, lane, outcomes), lane, outcomes)
         return not outcomes.causes[lane]
+
+    def _by_own_rules(self, fit: Fit, lane: int, outcomes: _Outcomes) -> None:
+        """A model's checks of a fit, and any intervals of its own."""
+        if self.reviews:
+            fit.review()
+        labels, source = fit.interval_source() if self.borrows else ((), None)
+        outcomes.sources[lane] = 0.0
+        for label in labels:
+            found = (
+                (source.params[label], source.bse[label], source.df_resid or np.inf)
+                if source
+                else [np.nan] * 3
+            )
+            outcomes.sources[lane, :, self.labels.index(label)] = 1.0, *found
 
     def _guarded(self, step: Callable[[], None], lane: int, outcomes: _Outcomes) -> None:
         """Run code that may be the user's, and count its warning or its error."""
-        with host_lock, _caught() as caught:
+        with host_lock, collected_warnings() as caught:
             try:
                 step()
             except EqsolveError as error:
                 outcomes.causes[lane] = cause_of(str(error))
-        outcomes.warn(lane, [str(each.message) for each in caught if each.category is EqsolveWarning])
+        outcomes.warn(lane, caught)
 
     def _estimate(self, data: Data) -> Estimate:
         result = estimate(self.estimator, data, self.options, uncorrected=self.uncorrected)
@@ -279,8 +305,7 @@ class ReplicateFits:
             fit._check_clusters()
             degrees = np.full(len(self.labels), fit.df_resid or np.inf)
             outcomes.values[lane, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
-            if self.reviews:
-                fit.review()
+            self._by_own_rules(fit, lane, outcomes)
 
         self._guarded(fit_it, lane, outcomes)
         if self.resamples and not outcomes.causes[lane]:
@@ -306,7 +331,3 @@ class ReplicateFits:
             except ConvergenceError as error:
                 outcomes.causes[lane] = cause_of(str(error))
         outcomes.warn(lane, messages)
-
-
-def _caught() -> warnings.catch_warnings[list[warnings.WarningMessage]]:
-    return warnings.catch_warnings(record=True, action="always", category=EqsolveWarning)

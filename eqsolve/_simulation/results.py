@@ -15,6 +15,7 @@ from eqsolve._inference.distributions import (
     normal_quantile,
     t_quantile,
 )
+from eqsolve._inference.hypotheses import widened
 from eqsolve._replicates.store import Store
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary, percent
@@ -65,14 +66,23 @@ class Simulation(Picklable):
                         strict=False,
                     )
                 )
-                degrees = columns.pop("df")
-                critical = np.full(degrees.shape, normal_quantile(self.alpha / 2))
-                critical[np.isfinite(degrees)] = t_quantile(degrees[np.isfinite(degrees)], self.alpha / 2)
-                margin = -critical * columns["std_error"]
-                columns |= {"lower": columns["estimate"] - margin, "upper": columns["estimate"] + margin}
+                estimates = columns["estimate"]
+                lower, upper = self._limits(estimates, columns["std_error"], columns.pop("df"))
+                if (sources := arrays.get(f"source{number}")) is not None:
+                    is_own, *statistics = sources.swapaxes(0, 1)
+                    own = self._limits(*(each[is_own == 1] for each in statistics))
+                    lower[is_own == 1], upper[is_own == 1] = widened(*own, estimates[is_own == 1])
+                columns |= {"lower": lower, "upper": upper}
                 yield _Run(
                     scenario, estimator, labels, columns, arrays[f"cause{number}"], arrays[f"warning{number}"]
                 )
+
+    def _limits(
+        self, estimates: np.ndarray, errors: np.ndarray, degrees: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        critical = np.full(degrees.shape, normal_quantile(self.alpha / 2))
+        critical[np.isfinite(degrees)] = t_quantile(degrees[np.isfinite(degrees)], self.alpha / 2)
+        return estimates + critical * errors, estimates - critical * errors
 
     def _index(self, keys: list[tuple[Hashable, str, str]], last: str) -> pd.MultiIndex:
         index = pd.MultiIndex.from_tuples(keys, names=["scenario", "estimator", last])
@@ -241,9 +251,8 @@ def _squares(values: np.ndarray) -> np.ndarray:
 def _performance(columns: dict[str, np.ndarray], truth: float, null: float) -> dict[str, tuple[float, float]]:
     errors = columns["estimate"] - truth
     # A parameter that one subject alone determines has an estimate, but perhaps no standard error.
-    standard_errors, lower, upper = (
-        columns[name][~np.isnan(columns["std_error"])] for name in ("std_error", "lower", "upper")
-    )
+    standard_errors = columns["std_error"][~np.isnan(columns["std_error"])]
+    lower, upper = (columns[name][~np.isnan(columns["lower"])] for name in ("lower", "upper"))
     bias, retained = _mean(errors), _share_within(lower, upper, null)
     measures = {
         "bias": bias,

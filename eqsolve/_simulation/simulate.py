@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data, numbers_in
+from eqsolve._equations.compiler import forget_if_plain
 from eqsolve._errors import (
     DataError,
     changed_since_pickled,
@@ -26,7 +27,7 @@ from eqsolve._errors import (
     warn,
 )
 from eqsolve._estimators.base import Estimator
-from eqsolve._jax.runtime import in_float64, on_all_cores
+from eqsolve._jax.runtime import in_float64, on_all_cores, refuse_if_forked
 from eqsolve._machine import require_memory
 from eqsolve._replicates.checkpoint import Description, digest, edition, warn_of_correction
 from eqsolve._replicates.job import Witness
@@ -144,7 +145,11 @@ class _Job:
 
     def design(self) -> Description:
         options = {name: fits.options for name, fits in self.fits.items()}
-        surveys = {name: [repr(each.survey), each.domain] for name, each in options.items() if each.survey}
+        surveys = {
+            name: [repr(each.survey), each.domain and str(each.domain)]
+            for name, each in options.items()
+            if each.survey
+        }
         return {
             "kind": "simulation",
             "seed": self.seed,
@@ -259,6 +264,8 @@ def simulate(
             that no standard error rests on few subjects.
         chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.
     """
+    refuse_if_forked()
+    forget_if_plain()
     running = Running(chunk_size, progress, checkpoint, client)
     replicates, seed = check_count("replicates", replicates), checked_seed(seed, running)
     check_alpha(alpha)
@@ -324,6 +331,10 @@ def simulate(
         )
 
     on_all_cores(trials() if len(jobs) * len(estimators) > 1 else list(trials()))
+    for caution in dict.fromkeys(
+        each for job in jobs for fits in job.fits.values() for each in fits.cautions
+    ):
+        warn(caution)
     store = run_jobs(jobs, replicates, running, "simulation", jobs[0].has_failure)
     if running.uncorrected and nested and nested.options.get("strata") is not None:
         warn_of_correction(UNRESCALED)

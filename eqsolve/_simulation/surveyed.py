@@ -12,16 +12,17 @@ from numpy.typing import ArrayLike
 from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.survey_design import SurveyDesign
-from eqsolve._data.survey_reading import SurveyReader
 from eqsolve._errors import DataError, collected_warnings
+from eqsolve._formulas.parsing import ADDED
 from eqsolve._inference.hypotheses import require_degrees
 from eqsolve._inference.small_samples import residual_degrees
 from eqsolve._inference.survey_warnings import models_selection, survey_warning
 from eqsolve._simulation.compiled_fit import Lanes
+from eqsolve._solve.fitting import Planner, survey_reader
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 
-WEIGHTS = "weight in the survey's domain"
+WEIGHTS = f"{ADDED}weight in the survey's domain"
 
 _Columns = Mapping[str, ArrayLike]
 _Found = TypeVar("_Found")
@@ -32,11 +33,6 @@ class Sampled(NamedTuple):
 
     design: SurveyDesign | None
     weights: np.ndarray
-
-
-def _reader(options: FitOptions, data: Data) -> SurveyReader:
-    assert options.survey is not None
-    return SurveyReader(options.survey, options.domain, data, options.freq_weights)
 
 
 def _where_possible(read: Callable[[Data], _Found], parts: Sequence[_Columns]) -> list[_Found | None]:
@@ -54,9 +50,11 @@ def _where_possible(read: Callable[[Data], _Found], parts: Sequence[_Columns]) -
     return found
 
 
-def as_weighted(options: FitOptions, parts: Sequence[_Columns]) -> tuple[FitOptions, list[_Columns]]:
+def as_weighted(
+    estimator: Planner, options: FitOptions, parts: Sequence[_Columns]
+) -> tuple[FitOptions, list[_Columns]]:
     """Options and data sets for the pilot, which once pooled is no sample of the design."""
-    inside = _where_possible(lambda data: _reader(options, data).inside, parts)
+    inside = _where_possible(lambda data: survey_reader(estimator, data, options).inside, parts)
     weighted: list[_Columns] = [
         {**part, WEIGHTS: np.zeros(len(Data.copy_of(part))) if rows is None else 1.0 * rows}
         for part, rows in zip(parts, inside, strict=True)
@@ -66,20 +64,23 @@ def as_weighted(options: FitOptions, parts: Sequence[_Columns]) -> tuple[FitOpti
 
 @dataclass(frozen=True)
 class Surveyed:
+    estimator: Planner
     options: FitOptions
     unit: Hashable
     has_selection: bool
 
     @classmethod
-    def of(cls, options: FitOptions, pilot: Problem, parts: Sequence[_Columns]) -> Surveyed:
+    def of(
+        cls, estimator: Planner, options: FitOptions, pilot: Problem, parts: Sequence[_Columns]
+    ) -> Surveyed:
         unit = pilot.plan.structure.unit
-        surveyed = cls(options, unit and unit.name, models_selection(pilot))
+        surveyed = cls(estimator, options, unit and unit.name, models_selection(pilot))
         with collected_warnings():
             _where_possible(surveyed.read, parts)
         return surveyed
 
     def read(self, data: Data) -> Sampled:
-        reader = _reader(self.options, data)
+        reader = survey_reader(self.estimator, data, self.options)
         design = reader.design(self.unit)
         if self.unit is not None:
             ones = np.ones(len(data))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from eqsolve._data.columns import describe_cell
@@ -18,6 +20,7 @@ from eqsolve._errors import (
     listing,
     warn,
 )
+from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.fillers import check_padding, check_stand_ins
 from eqsolve._solve.newton import Status
 from eqsolve._solve.problem import Problem
@@ -55,6 +58,8 @@ def verify(problem: Problem, solution: Solution) -> None:
         raise error
     for at in np.flatnonzero(solution.violations):
         warn(_violation(problem, solution.theta, int(at)))
+    if bounds := problem.plan.bounds:
+        warn(ON_BOUND.format(labels=listing(list(map(problem.plan.label, bounds)))))
     if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
         warn(WIDENED.format(factor=f"{np.sqrt(smoothing.widening):.0f}"))
 
@@ -153,12 +158,8 @@ def check_held(problem: Problem, theta: np.ndarray) -> None:
 
 
 def _is_built_in(problem: Problem, stage: Stage) -> bool:
-    """Whether the stage's functions are a built-in model's, which the user can neither read nor restart."""
     blocks = problem.plan.structure.blocks
-    chosen = blocks if stage.block is None else [blocks[stage.block]]
-    return all(
-        str(getattr(block.function, "__module__", "")).startswith("eqsolve.models") for block in chosen
-    )
+    return all(block.is_built_in for block in (blocks if stage.block is None else [blocks[stage.block]]))
 
 
 def _has_no_weight(problem: Problem, solution: Solution) -> bool:
@@ -172,6 +173,10 @@ def _culprits(problem: Problem, solution: Solution) -> str:
     return listing([problem.plan.label(at) for at in positions], 8)
 
 
+def _is_spline_basis(labels: str) -> bool:
+    return bool(re.search(r"\bc[rcs]\((?![^\[]*constraints)", labels))
+
+
 def _failure(problem: Problem, solution: Solution) -> EqsolveError:
     status, culprits = solution.outcome.status, solution.outcome.culprits
     names = _culprits(problem, solution)
@@ -180,6 +185,21 @@ def _failure(problem: Problem, solution: Solution) -> EqsolveError:
         return DataError(
             f"The function of weighted_by gives every subject a weight of 0, so {names} cannot be estimated. "
             "Check the condition or the column behind the weights."
+        )
+    number = solution.stage.block
+    is_partial = number is not None and problem.plan.structure.blocks[number].is_partial
+    if status is Status.DIVERGED and is_partial:
+        return NoFiniteEstimateError(
+            f"There is no finite estimate of {names}: the partial likelihood keeps rising as the values run "
+            "off to infinity. This is monotone likelihood, or separation, where a covariate or a category "
+            "orders the events perfectly, or a category has no event. Remove or merge it."
+        )
+    if status is Status.SINGULAR and is_partial and built_in and not _is_spline_basis(names):
+        return IdentificationError(
+            f"The data cannot determine {names}: the Jacobian is singular. These columns are collinear, or "
+            "they or a combination are constant within the strata or within every risk set, and so cancel "
+            "from the partial likelihood. Remove one; to let an effect differ between strata, write "
+            "x + x:stratum rather than x * stratum."
         )
     if status is Status.DIVERGED:
         return NoFiniteEstimateError(
@@ -194,6 +214,11 @@ def _failure(problem: Problem, solution: Solution) -> EqsolveError:
             "change with it. An intercept cancels from a partial or conditional likelihood, so start that "
             "formula with '0 +'. Otherwise remove a column that is empty or cancels, look for a parameter "
             "that the function never uses, or start nearer the solution with init."
+        )
+    if status is Status.SINGULAR and _is_spline_basis(names):
+        return IdentificationError(
+            f"The data cannot determine {names}: the Jacobian is singular. The columns of cr(), cs() and "
+            "cc() add up to a constant, so write them as in cr(x, df=3, constraints='center')."
         )
     if status is Status.SINGULAR:
         return IdentificationError(

@@ -13,7 +13,7 @@ import numpy as np
 from eqsolve._data.columns import Column
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
-from eqsolve._equations.plan import Kind, Plan, Structure
+from eqsolve._equations.plan import Block, Kind, Plan, Structure
 from eqsolve._equations.sums import Linear, Linearisation, Sums
 from eqsolve._errors import (
     DataError,
@@ -155,13 +155,18 @@ class Estimate:
             return thetas[:, list(view.positions)]
         return np.asarray(self.compiled(view, "values", jax.vmap(view.function))(thetas))
 
+    def along(self, view: View, theta: np.ndarray, direction: np.ndarray) -> Linear:
+        """A view's values at `theta`, and their slopes in one direction."""
+        both = self.compiled(view, "along", lambda at, move: jax.jvp(view.function, (at,), (move,)))
+        return Linear(*map(np.asarray, both(theta, direction)))
+
     def compiled(self, view: View, purpose: str, function: Callable[..., object]) -> Callable[..., Any]:
         """A function of a view, compiled once."""
         return self.problem.system.program.compiled((purpose, cache_key(view.function)), function)
 
-    def multipliers(self, count: int) -> np.ndarray:
-        """For each row, the product of the outermost so many factors of its weight."""
-        last = self.problem.plan.structure.blocks[-1]
+    def multipliers(self, count: int, of: Block | None = None) -> np.ndarray:
+        """For each row, the product of the outermost so many factors of its weight, by default in the last block."""
+        last = of or self.problem.plan.structure.blocks[-1]
         block = replace(
             last,
             function=lambda theta, row: 1.0,
@@ -201,7 +206,7 @@ class Estimate:
         faults = {
             "a survey design": sampling.design,
             "sampling weights": sampling.weighted,
-            "clusters": sampling.clusters,
+            "clusters": sampling.stated_clusters,
             "weighted_by": self.problem.plan.structure.has_estimated_weights,
         }
         if fault := next((name for name, is_present in faults.items() if is_present), None):

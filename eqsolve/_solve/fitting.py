@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._data.splitting import Split
+from eqsolve._data.survey_reading import SurveyReader
 from eqsolve._equations import interpolation
 from eqsolve._equations.plan import Plan, Stage
 from eqsolve._equations.sums import embedded
@@ -22,7 +23,7 @@ from eqsolve._solve import linear, totals
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status, error_scale
-from eqsolve._solve.options import DEFAULT_MAX_STEPS, FitOptions
+from eqsolve._solve.options import DEFAULT_MAX_STEPS, Domain, FitOptions
 from eqsolve._solve.problem import Problem, prepare
 from eqsolve._solve.rebasing import needs_basis, rebased
 from eqsolve._solve.smoothing import solve_smoothed
@@ -40,18 +41,27 @@ class Planner(Protocol):
 
     def _missing(self, data: Data, chosen: str) -> str: ...
 
+    def _in_domain(self, domain: Domain, data: Data) -> np.ndarray: ...
+
+
+def survey_reader(estimator: Planner, data: Data, options: FitOptions) -> SurveyReader:
+    assert options.survey is not None
+    name = str(options.domain) if isinstance(options.domain, str | Domain) else None
+    domain = (
+        estimator._in_domain(options.domain, data) if isinstance(options.domain, Domain) else options.domain
+    )
+    return SurveyReader(options.survey, domain, name, data, options.freq_weights)
+
 
 def bind(
     estimator: Planner, data: Data, options: FitOptions, planning: Callable[[Data], Plan] | None = None
 ) -> Problem:
     """`planning` may stand in for the estimator's own."""
-    survey = None
-    if options.survey is not None:
-        from eqsolve._data.survey_reading import SurveyReader
-
-        survey = SurveyReader(options.survey, options.domain, data, options.freq_weights)
+    survey = None if options.survey is None else survey_reader(estimator, data, options)
     return prepare(
-        lambda rows: (planning or estimator._whole_plan)(rows).fixing(options.fixed or {}),
+        lambda rows: (planning or estimator._whole_plan)(rows.holding(options.fixed)).fixing(
+            options.fixed or {}
+        ),
         data,
         estimator._whole_split(data),
         weights=options.weights,
@@ -91,6 +101,7 @@ def _solved(problem: Problem, options: FitOptions) -> Estimate:
         len(solution.outcome.x) < len(problem.plan.structure.estimated)
         or program.uses_sample
         or program.has_steps
+        or problem.plan.bounds
     ):
         return Estimate(problem, options, solution.theta)
     return Estimate(
@@ -132,7 +143,7 @@ def _from_near(problem: Problem, near: np.ndarray | None, options: FitOptions) -
     if near is not None and not problem.system.program.has_steps:
         solution = solve(problem.system, problem.plan, warm=near, max_steps=options.max_steps)
         if solution.succeeded(problem.system.program):
-            return _Attempt(problem, solution)
+            return _Attempt(problem.bounded_at(solution.theta), solution)
     return _in_a_good_basis(problem, {}, options)
 
 
@@ -157,7 +168,7 @@ def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitO
             quick = solve_in_one_call(problem.system, plan) if by_default else None
             solution = quick or careful(problem.system, plan)
         if solution.outcome.status is not Status.NEEDS_BASIS:
-            return _Attempt(problem, solution)
+            return _Attempt(problem.bounded_at(solution.theta), solution)
         tried.add(solution.stage.block)
         problem = rebased(problem, solution.theta, plan.fixed)
 

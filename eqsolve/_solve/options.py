@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError, check_choice, check_count
 from eqsolve._types import Groups, PerRow
 
@@ -31,6 +32,22 @@ class Optimizer(Hashable, Protocol):
     def update(self) -> Callable[..., object]: ...
 
 
+class Domain(NamedTuple):
+    """A survey's domain as a function of the row, or as an expression whose names are those of `scope`."""
+
+    rule: Any
+    scope: Scope
+
+    def __str__(self) -> str:
+        return self.rule if isinstance(self.rule, str) else getattr(self.rule, "__name__", "function")
+
+
+def as_domain(given: Any) -> Any:
+    """A condition keeps the values that its names have now."""
+    is_condition = callable(given) or (isinstance(given, str) and not given.isidentifier())
+    return Domain(given, Scope(given)) if is_condition else given
+
+
 @dataclass(frozen=True)
 class FitOptions:
     """The keyword arguments of `Estimator.fit`. A refit on a fit's own rows has its design as `survey`."""
@@ -39,7 +56,7 @@ class FitOptions:
     freq_weights: PerRow | None = None
     cluster: Groups | None = None
     survey: Survey | SurveyDesign | None = None
-    domain: PerRow | None = None
+    domain: PerRow | Domain | None = None
     missing: str = "keep"
     fixed: Mapping[str, ArrayLike] | None = None
     at: Mapping[str, ArrayLike] | ArrayLike | None = None
@@ -56,6 +73,7 @@ class FitOptions:
             # The result keeps its options for refits, so they must not follow the caller's later edits.
             if isinstance(value := getattr(self, name), np.ndarray | pd.Series | list):
                 object.__setattr__(self, name, value.copy())
+        object.__setattr__(self, "domain", as_domain(self.domain))
         if self.survey is not None:
             self._check_survey()
         elif self.domain is not None:

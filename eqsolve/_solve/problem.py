@@ -21,6 +21,7 @@ from eqsolve._equations.plan import Basis, Block, Plan
 from eqsolve._errors import DataError, changed_since_pickled, check_choice
 from eqsolve._jax.steps import Smoothing
 from eqsolve._machine import require_memory
+from eqsolve._solve.matched import SmallGroups, by_matched_sets, small_groups
 from eqsolve._solve.system import OutdatedSystem, System
 from eqsolve._types import Groups, PerRow
 
@@ -39,6 +40,7 @@ class Problem:
 
     The system may hold identical rows once. `row_of` then gives each subject's row in it. `split` is set
     if the source was made by splitting the rows that were given, and `original` if the plan has a basis.
+    `small_groups` are those that the function averages within, and that no clusters hold.
     """
 
     source: Data
@@ -53,6 +55,7 @@ class Problem:
     row_of: np.ndarray | None
     split: Split | None = None
     original: Problem | None = None
+    small_groups: tuple[SmallGroups, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "system"}
@@ -73,6 +76,11 @@ class Problem:
     @property
     def data(self) -> Data:
         return self.sources.data
+
+    @property
+    def cautions(self) -> list[str]:
+        """What the columns warn of."""
+        return list(dict.fromkeys(each._caution for each in self.plan.derived if each._caution))
 
     def by_subject(self, values: np.ndarray) -> np.ndarray:
         """Values for the system's rows, spread over the subjects in use."""
@@ -103,6 +111,10 @@ class Problem:
         return replace(
             self, table=replace(self.table, smoothing=smoothing), system=self.system.smoothed(smoothing)
         )
+
+    def bounded_at(self, theta: np.ndarray) -> Problem:
+        """With a note of the parameters that `theta` has on their bounds."""
+        return self if (plan := self.plan.bounded_at(theta)) is self.plan else replace(self, plan=plan)
 
     def in_basis(self, basis: Basis) -> Problem:
         plan, table = self.plan.in_basis(basis), self.table
@@ -185,6 +197,9 @@ def prepare(
         sampling = sampling.in_units(sources.unit_codes(unit.name), data, unit.name)
     if any(codes.max() == 0 for codes in sampling.clusters):
         raise DataError("cluster= has a single cluster, which gives no variance. Name a column with several.")
+    groups = small_groups(compiler, sources, sampling)
+    if data.pooled is None and (matched := by_matched_sets(sampling, groups)) is not sampling:
+        sampling, groups = matched, []
     identical = table.identical_rows(sampling.weights) if table.rows >= _COLLAPSE_FROM else None
     row_of = identical.codes if identical else None
     return Problem(
@@ -199,6 +214,7 @@ def prepare(
         system_of(compiler, table, sampling, row_of),
         row_of,
         split,
+        small_groups=tuple(groups),
     )
 
 

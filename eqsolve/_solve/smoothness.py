@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from eqsolve._equations.plan import Kind
 from eqsolve._errors import NotSmoothError, listing
 from eqsolve._jax.dependence import Mark
 from eqsolve._jax.errors import ROOT_REMEDY
@@ -16,6 +17,12 @@ _STEP = (
     "Write the jump with eq.step, as in eq.step(theta - y) for (y < theta), which gives a median or a "
     "quantile a variance that holds. For an absolute loss, use models.Quantile."
 )
+_KINK = (
+    "The log-likelihood has a kink, as from jnp.maximum or abs, so its gradient jumps. Round the kink off, "
+    "as in h * jax.nn.softplus(u / h) for jnp.maximum(u, 0); or give the gradient to eq.Equations, with "
+    "eq.step(u) for its jump. For an absolute loss, use models.Quantile."
+)
+
 _PENALTY = (
     "An L1 (lasso) penalty does this at 0, where no standard error is valid. Use a ridge penalty, or a "
     "smooth one such as jnp.sqrt(beta**2 + 1e-4); or choose the terms with a lasso package, and fit them "
@@ -23,8 +30,12 @@ _PENALTY = (
 )
 
 
-def _is_penalised(problem: Problem) -> bool:
-    return any(Mark.PENALTY in traced.marks for traced in problem.system.program.traced)
+def _remedy(problem: Problem) -> str:
+    program = problem.system.program
+    if any(Mark.PENALTY in traced.marks for traced in program.traced):
+        return _PENALTY
+    rough = [n for n in program.solved if program.traced[n].marks & (Mark.JUMP | Mark.KINK)]
+    return _KINK if all(program.blocks[n].kind is Kind.LIKELIHOOD for n in rough) else _STEP
 
 
 def check_smooth(problem: Problem, solution: Solution) -> None:
@@ -50,14 +61,16 @@ def check_smooth(problem: Problem, solution: Solution) -> None:
             labels = listing([problem.plan.label(at) for at in np.array(moving)[jumps]])
             raise NotSmoothError(
                 f"The equation for {labels} is not smooth in the parameters: it jumps, so its Jacobian and "
-                f"the sandwich variance would be wrong. {_PENALTY if _is_penalised(problem) else _STEP}"
+                f"the sandwich variance would be wrong. {_remedy(problem)}"
             )
         if reach is reaches[0] and (wrong := _misses_slopes(problem, solution, moving, reach)).any():
             labels = listing([problem.plan.label(at) for at in np.array(moving)[wrong]])
             raise NotSmoothError(
                 f"The function's derivatives in {labels} do not match how it changes, so the estimate or its "
                 "variance would be wrong. JAX cannot see through a search such as bisection, a loop that "
-                f"stops early, or a wrong custom_jvp. {ROOT_REMEDY}"
+                f"stops early, or a wrong custom_jvp. {ROOT_REMEDY} In a likelihood, remove any "
+                "stop_gradient: the earlier parts of a stack are held anyway, and a score that is no "
+                "gradient belongs in eq.Equations."
             )
 
 

@@ -13,6 +13,7 @@ from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Sums
 from eqsolve._solve import linear
 from eqsolve._solve.approach import approach
+from eqsolve._solve.bounds import on_bounds
 from eqsolve._solve.descent import descend
 from eqsolve._solve.newton import Outcome, Status, error_scale, is_finite, newton, runs_on
 from eqsolve._solve.options import DEFAULT_MAX_STEPS, Optimizer
@@ -52,6 +53,16 @@ def solve(
         if warm is None
         else np.where(np.isin(range(len(warm)), list(plan.fixed)), plan.initial, warm)
     )
+    for at in plan.bounded_at(theta).bounds:
+        theta[at] = plan.initial[at]
+
+    def solved(stage: Stage, theta: np.ndarray, sums: Sums[np.ndarray] | None = None) -> Outcome:
+        sums = sums or system.sums(stage, theta)
+        outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
+        if outcome.status in (Status.CONVERGED, Status.NOT_FINITE) or not stage.decisive:
+            return outcome
+        return on_bounds(system, plan.ends, stage, theta, outcome, solved) or outcome
+
     stages = [stage for stage in plan.stages if warm is None or stage.decisive]
     violations = np.zeros(len(program.conditions), dtype=bool)
     for stage in stages:
@@ -66,10 +77,10 @@ def solve(
         with np.errstate(all="ignore"):
             if needs_basis and linear.is_ill_conditioned(sums.jacobian) and needs_basis(stage, theta):
                 return Solution(theta, stage, Outcome(Status.NEEDS_BASIS, theta[free], sums), violations)
-            outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
+            outcome = solved(stage, theta, sums)
         if outcome.status is Status.CONVERGED or stage.decisive:
             theta[free] = outcome.x
-        ended = outcome.status in (Status.CONVERGED, Status.SINGULAR)
+        ended = outcome.status in (Status.CONVERGED, Status.SINGULAR) and not plan.bounded_at(theta).bounds
         if (
             needs_basis
             and ended

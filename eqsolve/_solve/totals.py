@@ -6,11 +6,15 @@ scores then have a mean, which is no part of the variance of a sample whose size
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from eqsolve._data.sampling import Sampling
 from eqsolve._equations.plan import Kind
 from eqsolve._errors import LocalTotalError
+from eqsolve._solve.matched import SMALL_GROUP
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.system import System
 from eqsolve._types import Array
@@ -18,6 +22,14 @@ from eqsolve._types import Array
 _PROBED_UNITS = 5
 # A unit that has this share of its own total is one of fewer than five in it.
 _OWN_SHARE = 0.2
+
+
+class _Nudge(NamedTuple):
+    """`own` marks the unit's rows, `change` is that of each row's terms, and `share` the unit's of all weight."""
+
+    own: np.ndarray
+    change: np.ndarray
+    share: float
 
 
 def grows_with_sample(excess: Array, spread: Array) -> np.bool_ | Array:
@@ -41,35 +53,33 @@ def centred(scores: np.ndarray, excess: np.ndarray, sampling: Sampling) -> np.nd
     return scores - np.outer(1 / (len(sizes) * sizes[sampling.clusters[0]]), excess)
 
 
+def _nudged(
+    problem: Problem, theta: np.ndarray, number: int, clusters: np.ndarray | None
+) -> Iterator[_Nudge]:
+    """For a few units, what a little more weight does to a block's terms."""
+    sampling, rows, system = problem.sampling, np.arange(len(problem.data)), problem.uncollapsed()
+    probed = np.random.default_rng(0).choice(rows, _PROBED_UNITS, p=sampling.counts / sampling.counts.sum())
+    before = _estimating_functions(system, number, theta)
+    for row in np.unique(probed):
+        own = (rows == row) / sampling.counts[row] if clusters is None else 1.0 * (clusters == clusters[row])
+        change = np.abs(_estimating_functions(system.reweighted(1 + 1e-4 * own), number, theta) - before)
+        change = change * (change > 1e-12 * np.abs(before)) * system.weights[:, None]
+        # A domain inside one cluster has no other units, and is no small group among many.
+        if change.any() and not own[system.weights > 0].all():
+            yield _Nudge(own, change, own @ system.weights / system.weights.sum())
+
+
 def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarray | None) -> None:
     """Raise if a unit's weight moves mostly its own terms, as in a total within its household.
 
     More of such a sample means more households, not larger ones, and weights cannot express that.
     """
-    sampling, rows = problem.sampling, np.arange(len(problem.data))
-    system = problem.uncollapsed()
-    probed = np.unique(
-        np.random.default_rng(0).choice(rows, _PROBED_UNITS, p=sampling.counts / sampling.counts.sum())
-    )
-    for number in system.program.solved:
-        if not system.program.traced[number].uses_total:
-            continue
-        before, is_local = _estimating_functions(system, number, theta), []
-        for row in probed:
-            own = (
-                1.0 * (rows == row) / sampling.counts[row]
-                if clusters is None
-                else 1.0 * (clusters == clusters[row])
-            )
-            after = _estimating_functions(system.reweighted(1 + 1e-4 * own), number, theta)
-            change = (
-                np.abs(after - before)
-                * (np.abs(after - before) > 1e-12 * np.abs(before))
-                * system.weights[:, None]
-            )
-            least = max(_OWN_SHARE, 3 * own @ system.weights / system.weights.sum())
-            if change.any():
-                is_local.append((own @ change > min(least, 0.99) * change.sum(axis=0)).any())
+    program = problem.system.program
+    for number in (each for each in program.solved if program.traced[each].uses_total):
+        is_local = [
+            (own @ change > min(max(_OWN_SHARE, 3 * share), 0.99) * change.sum(axis=0)).any()
+            for own, change, share in _nudged(problem, theta, number, clusters)
+        ]
         if 2 * sum(is_local) > len(is_local):
             raise LocalTotalError(
                 "The function uses sample.total within groups of a few "
@@ -77,6 +87,21 @@ def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarra
                 "group that is drawn twice would count as one of twice the size. Store each group's total, "
                 "or its size, as a column; use sample.mean times that size; and pass the groups as cluster=."
             )
+
+
+def has_few_neighbours(problem: Problem, theta: np.ndarray, number: int) -> bool:
+    """Whether a unit's weight moves the terms of only a few others, as in a sum over pairs within families."""
+    sampling = problem.sampling
+    clusters, are_few = sampling.primary_clusters, []
+    for own, change, _ in _nudged(problem, theta, number, clusters):
+        others = (own == 0) & (change > 1e-6 * change.max(axis=0)).any(axis=1)
+        count, units = (
+            (sampling.counts[others].sum(), sampling.counts.sum())
+            if clusters is None
+            else (len(np.unique(clusters[others])), clusters.max() + 1)
+        )
+        are_few.append(0 < count < min(SMALL_GROUP, np.sqrt(units)))
+    return 2 * sum(are_few) > len(are_few)
 
 
 def _estimating_functions(system: System, number: int, theta: np.ndarray) -> np.ndarray:

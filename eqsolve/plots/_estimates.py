@@ -26,14 +26,15 @@ def forest(
     *,
     alpha: float | None = None,
     odds_ratios: bool = False,
+    ratios: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Estimates and intervals of one result, or of several side by side.
 
     `results` is a fit, a bootstrap or the `tidy()` frame of either, or a mapping from names to those.
     `alpha` is 0.05 by default. A frame's intervals are drawn as they are, and the axis states their level
-    only if `alpha` is given. `odds_ratios` exponentiates, on a log axis: use it for log odds ratios only.
-    It leaves out intercepts and cut-points, unless `parameters` names them.
+    only if `alpha` is given. `ratios` exponentiates, on a log axis, and `odds_ratios` does so for log odds
+    ratios. Both leave out intercepts and cut-points, unless `parameters` names them.
     """
     named = results if isinstance(results, Mapping) else {"": results}
     level = 0.05 if alpha is None else alpha
@@ -45,25 +46,26 @@ def forest(
         )[_INTERVAL]
         for name, result in named.items()
     }
-    if odds_ratios and parameters is None:
-        parameters = [label for name, table in tables.items() for label in _ratios(named[name], table)]
+    kind = "odds_ratios" if odds_ratios else "ratios" if ratios else None
+    if kind and parameters is None:
+        parameters = [label for name, table in tables.items() for label in _ratios(named[name], table, kind)]
     rows = chosen(parameters, [label for table in tables.values() for label in table.index])
     ax = axes(ax, rows=len(rows) * len(tables))
-    if odds_ratios:
+    if kind:
         tables = {name: np.exp(table) for name, table in tables.items()}
         _use_ratio_scale(ax)
-    ax.axvline(1 if odds_ratios else 0, **REFERENCE_LINE)
+    ax.axvline(1 if kind else 0, **REFERENCE_LINE)
     grouped_intervals(ax, tables, rows, legend=len(tables) > 1)
     level_unknown = alpha is None and any(isinstance(result, pd.DataFrame) for result in named.values())
     interval = "interval" if level_unknown else f"{percent(1 - level)} interval"
-    ax.set_xlabel(f"{'Odds ratio' if odds_ratios else 'Estimate'} and {interval}")
+    ax.set_xlabel(f"{'Odds ratio' if odds_ratios else 'Ratio' if ratios else 'Estimate'} and {interval}")
     return ax
 
 
-def _ratios(result: Any, table: pd.DataFrame) -> list[str]:
-    """The labels that are log odds ratios. A fit knows its own, and of a frame only the labels can tell."""
+def _ratios(result: Any, table: pd.DataFrame, kind: str) -> list[str]:
+    """The labels that have that kind of ratios. A fit knows its own, and of a frame only the labels can tell."""
     fit = getattr(result, "fit", result)
-    labels = fit.odds_ratios().index if hasattr(type(fit), "odds_ratios") else table.index
+    labels = getattr(fit, kind)().index if hasattr(type(fit), kind) else table.index
     return [label for label in labels if not is_baseline(label)]
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable, Sequence
-from keyword import iskeyword
 from typing import TypeAlias
 
 import pandas as pd
@@ -25,11 +25,6 @@ def names_in(names: Names | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def quoted(name: str) -> str:
-    """A column's name as a formula must spell it."""
-    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
-
-
 def outcome_of(design: eq.Design) -> str:
     if design.response is None:
         raise eq.DataError("The formula has no outcome. Write it as 'outcome ~ terms'.")
@@ -45,6 +40,13 @@ def outcome_column(
     if event is not None:
         raise eq.DataError("event= applies to a binomial outcome with two values. Leave it out.")
     return eq.Numeric(name, data, role=role)
+
+
+def scale_of(link: str, formula: str) -> str:
+    """The `effect_scale` of a regression."""
+    if link == "identity" and re.fullmatch(r"\s*(np\.|numpy\.)?log\([^()]*\)\s*", formula.partition("~")[0]):
+        return "log"
+    return {"logit": "log odds", "cloglog": "log hazard"}.get(link, link)
 
 
 def labelled(prefix: str | None, labels: Sequence[str]) -> pd.Series:

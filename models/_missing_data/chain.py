@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._missing_data.formulas import Factor, factors_of, terms_of
+from eqsolve.models._missing_data.formulas import Factor, terms_of
 from eqsolve.models._missing_data.identification import first_redundant
 from eqsolve.models._missing_data.variables import Kind, Variable, default_variable, variable_of
 
@@ -79,7 +79,7 @@ class Chain:
         return by_column
 
     def _only_column(self, factor: Factor) -> str:
-        variables = factor.variables(self._data)
+        variables = factor.variables
         if len(variables) > 1:
             raise eq.DataError(
                 f"{factor.text!r} is made of several columns. Store it as a column of its own."
@@ -91,8 +91,11 @@ class Chain:
             return variable_of(self._given[name][0], self._data)
         if name in self._auxiliary:
             return variable_of(self._auxiliary[name], self._data)
-        factors = factors_of(self.outcome.formula, *(formula for _, formula in self._given.values()))
-        uses = [each for each in factors if name in each.variables(self._data)]
+        formulas = self.outcome.formula, *(formula for _, formula in self._given.values())
+        factors = dict.fromkeys(
+            each for text in formulas for term in terms_of(text, self._data) for each in term
+        )
+        uses = [each for each in factors if name in each.variables]
         return default_variable(name, uses, self._data)
 
     def _needs(self, name: str) -> set[str]:
@@ -131,10 +134,10 @@ class Chain:
     def _complete_terms(self) -> Iterator[str]:
         """The outcome's terms, without their modelled factors, and the offset if it adds anything."""
         found: dict[frozenset[Factor], str] = {}
-        for term in terms_of(self.outcome.formula):
-            if kept := [each for each in term if self._modelled.isdisjoint(each.variables(self._data))]:
+        for term in terms_of(self.outcome.formula, self._data):
+            if kept := [each for each in term if self._modelled.isdisjoint(each.variables)]:
                 found.setdefault(frozenset(kept), ":".join(each.source for each in kept))
-        used = {name for term in found for each in term for name in each.variables(self._data)}
+        used = {name for term in found for each in term for name in each.variables}
         # These are left over from a factor that mixes the two kinds, as I(x / z) does.
         for name in self._design.variables:
             if name not in used | self._modelled:

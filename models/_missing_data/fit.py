@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -96,7 +95,7 @@ class MissingDataFit(GLMFit):
         finer.points, finer._is_check = 2 * self._joint.points, True
         values = pd.concat([self.params, self.nuisance.params])
         fixed = list(self.fixed)
-        with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
+        with eq.collected_warnings():
             other = self.refit(finer, at=values.drop(fixed), fixed=dict(values[fixed]), cov_type="HC0")
             errors = self.with_covariance("HC0").bse
         moves = other.freq_weights.to_numpy() @ other.influence() / other.nobs

@@ -106,8 +106,8 @@ def _products(
     design = eq.Design(formula, data)
     factors = dict.fromkeys(
         factor
-        for term in terms_of(formula)
-        if any(name in design.incomplete for each in term for name in each.variables(data))
+        for term in terms_of(formula, data)
+        if any(name in design.incomplete for each in term for name in each.variables)
         for factor in term
     )
     pieces: dict[str, _Piece] = {}

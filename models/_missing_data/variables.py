@@ -16,7 +16,6 @@ from eqsolve.models._common.arguments import outcome_column, outcome_of
 from eqsolve.models._missing_data.formulas import Factor
 
 _MOST_LEVELS = 20
-_LOGARITHMS = ("np.log", "log")
 
 
 class Kind(Enum):
@@ -49,7 +48,7 @@ class Variable:
 
     @property
     def is_logarithm(self) -> bool:
-        return self.factor.argument_of(*_LOGARITHMS) is not None
+        return self.factor.logarithm is not None
 
     @property
     def gives_column(self) -> bool:
@@ -76,7 +75,7 @@ def outcome_variable(design: eq.Design, data: pd.DataFrame, family: str, event: 
 
 def variable_of(factor: Factor, data: pd.DataFrame) -> Variable:
     """Labels, `C(x)` and numbers with two values are groups. Other numbers are normal."""
-    name = factor.text if factor.is_column else factor.argument_of("C")
+    name = factor.text if factor.is_column else factor.groups
     if name is not None and (not factor.is_column or _holds_groups(name, data)):
         return _grouped(factor, eq.Categories(name, data), data)
     column = eq.Numeric(factor.text, data)
@@ -94,12 +93,12 @@ def variable_of(factor: Factor, data: pd.DataFrame) -> Variable:
 def default_variable(name: str, uses: Sequence[Factor], data: pd.DataFrame) -> Variable:
     """The column `name`, on the scale that the factors which use it suggest."""
     itself = Factor.named(name, data)
-    if groups := [each for each in uses if each.argument_of("C") == name]:
+    if groups := [each for each in uses if each.groups == name]:
         return variable_of(groups[0], data)
     is_date = data[name].dtype.kind in "mM"
     if not is_date and _holds_groups(name, data):
         return variable_of(itself, data)
-    if logarithms := [each for each in uses if each.argument_of(*_LOGARITHMS) == name]:
+    if logarithms := [each for each in uses if each.logarithm == name]:
         return variable_of(logarithms[0], data)
     if len(uses) == 1 and _is_one_number(uses[0], data):
         return variable_of(uses[0], data)

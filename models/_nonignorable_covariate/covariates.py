@@ -127,7 +127,9 @@ class Covariates:
         for name in design.incomplete:
             if name not in self.modelled:
                 # Raises the engine's error for gaps, which missing="drop" acts on.
-                eq.Design(f"~ `{name}`", data, role="a covariate with no formula in covariate_model")
+                eq.Design(
+                    f"~ {eq.Design.quote(name)}", data, role="a covariate with no formula in covariate_model"
+                )
 
     def _check_order(self, regressions: Sequence[Regression], instruments: Sequence[str]) -> None:
         normal = {each.name for each in self.incomplete if not each.binary}

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -13,20 +12,20 @@ import pandas as pd
 from jax import Array
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import labelled, outcome_column
+from eqsolve.models._common.arguments import labelled, outcome_column, scale_of
 from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength
 from eqsolve.models._nonignorable_covariate.outcome import Outcome
 
 _CLEAR_DEPENDENCE = 1e-3
 # The methods whose pseudo-likelihood has an α of its own, which drops out at β = 0.
-_FREE_ALPHA = ("adjusted", "pseudo")
+FREE_ALPHA = ("adjusted", "pseudo")
 _ASSUMPTIONS = {
     "cc": "Complete records only. This is biased if being complete depends on the outcome.",
     "mar": "Maximum likelihood if the covariates are missing at random. This is biased if they are not.",
 }
 
 
-class NonignorableCovariateFit(eq.Fit):
+class InstrumentedFit(eq.Fit):
     """A `NonignorableCovariateGLM` result. `nuisance` holds the covariate models and any `variance`."""
 
     @property
@@ -38,26 +37,7 @@ class NonignorableCovariateFit(eq.Fit):
         return self.estimator._outcome(self.data)
 
     def untested(self) -> Sequence[str]:
-        return self._outcome.beta_labels if self.estimator.method in _FREE_ALPHA else ()
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """As `Fit.tidy`. A weak instrument's own interval is that of method="joint"."""
-        return self._mended(super().tidy(alpha), lambda joint: joint.conf_int(alpha))
-
-    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
-        """As `Fit.conf_int`. A weak instrument's own interval is that of method="joint"."""
-        table = super().conf_int(alpha, simultaneous=simultaneous)
-        if simultaneous:
-            return self._mended(table, lambda joint: joint.conf_int(alpha, simultaneous=True))
-        return table
-
-    def _mended(self, table: pd.DataFrame, limits_of: Callable[[eq.Fit], pd.DataFrame]) -> pd.DataFrame:
-        if self._has_short_interval:
-            labels = self._estimated_beta
-            limits = limits_of(self._joint).loc[labels] if self._joint else table.loc[labels] * np.nan
-            table.loc[labels, "lower"] = np.minimum(limits["lower"], self.params[labels])
-            table.loc[labels, "upper"] = np.maximum(limits["upper"], self.params[labels])
-        return table
+        return self._outcome.beta_labels if self.estimator.method in FREE_ALPHA else ()
 
     @property
     def _estimated_beta(self) -> list[str]:
@@ -66,30 +46,12 @@ class NonignorableCovariateFit(eq.Fit):
     @property
     def _has_short_interval(self) -> bool:
         """The gaussian pseudo-likelihood is smooth through β = 0, and the others are not."""
-        is_irregular = self.estimator.method in _FREE_ALPHA and self.estimator.family != "gaussian"
+        is_irregular = self.estimator.method in FREE_ALPHA and self.estimator.family != "gaussian"
         return is_irregular and bool(self._estimated_beta) and self._outcome_strength < STRONG_INSTRUMENT
 
-    @cached_property
-    def _joint(self) -> eq.Fit | None:
-        """The same fit by method="joint", or None if that fails."""
-        model = copy.copy(self.estimator)
-        model.method = "joint"
-        values = pd.concat([self.params, self.nuisance.params])
-        try:
-            with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
-                joint = self.refit(model, fixed=values[list(self.fixed)].to_dict(), at=None)
-                return joint.with_covariance(
-                    self.cov_type, cluster_correction=self.cluster_correction, use_t=self.df_resid is not None
-                )
-        except eq.EqsolveError:
-            return None
-
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        if self.estimator.family != "binomial":
-            raise eq.DataError(
-                "Only family='binomial' gives odds ratios. For Poisson rate ratios, use .transform(jnp.exp)."
-            )
-        return super().odds_ratios(alpha)
+    def effect_scale(self) -> str:
+        link = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}[self.estimator.family]
+        return scale_of(link, self.estimator.formula)
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model, data = self.estimator, self.data
@@ -108,7 +70,7 @@ class NonignorableCovariateFit(eq.Fit):
         if self.untested():
             notes.append(
                 f"No p-value is given for {', '.join(self.untested())}: if the instrument's coefficient is "
-                "0, the pseudo-likelihood that estimates it does not identify α, so the usual test does "
+                "0, the pseudo-likelihood that estimates it does not identify alpha, so the usual test does "
                 "not apply."
             )
         covariates = self._outcome.covariates
@@ -122,7 +84,7 @@ class NonignorableCovariateFit(eq.Fit):
             label for label in table.index if label == "variance" or label.startswith("variance of ")
         ]
         notes += self._weaknesses()
-        if self._has_short_interval and not self._joint:
+        if self._has_short_interval and not self.interval_source()[1]:
             notes.append("That method finds no estimate in these data, so the interval is withheld.")
         return [*notes, "Covariate models and variances:", table.loc[shown + variances]]
 
@@ -143,7 +105,7 @@ class NonignorableCovariateFit(eq.Fit):
                     f"{STRONG_INSTRUMENT:.0f}), so estimates and intervals are unreliable. Look for a "
                     "stronger one."
                 )
-        if self.estimator.method in _FREE_ALPHA and self._outcome_strength < STRONG_INSTRUMENT:
+        if self.estimator.method in FREE_ALPHA and self._outcome_strength < STRONG_INSTRUMENT:
             advice = (
                 "The pseudo-likelihood estimates are unreliable. Use method='adjusted'."
                 if self.estimator.method == "pseudo"
@@ -207,3 +169,25 @@ class NonignorableCovariateFit(eq.Fit):
             "first in covariate_model."
             for name in dict.fromkeys(np.array(list(unmodelled.values()))[clear].tolist())
         ]
+
+
+class NonignorableCovariateFit(InstrumentedFit):
+    """For a pseudo-likelihood that is irregular at β = 0, where a weak instrument's interval is too short."""
+
+    def interval_source(self) -> tuple[Sequence[str], eq.Fit | None]:
+        return (self._estimated_beta, self._joint) if self._has_short_interval else ((), None)
+
+    @cached_property
+    def _joint(self) -> eq.Fit | None:
+        """The same fit by method="joint", or None if that fails."""
+        model = copy.copy(self.estimator)
+        model.method = "joint"
+        values = pd.concat([self.params, self.nuisance.params])
+        try:
+            with eq.collected_warnings():
+                joint = self.refit(model, fixed=values[list(self.fixed)].to_dict(), at=None)
+                return joint.with_covariance(
+                    self.cov_type, cluster_correction=self.cluster_correction, use_t=self.df_resid is not None
+                )
+        except eq.EqsolveError:
+            return None

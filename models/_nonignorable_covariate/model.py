@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from math import inf
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 import pandas as pd
@@ -16,7 +15,7 @@ from eqsolve.models._common.arguments import choose, names_in
 from eqsolve.models._nonignorable_covariate.comparators import complete_cases, missing_at_random
 from eqsolve.models._nonignorable_covariate.coordinates import pseudo_likelihood
 from eqsolve.models._nonignorable_covariate.fang2018 import adjusted_score
-from eqsolve.models._nonignorable_covariate.fit import NonignorableCovariateFit
+from eqsolve.models._nonignorable_covariate.fit import FREE_ALPHA, InstrumentedFit, NonignorableCovariateFit
 from eqsolve.models._nonignorable_covariate.outcome import Outcome
 
 
@@ -56,6 +55,8 @@ class NonignorableCovariateGLM(eq.Model):
         self.instrument, self.covariate_model = names_in(instrument), names_in(covariate_model)
         self.method = choose("method", method, ("adjusted", "pseudo", "joint", "mar", "cc"))
         self.variance, self.event = variance, event
+        if family == "gaussian" or method not in FREE_ALPHA:
+            self.fit_class = InstrumentedFit
         if not self.instrument:
             raise eq.DataError(
                 "Name an instrument: a complete column that predicts the incomplete covariate."
@@ -69,17 +70,15 @@ class NonignorableCovariateGLM(eq.Model):
                 "variance= takes a positive number, for a gaussian outcome only. Leave it out to estimate it."
             )
 
-    def fit(self, data: object, **options: Any) -> eq.Fit:
-        """As `Estimator.fit`."""
-        try:
-            return super().fit(data, **options)
-        except eq.ConvergenceError as error:
-            if self.family != "gaussian" or self.variance or self.method not in ("adjusted", "pseudo"):
-                raise
-            raise type(error)(
-                f"{error} With the instrument in the outcome formula, the equation for the variance can also "
-                "lack a root in a small sample. Give a known variance=, or use method='joint'."
-            ) from error
+    def remedy_for(self, error: eq.EqsolveError) -> str | None:
+        solves_for_variance = self.family == "gaussian" and not self.variance and self.method in FREE_ALPHA
+        if not (solves_for_variance and isinstance(error, eq.ConvergenceError)):
+            return None
+        return (
+            "With the instrument in the outcome formula, the equation "
+            "for the variance can also lack a root in a small sample. Give a known variance=, or use "
+            "method='joint'."
+        )
 
     def _outcome(self, data: pd.DataFrame) -> Outcome:
         return Outcome(

@@ -36,7 +36,7 @@ class Outcome:
     ) -> None:
         self.family, self.known_variance, self.instruments = family, variance, tuple(instruments)
         self.link = LINKS[FAMILIES[family].links[0]]
-        eq.Design("~ " + " + ".join(f"`{name}`" for name in instruments), data, role="the instrument")
+        eq.Design("~ " + " + ".join(map(eq.Design.quote, instruments)), data, role="the instrument")
         self.design = eq.Design(formula, data)
         response = outcome_column(self.design, data, family, event, "the outcome")
         self.covariates = covariates = Covariates(covariate_models, data, instruments)

@@ -98,7 +98,7 @@ class KernelAdaptive(Adaptive):
         super().__init__(response)
         if not response.variables:
             raise eq.DataError("The kernel average needs a covariate. Add one, or use method='adaptive'.")
-        covariates = eq.Design("0 + " + " + ".join(f"`{name}`" for name in response.variables), data)
+        covariates = eq.Design("0 + " + " + ".join(map(eq.Design.quote, response.variables)), data)
         self.columns = response.columns | {"K": covariates}
         continuous = sum(len(np.unique(column)) > 2 for column in covariates.values(data).T)
         self._power, self._bandwidth = -1 / (4 + continuous), bandwidth

@@ -143,7 +143,7 @@ def _coordinates(fitted: Fitted, counts: np.ndarray) -> np.ndarray:
     if not fitted.response.variables:
         raise eq.DataError("The model has no covariates, so there is nothing to check.")
     data = fitted.fit.data
-    design = eq.Design("0 + " + " + ".join(f"`{name}`" for name in fitted.response.variables), data)
+    design = eq.Design("0 + " + " + ".join(map(eq.Design.quote, fitted.response.variables)), data)
     return np.repeat(design.values(data), counts, axis=0)
 
 

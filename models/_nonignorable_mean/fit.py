@@ -103,9 +103,12 @@ class NonignorableMeanFit(eq.Fit):
         self.loglik  # noqa: B018 (refuses sampling weights and clusters)
         return Fitted(self._response, self)
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The odds ratios of not responding."""
-        return super().odds_ratios(alpha).drop(index=["mean", "missingness[Intercept]"], errors="ignore")
+    def effect_scale(self) -> str:
+        """The odds are those of not responding."""
+        return "log odds"
+
+    def slope_labels(self) -> Sequence[str]:
+        return [label for label in self.labels if label not in ("mean", "missingness[Intercept]")]
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model = self.estimator

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from math import inf, isfinite, log
 from numbers import Real
 from typing import Any
@@ -86,23 +85,14 @@ class NonignorableMean(eq.Model):
         ):
             raise eq.DataError("bandwidth= takes a positive number, for method='adaptive_kernel' only.")
 
-    def fit(self, data: object, **options: Any) -> eq.Fit:
-        """As `Estimator.fit`."""
-        model = self
-        if "tilt" in (options.get("fixed") or {}):
-            # `build` must know that the tilt is held, or it would ask for an instrument.
-            model = copy.copy(self)
-            model.tilt = options["fixed"]["tilt"]
-        try:
-            return super(NonignorableMean, model).fit(data, **options)
-        except eq.ConvergenceError as error:
-            if self.family != "gamma":
-                raise
-            raise type(error)(
-                f"{error} A gamma model allows only tilts below 1 / scale for every subject (half that for "
-                "'adaptive'), and the data may ask for more; model the logarithm of the response as "
-                "gaussian instead."
-            ) from error
+    def remedy_for(self, error: eq.EqsolveError) -> str | None:
+        if self.family != "gamma" or not isinstance(error, eq.ConvergenceError):
+            return None
+        return (
+            "A gamma model allows only tilts below 1 / scale for every "
+            "subject (half that for 'adaptive'), and the data may ask for more; model the logarithm of the "
+            "response as gaussian instead."
+        )
 
     def _response(self, data: pd.DataFrame) -> Response:
         assert self.missingness is not None
@@ -117,14 +107,14 @@ class NonignorableMean(eq.Model):
             retrospective=self.response_rate is not None,
         )
 
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
+    def build(self, data: pd.DataFrame, fixed: Mapping[str, Any] | None = None) -> eq.Estimator:
         if self.method == "cc":
             columns = {
                 "y": outcome_column(eq.Design(self.formula, data), data, str(self.family), self.event, None)
             }
             return eq.Equations(_respondent_mean, {"mean": 0.0}, columns=columns)
-        response = self._response(data)
-        if self.tilt is None:
+        response, tilt = self._response(data), (fixed or {}).get("tilt", self.tilt)
+        if tilt is None:
             response.require_identified(data)
         if self.method == "el":
             adaptive, likelihood = None, response.full_likelihood()
@@ -132,7 +122,7 @@ class NonignorableMean(eq.Model):
         else:
             kernel = self.method == "adaptive_kernel"
             adaptive = KernelAdaptive(response, data, self.bandwidth or 1.0) if kernel else Adaptive(response)
-            parts = [response.respondent_fit(), adaptive.missingness_equations(self.tilt)]
+            parts = [response.respondent_fit(), adaptive.missingness_equations(tilt)]
             likelihood, columns = None, adaptive.columns
         if self.response_rate is not None:
             parts.append(eq.Equations(_sample_rate, {"sample_response_rate": 0.5}, columns=columns))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,8 @@ from eqsolve.models._regression.cox_fit import CoxFit, Curve
 # Keeps the logarithm of a cumulative hazard finite where every event so far has weight 0.
 _LEAST_HAZARD = 1e-30
 
+_MOST_CAUSES = 20
+
 
 def log_hazard_ratio(theta: eq.Theta, row: eq.Row) -> Array:
     return row["X"] @ theta["beta"]
@@ -31,6 +33,32 @@ def _origin(covariates: np.ndarray) -> np.ndarray:
     return (covariates.mean(axis=0) / grid).round() * grid + 0.0
 
 
+class OneCause(eq.Categories):
+    """1 for the `event` among a status's several values. Any other end censors it."""
+
+    def __init__(self, status: eq.Categories, event: Hashable, data: pd.DataFrame, role: str | None) -> None:
+        chosen = [
+            each
+            for each, label in zip(status.levels, status.labels, strict=True)
+            if each == event or label == str(event)
+        ]
+        if not chosen or len(status.levels) > _MOST_CAUSES:
+            raise eq.DataError(
+                f"Column {status.variables[0]!r} must take exactly two values, but it takes "
+                f"{len(status.levels)}: {', '.join(status.labels[:_MOST_CAUSES])}. For the hazard of one "
+                "cause among a few, name it with event=."
+            )
+        others = [each for each in status.levels if each != chosen[0]]
+        super().__init__(status.variables[0], data, levels=[others[0], chosen[0], *others[1:]], role=role)
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return np.where((codes := super().values(data)) > 1, 0.0, codes)
+
+    def traced(self, data: Mapping[str, Array]) -> Array:
+        codes = super().traced(data)
+        return jnp.where(jnp.isfinite(codes) & (codes > 1), 0.0, codes)
+
+
 class Cox(eq.Model):
     """Proportional hazards regression, λ(t | x) = λ₀(t) exp(x'β), by Cox's partial likelihood.
 
@@ -39,11 +67,13 @@ class Cox(eq.Model):
 
     Args:
         formula: Such as "time ~ age + C(stage)", with the time of the event or of censoring on the left.
-        status: A column with two values, for an event and for censoring.
+        status: A column with a value for an event and one for censoring, or with several causes.
         entry: A column or an expression with the time after which a row is at risk.
-        strata: Columns whose cells each have their own baseline hazard.
+        strata: Columns whose cells each have their own baseline hazard. Small ones, such as matched sets, are
+            the independent units of the variance and the bootstrap.
         ties: "efron" or "breslow".
-        event: Which value of `status` is the event; by default 1, True or the later one.
+        event: Which value of `status` is the event; by default 1, True or the later one. Any other value
+            censors, so with several causes this gives the hazard of one.
 
     >>> import eqsolve as eq
     >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
@@ -78,8 +108,12 @@ class Cox(eq.Model):
     def _events(self, data: pd.DataFrame, role: str | None = None) -> eq.Categories:
         """1 for an event. Data with no censoring has only one value."""
         found = eq.Categories(self.status, data)
+        if len(found.levels) > 2:
+            return OneCause(found, self.event, data, role)
         if len(found.levels) != 1:
-            return eq.Categories.binary(self.status, data, event=self.event, role=role)
+            # 1 for censoring and 2 for an event is the other convention of R's survival.
+            event = 2 if self.event is None and set(found.levels) == {1, 2} else self.event
+            return eq.Categories.binary(self.status, data, event=event, role=role)
         (only,) = found.levels
         if not (
             only == 1 if self.event is None else only == self.event or found.labels[0] == str(self.event)
@@ -91,7 +125,14 @@ class Cox(eq.Model):
         return eq.Categories(self.status, data, levels=[0 if only else 1, only], role=role)
 
     def build(self, data: pd.DataFrame) -> eq.Estimator:
-        design = eq.Design(self.formula, data, role="a covariate", intercept=False)
+        entry = eq.Numeric(self.entry, data).variables if self.entry else ()
+        design = eq.Design(
+            self.formula,
+            data,
+            role="a covariate",
+            intercept=False,
+            exclude=[self.status, *entry, *self.strata],
+        )
         if not design.labels:
             raise eq.DataError("The formula has no covariate. Write it as 'time ~ terms'.")
         strata = {

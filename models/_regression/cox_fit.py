@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import outcome_of
 
 # Each time is a parameter, so a curve with more events than this is evaluated at some of them.
 _MOST_TIMES = 200
@@ -28,12 +27,12 @@ class Curve(NamedTuple):
 class CoxFit(eq.Fit):
     """A `Cox` result. `params` are log hazard ratios, and `predict` gives x'β."""
 
+    def effect_scale(self) -> str:
+        return "log hazard"
+
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated estimates and limits."""
-        return super().odds_ratios(alpha).rename(columns={"odds_ratio": "hazard_ratio"})
-
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        raise eq.DataError("A Cox model gives hazard ratios, not odds ratios. Use hazard_ratios().")
+        return self.ratios(alpha).drop(columns="p_value").rename(columns={"ratio": "hazard_ratio"})
 
     def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
         model, data = self.estimator, self.data
@@ -42,6 +41,8 @@ class CoxFit(eq.Fit):
         facts = (
             f"{events:,} events, where {model.status} = {status.labels[1]}; {model.ties.capitalize()}'s ties."
         )
+        if len(status.levels) > 2:
+            facts += " Every other value censors, so this is a cause-specific hazard."
         if model.strata:
             facts += f" Each cell of {', '.join(model.strata)} has its own baseline hazard."
         return ["Hazard ratios:", self.hazard_ratios, facts]
@@ -76,7 +77,7 @@ class CoxFit(eq.Fit):
     def _curves(self, rows: pd.DataFrame, times: np.ndarray | None, alpha: float) -> list[pd.DataFrame]:
         """For rows of one stratum."""
         model, data = copy.copy(self.estimator), self.data
-        exits = eq.Numeric(outcome_of(eq.Design(model.formula, data)), data).values(data)
+        exits = self.derived_columns["time"].values(data)
         is_own = ~np.isnan(exits)
         for column in (eq.Categories(name, data) for name in model.strata):
             is_own &= column.values(data) == column.values(rows)[0]
@@ -85,10 +86,13 @@ class CoxFit(eq.Fit):
                 f"The stratum of row {rows.index[0]} was not in the fitted data. Leave it out."
             )
         events, end = np.unique(exits[is_own & (model._events(data).values(data) == 1)]), exits[is_own].max()
+        # As in the fit, times that differ only by rounding are equal.
+        rounding = min(1.5e-8 * np.abs(np.unique(exits)).mean(), 1e-3)
+        events = events[np.diff(events, append=np.inf) > rounding]
         if times is None:
             chosen = np.linspace(0, len(events) - 1, min(len(events), _MOST_TIMES)).round().astype(int)
             times = np.union1d(events[chosen], [end])
-        passed = np.searchsorted(events, times, side="right")
+        passed = np.searchsorted(events, times + rounding, side="right")
         table = np.tile([1.0, 0.0, 1.0, 1.0], (len(rows), len(times), 1))
         if len(steps := np.unique(passed[passed > 0])):
             model._curve = Curve(rows.iloc[:1], events[steps - 1])
@@ -100,7 +104,7 @@ class CoxFit(eq.Fit):
             )
             found = fit.predict(rows, alpha)[_COLUMNS].to_numpy().reshape(len(rows), len(steps), -1)
             table[:, passed > 0] = found[:, np.searchsorted(steps, passed[passed > 0])]
-        table[:, times > end] = np.nan
+        table[:, times > end + rounding] = np.nan
         return [pd.DataFrame(each, times, _COLUMNS) for each in table]
 
 

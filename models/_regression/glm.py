@@ -77,6 +77,14 @@ class GLM(eq.Model):
             )
         return _one_trial(outcome, self.trials), np.column_stack([trials - events, events])
 
+    def _design(self, data: pd.DataFrame, role: str | None = None) -> eq.Design:
+        """The trials are part of the outcome, so a `.` in the formula leaves them out."""
+        if not self.trials:
+            return eq.Design(self.formula, data, role=role)
+        outcome = outcome_of(eq.Design(self.formula, data))
+        parts = [_one_trial(outcome, self.trials), *eq.Numeric(self.trials, data).variables]
+        return eq.Design(self.formula, data, role=role, exclude=parts)
+
     def _outcome(self, design: eq.Design, data: pd.DataFrame) -> eq.Column:
         name = outcome_of(design)
         if self.trials:
@@ -94,7 +102,7 @@ class GLM(eq.Model):
         return eq.Numeric(name, data, role="the outcome")
 
     def build(self, data: pd.DataFrame) -> eq.Estimator:
-        design = eq.Design(self.formula, data, role="a covariate")
+        design = self._design(data, "a covariate")
         columns = {"X": design, "y": self._outcome(design, data)}
         if self.offset:
             columns["offset"] = eq.Numeric(self.offset, data, role="the offset")

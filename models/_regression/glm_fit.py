@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 import eqsolve as eq
+from eqsolve.models._common.arguments import scale_of
 from eqsolve.models._common.families import FAMILIES
 
 
@@ -46,10 +47,5 @@ class GLMFit(eq.Fit):
         )
         return table
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        if self.estimator.link != "logit":
-            raise eq.DataError(
-                f"The {self.estimator.link} link does not give odds ratios. Use family='binomial' with the "
-                "logit link, or .transform(jnp.exp) for the ratios that a log link gives."
-            )
-        return super().odds_ratios(alpha)
+    def effect_scale(self) -> str:
+        return scale_of(self.estimator.link, self.estimator.formula)

@@ -87,9 +87,13 @@ class OrdinalFit(eq.Fit):
         table = super().predict(data, alpha, simultaneous=simultaneous)
         return table.assign(lower=table["lower"].clip(0, 1), upper=table["upper"].clip(0, 1))
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The odds ratios of a higher rather than a lower level, which are the same at every cut-point."""
-        return super().odds_ratios(alpha).drop(index=cut_labels(self._outcome()))
+    def effect_scale(self) -> str:
+        """The odds are those of a higher rather than a lower level, and their ratios the same at every cut-point."""
+        return "log odds"
+
+    def slope_labels(self) -> Sequence[str]:
+        cuts = cut_labels(self._outcome())
+        return [label for label in self.labels if label not in cuts]
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         outcome = self._outcome()

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import labelled, outcome_of
+from eqsolve.models._common.arguments import labelled, outcome_of, scale_of
 
 _FEWEST_BEYOND = 3
 
@@ -24,8 +24,11 @@ class QuantileFit(eq.Fit):
     def notes(self) -> Sequence[str | pd.DataFrame]:
         return ["Estimates and standard errors are by induced smoothing."]
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        raise eq.DataError("A quantile regression gives differences, not odds ratios. Use tidy().")
+    def effect_scale(self) -> str:
+        return scale_of("identity", self.estimator.formula)
+
+    def slope_labels(self) -> Sequence[str]:
+        return [label for label in super().slope_labels() if not label.endswith("[Intercept]")]
 
 
 class Quantile(eq.Model):

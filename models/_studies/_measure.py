@@ -1,6 +1,5 @@
 """Runs a simulation and expresses its results in the statistics and units that papers print."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from math import hypot
 from typing import Any
@@ -38,10 +37,8 @@ STATISTICS: dict[str, Callable[[pd.DataFrame], tuple[pd.Series, pd.Series]]] = {
 
 def simulated(run: Run, **options: Any) -> eq.Simulation:
     """`options` go to `eq.simulate`."""
-    with warnings.catch_warnings():
-        # The report counts the failed fits itself.
-        warnings.filterwarnings("ignore", r"[\d,]+ fits failed", eq.EqsolveWarning)
-        return eq.simulate(
+    with eq.collected_warnings() as messages:
+        study = eq.simulate(
             run.generate,
             run.estimators,
             run.truth,
@@ -51,6 +48,11 @@ def simulated(run: Run, **options: Any) -> eq.Simulation:
             chunk_size=run.chunk_size,
             **options,
         )
+    # The report counts the failed fits itself.
+    for message in messages:
+        if "fits failed" not in message:
+            eq.warn(message)
+    return study
 
 
 def measure(run: Run, statistics: Sequence[str], **options: Any) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.nn import sigmoid
 
 import eqsolve as eq
+from eqsolve.models._nonignorable_covariate.fit import InstrumentedFit
 from eqsolve.models._nonignorable_covariate.model import NonignorableCovariateGLM
 from eqsolve.models._regression.glm import GLM
 from eqsolve.models._studies._design import Cause, Generated, Run, Scenario, Study, Table
@@ -93,7 +94,7 @@ def _runs(*cases: str, mar: bool = False) -> list[Run]:
     generate, family, (intercept, slope) = _DESIGNS[letter]
 
     def model(method: str) -> NonignorableCovariateGLM:
-        return NonignorableCovariateGLM(
+        estimator = NonignorableCovariateGLM(
             FORMULA,
             family=family,
             instrument="z",
@@ -101,6 +102,9 @@ def _runs(*cases: str, mar: bool = False) -> list[Run]:
             method=method,
             variance=1.0 if family == "gaussian" else None,  # the paper takes it as known
         )
+        # The paper reports Wald intervals, also where the instrument is weak.
+        estimator.fit_class = InstrumentedFit
+        return estimator
 
     def truth(scenario: Scenario) -> dict[str, float]:
         return {"Intercept": intercept, "u": slope, "z": scenario["beta"]}
@@ -146,20 +150,20 @@ STUDY = Study(
             scenario="B.|C.",
         ),
         Cause(
-            "at β = 0.1 the pseudo-likelihood is nearly flat in α, and the printed results look like those "
-            "of an optimiser that stopped early",
+            "at beta = 0.1 the pseudo-likelihood is nearly flat in alpha, and the printed results look "
+            "like those of an optimiser that stopped early",
             scenario="[A-D]1",
             estimator="pseudo|adjusted",
         ),
         Cause(
-            "pseudo refuses the data sets in which α runs off, and the printed rows appear to keep them",
+            "pseudo refuses the data sets in which alpha runs off, and the printed rows appear to keep them",
             scenario="B2|B3",
             estimator="pseudo",
             parameter="Intercept|u",
         ),
         Cause(
-            "probably the solver: the printed β is like that from seeking a root of the score, which here is "
-            "often not the maximum",
+            "probably the solver: the printed beta is like that from seeking a root of the score, which "
+            "here is often not the maximum",
             scenario="B4",
             estimator="pseudo|adjusted",
         ),

@@ -150,7 +150,7 @@ STUDY = Study(
     },
     causes=[
         Cause(
-            "this printed block matches X uniform on (−1, 1), not the stated normal X that gives the rest "
+            "this printed block matches X uniform on (-1, 1), not the stated normal X that gives the rest "
             "of the table",
             table="1",
             scenario="53% missing, n=200",

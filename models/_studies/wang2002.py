@@ -109,7 +109,7 @@ STUDY = Study(
             "one uniform covariate", [_run(uniform_covariate, ["x"], _sizes(200, 500))], _STATISTICS, 2000
         ),
         "2": Table(
-            "the covariate's distribution depends on β",
+            "the covariate's distribution depends on beta",
             [_run(case_control_covariate, ["x"], _sizes(200, 500))],
             _STATISTICS,
             2000,

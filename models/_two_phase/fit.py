@@ -19,6 +19,9 @@ from eqsolve.models._two_phase.weighting import Weighting
 class TwoPhaseFit(eq.Fit):
     """The result of a model for data missing at random, with its missingness by cell."""
 
+    def effect_scale(self) -> str:
+        return "log odds"
+
     def _roles(self) -> tuple[pd.DataFrame, Variables, list[str]]:
         data = self.data
         variables = self.estimator._variables(data)

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import quoted
 
 _FEW_CODES, _LEAST_SHARE, _MOST_LABELS = 6, 0.03, 30
 _SPLINE_TERMS = 3
@@ -27,7 +26,7 @@ def main_effects(names: Iterable[str], data: pd.DataFrame, groups: Collection[st
 
     def term(name: str) -> str:
         is_code = name in groups and data[name].dtype.kind in "iuf" and data[name].nunique() > 2
-        return f"C({quoted(name)})" if is_code else quoted(name)
+        return f"C({eq.Design.quote(name)})" if is_code else eq.Design.quote(name)
 
     return "~ " + (" + ".join(term(name) for name in dict.fromkeys(names) if data[name].nunique() > 1) or "1")
 
@@ -60,7 +59,7 @@ def default_selection(names: Iterable[str], data: pd.DataFrame, groups: Collecti
 
 def splines(names: Iterable[str]) -> str:
     """Natural cubic splines with four knots, and no constant."""
-    terms = (f"cr({quoted(name)}, df={_SPLINE_TERMS}, constraints='center')" for name in names)
+    terms = (f"cr({eq.Design.quote(name)}, df={_SPLINE_TERMS}, constraints='center')" for name in names)
     return "~ 0 + " + " + ".join(terms)
 
 

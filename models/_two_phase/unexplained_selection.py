@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 
@@ -78,7 +77,7 @@ def _unexplained(fit: eq.Fit, weighting: Weighting, groups: Mapping[str, np.ndar
     columns = {"groups": Given(np.hstack(list(groups.values())))}
     estimator = eq.Equations(surplus, {"surplus": np.zeros(len(owners))}, columns=columns)
     # A group that the strata already determine has no surplus, and so no standard error to warn of.
-    with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
+    with eq.collected_warnings():
         test = fit.refit(weighting.before(estimator), cov_type="HC0", use_t=True)
     # A survey charges a degree of freedom for each group, though they are tested one at a time.
     degrees = max(test.df_resid or 1, fit.df_resid or 1)

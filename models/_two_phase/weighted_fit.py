@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Integral
@@ -52,6 +51,12 @@ class WeightedFit(eq.Fit):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         return self.main_part.odds_ratios(alpha)
+
+    def effect_scale(self) -> str | None:
+        return self.main_part.effect_scale()
+
+    def slope_labels(self) -> Sequence[str]:
+        return self.main_part.slope_labels()
 
     def outcome_labels(self) -> Sequence[str] | None:
         return self.main_part.outcome_labels()
@@ -134,7 +139,7 @@ class WeightedFit(eq.Fit):
         unraked = Weighting.unraked(self)
         assert unraked
         share = eq.Equations(lambda theta, row: row[VALIDATED] - theta["share"], {"share": 0.0})
-        with warnings.catch_warnings(action="ignore", category=eq.EqsolveWarning):
+        with eq.collected_warnings():
             weighted = self.refit(unraked.applied(share), cov_type="HC0").main_part
             weights = self._second_phase(weighted)
             rates = 1 / np.where(weights > 0, weights, 1.0)

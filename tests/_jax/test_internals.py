@@ -1,5 +1,7 @@
 """What `eqsolve._jax` assumes of JAX's internals. If a new JAX fails one of these, mend that folder."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +13,21 @@ from numpy.testing import assert_allclose
 from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.faults import Fault, unchecked
 from eqsolve._jax.hoisting import hoisted
-from eqsolve._jax.jaxprs import has_own_derivative, library_function, made_within, nested
+from eqsolve._jax.jaxprs import (
+    has_own_derivative,
+    is_users_stop,
+    library_function,
+    made_within,
+    nested,
+    retraced,
+)
+from eqsolve._jax.lapack import unbatched
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.rewriting import checked_and_simplified
 from eqsolve._jax.runtime import Workload, cpu_options
 
 MATRIX, TABLE = np.array([[2.0, 0.5], [0.5, 1.0]]), np.array([1.0, 2.0, 4.0])
-LAPACK = {"lu", "cholesky", "triangular_solve"}
+LAPACK = {"lu", "cholesky", "triangular_solve", "eigh", "svd", "qr"}
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +45,7 @@ def primitives(function, *arguments):
 
 
 def prepared(function, *arguments):
-    closed, is_checked = checked_and_simplified(Recording(function, *arguments))
+    closed, is_checked = checked_and_simplified(Recording(function, *arguments).closed)
     run = core.jaxpr_as_fun(closed)
     return run if is_checked else lambda *values: [*run(*values), np.zeros(len(Fault), bool)]
 
@@ -47,11 +57,19 @@ def with_slope(slope):
 
 
 def test_debug_information_tells_a_library_function_from_a_users_of_the_same_name():
-    def inv(matrix):
-        return matrix * 2
+    @jax.custom_jvp
+    def logaddexp(x):
+        return x * 2
 
-    assert library_function(steps(jnp.linalg.inv, MATRIX)[0]) == "inv"
-    assert library_function(steps(lambda m: jax.jit(inv)(m), MATRIX)[0]) is None
+    logaddexp.defjvps(lambda move, *_: 2 * move)
+    assert "logaddexp" in map(library_function, steps(jax.nn.softplus, 1.0))
+    assert not any(map(library_function, steps(logaddexp, 1.0)))
+
+
+def test_only_a_users_stop_gradient_counts_as_their_own():
+    for function in lambda x: jax.lax.stop_gradient(x), jax.jit(jax.vmap(jax.lax.stop_gradient)):
+        assert any(map(is_users_stop, steps(function, TABLE)))
+    assert not any(map(is_users_stop, steps(lambda x: jnp.linalg.solve(MATRIX, x), TABLE[:2])))
 
 
 def test_only_a_users_derivative_rule_counts_as_their_own():
@@ -98,18 +116,38 @@ def test_jumps_and_kinks_are_recognised_and_smooth_functions_are_not_mistaken_fo
     "function",
     [
         jnp.linalg.inv,
-        jnp.linalg.cholesky,
-        lambda m: jnp.linalg.solve(m, TABLE[:2]),
-        lambda m: jnp.linalg.slogdet(jnp.kron(m, m))[1],
-        lambda m: jnp.linalg.det(jnp.kron(m, m)),
-        lambda m: jax.scipy.linalg.solve_triangular(m, m, lower=True),
+        lambda m: jnp.linalg.cholesky(m @ m.T),
+        lambda m: jnp.linalg.cholesky(-m @ m.T),
+        lambda m: jnp.linalg.solve(m, m[0]),
+        lambda m: jnp.linalg.slogdet(m)[1],
+        jnp.linalg.det,
+        lambda m: jax.scipy.linalg.lu(m[:3])[1],
+        lambda m: jax.scipy.linalg.lu(m[:, :3])[2],
+        lambda m: jnp.linalg.eigh(m + m.T)[0],
+        lambda m: jnp.linalg.svd(m, compute_uv=False),
+        lambda m: jnp.linalg.qr(m)[1],
+        lambda m: jax.lax.scan(lambda x, _: (jnp.linalg.solve(m, x), None), m[0], length=2)[0],
+        *(
+            lambda m, flags=flags: jax.lax.linalg.triangular_solve(
+                m,
+                m**2,
+                **dict(zip(("left_side", "lower", "transpose_a", "unit_diagonal"), flags, strict=True)),
+            )
+            for flags in itertools.product([False, True], repeat=4)
+        ),
     ],
 )
-def test_lapack_calls_are_found_and_replaced(function):
-    rewritten = prepared(function, MATRIX)
-    assert primitives(function, MATRIX) & LAPACK
-    assert not primitives(rewritten, MATRIX) & LAPACK
-    assert_allclose(rewritten(MATRIX)[0], function(MATRIX), rtol=1e-12)
+def test_lapack_gets_no_batch(function, rng):
+    def batches(traced):
+        found = (inner for outer in traced.jaxpr.eqns for inner in nested(outer))
+        return [each for each in found if each.primitive.name in LAPACK and each.invars[0].aval.ndim > 2]
+
+    matrices = rng.normal(size=(3, 4, 4))
+    original = jax.jit(jax.vmap(lambda m: jax.jvp(function, (m,), (m.T,))))
+    rewritten = retraced(original.trace(matrices), (matrices,), unbatched)
+    assert batches(original.trace(matrices)) and not batches(rewritten)
+    for found, expected in zip(rewritten.lower().compile()(matrices), original(matrices), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
 def test_softplus_gets_its_cheap_derivative():
@@ -117,6 +155,13 @@ def test_softplus_gets_its_cheap_derivative():
     slope = jax.grad(lambda x: rewritten(x)[0])
     assert "logistic" in primitives(slope, 0.3)
     assert_allclose(slope(0.3), jax.nn.sigmoid(0.3))
+
+
+@pytest.mark.parametrize("function", [jax.nn.softplus, jax.nn.log_sigmoid, special.log_ndtr])
+def test_a_special_function_is_known_by_its_body_under_vmap(function):
+    for each, x in (function, 0.3), (jax.vmap(function), TABLE):
+        calls = set(map(library_function, steps(prepared(each, x), x)))
+        assert "<lambda>" in calls and not calls & {"log_ndtr", "_log_ndtr"}
 
 
 def test_repeated_work_is_merged():

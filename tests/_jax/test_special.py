@@ -40,7 +40,7 @@ CASES = {
 def test_values_and_derivatives(name):
     original, points, expected = CASES[name]
     with jax.enable_x64(True):
-        closed, _ = checked_and_simplified(Recording(original, np.float64(1)))
+        closed, _ = checked_and_simplified(Recording(original, np.float64(1)).closed)
         assert "special.py" in closed.eqns[-1].params["call_jaxpr"].jaxpr.debug_info.func_src_info.replace(
             "scipy/special", ""
         )

@@ -62,7 +62,7 @@ OTHERS = {
 
 
 def factored(function, masked=False):
-    summation = Summation(checked_and_simplified(Recording(function, THETA, X[0], Y[0]))[0], [1, 2])
+    summation = Summation(checked_and_simplified(Recording(function, THETA, X[0], Y[0]).closed)[0], [1, 2])
 
     def total(theta, weights=WEIGHTS):
         return summation.total(
@@ -93,14 +93,14 @@ def test_the_sum_and_its_jacobian(name):
 @pytest.mark.parametrize("name", GROUPED)
 def test_a_sum_by_group_needs_no_indicators(name):
     assert min(group(Y)) < 0 and max(group(Y)) >= GROUPS
-    closed = checked_and_simplified(Recording(factored(GROUPED[name]), THETA))[0]
+    closed = checked_and_simplified(Recording(factored(GROUPED[name]), THETA).closed)[0]
     steps = [step for step in closed.eqns if step.primitive.name != "broadcast_in_dim"]
     assert max(size_of(step.outvars[0]) for step in steps) < ROWS * GROUPS
 
 
 @pytest.mark.parametrize("name", FACTORED)
 def test_no_array_has_rows_by_equations_by_parameters(name):
-    closed = checked_and_simplified(Recording(jax.jacfwd(factored(FACTORED[name])), THETA))[0]
+    closed = checked_and_simplified(Recording(jax.jacfwd(factored(FACTORED[name])), THETA).closed)[0]
     steps = [
         step for outer in closed.eqns for step in nested(outer) if step.primitive.name != "broadcast_in_dim"
     ]

@@ -1,0 +1,76 @@
+"""The rows that an average of predictions is taken over, with the weights that the fit gave them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqsolve._data.frame import Data
+from eqsolve._data.sampling import read_weights
+from eqsolve._errors import DataError, warn
+from eqsolve._solve.estimate import Estimate
+from eqsolve._types import PerRow
+
+
+def rows_to_average(estimate: Estimate, data: Data | None, weights: PerRow | None) -> tuple[Data, np.ndarray]:
+    """`data`, or else the fitted rows, and their weights. Rows without weight are left out."""
+    rows = estimate.problem.data if data is None else data
+    if weights is not None:
+        found = read_weights(rows, weights, "weights")
+    else:
+        found = _fitted_weights(estimate) if data is None else _weights_of(data, estimate)
+    if not found.any():
+        raise DataError("None of these rows has a weight in the fit. Give other rows, or their weights=.")
+    return (rows, found) if found.all() else (rows.take(found > 0), found[found > 0])
+
+
+def _estimated_factors(estimate: Estimate) -> np.ndarray | None:
+    block = estimate.structure.predict
+    return estimate.multipliers(len(block.multipliers), block) if block and block.multipliers else None
+
+
+def _fitted_weights(estimate: Estimate) -> np.ndarray:
+    sampling, factors = estimate.problem.sampling, _estimated_factors(estimate)
+    return sampling.record_counts * sampling.weights * (1.0 if factors is None else factors)
+
+
+def _weights_of(data: Data, estimate: Estimate) -> np.ndarray:
+    problem, fitted = estimate.problem, _fitted_weights(estimate)
+    if np.ptp(fitted[fitted > 0]) == 0 or len(data) == 1:
+        return np.ones(len(data))
+    if (names := _columns_of_weights(estimate)) and set(names) <= set(data.names):
+        return np.prod([read_weights(data, name, "weights") for name in names], axis=0)
+    if (positions := _positions_in(problem.given, data)) is not None:
+        origins = problem.split.rows[problem.kept] if problem.split else np.flatnonzero(problem.kept)
+        return np.bincount(origins, fitted, len(problem.given))[positions]
+    warn(
+        "The fit has weights, but these rows are not the fitted ones and do not have its weights, so each "
+        "counts equally. Say what they stand for with weights=."
+    )
+    return np.ones(len(data))
+
+
+def _columns_of_weights(estimate: Estimate) -> list[str]:
+    """Those whose product is a row's whole weight. There are none if any part of it comes from elsewhere."""
+    options, problem = estimate.options, estimate.problem
+    given = [options.freq_weights, options.weights]
+    if design := problem.sampling.design:
+        given[1] = design.survey.weights or design.weights
+    named = [each for each in given if each is not None]
+    if (
+        problem.split
+        or estimate.structure.has_estimated_weights
+        or not all(isinstance(n, str) for n in named)
+    ):
+        return []
+    return list(map(str, named))
+
+
+def _positions_in(whole: Data, part: Data) -> np.ndarray | None:
+    """Where the rows of `part` are in `whole`, if they are its rows, perhaps with some columns set to one value."""
+    if whole.index.equals(part.index):
+        positions = np.arange(len(part))
+    elif not whole.index.is_unique or (positions := whole.index.get_indexer(part.index)).min() < 0:
+        return None
+    theirs, own = whole.frame.iloc[positions], part.frame
+    varying = [name for name in own.columns.intersection(theirs.columns) if own[name].nunique() > 1]
+    return positions if varying and all(own[name].equals(theirs[name]) for name in varying) else None
