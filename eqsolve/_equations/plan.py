@@ -243,7 +243,7 @@ class Plan:
 
     @cached_property
     def ends(self) -> dict[int, tuple[float, ...]]:
-        """For each constrained parameter that is estimated, the free-scale values that stand for its bounds."""
+        """For each estimated parameter with a constraint, the free-scale values of its bounds."""
         found: dict[int, tuple[float, ...]] = {}
         for block in self.structure.blocks:
             for entry in block.own.entries:

@@ -24,7 +24,9 @@ def rows_to_average(estimate: Estimate, data: Data | None, weights: PerRow | Non
 
 
 def _estimated_factors(estimate: Estimate) -> np.ndarray | None:
-    block = estimate.structure.predict
+    """The weights, or the subset, of the part that predicts."""
+    predict, blocks = estimate.structure.predict, estimate.structure.blocks
+    block = next((each for each in blocks if predict and each.span.start == predict.span.start), None)
     return estimate.multipliers(len(block.multipliers), block) if block and block.multipliers else None
 
 
@@ -66,7 +68,7 @@ def _columns_of_weights(estimate: Estimate) -> list[str]:
 
 
 def _positions_in(whole: Data, part: Data) -> np.ndarray | None:
-    """Where the rows of `part` are in `whole`, if they are its rows, perhaps with some columns set to one value."""
+    """Where the rows of `part` are in `whole`, if they are its rows. A column may be set to one value."""
     if whole.index.equals(part.index):
         positions = np.arange(len(part))
     elif not whole.index.is_unique or (positions := whole.index.get_indexer(part.index)).min() < 0:

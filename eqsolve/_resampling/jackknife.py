@@ -55,7 +55,8 @@ class _Refits:
         chunk = self.refitter.refit(drawn, are_wanted(replicates), to_hold)
         for lane in np.flatnonzero(lost.any(axis=1)):
             if limit := self.refitter.in_the_limit(drawn[lane]):
-                chunk["theta"][lane], lost[lane] = limit
+                is_same = (drawn == drawn[lane]).all(axis=1)
+                chunk["theta"][is_same], lost[is_same] = limit
         return chunk | {"lost": lost}
 
 

@@ -29,7 +29,7 @@ from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.broyden import MOST_ROUGHNESS, Anchor, Refits, roughness
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status
-from eqsolve._solve.smoothing import WIDENED, solve_smoothed
+from eqsolve._solve.smoothing import solve_smoothed
 from eqsolve._solve.stages import Solution, runs_off, solve
 from eqsolve._solve.system import System
 from eqsolve._types import Array
@@ -69,6 +69,9 @@ class Refitter:
     With `keeps_subjects` the draws are sampling weights, and otherwise numbers of subjects. `fragile` says
     whether each root needs a check, for draws that are not independent from unit to unit.
     """
+
+    # Whether the estimate is a tied value, and so no root of the smooth equations that a batch solves.
+    is_at_tie = False
 
     def __init__(
         self,
@@ -120,6 +123,8 @@ class Refitter:
         if fragile is None:
             fragile = rests_on_few(totals @ self.anchor.precondition.T, self.units.sizes)
         self.fragile = fragile
+        if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
+            self.is_at_tie = estimate.distance_to_root > 1e-3
         self.weighting = Weighting(self.row_weights if sampling.weighted else None, self.units.membership)
         self.shared = OnDevices(
             Shared(
@@ -212,17 +217,21 @@ class Refitter:
         with waiting():
             theta, clean, faded, violations = map(np.array, found)
         # The batch moves only the free parameters, but a resample may leave a bound.
-        clean &= not self.plan.bounds
+        clean &= not (self.plan.bounds or self.is_at_tie)
+        if program.uses_total:
+            # Without weight the equations hold at any θ.
+            clean &= np.asarray(drawn).any(axis=1)
         causes = first_messages(program, violations, fatal=True)
-        widened: list[int] = []
+        warned: dict[int, str] = {}
         if left := np.flatnonzero(wanted & ~clean & ~causes.astype(bool)).tolist():
             with in_turn():
-                widened = self._redo(
+                warned = self._redo(
                     left, np.asarray(drawn), Refits(theta, clean, faded, violations), causes, to_hold
                 )
         theta[causes.astype(bool)] = np.nan
         cautions = first_messages(program, violations, fatal=False)
-        cautions[widened] = cause_of(WIDENED)
+        for lane, caution in warned.items():
+            cautions[lane] = cause_of(caution) or cautions[lane]
         for at, ends in self.plan.ends.items():
             cautions[np.isin(theta[:, at], ends)] = cause_of(ON_BOUND)
         return {"theta": theta, "cause": causes, "warning": cautions}
@@ -234,16 +243,16 @@ class Refitter:
         found: Refits[np.ndarray],
         causes: np.ndarray,
         to_hold: _ToHold | None,
-    ) -> list[int]:
-        """Settle each of these alone, into `found` and `causes`. It gives those that needed wider steps."""
-        widened: list[int] = []
+    ) -> dict[int, str]:
+        """Settle each of these alone, into `found` and `causes`. It gives what the solver warned of."""
+        warned: dict[int, str] = {}
         theta, _, faded, violations = found
         redone: dict[bytes, int] = {}
         for lane in lanes:
             counts = drawn[lane]
             if (same := redone.setdefault(counts.tobytes(), lane)) != lane:
                 theta[lane], violations[lane], causes[lane] = theta[same], violations[same], causes[same]
-                widened += [lane] if same in widened else []
+                warned[lane] = warned.get(same, "")
                 continue
             system = self.system(counts)
             held = to_hold(lane, system) if to_hold else {}
@@ -252,10 +261,10 @@ class Refitter:
                 continue
             plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
             if system.program.has_steps:
-                solution, smoothing = solve_smoothed(
+                solution, _ = solve_smoothed(
                     system, plan, partial(solve, max_steps=self.max_steps), often=True
                 )
-                widened += [lane] if smoothing.widening > 1 else []
+                warned[lane] = solution.caution
             else:
                 solution = self._solve_alone(system, plan)
             is_undecided = solution.outcome.status is Status.SINGULAR
@@ -267,7 +276,7 @@ class Refitter:
                 solution.violations,
                 self._cause(solution),
             )
-        return widened
+        return warned
 
     def system(self, drawn: np.ndarray) -> System:
         """One resample, for the host."""
@@ -278,7 +287,7 @@ class Refitter:
         return System(*self.exact, weights, np.abs(weights) * self.row_weights)
 
     def in_the_limit(self, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """For totals: θ as the weights of the absent rows go to 0, and the direction in which that is undecided.
+        """For totals: θ as the absent rows' weights go to 0, and the direction in which it is undecided.
 
         A total over nobody is 0 however they do so, but a mean depends on how.
         """

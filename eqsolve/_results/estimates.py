@@ -127,7 +127,7 @@ class Results(Picklable, Tested):
     @cached_property
     @in_float64
     def _on_bound(self) -> np.ndarray:
-        """Which of the values have no standard error, because they are decided by estimates on their bounds."""
+        """Which of the values have no standard error, because estimates on their bounds decide them."""
         plan = self._estimate.problem.plan
         if not plan.bounds:
             return np.zeros(len(self._view.labels), bool)

@@ -399,7 +399,7 @@ class Fit(Results):
         return [label for label in self.labels if label != "Intercept"]
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The exponentiated slopes: odds, hazard, rate or risk ratios, or ratios of means, as the link has it.
+        """The exponentiated slopes: ratios of odds, hazards, rates, risks or means, as the link has it.
 
         Args:
             alpha: One minus the level of the intervals.

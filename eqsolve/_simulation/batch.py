@@ -144,7 +144,7 @@ class Batch:
             self.compiles &= was_compiled and options.cov_type in ("HC0", "HC1")
 
     def _matched_sets(self) -> tuple[Read, ...] | None:
-        """The small strata that a plain fit would take as clusters, or None if only it can find its clusters."""
+        """The small strata that are the clusters, or None if it takes a plain fit to find them."""
         groups = self.pilot.small_groups
         if self.uncorrected or self.surveyed or not are_matched_sets(groups):
             return ()

@@ -50,6 +50,8 @@ class Anchor(NamedTuple):
         cls, theta: np.ndarray, free: np.ndarray, bread: np.ndarray, meat: np.ndarray, scores: np.ndarray
     ) -> Anchor:
         scale = error_scale(theta, bread, meat)[free]
+        # A parameter that is exactly 0 in every sample has no scale of its own.
+        scale = np.where(scale > 1e-150, scale, 1.0)
         values, vectors = np.linalg.eigh(
             (bread @ meat @ bread.T)[np.ix_(free, free)] / np.outer(scale, scale)
         )

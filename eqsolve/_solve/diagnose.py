@@ -24,7 +24,6 @@ from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.fillers import check_padding, check_stand_ins
 from eqsolve._solve.newton import Status
 from eqsolve._solve.problem import Problem
-from eqsolve._solve.smoothing import WIDENED
 from eqsolve._solve.smoothness import check_smooth
 from eqsolve._solve.stages import Solution
 
@@ -60,8 +59,8 @@ def verify(problem: Problem, solution: Solution) -> None:
         warn(_violation(problem, solution.theta, int(at)))
     if bounds := problem.plan.bounds:
         warn(ON_BOUND.format(labels=listing(list(map(problem.plan.label, bounds)))))
-    if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
-        warn(WIDENED.format(factor=f"{np.sqrt(smoothing.widening):.0f}"))
+    if solution.caution:
+        warn(solution.caution)
 
 
 def _violation(problem: Problem, theta: np.ndarray, at: int) -> str:

@@ -165,7 +165,7 @@ class Estimate:
         return self.problem.system.program.compiled((purpose, cache_key(view.function)), function)
 
     def multipliers(self, count: int, of: Block | None = None) -> np.ndarray:
-        """For each row, the product of the outermost so many factors of its weight, by default in the last block."""
+        """For each row, the product of the outermost so many factors of its weight in `of`, or the last."""
         last = of or self.problem.plan.structure.blocks[-1]
         block = replace(
             last,

@@ -107,10 +107,13 @@ def newton(
     `residual_at` is for equations whose residual costs far less than their sums.
     """
     path, previous, last_size, crawling = _Path(), None, np.inf, 0
+    start, curvature = x, -sums.jacobian
 
     def failure(status: Status) -> Outcome:
         if path.longest_run >= 8 or path.running >= 4:
             return Outcome(Status.DIVERGED, x, sums, path.culprits)
+        if maximise and (gone := _gone_at_once(evaluate, start, curvature, x, sums)).any():
+            return Outcome(Status.DIVERGED, x, sums, gone)
         if status is Status.SINGULAR:
             return Outcome(status, x, sums, linear.undetermined(sums.jacobian))
         unsolved = np.abs(sums.residual) / (np.sqrt(sums.meat.diagonal()) + 1e-300)
@@ -187,6 +190,23 @@ def runs_on(evaluate: Evaluate, x: np.ndarray, sums: Sums[np.ndarray]) -> bool:
             is_no_lower = far.objective >= sums.objective - 1e-12 * abs(sums.objective)
             return bool(is_no_lower and change < 0.3 * np.abs(ahead / scale).max())
     return False
+
+
+def _gone_at_once(
+    evaluate: Evaluate, start: np.ndarray, curvature: np.ndarray, x: np.ndarray, sums: Sums[np.ndarray]
+) -> np.ndarray:
+    """The parameters that a long step took to where the likelihood has levelled off, at its highest."""
+    from scipy.linalg import eigh
+
+    if linear.inverse(curvature) is None or not linear.is_negative_definite(-curvature):
+        return np.zeros(len(x), bool)
+    shares, directions = eigh(-sums.jacobian, curvature)
+    faded = directions[:, np.abs(shares) < 1e-8]
+    move, rounding = faded @ faded.T @ curvature @ (x - start), 1e-10 * abs(sums.objective)
+    sizes = np.abs(move) * np.sqrt(curvature.diagonal())
+    is_level = sizes.any() and evaluate(x + move / 4).objective >= sums.objective - rounding
+    has_risen = is_level and evaluate(x - move).objective < sums.objective - 1e4 * rounding
+    return (sizes > 1e-2 * sizes.max()) & has_risen
 
 
 def _is_exact(x: np.ndarray, sums: Sums[np.ndarray], rows: float) -> bool:

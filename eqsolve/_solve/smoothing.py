@@ -19,34 +19,58 @@ from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import invert
-from eqsolve._jax.steps import PLUS_DEVIATION, SMOOTH, Smoothing
+from eqsolve._jax.steps import PLUS_DEVIATION, SHARP, SMOOTH, Smoothing
 from eqsolve._solve.newton import Status, error_scale
 from eqsolve._solve.stages import Solution
 from eqsolve._solve.system import System
 from eqsolve._types import Array, Arrays, ArrayT
 
-WIDENED = (
-    "Many subjects are tied at a step. It was smoothed over {factor} standard errors rather than one, so the "
-    "estimate is like that of jittered data, and its standard error is rough. Consider a model for a "
-    "discrete outcome."
+_TIED = "Many subjects are tied at a step. "
+JITTERED = _TIED + (
+    "It was smoothed over {factor} standard errors rather than one, so the estimate is like that of "
+    "jittered data, and its standard error is rough. Consider a model for a discrete outcome."
+)
+AT_MASS_POINT = _TIED + (
+    "The estimate is their value, a mass point such as the cap of a top-coded outcome. Its standard error "
+    "is rough, since it comes from smoothing over {factor} standard errors rather than one."
+)
+UNSETTLED = (
+    "The width of a step did not settle. It was smoothed over {factor} standard errors rather than one, so "
+    "the standard errors are rough. Look for a rounded or capped outcome, or for extreme covariates."
 )
 _TOLERANCE = 1e-7
-_MOST_ROUNDS, _MOST_BATCHED_ROUNDS, _WIDENINGS = 500, 80, 9
+_MOST_ROUNDS, _MOST_BATCHED_ROUNDS, _WIDENINGS = 3000, 80, 9
 # The share of its covariance that a round keeps: enough to narrow gently, and more if it oscillates.
 _KEPT, _KEPT_WHEN_SLOW, _SLOW_AFTER = 0.25, 0.7, 40
 
 
 class Search(NamedTuple, Generic[ArrayT]):
-    """`covariance` is 0 for parameters that enter no step. `near` counts the rounds that barely moved it."""
+    """`covariance` is 0 for parameters that enter no step, and `change` is how far it and θ still move.
+
+    `near` counts the rounds that barely moved it, and `idle` those of them since the `least` change so far.
+    """
 
     theta: ArrayT
     covariance: ArrayT
     near: ArrayT
+    idle: ArrayT
     change: ArrayT
+    least: ArrayT
+    has_collapsed: ArrayT
+
+
+def _begun(theta: Array, covariance: Array) -> Search:
+    return Search(theta, covariance, np.zeros(()), np.zeros(()), np.ones(()), np.ones(()), np.array(False))
 
 
 def _advance(
-    program: Program, positions: np.ndarray, old: Search, arrays: Arrays, weights: Array, squares: Array
+    program: Program,
+    positions: np.ndarray,
+    floor: Array,
+    old: Search,
+    arrays: Arrays,
+    weights: Array,
+    squares: Array,
 ) -> Search[jax.Array]:
     free, smoothing = as_index(positions), program.smoothing_in(arrays)._replace(covariance=old.covariance)
     residual, jacobian, scores = program.linearise(
@@ -73,7 +97,11 @@ def _advance(
         old.theta + placing @ step / jnp.maximum(length, 1.0),
         placing @ (kept * present + (1 - kept) * wanted / growth) @ placing.T,
         old.near + (change < 0.7),
+        jnp.where(change < old.least, 0, old.idle + (change < 0.7)),
         change,
+        jnp.minimum(change, old.least),
+        # Where many subjects are tied, the width of some parameter or combination shrinks to nothing.
+        (enters & (present.diagonal() < floor[free])).any() | (precision.diagonal().max() > 1e9),
     )
 
 
@@ -88,12 +116,13 @@ def _searched(
 ) -> Search[jax.Array]:
     def goes_on(state: tuple[jax.Array, Search[jax.Array]]) -> jax.Array:
         rounds, search = state
-        is_lost = (search.near > 4 * _SLOW_AFTER) | _has_spread_out(search, start)
+        is_lost = (search.idle > 4 * _SLOW_AFTER) | search.has_collapsed | _has_spread_out(search, start)
         return (rounds < most) & (search.change > _TOLERANCE) & ~is_lost
 
+    floor = 1e-26 * (start.covariance.diagonal() + start.theta**2)
     return jax.lax.while_loop(
         goes_on,
-        lambda state: (state[0] + 1, _advance(program, free, state[1], arrays, weights, squares)),
+        lambda state: (state[0] + 1, _advance(program, free, floor, state[1], arrays, weights, squares)),
         (jnp.array(0), jax.tree.map(jnp.asarray, start)),
     )[1]
 
@@ -107,9 +136,9 @@ def settled_in_batch(
     program: Program, free: np.ndarray, theta: Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
 ) -> tuple[Search[jax.Array], jax.Array]:
     """From the solution and smoothing of a nearby problem, under `vmap`; and whether it converged."""
-    start: Search = Search(theta, 2 * program.smoothing_in(arrays).covariance, np.zeros(()), np.ones(()))
+    start = _begun(theta, 2 * program.smoothing_in(arrays).covariance)
     end = _searched(program, free, _MOST_BATCHED_ROUNDS, start, arrays, weights, squares)
-    return end, end.change <= _TOLERANCE
+    return end, (end.change <= _TOLERANCE) & ~end.has_collapsed
 
 
 def widest(system: System, theta: np.ndarray, free: np.ndarray) -> Smoothing:
@@ -148,15 +177,54 @@ def solve_smoothed(
     search = program.compiled(
         ("search", tuple(plan.free), often), function, small=True, calls=None if often else 1
     )
-    start: Search = Search(solution.theta, smoothing.covariance, np.zeros(()), np.ones(()))
+    start, tie = _begun(solution.theta, smoothing.covariance), None
     for widening in 4.0 ** np.arange(_WIDENINGS):
         widened = smoothing._replace(widening=np.array(widening))
         found = search(start, *system.smoothed(widened).arguments)
         if _has_spread_out(found, start):
             break
-        errors = np.sqrt(found.covariance.diagonal())
-        # Where many subjects are tied, the widths shrink to nothing.
-        if found.change <= _TOLERANCE and not ((errors > 0) & (errors < 1e-13 * np.abs(found.theta))).any():
+        if found.has_collapsed:
+            tie = tie or found
+        elif found.change <= _TOLERANCE:
             widened = widened._replace(covariance=found.covariance)
-            return solve(system.smoothed(widened), plan, warm=found.theta), widened
+            solution = solve(system.smoothed(widened), plan, warm=found.theta)
+            caution = JITTERED if tie else UNSETTLED if widening > 1 else ""
+            if tie and solution.succeeded(program) and not _is_on_a_grid(system, start, tie, found):
+                solution, caution = solution._replace(theta=_exact(tie)), AT_MASS_POINT
+            return solution._replace(caution=caution.format(factor=f"{np.sqrt(widening):.0f}")), widened
     return solution._replace(outcome=solution.outcome._replace(status=Status.NO_DENSITY)), smoothing
+
+
+def _is_on_a_grid(system: System, start: Search, tie: Search, wide: Search) -> bool:
+    """Whether a gap and then other subjects lie on each side of the tied ones, as with rounded values.
+
+    Only then does a wide step act as jitter. At a mass point it would move the estimate, even out of the
+    data.
+    """
+    enters = start.covariance.diagonal() > 0
+    widest, narrow, settled = (each.covariance[np.ix_(enters, enters)] for each in (start, tie, wide))
+    faint = 1e-7 * (settled.diagonal() / widest.diagonal()).min() * widest
+    # Only the part of the difference along which the widths collapsed.
+    move = np.zeros(len(enters))
+    move[enters] = faint @ np.linalg.solve(narrow + faint, (wide.theta - tie.theta)[enters])
+    lengths = [
+        size / np.sqrt(move[enters] @ np.linalg.solve(metric, move[enters]) + 1e-300)
+        for size, metric in ((0.01, settled), (0.3, settled), (10, widest))
+    ]
+    sharp = system.smoothed(Smoothing(wide.covariance, SHARP, np.ones(())))
+    sums = [
+        sharp.residual(tie.theta + each * move)[enters] for each in np.sort(np.outer([-1, 1], lengths), None)
+    ]
+    crossed = np.linalg.norm(np.diff(sums, axis=0) * np.sqrt(widest.diagonal()), axis=1)
+    return bool(crossed[[1, 3]].max() < 0.002 * crossed[2] and crossed[[0, 4]].min() > 0.02 * crossed[2])
+
+
+def _exact(tie: Search) -> np.ndarray:
+    """θ without the last digits, which are left over from a width that has all but vanished."""
+    widths = np.sqrt(tie.covariance.diagonal())
+    digits = np.where(
+        widths < 1e-10 * np.abs(tie.theta).max(initial=1.0), -np.log10(widths + 1e-300) - 2, 300
+    )
+    return np.array(
+        [round(float(value), int(each)) + 0.0 for value, each in zip(tie.theta, digits, strict=True)]
+    )

@@ -29,6 +29,7 @@ class Solution(NamedTuple):
     stage: Stage
     outcome: Outcome
     violations: np.ndarray
+    caution: str = ""
 
     def succeeded(self, program: Program) -> bool:
         return self.outcome.status is Status.CONVERGED and not (self.violations & program.fatal).any()

@@ -25,7 +25,7 @@ _OWN_SHARE = 0.2
 
 
 class _Nudge(NamedTuple):
-    """`own` marks the unit's rows, `change` is that of each row's terms, and `share` the unit's of all weight."""
+    """`own` marks the unit's rows, `change` is in each row's terms, and `share` its part of all weight."""
 
     own: np.ndarray
     change: np.ndarray
@@ -90,7 +90,7 @@ def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarra
 
 
 def has_few_neighbours(problem: Problem, theta: np.ndarray, number: int) -> bool:
-    """Whether a unit's weight moves the terms of only a few others, as in a sum over pairs within families."""
+    """Whether a unit's weight moves the terms of only a few others, as in a sum over pairs of siblings."""
     sampling = problem.sampling
     clusters, are_few = sampling.primary_clusters, []
     for own, change, _ in _nudged(problem, theta, number, clusters):

@@ -63,7 +63,7 @@ def forest(
 
 
 def _ratios(result: Any, table: pd.DataFrame, kind: str) -> list[str]:
-    """The labels that have that kind of ratios. A fit knows its own, and of a frame only the labels can tell."""
+    """The labels that have such ratios. A fit knows its own, and of a frame only the labels can tell."""
     fit = getattr(result, "fit", result)
     labels = getattr(fit, kind)().index if hasattr(type(fit), kind) else table.index
     return [label for label in labels if not is_baseline(label)]

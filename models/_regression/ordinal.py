@@ -88,7 +88,7 @@ class OrdinalFit(eq.Fit):
         return table.assign(lower=table["lower"].clip(0, 1), upper=table["upper"].clip(0, 1))
 
     def effect_scale(self) -> str:
-        """The odds are those of a higher rather than a lower level, and their ratios the same at every cut-point."""
+        """The odds are those of a higher rather than a lower level, at any cut-point."""
         return "log odds"
 
     def slope_labels(self) -> Sequence[str]:
