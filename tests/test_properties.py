@@ -343,14 +343,15 @@ def test_a_marginal_effect_is_a_difference_of_predictions(crossing):
     rows = crossing.complete.query("1 < a < 6").head(6).assign(a=lambda data: data.a + 0.25)
 
     def mean_at(**values):
-        return crossing.fit.predict(rows.assign(**values)).estimate.to_numpy().reshape(6, -1).mean(axis=0)
+        predicted = crossing.fit.predict(rows.assign(**values)).estimate.to_numpy().reshape(6, -1)
+        return np.average(predicted, axis=0, weights=1 + rows.b)
 
     expected = {
         "a": lambda: (mean_at(a=rows.a + 1e-4) - mean_at(a=rows.a - 1e-4)) / 2e-4,
         "b": lambda: mean_at(b=1) - mean_at(b=0),
         "g[3 vs 0]": lambda: mean_at(g=3) - mean_at(g=0),
     }
-    effects = crossing.fit.marginal_effects(data=rows).estimate
+    effects = crossing.fit.marginal_effects(data=rows, weights=1 + rows.b).estimate
     shared = expected.keys() & set(effects.index.get_level_values(0))
     assert shared
     for label in shared:

@@ -1,5 +1,6 @@
 """The `eqsolve` command. Nothing here imports JAX or pandas until a command runs."""
 
+import functools
 import gc
 import io
 import os
@@ -30,19 +31,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Importing and tracing make millions of objects, few of which are garbage.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
-    def report(kind: str, message: object) -> None:
-        tell(f"eqsolve: {kind}: {with_flags(design_flags(str(message), arguments))}")
+    @functools.cache  # Several methods, or imputations, can give the same warning.
+    def report(kind: str, message: str) -> None:
+        tell(f"eqsolve: {kind}: {with_flags(design_flags(message, arguments))}")
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", EqsolveWarning)
-            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
             with collector_paused():
                 commands = import_module("eqsolve._cli.commands")
             getattr(commands, arguments.command)(arguments)
             sys.stdout.flush()
     except EqsolveError as error:
-        report("error", error)
+        report("error", str(error))
         return 1
     except KeyboardInterrupt:
         tell("\neqsolve: interrupted")
@@ -52,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        report("error", error)
+        report("error", str(error))
         return 1
     if argv is None:
         # A command has closed all that it opened, so it needs neither Python's last search nor `_garbage`'s.

@@ -14,13 +14,31 @@ FILE_OPTIONS = (
     *("header_row", "skip_rows", "sheet", "value_labels"),
 )
 FIT_COLUMNS = ("weights", "freq_weights", "cluster")
+COVARIANCE_OPTIONS = ("cov_type", "cluster_correction", "use_t")
 
+_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "replicate", "model")
 _FORMATS = ("table", "csv", "json", "markdown", "latex", "html")
 _DESIGN_KEYWORDS = ("calibrate", "ids", "fpc", "lonely", "replicate_weights", "scale", "rscales", "domain")
 _KEYWORDS = "|".join(
-    [*FILE_OPTIONS, *FIT_COLUMNS, *OPTIONS, *_DESIGN_KEYWORDS, "columns", "method", "missing"]
+    [
+        *FILE_OPTIONS,
+        *FIT_COLUMNS,
+        *OPTIONS,
+        *_DESIGN_KEYWORDS,
+        *COVARIANCE_OPTIONS,
+        "columns",
+        "method",
+        "missing",
+        "scheme",
+        "seed",
+        "checkpoint",
+    ]
 )
-_KEYWORD_ADVICE = re.compile(rf"""(?<![\w'"(-])({_KEYWORDS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|\d+|(?![\w{{]))""")
+_KEYWORD_ADVICE = re.compile(
+    rf"""(?<![\w'"(-])({_KEYWORDS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|-?\d+(?:\.\d+)?|True|False|(?![\w{{]))"""
+)
+
+_CALLS = {"Use ratios()": "Use --ratios", "Use tidy().": "Leave out --ratios."}
 
 
 def flag(keyword: str) -> str:
@@ -36,8 +54,11 @@ def with_flags(message: str) -> str:
         if re.search(r"\w\([^()]*$", message[: match.start()]):
             return match[0]
         values = re.findall(r""""[^"]*"|'[^']*'|[^\s,\[\]]+""", match[2])
-        return " ".join([flag(match[1]), *values])
+        is_switch = values == ["True"] and match[1] != "event"
+        return " ".join([flag(match[1]), *([] if is_switch else values)])
 
+    for python, shell in _CALLS.items():
+        message = message.replace(python, shell)
     return _KEYWORD_ADVICE.sub(reworded, message)
 
 
@@ -144,6 +165,16 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--cluster", metavar="COLUMN", help="groups of dependent rows")
     add("--missing", choices=["drop"], help="leave out rows with gaps that the model cannot handle")
     add("--alpha", type=_alpha, default=0.05, help="0.05, the default, gives 95%% intervals")
+    add(
+        "--cov-type",
+        choices=_COV_TYPES,
+        help="of the standard errors (default: HC0, or a survey's replicates)",
+    )
+    add("--cluster-correction", action="store_true", default=None, help="multiply the variance by G/(G-1)")
+    add("--use-t", action="store_true", default=None, help="intervals and tests from the t distribution")
+    add(
+        "--ratios", action="store_true", help="add the slopes' ratios of rates, risks, means, odds or hazards"
+    )
     add("--odds-ratios", action="store_true", help="add odds ratios, for logistic and ordinal models")
     add("--bootstrap", type=_at_least(2), metavar="N", help="add a bootstrap of N replicates")
     add("--seed", type=_at_least(0), help="of the bootstrap (default: 0)")
@@ -198,6 +229,11 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
             parser.error(f"{flag(option)} applies to the bootstrap. Add --bootstrap N.")
     if arguments.scheme == "stratified" and not arguments.bootstrap_strata:
         parser.error("--scheme stratified needs --bootstrap-strata.")
+    if arguments.ratios and arguments.odds_ratios:
+        parser.error("--ratios already gives the odds ratios of a logistic model. Leave out --odds-ratios.")
     logistic = arguments.family == "binomial" and arguments.link in (None, "logit")
     if arguments.odds_ratios and not (logistic if model.log_odds is None else model.log_odds):
-        parser.error("--odds-ratios needs a logistic or ordinal model, such as glm with --family binomial.")
+        parser.error(
+            "--odds-ratios needs a logistic or ordinal model, such as glm with --family binomial. For a "
+            "log link, use --ratios."
+        )

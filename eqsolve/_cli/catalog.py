@@ -35,7 +35,7 @@ class Model(NamedTuple):
 OPTIONS = {
     "family": Option("outcome distribution: gaussian, binomial, poisson or gamma", "NAME"),
     "link": Option("link function, if not the family's usual one", "NAME"),
-    "offset": Option("column added to the linear predictor", "COLUMN", "column"),
+    "offset": Option("column, or expression such as log(time), added to the linear predictor", "COLUMN"),
     "trials": Option("number of trials, when a binomial outcome counts events", "COLUMN", "column"),
     "event": Option("the value of a binary outcome or a status that counts as the event", "LABEL"),
     "status": Option("says whether the time is that of an event or of censoring", "COLUMN", "column"),

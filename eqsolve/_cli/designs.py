@@ -56,7 +56,11 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     add("--rscales", **several("NUMBER"), type=float, help="a further factor for each replicate")
     add("--no-mse", action="store_true", help="measure replicates from their own mean")
     add("--survey-df", type=int, metavar="N", help="the design's degrees of freedom")
-    add("--domain", metavar="COLUMN", help="true or 1 for the rows to analyse, keeping the whole design")
+    add(
+        "--domain",
+        metavar="CONDITION",
+        help="the rows to analyse, within the whole design: a column, or such as 'age > 50'",
+    )
 
 
 def has_survey(arguments: argparse.Namespace) -> bool:

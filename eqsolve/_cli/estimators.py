@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from eqsolve._cli.arguments import FIT_COLUMNS
+from eqsolve._cli.arguments import COVARIANCE_OPTIONS, FIT_COLUMNS
 from eqsolve._cli.catalog import MODELS, OPTIONS
 from eqsolve._cli.designs import SURVEY_OPTIONS, has_survey
 from eqsolve._cli.reading import matching, names_in
@@ -14,7 +14,7 @@ from eqsolve._cli.reading import matching, names_in
 
 def references(arguments: Namespace) -> tuple[set[str], list[str]]:
     """The columns that the arguments name outright, and their formulas."""
-    single = (*FIT_COLUMNS, "imputation", "survey_strata", "domain")
+    single = (*FIT_COLUMNS, "imputation", "survey_strata")
     columns = {getattr(arguments, name) for name in single} - {None}
     for name in ("bootstrap_strata", "ids", "fpc"):
         columns.update(getattr(arguments, name) or ())
@@ -61,7 +61,9 @@ def estimator_for(arguments: Namespace, frame: pd.DataFrame, method: str) -> Any
 
 
 def fit_options(arguments: Namespace, frame: pd.DataFrame) -> dict[str, Any]:
-    options = {name: getattr(arguments, name) for name in (*FIT_COLUMNS, "missing", "domain")}
+    options = {
+        name: getattr(arguments, name) for name in (*FIT_COLUMNS, *COVARIANCE_OPTIONS, "missing", "domain")
+    }
     if has_survey(arguments):
         design = {keyword: getattr(arguments, name) for name, keyword in SURVEY_OPTIONS.items()}
         if patterns := arguments.replicate_weights:

@@ -66,19 +66,24 @@ def _bootstrap_table(arguments: Namespace, result: _Result) -> pd.DataFrame:
     return result.bootstrap.tidy(alpha=arguments.alpha, method=arguments.interval)
 
 
-def _ratio_kind(arguments: Namespace) -> str | None:
-    return "odds" if arguments.odds_ratios else "hazard" if arguments.model == "cox" else None
+def _ratio_name(arguments: Namespace) -> str | None:
+    """What the ratios are called, if there are to be any."""
+    if arguments.ratios:
+        return "ratio"
+    return "odds_ratio" if arguments.odds_ratios else "hazard_ratio" if arguments.model == "cox" else None
 
 
 def _summary(arguments: Namespace, result: _Result) -> str:
-    parts = [result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios)]
+    parts = [
+        result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ratios=arguments.ratios)
+    ]
     if result.bootstrap is not None:
         parts.append(result.bootstrap.summary(alpha=arguments.alpha, method=arguments.interval))
-        if kind := _ratio_kind(arguments):
+        if name := _ratio_name(arguments):
             ratios = np.exp(_bootstrap_table(arguments, result)[["estimate", "lower", "upper"]])
-            ratios = ratios.loc[getattr(result.fit, f"{kind}_ratios")().index]
-            table = export_table(ratios.rename(columns={"estimate": f"{kind}_ratio"}), "text")
-            parts.append(f"{kind.capitalize()} ratios with bootstrap intervals\n{table}")
+            ratios = ratios.loc[result.fit.ratios().index]
+            table = export_table(ratios.rename(columns={"estimate": name}), "text")
+            parts.append(f"{name.replace('_', ' ').capitalize()}s with bootstrap intervals\n{table}")
     return "\n\n".join(part.rstrip() for part in parts)
 
 
@@ -89,23 +94,27 @@ def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
         table = table.join(resampled.add_prefix("bootstrap_")).assign(
             bootstrap_failed=result.bootstrap.failed
         )
-    if kind := _ratio_kind(arguments):
-        logs = table.loc[getattr(result.fit, f"{kind}_ratios")().index]
-        table[f"{kind}_ratio"] = np.exp(logs["estimate"])
-        for limit in [name for name in table.columns if name.endswith(("lower", "upper"))]:
-            table[f"{kind}_ratio_{limit}"] = np.exp(logs[limit])
+    if name := _ratio_name(arguments):
+        logs = table.loc[result.fit.ratios().index]
+        table[name] = np.exp(logs["estimate"])
+        for limit in [each for each in table.columns if each.endswith(("lower", "upper"))]:
+            table[f"{name}_{limit}"] = np.exp(logs[limit])
     return table
 
 
 def _plot(arguments: Namespace, results: dict[str, _Result]) -> None:
     tables = {}
     for method, result in results.items():
-        shown = (result.fit.odds_ratios() if arguments.odds_ratios else result.fit.params).index
+        shown = (
+            result.fit.ratios() if arguments.odds_ratios or arguments.ratios else result.fit.params
+        ).index
         tables[method or "sandwich"] = result.fit.tidy(alpha=arguments.alpha).loc[shown]
         if result.bootstrap is not None:
             tables[f"{method}, bootstrap".lstrip(", ")] = _bootstrap_table(arguments, result).loc[shown]
     save_plot(
         arguments.plot,
-        lambda ax: plots.forest(tables, alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ax=ax),
+        lambda ax: plots.forest(
+            tables, alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ratios=arguments.ratios, ax=ax
+        ),
         rows=sum(map(len, tables.values())),
     )

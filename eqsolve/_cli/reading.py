@@ -10,19 +10,20 @@ from fnmatch import fnmatchcase
 import pandas as pd
 
 from eqsolve._cli.arguments import FILE_OPTIONS
-from eqsolve._errors import DataError, tell
+from eqsolve._errors import DataError, listing, tell
 from eqsolve._files import read_table
+from eqsolve._formulas.quoting import quoted
 
 # A quoted name, or a whole word that is not being called.
-_FORMULA_NAME = re.compile(r"""`([^`]*)`|"([^"]*)"|'([^']*)'|([\w.]++)(\s*\()?""")
+_FORMULA_NAME = re.compile(r"""`((?:[^`]|``)*)`|"([^"]*)"|'([^']*)'|([\w.]++)(\s*\()?""")
 
 
 def names_in(formula: str) -> set[str]:
     """Every word of a formula that could be a column. "." stands for all of them."""
     names = set()
-    for *quoted, word, called in _FORMULA_NAME.findall(formula):
+    for *texts, word, called in _FORMULA_NAME.findall(formula):
         owners = word.split(".")[:-1]
-        names |= {*quoted, *owners, *([] if called else [word])}
+        names |= {texts[0].replace("``", "`"), *texts[1:], *owners, *([] if called else [word])}
     return names - {""}
 
 
@@ -36,7 +37,7 @@ def _plain_terms(formula: str) -> set[str]:
         elif bracket:
             calls = calls[:-1]
         elif not any(calls) and (backticked or (word and word.isidentifier())):
-            names.add(backticked or word)
+            names.add(backticked.replace("``", "`") if backticked else word)
     return names
 
 
@@ -45,6 +46,9 @@ def read_for_fit(
 ) -> pd.DataFrame:
     """Read only the columns in use, so that a fault elsewhere in the file does not stop the fit."""
     mentioned = columns.union(*map(names_in, formulas))
+    for text in filter(None, [arguments.domain, arguments.offset]):
+        # It is either a column's name, whatever that holds, or an expression.
+        mentioned |= {text, *names_in(text)} - {"."}
     spellings = {_folded(name) for name in mentioned}
     in_file: list[str] = []
 
@@ -133,3 +137,15 @@ def _report(file: str, frame: pd.DataFrame, columns_in_file: int) -> None:
         f"{name} {count:,} ({count / len(frame):.1%})" for name, count in frame.isna().sum().items() if count
     ]
     tell(f"Missing: {', '.join(gaps) or 'nothing'}.")
+    for name, labels in frame.attrs.get("value_labels", {}).items():
+        named = listing(
+            [
+                f"{code:g} = {label}" if isinstance(code, float) else f"{code} = {label}"
+                for code, label in labels.items()
+            ]
+        )
+        tell(
+            f"{name} has value labels ({named}), but is read as its codes. For categories, pass "
+            f"--value-labels or write C({quoted(name)}); for a code that means missing, pass "
+            "--missing-codes."
+        )

@@ -65,6 +65,7 @@ def read_table(
         skip_rows: Rows to leave out, such as units or totals.
         sheet: The sheet of a workbook: its name, or its position from 1.
         value_labels: Replace Stata and SPSS codes by their labels, in columns where every code has one.
+            Otherwise they are in the frame's `attrs["value_labels"]`.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not {type(path).__name__}.")
@@ -113,6 +114,9 @@ def read_table(
         for i in chosen:
             if value_labels and names[i] in labels:
                 frame[names[i]] = convert_typed(typed.labelled(frame[names[i]], labels[names[i]]), rules[i])
+        coded = [name for name in frame.columns if name in labels]
+        if coded and not value_labels:
+            frame.attrs["value_labels"] = {name: labels[name] for name in coded}
         return frame
     refuse_footer(source, exempt=[rule.name for rule in rules if rule.text])
     style = NumberStyle(decimal, separator, source.columns)

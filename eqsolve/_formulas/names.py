@@ -28,13 +28,13 @@ class Parsed(NamedTuple):
 
 # What to write for one of R's functions.
 _REMEDIES = {
-    "offset": 'Give the model offset= instead, as in GLM(..., offset="np.log(time)").',
+    "offset": 'Give the model its offset apart, as in offset="np.log(time)".',
     "ns": "For a natural spline, write cr(x, df=3, constraints='center').",
     "s": "Smooths are not penalised here. Write cr(x, df=3, constraints='center').",
     "relevel": "Write C(x, contr.treatment('reference level')).",
     "cbind": "Put the number of events on the left, and give GLM the number of trials as trials=.",
-    "Surv": "Use models.Cox('time ~ terms', status=...).",
-    "strata": "Give models.Cox its strata= instead.",
+    "Surv": "Put the time alone on the left, and give the Cox model its status=.",
+    "strata": "Give the Cox model its strata= instead.",
     "cluster": "Pass cluster= to fit instead.",
     "c": "Write a list, as in [1, 2, 3].",
     "cut": "Write pd.cut(x, [...]) after importing pandas as pd, or store the groups as a column.",

@@ -5,13 +5,14 @@ Format 1 is a NumPy .npz archive without pickles. `header` is UTF-8 JSON with th
 `j/done` marks the finished replicates and `j/<name>` holds their results. The archive's checksums reveal
 damage.
 
-A design holds "edition" unless it comes from the first release, some of whose draws and variances have since
-been corrected. Such a file is extended as that release would have, and stays without the key.
+A design's "edition" says which rules made its replicates, and is 1 where the key is absent. It goes up when a
+release corrects results that a checkpoint can hold. `resuming.py` decides what becomes of an earlier file.
 """
 
 from __future__ import annotations
 
 import errno
+import itertools
 import json
 import os
 import tempfile
@@ -29,7 +30,7 @@ from eqsolve._errors import DataError, warn
 from eqsolve._replicates.store import Chunk, Store
 
 _FORMAT, _VERSION = "eqsolve checkpoint", 1
-_EDITION = 2
+EDITION = 3
 # A bootstrap's digest of its data ends with so many sums, of its weights, units and strata.
 _SUMS_OF_SAMPLING = 8
 # The entries of a design that may differ by rounding, and what a larger difference means.
@@ -41,30 +42,12 @@ Description: TypeAlias = Mapping[str, Any]
 HasFailure: TypeAlias = Callable[[Chunk], np.ndarray]
 
 
-def edition(uncorrected: bool) -> dict[str, int]:
-    """The entry of a design that says which rules made its replicates."""
-    return {} if uncorrected else {"edition": _EDITION}
-
-
-def is_uncorrected(path: str | os.PathLike[str]) -> bool:
-    """Whether the first release began this file. An unreadable one is refused later, with the reason."""
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            return "edition" not in json.loads(archive["header"].tobytes())["designs"][0]
-    except Exception:
-        return False
-
-
-def warn_of_correction(fault: str) -> None:
-    warn(
-        f"The checkpoint was begun by an earlier release, whose scheme has since been corrected: {fault}. It "
-        "is resumed and extended as it began. For the corrected results, run again with a new checkpoint."
-    )
-
-
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], designs: list[Description]) -> None:
-        self.path, self.designs = Path(path).resolve(), json.loads(json.dumps(designs))
+        self.path = Path(path).resolve()
+        self.designs: list[Description] = json.loads(
+            json.dumps([{**each, "edition": EDITION} for each in designs])
+        )
         self._due = 0.0
         # Find out before the run, not after it.
         with self._draft():
@@ -93,10 +76,11 @@ class Checkpoint:
             "start again."
         )
 
-    def load(self) -> Store:
+    def load(self) -> tuple[Store, list[Description]]:
+        """The file's replicates, and the designs that they came from."""
         store = Store(len(self.designs))
         if not self.path.exists():
-            return store
+            return store, self.designs
         try:
             with zipfile.ZipFile(self.path) as archive:
                 if (member := archive.testzip()) is not None:
@@ -108,44 +92,42 @@ class Checkpoint:
                 raise ValueError("it has another format")
             if header["version"] == _VERSION:
                 designs, store.messages = header["designs"], header["messages"]
-                if len(designs) == len(self.designs):
-                    for job in range(len(designs)):
-                        store.done[job] = arrays[f"{job}/done"]
-                        store.arrays[job] = {name: arrays[f"{job}/{name}"] for name in header["arrays"][job]}
-        except (
-            Exception
-        ) as error:  # damage surfaces as many kinds of error, from zipfile, zlib, NumPy and json
+                store.edition = designs[0].get("edition", 1)
+                for job in range(min(len(designs), len(self.designs))):
+                    store.done[job] = arrays[f"{job}/done"]
+                    store.arrays[job] = {name: arrays[f"{job}/{name}"] for name in header["arrays"][job]}
+        except Exception as error:  # zipfile, zlib, NumPy and json each have their own errors for damage
             raise self._refusal(f"is damaged, or is not an eqsolve checkpoint ({error})") from None
         if header["version"] != _VERSION:
             raise self._refusal(f"has format version {header['version']}, which needs a newer eqsolve")
-        self._compare(designs)
-        return store
-
-    def _compare(self, designs: list[Description]) -> None:
+        if store.edition > EDITION:
+            raise self._refusal("was made by a newer eqsolve, whose results may differ")
         if len(designs) != len(self.designs):
             raise self._refusal(
                 f"is from another design: it has {len(designs)} scenario(s), not {len(self.designs)}"
             )
-        for stored, current in zip(designs, self.designs, strict=True):
-            for key, value in current.items():
-                if key in _DIGESTS:
-                    kept = stored.get(key, [])
-                    if key == "data" and current["kind"] == "bootstrap" and "edition" not in stored:
-                        # Some models now lay out their arrays otherwise. `confirm` shows if the data differ.
-                        kept, value = kept[-_SUMS_OF_SAMPLING:], value[-_SUMS_OF_SAMPLING:]
-                    if len(kept) != len(value) or not np.allclose(kept, value, 1e-9, 1e-9):
-                        raise self._refusal(f"is from another design: {_DIGESTS[key]}")
-                elif stored.get(key) != value:
-                    raise self._refusal(
-                        f"is from another design: its {key} is {stored.get(key)!r}, not {value!r}"
-                    )
+        return store, designs
+
+    def require_same(self, stored: Description, current: Description) -> None:
+        if difference := design_difference(stored, current):
+            raise self._refusal(f"is from another design: {difference}")
+
+    def set_aside(self, edition: int) -> Path:
+        """Move the file to a new name beside it."""
+        names = (
+            self.path.with_name(
+                f"{self.path.stem}.edition{edition}{f'-{at}' if at else ''}{self.path.suffix}"
+            )
+            for at in itertools.count()
+        )
+        return self.path.rename(next(name for name in names if not name.exists()))
 
     def confirm(self, stored: Chunk, fresh: Chunk, has_failure: HasFailure) -> None:
         """Refuse a file whose replicates are not those just computed again.
 
         Rounding can decide whether a barely solvable fit finds a root, so a few with failures may differ.
         """
-        differs = _differs(stored, fresh)
+        differs = replicates_differ(stored, fresh)
         if not differs.any():
             return
         if differs.mean() > 0.5 or not (has_failure(stored) | has_failure(fresh))[differs].all():
@@ -187,7 +169,21 @@ class Checkpoint:
         self._due = time.monotonic() + 20 * (time.monotonic() - began)
 
 
-def _differs(stored: Chunk, fresh: Chunk) -> np.ndarray:
+def design_difference(stored: Description, current: Description) -> str | None:
+    for key, value in json.loads(json.dumps(current)).items():
+        if key in _DIGESTS:
+            kept = stored.get(key, [])
+            if key == "data" and current["kind"] == "bootstrap" and "edition" not in stored:
+                # Some models now lay out their arrays otherwise. `confirm` shows if the data differ.
+                kept, value = kept[-_SUMS_OF_SAMPLING:], value[-_SUMS_OF_SAMPLING:]
+            if len(kept) != len(value) or not np.allclose(kept, value, 1e-9, 1e-9):
+                return _DIGESTS[key]
+        elif stored.get(key) != value:
+            return f"its {key} is {stored.get(key)!r}, not {value!r}"
+    return None
+
+
+def replicates_differ(stored: Chunk, fresh: Chunk) -> np.ndarray:
     """For each replicate, whether its numbers differ by more than rounding."""
     differs = np.zeros(len(next(iter(fresh.values()))), bool)
     if set(stored) != set(fresh) or any(stored[name].shape != fresh[name].shape for name in fresh):

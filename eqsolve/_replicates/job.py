@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from eqsolve._jax.runtime import chosen_device, in_float64
-from eqsolve._replicates.checkpoint import Description
 from eqsolve._replicates.store import Chunk
 
 _computing = ContextVar("computing", default=False)
@@ -35,9 +34,6 @@ class Job(Protocol):
 
     def chunk_size(self, replicates: int) -> int:
         """How many of so many replicates to compute together on this device."""
-
-    def design(self) -> Description:
-        """What identifies the job in a checkpoint, as JSON."""
 
     def witness(self) -> Witness:
         """What this process would compute, to tell whether another would compute the same."""

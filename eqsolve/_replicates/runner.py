@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import os
 import threading
@@ -10,18 +9,19 @@ from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, as_completed, wait
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from eqsolve._errors import DataError, check_count
 from eqsolve._jax.runtime import chosen_device, refuse_if_forked, usable_devices
 from eqsolve._machine import core_count
-from eqsolve._replicates.checkpoint import Checkpoint, HasFailure, is_uncorrected
+from eqsolve._replicates.checkpoint import Checkpoint
 from eqsolve._replicates.cluster import on_cluster
 from eqsolve._replicates.job import Finished, Job, Task, compute, is_computing
 from eqsolve._replicates.progress import Progress
-from eqsolve._replicates.store import Chunk, Store
+from eqsolve._replicates.resuming import Resumable, resumed
+from eqsolve._replicates.store import Store
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 # Floats that one chunk's largest array should hold: a processor's cache, or enough to fill an accelerator.
 _CHUNK_FLOATS = {"cpu": 1 << 16}
 _ACCELERATOR_CHUNK_FLOATS = 1 << 24
-_RECHECKED = 16
 
 
 @dataclass(frozen=True)
@@ -46,10 +45,6 @@ class Running:
             check_count("chunk_size", self.chunk_size)
         if self.client is not None and not hasattr(self.client, "scheduler_info"):
             raise DataError("client= must be a dask.distributed.Client. It comes with the `dask` extra.")
-
-    @functools.cached_property
-    def uncorrected(self) -> bool:
-        return self.checkpoint is not None and is_uncorrected(self.checkpoint)
 
 
 def lanes_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
@@ -69,29 +64,18 @@ def checked_seed(seed: int | None, running: Running) -> int:
     return seed
 
 
-def _has_cause(chunk: Chunk) -> np.ndarray:
-    return chunk["cause"].astype(bool)
-
-
-def run_jobs(
-    jobs: Sequence[Job], replicates: int, running: Running, title: str, has_failure: HasFailure = _has_cause
-) -> Store:
-    """Replicates 0 to `replicates` − 1 of each job."""
+def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str) -> Store:
+    """Replicates 0 to `replicates` − 1 of each job. Only `Resumable` jobs can have a checkpoint."""
     refuse_if_forked()
     sizes = [
         running.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
         for job in jobs
     ]
-    checkpoint = (
-        None if running.checkpoint is None else Checkpoint(running.checkpoint, [job.design() for job in jobs])
-    )
-    store = checkpoint.load() if checkpoint else Store(len(jobs))
-    if checkpoint:
-        for number, size in enumerate(sizes):
-            # Code cannot be compared across processes, but what it computes can.
-            if len(done := np.flatnonzero(store.done[number])[: min(_RECHECKED, size)]):
-                fresh = compute(jobs, Task(number, done, size)).chunk
-                checkpoint.confirm(store.take(number, done), fresh, has_failure)
+    checkpoint, store = None, Store(len(jobs))
+    if running.checkpoint is not None:
+        resumable = cast("Sequence[Resumable]", jobs)
+        checkpoint = Checkpoint(running.checkpoint, [job.design() for job in resumable])
+        store = resumed(checkpoint, resumable, sizes, replicates)
     store.reserve(replicates)
     pending = [np.flatnonzero(~done[:replicates]) for done in store.done]
     tasks = (

@@ -14,8 +14,11 @@ Chunk = dict[str, np.ndarray]
 class Store:
     """For each job, arrays by replicate and which replicates are done.
 
-    Text is kept as int32 positions in `messages`, where 0 is no message.
+    Text is kept as int32 positions in `messages`, where 0 is no message. `edition` is set if the replicates
+    were read from a checkpoint, and has that file's.
     """
+
+    edition = 0
 
     def __init__(self, jobs: int) -> None:
         self.arrays: list[Chunk] = [{} for _ in range(jobs)]
@@ -56,6 +59,7 @@ class Store:
     def first(self, replicates: int) -> Store:
         """Without any further replicates that a checkpoint held."""
         result = Store(len(self.done))
+        result.edition = self.edition
         result.arrays = [
             {name: values[:replicates] for name, values in arrays.items()} for arrays in self.arrays
         ]

@@ -11,7 +11,6 @@ import numpy as np
 from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
-from eqsolve._replicates.checkpoint import Description
 from eqsolve._replicates.job import Witness
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.chunks import Shared
@@ -36,9 +35,6 @@ class ReplicateErrors:
 
     def chunk_size(self, replicates: int) -> int:
         return self.refitter.lanes(with_jacobians=True)
-
-    def design(self) -> Description:
-        return self.resamples.design()
 
     def witness(self) -> Witness:
         return self.resamples.witness()

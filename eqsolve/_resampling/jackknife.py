@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve._errors import ConvergenceError
-from eqsolve._replicates.checkpoint import Description
 from eqsolve._replicates.job import Witness, are_wanted
 from eqsolve._replicates.runner import Running, run_jobs
 from eqsolve._replicates.store import Chunk
@@ -29,9 +28,6 @@ class _Refits:
 
     def chunk_size(self, replicates: int) -> int:
         return self.refitter.chunk_size(replicates)
-
-    def design(self) -> Description:
-        return {"kind": "jackknife"}
 
     def witness(self) -> Witness:
         return self.refitter.witness()

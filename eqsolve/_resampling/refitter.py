@@ -66,8 +66,9 @@ def bucketed(drawn: Array) -> Array:
 class Refitter:
     """A chunk is solved by Broyden steps. A resample that stalls is redone alone, as a plain fit.
 
-    With `keeps_subjects` the draws are sampling weights, and otherwise numbers of subjects. `fragile` says
-    whether each root needs a check, for draws that are not independent from unit to unit.
+    With `keeps_subjects` the draws are sampling weights, and otherwise numbers of subjects. Unless it
+    `leaves_out` some, they are all above 0. `fragile` says whether each root needs a check, for draws that
+    are not independent from unit to unit.
     """
 
     # Whether the estimate is a tied value, and so no root of the smooth equations that a batch solves.
@@ -80,6 +81,7 @@ class Refitter:
         clusters: np.ndarray | None,
         *,
         keeps_subjects: bool = False,
+        leaves_out: bool = True,
         fragile: bool | None = None,
     ) -> None:
         if estimate.options.at is not None and estimate.distance_to_root > 0.01:
@@ -90,7 +92,7 @@ class Refitter:
         row_of = np.arange(len(problem.data))
         counts_subjects = problem.table.smoothing is not None or SUBJECTS in problem.table.reads
         # A survey's replicate, or a cluster's, may leave out only some of the subjects of a merged row.
-        merges = not ((sampling.design or clusters is not None) and keeps_subjects and counts_subjects)
+        merges = not (leaves_out and keeps_subjects and counts_subjects)
         if not self.current and problem.table.nodes:
             raise DataError(_CHANGED)
         if not self.current:

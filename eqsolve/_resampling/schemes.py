@@ -10,8 +10,9 @@ import numpy as np
 from eqsolve._data.frame import group_codes
 from eqsolve._data.sampling import SPLIT_UNIT, cluster_ways, read_groups
 from eqsolve._errors import DataError, check_choice
-from eqsolve._replicates.checkpoint import Description, digest, edition
+from eqsolve._replicates.checkpoint import EDITION, Description, digest
 from eqsolve._replicates.job import Witness, are_wanted
+from eqsolve._replicates.resuming import Earlier
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.draws import Draws
 from eqsolve._resampling.refitter import Refitter
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from eqsolve._resampling.survey_schemes import RaoWuDraws
 
 RAO_WU = "rao-wu"
+MATCHED = "it takes the subjects of matched sets as independent, or ties the sets that are drawn twice"
+LONELY = 'lonely="adjust" measures a lone cluster from 0, and not from the mean'
 UNRESCALED = "it resamples within strata without rescaling, which makes standard errors too small"
 
 
@@ -38,10 +41,13 @@ class Resampling(NamedTuple):
 
 @dataclass
 class Resamples:
+    """A bootstrap's job. It keeps the `estimate` and `resampling` that it was made from."""
+
     refitter: Refitter
     draws: Draws | RaoWuDraws
     scheme: str
-    uncorrected: bool
+    estimate: Estimate
+    resampling: Resampling
 
     def chunk_size(self, replicates: int) -> int:
         return self.refitter.chunk_size(replicates)
@@ -58,8 +64,31 @@ class Resamples:
                 [*table.arrays, self.refitter.row_weights, units.sizes, units.strata, units.of_subject]
             ),
             **survey,
-            **edition(self.uncorrected),
         }
+
+    def has_failure(self, chunk: Chunk) -> np.ndarray:
+        return chunk["cause"].astype(bool)
+
+    def in_edition(self, edition: int) -> Earlier:
+        faults, problem = [], self.estimate.problem
+        if edition == 1 and self.resampling.strata is not None:
+            faults.append(UNRESCALED)
+        if edition == 1 and self.scheme == "bayesian":
+            faults.append("its first weights repeat the numbers of NumPy's generator with the same seed")
+        if (design := problem.sampling.design) and design.survey.lonely == "adjust":
+            faults.append(LONELY)
+        units = self.refitter.units
+        if not design and units.clustered and _holds_cells(problem, units.of_subject):
+            faults.append(MATCHED)
+        job = resamples_of(self.estimate, self.resampling, self.draws.seed, edition) if faults else self
+        if not (of_solver := solver_faults(problem)):
+            return Earlier(job, faults)
+
+        def explain(stored: Chunk, fresh: Chunk) -> None:
+            hard = was_hard(stored, fresh)
+            fresh["theta"][hard] = stored["theta"][hard]
+
+        return Earlier(job, faults + of_solver, explain)
 
     def witness(self) -> Witness:
         return self.refitter.witness()
@@ -69,15 +98,30 @@ class Resamples:
         return chunk | {"theta": self.refitter.plan.to_original(chunk["theta"])}
 
 
+def solver_faults(problem: Problem) -> list[str]:
+    """What editions 1 and 2 got wrong in the hard replicates of this kind of problem."""
+    faults = ["an estimate on the bound of its constraint counts as a failure"] if problem.plan.ends else []
+    return faults + ["a quantile at tied values can be misplaced"] * problem.system.program.has_steps
+
+
+def was_hard(stored: Chunk, fresh: Chunk, suffix: str = "") -> np.ndarray:
+    """For each replicate, whether its fit failed or was warned of, then or now."""
+    flags = [each[name + suffix].astype(bool) for each in (stored, fresh) for name in ("cause", "warning")]
+    return np.any(flags, axis=0)
+
+
 def resamples_of(
-    estimate: Estimate, resampling: Resampling, seed: tuple[int, ...], uncorrected: bool
+    estimate: Estimate, resampling: Resampling, seed: tuple[int, ...], edition: int = EDITION
 ) -> Resamples:
+    """With an earlier `edition`, the draws are those behind one of its checkpoints."""
     problem = estimate.problem
     if problem.sampling.design:
-        return _of_survey(estimate, problem.sampling.design, resampling, seed)
+        return _of_survey(estimate, problem.sampling.design, resampling, seed, edition)
     ways = cluster_ways(resampling.cluster, len(problem.given))
     clusters = [read_groups(problem.data, problem.subset(way), "the cluster") for way in ways]
-    clusters = clusters or list(problem.sampling.clusters)
+    clusters = clusters or list(
+        problem.sampling.clusters if edition > 2 else problem.sampling.stated_clusters
+    )
     scheme = _checked_scheme(resampling, len(clusters))
     codes = clusters[0] if clusters and scheme != "ordinary" else None
     strata = _read_strata(problem, resampling.strata)
@@ -87,27 +131,26 @@ def resamples_of(
     ):
         if groups is not None:
             problem.sampling.require_same_in_unit(groups, problem.data, fault)
-    refitter = Refitter(
-        estimate, strata, codes, keeps_subjects=scheme == "bayesian" or _holds_cells(problem, codes)
-    )
+    bayesian = scheme == "bayesian"
+    keeps_subjects = bayesian or (edition > 2 and _holds_cells(problem, codes))
+    refitter = Refitter(estimate, strata, codes, keeps_subjects=keeps_subjects, leaves_out=not bayesian)
     if np.bincount(refitter.units.strata, refitter.units.sizes).max() < 2:
         raise DataError(
             "Every resample would be the data itself: no stratum has two subjects or clusters. Use coarser "
             "strata."
         )
-    bayesian, grows = scheme == "bayesian", estimate.grows_with_sample and not uncorrected
-    if grows:
+    if grows := estimate.grows_with_sample and edition > 1:
         refuse_local_totals(problem, estimate.theta, codes)
     draws = Draws(
         refitter.units,
         seed,
         bayesian=bayesian,
-        rescaled=resampling.strata is not None and not uncorrected,
+        rescaled=resampling.strata is not None and edition > 1,
         normalised=bayesian and grows,
         # A nested bootstrap's longer seed already sets it apart.
-        own_stream=bayesian and len(seed) == 1 and not uncorrected,
+        own_stream=bayesian and len(seed) == 1 and edition > 1,
     )
-    return Resamples(refitter, draws, scheme, uncorrected)
+    return Resamples(refitter, draws, scheme, estimate, resampling)
 
 
 def _holds_cells(problem: Problem, clusters: np.ndarray | None) -> bool:
@@ -122,7 +165,7 @@ def _holds_cells(problem: Problem, clusters: np.ndarray | None) -> bool:
 
 
 def _of_survey(
-    estimate: Estimate, design: SurveyDesign, resampling: Resampling, seed: tuple[int, ...]
+    estimate: Estimate, design: SurveyDesign, resampling: Resampling, seed: tuple[int, ...], edition: int
 ) -> Resamples:
     from eqsolve._resampling.survey_schemes import rao_wu
 
@@ -132,7 +175,8 @@ def _of_survey(
             "The bootstrap of a survey follows its design, by Rao and Wu's scheme. Leave out scheme=, "
             "strata= and cluster=."
         )
-    return Resamples(*rao_wu(estimate, design, seed), RAO_WU, False)
+    is_total = edition > 2 and estimate.grows_with_sample
+    return Resamples(*rao_wu(estimate, design, seed, is_total), RAO_WU, estimate, resampling)
 
 
 def _checked_scheme(resampling: Resampling, ways: int) -> str:

@@ -91,7 +91,9 @@ class RaoWuDraws:
         return np.prod([stage.factors(replicates) for stage in self._stages], axis=0)
 
 
-def rao_wu(estimate: Estimate, design: SurveyDesign, seed: tuple[int, ...]) -> tuple[Refitter, RaoWuDraws]:
+def rao_wu(
+    estimate: Estimate, design: SurveyDesign, seed: tuple[int, ...], is_total: bool
+) -> tuple[Refitter, RaoWuDraws]:
     if not isinstance(design, StagedDesign):
         raise DataError(
             "A survey with replicate weights names no clusters to resample. The fit's own standard errors "
@@ -103,7 +105,7 @@ def rao_wu(estimate: Estimate, design: SurveyDesign, seed: tuple[int, ...]) -> t
             'strata, or take cov_type="jackknife".'
         )
     refitter, rows = _by_last_stage(estimate, design)
-    return refitter, RaoWuDraws(design, rows, seed, estimate.grows_with_sample)
+    return refitter, RaoWuDraws(design, rows, seed, is_total)
 
 
 def replication_of(estimate: Estimate, design: SurveyDesign) -> Replication:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 from eqsolve._data.columns import Categories
@@ -51,13 +52,17 @@ def _meaning(fit: Fit) -> dict[str, object]:
     return found
 
 
+def _sorted_terms(terms: re.Match[str]) -> str:
+    return " " + " + ".join(sorted(each.strip() for each in terms[0].split("+")))
+
+
 def _method(fit: Fit) -> dict[str, object]:
     """What can differ harmlessly, as when each imputation has columns of its own."""
     problem = fit._estimate.problem
     read = [source for each in problem.compiler.reads for source in each.sources]
     coded = [each.labels for each in fit.derived_columns.values() if isinstance(each, Categories)]
     return {
-        "their estimators": repr(fit.estimator),
+        "their estimators": re.sub(r"(?<=~)[^'\"]*", _sorted_terms, repr(fit.estimator)),
         "their functions": [
             getattr(block.function, "__code__", None) for block in problem.plan.structure.blocks
         ],

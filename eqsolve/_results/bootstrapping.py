@@ -7,11 +7,11 @@ import numpy as np
 from eqsolve._errors import check_count, warn
 from eqsolve._inference.small_samples import coefficient_count, few_clusters
 from eqsolve._jax.runtime import in_float64
-from eqsolve._replicates.checkpoint import warn_of_correction
+from eqsolve._replicates.checkpoint import EDITION
 from eqsolve._replicates.runner import Running, checked_seed, run_jobs
 from eqsolve._replicates.store import require_room
 from eqsolve._resampling.refitter import Refitter
-from eqsolve._resampling.schemes import RAO_WU, UNRESCALED, Resampling, resamples_of
+from eqsolve._resampling.schemes import RAO_WU, Resampling, resamples_of
 from eqsolve._results.bootstrap import Bootstrap, counted
 from eqsolve._results.estimates import Results, ResultsT
 from eqsolve._solve.options import FitOptions
@@ -24,13 +24,7 @@ _LONE_SHARE = 0.05
 def bootstrap(
     fit: ResultsT, replicates: int, seed: int | None, resampling: Resampling, running: Running
 ) -> Bootstrap[ResultsT]:
-    result = resample(
-        fit, replicates, (checked_seed(seed, running),), resampling, running, running.uncorrected
-    )
-    if running.uncorrected and resampling.strata is not None:
-        warn_of_correction(UNRESCALED)
-    elif running.uncorrected and result.scheme == "bayesian":
-        warn_of_correction("its first weights repeat the numbers of NumPy's generator with the same seed")
+    result = resample(fit, replicates, (checked_seed(seed, running),), resampling, running)
     units = result._resamples.refitter.units
     if units.clustered and resampling.cluster is not None and resampling.strata is None:
         few = few_clusters(len(units.sizes), coefficient_count(fit._estimate), FitOptions())
@@ -50,20 +44,18 @@ def bootstrap(
 
 
 def resample(
-    fit: ResultsT,
-    replicates: int,
-    seed: tuple[int, ...],
-    resampling: Resampling,
-    running: Running,
-    uncorrected: bool,
+    fit: ResultsT, replicates: int, seed: tuple[int, ...], resampling: Resampling, running: Running
 ) -> Bootstrap[ResultsT]:
     """A bootstrap whose failures are left for the caller to report."""
     check_count("replicates", replicates, 2)
     require_room(replicates, len(fit._estimate.theta) + len(fit._view.labels))
-    job = resamples_of(fit._estimate, resampling, seed, uncorrected)
+    job = resamples_of(fit._estimate, resampling, seed)
     if resampling.strata is not None:
         _warn_of_lone_units(job.refitter, fit)
-    return Bootstrap(fit, job, run_jobs([job], replicates, running, "bootstrap"), running)
+    store = run_jobs([job], replicates, running, "bootstrap")
+    if 0 < store.edition < EDITION:
+        job = resamples_of(fit._estimate, resampling, seed, store.edition)
+    return Bootstrap(fit, job, store, running)
 
 
 def _warn_of_lone_units(refitter: Refitter, fit: Results) -> None:

@@ -354,8 +354,7 @@ class Fit(Results):
         Args:
             variables: Their names. By default, all that the prediction uses.
             data: The rows to average over. They keep the fit's weights, if they have its columns of weights
-                or are rows
-                of its data. Otherwise they count equally, with a warning if the fit's did not.
+                or are rows of its data. Otherwise they count equally, with a warning if the fit's did not.
             weights: Other weights for the rows, as a column name or an array.
             alpha: One minus the level of the intervals.
         """
@@ -421,9 +420,10 @@ class Fit(Results):
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
         if (scale := self.effect_scale()) not in (None, "log odds"):
+            other = "hazard_ratios()" if hasattr(self, "hazard_ratios") else "ratios()"
             raise DataError(
                 f"The slopes are on the {scale} scale, so they are not odds ratios, which come from the "
-                f"logit link. Use {'ratios()' if scale in RATIOS else 'tidy()'}."
+                f"logit link. Use {other if scale in RATIOS else 'tidy()'}."
             )
         return self.ratios(alpha).drop(columns="p_value").rename(columns={"ratio": "odds_ratio"})
 

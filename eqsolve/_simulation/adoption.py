@@ -57,9 +57,7 @@ def bound_anew(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int, *,
     if found.smoothing:
         problem = problem.smoothed(Smoothing(*(each[lane] for each in found.smoothing)))
     nodes = batch.nodes if batch.nodes in problem.compiler.node_counts(problem.sources) else None
-    return Estimate(
-        problem.interpolated(nodes), batch.options, found.theta[lane], uncorrected=batch.uncorrected
-    )
+    return Estimate(problem.interpolated(nodes), batch.options, found.theta[lane])
 
 
 def from_arrays(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -> Estimate:
@@ -86,5 +84,5 @@ def from_arrays(batch: Batch, data: Data, found: Lanes[np.ndarray], lane: int) -
         data, kept, ~kept, sampling, pilot.plan, sources, pilot.compiler.vouched_for(), table, system, None
     )
     residual, jacobian, scores = found.linearisation
-    result = Estimate(problem, batch.options, found.theta[lane], uncorrected=batch.uncorrected)
+    result = Estimate(problem, batch.options, found.theta[lane])
     return result.linearised_as(Linearisation(residual[lane], jacobian[lane], in_use(scores)))

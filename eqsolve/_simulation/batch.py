@@ -24,7 +24,6 @@ from eqsolve._errors import DataError, EqsolveError, collected_warnings
 from eqsolve._estimators.base import Estimator
 from eqsolve._formulas.parsing import ADDED
 from eqsolve._inference.likelihood import TrueLikelihood
-from eqsolve._inference.small_samples import corrects_clusters
 from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import Workload
@@ -81,9 +80,8 @@ class Batch:
         *,
         resamples: bool,
         counts_units: bool,
-        uncorrected: bool,
     ) -> None:
-        self.estimator, self.generator, self.uncorrected = estimator, generator, uncorrected
+        self.estimator, self.generator = estimator, generator
         self.options = options = estimator._options({})
         self.counts_units = counts_units
         parts: list[Mapping[str, ArrayLike]] = [reveal(each, estimator._sees_masked_values) for each in pilot]
@@ -135,18 +133,13 @@ class Batch:
         is_special = self.splits or self.encoder.is_stateful or self.encoder.shelves or self.smoothing
         is_plain = not (is_special or sets) and self.program().row_floats < self.rows
         self.in_full = resamples and is_plain
-        # The first release compiled fewer cases, and only its compiled fits had a needless n / (n − 1).
-        was_compiled = not (resamples or self.encoder.is_stateful or self.encoder.clusters)
-        self.counts_subjects_twice = (
-            uncorrected and was_compiled and options.cov_type == "HC1" and corrects_clusters(options)
-        )
-        if options.cluster_correction and not self.encoder.clusters:
-            self.compiles &= was_compiled and options.cov_type in ("HC0", "HC1")
+        # A plain fit refuses that, with the reason.
+        self.compiles &= bool(self.encoder.clusters) or not options.cluster_correction
 
     def _matched_sets(self) -> tuple[Read, ...] | None:
         """The small strata that are the clusters, or None if it takes a plain fit to find them."""
         groups = self.pilot.small_groups
-        if self.uncorrected or self.surveyed or not are_matched_sets(groups):
+        if self.surveyed or not are_matched_sets(groups):
             return ()
         return (groups[0].read,) if groups[0].is_small.all() and not self.pilot.sampling.clusters else None
 
@@ -174,9 +167,7 @@ class Batch:
         if not is_needed and not is_nearly_collinear(np.hstack([np.ones((table.rows, 1)), *values])):
             return None
         with collected_warnings(), suppress(EqsolveError):
-            found = estimate(
-                self.estimator, Data.copy_of(example), self.options, uncorrected=self.uncorrected
-            )
+            found = estimate(self.estimator, Data.copy_of(example), self.options)
             problem = found.problem
             if problem.plan.structure.natural.labels == plan.structure.natural.labels:
                 self.pilot = self.pilot.in_basis(problem.plan.basis) if problem.plan.basis else self.pilot
@@ -287,8 +278,6 @@ class Batch:
             self.estimator._sees_masked_values,
             self._on_device,
             self._covariance,
-            self.uncorrected,
-            self.counts_subjects_twice,
             self.in_full,
             self.surveyed is not None,
             self.counts_units,

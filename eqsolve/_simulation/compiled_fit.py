@@ -38,7 +38,7 @@ from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.smoothing import settled_in_batch
 from eqsolve._solve.totals import grows_with_sample
-from eqsolve._types import Arrays, ArrayT, Number
+from eqsolve._types import Arrays, ArrayT
 
 
 class Settings(NamedTuple):
@@ -51,8 +51,6 @@ class Settings(NamedTuple):
     unmasked: bool
     encoding: str | None
     covariance: FitOptions
-    uncorrected: bool
-    counts_subjects_twice: bool
     in_full: bool
     by_row: bool
     counts_units: bool
@@ -268,7 +266,7 @@ class CompiledFit:
         grows = jnp.array(False)
         if sums and self._reuses_sums:
             inverse = invert(sums.jacobian)
-            covariance = inverse @ sums.meat @ inverse.T * self._factor(sizes)
+            covariance = inverse @ sums.meat @ inverse.T * sizes.factor(self.settings.covariance)
             return _Sandwich(covariance, inverse, sums.meat, data.counts.sum(), grows, None)
         free, weights = as_index(self.plan.free), data.counts * data.weights
         linearisation = residual, jacobian, scores = self.program.for_variance(theta, arrays, weights)
@@ -286,14 +284,17 @@ class CompiledFit:
             if self.program.uses_total and not meats:
                 excess = weights @ scores[:, free] - residual[free]
                 grows = jnp.asarray(grows_with_sample(excess, meat.diagonal()))
-                if not self.settings.uncorrected:
-                    meat -= jnp.outer(excess, excess) / units
+                meat -= jnp.outer(excess, excess) / units
             meats.append(meat)
             counts.append(units)
             if self._has_leverage:
                 pull = unit_sums(leverage, data.counts, data.weights, codes, groups).sums
                 meat = inflated(by_unit, pull, self.settings.covariance.cov_type).squares
-            total += sign * meat * self._factor(sizes._replace(clusters=None if codes is None else units))
+            total += (
+                sign
+                * meat
+                * sizes._replace(clusters=None if codes is None else units).factor(self.settings.covariance)
+            )
         return _Sandwich(
             inverse @ total @ inverse.T, inverse, meats[0], jnp.stack(counts).min(), grows, linearisation
         )
@@ -312,11 +313,3 @@ class CompiledFit:
         is_valid = (pivots > 0).all() & ~slopes[:, np.setdiff1d(self.plan.free, own)].any()
         placing = 1.0 * (self.plan.free[:, None] == own)
         return placing @ jnp.where(is_valid, inverse, jnp.nan) @ placing.T
-
-    def _factor(self, sizes: Sizes) -> Number:
-        options = self.settings.covariance
-        if self.settings.counts_subjects_twice:
-            return sizes.factor(options) * sizes.subjects / (sizes.subjects - 1)
-        if sizes.clusters is None and options.cluster_correction:
-            sizes = sizes._replace(clusters=sizes.subjects)
-        return sizes.factor(options)

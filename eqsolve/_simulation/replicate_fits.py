@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -94,9 +94,7 @@ class ReplicateFits:
         nested: Nested | None,
         *,
         review: bool,
-        uncorrected: bool,
     ) -> None:
-        self.uncorrected, self.grows_with_sample = uncorrected, False
         self.estimator, self.generator, self.nested = estimator, generator, nested
         self.options = options = estimator._options({})
         ways = options.cluster if isinstance(options.cluster, list | tuple) else [options.cluster]
@@ -106,9 +104,8 @@ class ReplicateFits:
                 "In a simulation, a domain, weights and clusters must be names of generated columns, not "
                 "arrays."
             )
-        review = review and not uncorrected
         self.reviews = review and estimator.fit_class.review is not Fit.review
-        self.borrows = not uncorrected and estimator.fit_class.interval_source is not Fit.interval_source
+        self.borrows = estimator.fit_class.interval_source is not Fit.interval_source
         self.resamples = bool(nested) or options.refits
         if nested and nested.interval == "studentized" and options.survey is not None:
             raise DataError(NOT_STUDENTIZED)
@@ -119,9 +116,9 @@ class ReplicateFits:
             sharing,
             resamples=self.resamples,
             counts_units=review and is_checked(options),
-            uncorrected=uncorrected,
         )
-        self.labels = self.batch.pilot.plan.structure.reported.labels
+        self.pilot = self.batch.pilot
+        self.labels = self.pilot.plan.structure.reported.labels
         # What every plain fit would warn of, whatever its data.
         self.cautions = self.batch.pilot.cautions
 
@@ -129,13 +126,6 @@ class ReplicateFits:
     def gaps(self) -> tuple[bool, ...] | None:
         """Which of the columns that the compiled fits read have gaps."""
         return self.batch.encoder.gappy if self.batch.compiles else None
-
-    def corrections(self) -> Iterator[str]:
-        """What a run that follows an older checkpoint gets wrong."""
-        if self.grows_with_sample:
-            yield "the variance of sample.total is that of a sample whose size is not fixed"
-        if self.batch.compiles and self.batch.counts_subjects_twice:
-            yield "its HC1 variances are too large by the factor n / (n - 1)"
 
     def witness(self) -> Witness:
         pilot = self.batch.pilot
@@ -170,7 +160,9 @@ class ReplicateFits:
         for lane in dict.fromkeys(suspect):
             with host_lock, collected_warnings():
                 try:
-                    if caution := dependent_units(self._estimate(self._data(drawn, lane))):
+                    if caution := dependent_units(
+                        estimate(self.estimator, self._data(drawn, lane), self.options)
+                    ):
                         self.cautions.append(caution)
                 except EqsolveError as error:
                     if isinstance(error, _FAULTS_OF_THE_FUNCTION):
@@ -187,7 +179,6 @@ class ReplicateFits:
             self._take(found, outcomes)
             redo = found.irregular | (~found.clean & ~outcomes.causes.astype(bool))
             solved = np.flatnonzero(wanted & ~redo & ~outcomes.causes.astype(bool)).tolist()
-            self.grows_with_sample |= self.uncorrected and bool(found.grows_with_sample[solved].any())
             for lane in solved if self.reviews or self.borrows or self.resamples else ():
                 try:
                     self._finish(drawn, found, lane, seeds[lane], outcomes)
@@ -285,19 +276,13 @@ class ReplicateFits:
                 outcomes.causes[lane] = cause_of(str(error))
         outcomes.warn(lane, caught)
 
-    def _estimate(self, data: Data) -> Estimate:
-        result = estimate(self.estimator, data, self.options, uncorrected=self.uncorrected)
-        if self.uncorrected and result.problem.system.program.uses_total:
-            self.grows_with_sample |= replace(result, uncorrected=False).grows_with_sample
-        return result
-
     def _plain(self, drawn: Drawn, lane: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
         """A fit of one replicate as the user would make it."""
         outcomes.causes[lane] = outcomes.cautions[lane] = None
         fits: list[Fit] = []
 
         def fit_it() -> None:
-            fits.append(fit := self._fit_of(self._estimate(self._data(drawn, lane))))
+            fits.append(fit := self._fit_of(estimate(self.estimator, self._data(drawn, lane), self.options)))
             if fit._view.labels != self.labels:
                 raise DataError("a category is absent, so the parameters differ")
             require_degrees(fit.df_resid)
@@ -322,7 +307,7 @@ class ReplicateFits:
                     outcomes.values[lane, 1] = fit._errors
                 if nested := self.nested:
                     resampling, running = Resampling(**nested.options), Running(progress=False)
-                    boot = resample(fit, nested.replicates, seed, resampling, running, self.uncorrected)
+                    boot = resample(fit, nested.replicates, seed, resampling, running)
                     limits, failed = (
                         boot._limits(nested.alpha, nested.interval),
                         np.full(len(self.labels), boot.failed),

@@ -29,13 +29,15 @@ from eqsolve._errors import (
 from eqsolve._estimators.base import Estimator
 from eqsolve._jax.runtime import in_float64, on_all_cores, refuse_if_forked
 from eqsolve._machine import require_memory
-from eqsolve._replicates.checkpoint import Description, digest, edition, warn_of_correction
+from eqsolve._replicates.checkpoint import Description, digest
 from eqsolve._replicates.job import Witness
+from eqsolve._replicates.resuming import Earlier
 from eqsolve._replicates.runner import Running, checked_seed, lanes_for, run_jobs
 from eqsolve._replicates.store import Chunk, require_room
-from eqsolve._resampling.schemes import UNRESCALED, Resampling
+from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import interval_method
 from eqsolve._simulation.batch import SPARE_NUMBERS, Sharing
+from eqsolve._simulation.editions import faults_in
 from eqsolve._simulation.generators import (
     Compiled,
     Generated,
@@ -91,7 +93,6 @@ class _Job:
     sharing: Sharing
     lanes: int
     review: bool
-    uncorrected: bool
     pickled_data: list[float] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -132,7 +133,6 @@ class _Job:
                     self.sharing,
                     self.nested,
                     review=self.review,
-                    uncorrected=self.uncorrected,
                 )
             yield name, made[name]
         vars(self)["fits"] = made
@@ -160,7 +160,6 @@ class _Job:
             and asdict(self.nested) | {"interval": self.nested.interval or "percentile"},
             "data": self._digest_of_data(),
             **({"survey design": surveys} if surveys else {}),
-            **edition(self.uncorrected),
         }
 
     def _digest_of_data(self) -> list[float]:
@@ -194,6 +193,15 @@ class _Job:
             row = (STATISTICS + BOOTSTRAP_STATISTICS).index("bootstrap_failed")
             failed += [chunk[f"values{number}"][:, row, 0] > 0 for number in numbers]
         return np.any(failed, axis=0)
+
+    def in_edition(self, edition: int) -> Earlier:
+        found = [faults_in(edition, fits) for fits in self.fits.values()]
+
+        def explain(stored: Chunk, fresh: Chunk) -> None:
+            for number, faults in enumerate(found):
+                faults.explain(stored, fresh, number)
+
+        return Earlier(self, [fault for faults in found for kind in faults for fault in kind], explain)
 
     @in_float64
     def data(self, replicate: int, unmasked: bool) -> pd.DataFrame | dict[str, Values]:
@@ -297,20 +305,7 @@ def simulate(
         )
         lanes = chunk_size or lanes_for(2 * sharing.larger, most=_NESTED_LANES if nested else 256)
         own = {key: value for key, value in settings.items() if key != "n"}
-        jobs.append(
-            _Job(
-                generate,
-                dict(estimators),
-                size,
-                own,
-                seed,
-                nested,
-                sharing,
-                lanes,
-                review,
-                running.uncorrected,
-            )
-        )
+        jobs.append(_Job(generate, dict(estimators), size, own, seed, nested, sharing, lanes, review))
         jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)
     on_all_cores([partial(getattr, job, "pilot") for job in jobs])
 
@@ -335,13 +330,7 @@ def simulate(
         each for job in jobs for fits in job.fits.values() for each in fits.cautions
     ):
         warn(caution)
-    store = run_jobs(jobs, replicates, running, "simulation", jobs[0].has_failure)
-    if running.uncorrected and nested and nested.options.get("strata") is not None:
-        warn_of_correction(UNRESCALED)
-    if running.uncorrected:
-        every_fits = [fits for job in jobs for fits in job.fits.values()]
-        for fault in dict.fromkeys(fault for fits in every_fits for fault in fits.corrections()):
-            warn_of_correction(fault)
+    store = run_jobs(jobs, replicates, running, "simulation")
     result = Simulation(
         cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or isinstance(n, Iterable)
     )

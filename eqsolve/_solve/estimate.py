@@ -31,16 +31,12 @@ from eqsolve._solve.stages import solve
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """θ̂ on the free scale. `sums` are the solver's last, when they already hold the whole sandwich.
-
-    An `uncorrected` estimate has the variances of the first release, to extend one of its checkpoints.
-    """
+    """θ̂ on the free scale. `sums` are the solver's last, when they already hold the whole sandwich."""
 
     problem: Problem
     options: FitOptions
     theta: np.ndarray
     sums: Sums[np.ndarray] | None = None
-    uncorrected: bool = False
 
     @property
     def structure(self) -> Structure:
@@ -65,7 +61,7 @@ class Estimate:
     @cached_property
     def _excess(self) -> np.ndarray | None:
         system = self.problem.system
-        if not system.program.uses_total or self.uncorrected:
+        if not system.program.uses_total:
             return None
         residual, _, scores = self._linearised
         excess = system.weights @ scores - residual

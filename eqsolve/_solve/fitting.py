@@ -73,13 +73,11 @@ def bind(
     )
 
 
-def estimate(estimator: Planner, data: Data, options: FitOptions, *, uncorrected: bool = False) -> Estimate:
+def estimate(estimator: Planner, data: Data, options: FitOptions) -> Estimate:
     """Bind, solve and verify."""
     begin_fit()
     problem = bind(estimator, data, options)
     result = _solved(problem, options) if options.at is None else _at_given_values(problem, options)
-    if uncorrected:
-        return replace(result, uncorrected=True)
     if result.grows_with_sample:
         totals.refuse_local_totals(result.problem, result.theta, problem.sampling.primary_clusters)
     return result

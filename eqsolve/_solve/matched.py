@@ -20,6 +20,7 @@ from eqsolve._equations.plan import Block
 
 # A group of up to so many units is small. They matter once there is one for every so many units.
 SMALL_GROUP = 20
+_FEW_GROUPS = 5
 
 
 class SmallGroups(NamedTuple):
@@ -47,7 +48,8 @@ def small_groups(compiler: Compiler, sources: Sources, sampling: Sampling) -> li
             axis=0,
         )
         # A few groups are too few to be the units, however small they are.
-        is_small = (sizes > 1) & (sizes <= min(SMALL_GROUP, (sizes > 0).sum()))
+        occupied = (sizes > 0).sum()
+        is_small = (sizes > 1) & (sizes <= min(SMALL_GROUP, occupied if occupied >= _FEW_GROUPS else 0))
         pairs = zip(compiler.structure.blocks, compiler.sources_by_block, strict=True)
         blocks = [block for block, own in pairs if not block.pilot and set(read.sources) <= set(own)]
         if blocks and SMALL_GROUP * is_small.sum() >= sizes.sum():

@@ -49,9 +49,6 @@ class WeightedFit(eq.Fit):
     def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         return self.main_part.predict(data, alpha, simultaneous=simultaneous)
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        return self.main_part.odds_ratios(alpha)
-
     def effect_scale(self) -> str | None:
         return self.main_part.effect_scale()
 

@@ -108,8 +108,9 @@ def test_constraints_report_on_the_natural_scale():
     for bad in (eq.positive(0), eq.unit_interval(1), eq.ordered([1, 1])):
         with pytest.raises(eq.DataError, match="must be"):
             eq.Equations(psi, {**init, "size": bad}).fit(Y)
-    with pytest.raises(eq.ConvergenceError):
-        eq.Equations(lambda theta, row: -row["y"] - theta, eq.positive(1)).fit(Y)
+    with pytest.warns(eq.EqsolveWarning, match="on the bound"):
+        beyond = eq.Equations(lambda theta, row: -row["y"] - theta, eq.positive(1)).fit(Y)
+    assert_allclose([beyond.params, beyond.bse], [[0], [np.nan]], atol=1e-30)
 
 
 def test_sandwich_at_estimates_found_elsewhere():

@@ -7,14 +7,13 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released_runs import CORRECTED, UNCHANGED, WILMS, expected_of
+from released_runs import CORRECTED, DATA, LINE, UNCHANGED, WILMS, expected_of, simulation
 from support import ROOT
 
 import eqsolve as eq
@@ -266,35 +265,54 @@ def test_format_1_still_opens(kind, tmp_path, chunks_run):
     def run(**options):
         if kind == "bootstrap":
             return resample(**options).draws
-        # The first release made no checks of a finished fit.
-        return study(review="checkpoint" in options, **options).estimates()
+        return study(**options).estimates().drop(columns="warning", errors="ignore")
 
     resumed = run(checkpoint=path, replicates=32)
     assert chunks_run == list(range(24, 32))
     pd.testing.assert_frame_equal(resumed, run(replicates=32), rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", [*UNCHANGED, *CORRECTED])
-def test_a_released_checkpoint_extends_to_the_results_that_it_gave(name, tmp_path, chunks_run):
-    folder, path, run = (
-        ROOT / "tests" / "data" / "first_release",
-        tmp_path / "run.npz",
-        (UNCHANGED | CORRECTED)[name],
-    )
+def first_release(name, tmp_path):
+    folder, path = ROOT / "tests" / "data" / "first_release", tmp_path / "run.npz"
     path.write_bytes((folder / f"{name}.npz").read_bytes())
-    expected = expected_of(name, np.load(folder / "expected.npz"))
+    return path, expected_of(name, np.load(folder / "expected.npz"))
+
+
+@pytest.mark.parametrize("name", UNCHANGED)
+def test_a_released_checkpoint_extends_to_the_results_that_it_gave(name, tmp_path, chunks_run):
+    path, expected = first_release(name, tmp_path)
     for replicates in 24, 40:
-        with (
-            pytest.warns(eq.EqsolveWarning, match="since been corrected")
-            if name in CORRECTED
-            else nullcontext()
-        ):
-            assert_allclose(run(replicates=replicates, checkpoint=path), expected[:replicates], rtol=1e-6)
+        assert_allclose(
+            UNCHANGED[name](replicates=replicates, checkpoint=path), expected[:replicates], rtol=1e-6
+        )
     if "nested" not in name:
         assert sorted(chunks_run) == list(range(16, 40))
-    for _ in "begun", "resumed":
-        afresh = run(replicates=40, checkpoint=tmp_path / "new.npz")
-        assert np.allclose(afresh, expected, rtol=1e-6) == (name in UNCHANGED)
+
+
+@pytest.mark.parametrize("name", CORRECTED)
+def test_a_checkpoint_with_a_corrected_fault_opens_but_is_not_extended(name, tmp_path):
+    (path, expected), run = first_release(name, tmp_path), CORRECTED[name]
+    stored = path.read_bytes()
+    for replicates in 12, 16:
+        with pytest.warns(eq.EqsolveWarning, match="since been corrected.*stored replicates"):
+            assert_allclose(run(replicates=replicates, checkpoint=path), expected[:replicates], rtol=1e-6)
+        assert path.read_bytes() == stored
+    with pytest.warns(eq.EqsolveWarning, match=r"since been corrected.*kept as run\.edition1\.npz"):
+        again = run(replicates=24, checkpoint=path)
+    assert path.with_name("run.edition1.npz").read_bytes() == stored
+    assert not np.allclose(again, expected[:24], rtol=1e-6)
+    assert_allclose(again, run(replicates=24))
+    assert_allclose(run(replicates=40, checkpoint=path), run(replicates=40))
+
+
+def test_a_corrected_fault_does_not_excuse_another_estimator(tmp_path):
+    path, _ = first_release("hc1", tmp_path)
+    shifted = eq.Equations(lambda theta, row: row["y"] + 1 - theta["mean"], {"mean": 0.0})
+    with pytest.raises(eq.DataError, match="from another design"):
+        simulation(shifted.using(cov_type="HC1"))(replicates=16, checkpoint=path)
+    path, _ = first_release("stratified", tmp_path)
+    with pytest.raises(eq.DataError, match="from another design"):
+        LINE.fit(DATA | {"y": 2 * DATA["y"]}).bootstrap(16, seed=1, strata="stratum", checkpoint=path)
 
 
 def test_a_released_checkpoint_of_other_data_is_refused(tmp_path):

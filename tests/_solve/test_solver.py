@@ -240,11 +240,11 @@ def test_linear_algebra_inside_a_function_equals_numpy():
         [values(np, *each, stats.multivariate_normal.logpdf) for each in zip(*data.values(), strict=True)],
         axis=0,
     )
-    fit = eq.Equations(psi, np.zeros(len(expected))).fit(data)
+    with compilations() as programs:
+        fit = eq.Equations(psi, np.zeros(len(expected))).fit(data)
     assert_allclose(fit.params, expected, rtol=1e-10)
-    program, table = fit._estimate.problem.system.program, fit._estimate.problem.table
     with jax.enable_x64(True):
-        assert "lapack" not in jax.jit(program.residual).lower(expected, table.arrays, np.ones(30)).as_text()
+        assert programs and not any("lapack" in each.lower().as_text() for each in programs)
 
 
 @pytest.mark.parametrize("kind", ["likelihood", "equations"])

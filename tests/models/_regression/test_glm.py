@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,7 +89,9 @@ def test_binary_outcomes_in_any_coding(data):
         "a": pd.Categorical.from_codes(y, ["b", "a"]),
     }
     for event, coded in codings.items():
-        fit = GLM("y ~ x", "binomial").fit(data.assign(y=coded))
+        is_by_sorting = event in ("ill", "2")
+        with pytest.warns(eq.EqsolveWarning, match="sorts after") if is_by_sorting else nullcontext():
+            fit = GLM("y ~ x", "binomial").fit(data.assign(y=coded))
         assert_allclose(fit.params, expected)
         assert f"The event is y = {event}." in fit.summary()
     assert_allclose(

@@ -138,7 +138,7 @@ def test_dummies_for_every_group_are_refused():
 @pytest.mark.parametrize("method", ["conditional", "cumulative"])
 def test_two_levels_give_the_validation_likelihood(method):
     data = study(cuts=(0.2,))
-    expected = MissingCovariateLogit("y ~ x + z", ["w"], "vl").fit(data)
+    expected = MissingCovariateLogit("y ~ x + z", ["w"], "vl", event=2).fit(data)
     result = fit(data, method)
     assert_allclose(result.params, expected.params.iloc[[1, 2, 0]] * [1, 1, -1], rtol=0, atol=1e-8)
     assert_allclose(result.bse, expected.bse.iloc[[1, 2, 0]], rtol=0, atol=1e-8)
@@ -151,7 +151,7 @@ def test_two_levels_follow_the_same_rules_in_sparse_strata(method):
     data.loc[stratum == 3, "y"] = 1
     data.loc[(stratum == 0) & (data["y"] == 2), "x"] = np.nan
     with pytest.warns(eq.EqsolveWarning, match="left out"):
-        expected = MissingCovariateLogit("y ~ x + z", ["w"], "vl").fit(data)
+        expected = MissingCovariateLogit("y ~ x + z", ["w"], "vl", event=2).fit(data)
     with pytest.warns(eq.EqsolveWarning, match="left out.*w=0, z=0"):
         result = fit(data, method)
     assert_allclose(result.params[:2], expected.params[1:], rtol=0, atol=1e-8)
