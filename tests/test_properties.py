@@ -17,7 +17,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import average_of, compilations, compiled_only, lowering_for_cuda
+from support import average_of, compilations, compiled_only, lowering_for_cuda, plain_fits
 
 import eqsolve as eq
 from eqsolve import models
@@ -403,7 +403,8 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     if formula == "statistic":
         estimator = estimator.using(survey=None, **SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
     # A traced value in a term that each data set learns anew is the one case that is left to plain fits.
-    with nullcontext() if (name, formula) == ("among, with_values", "statistic") else lowering_for_cuda():
+    is_batched = (name, formula) != ("among, with_values", "statistic")
+    with lowering_for_cuda() if is_batched else nullcontext(), plain_fits() as lanes:
         study = eq.simulate(
             lambda rng, n: with_gaps(generate(rng, n), name),
             {name: estimator},
@@ -413,6 +414,7 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
             seed=1,
             chunk_size=2,
         )
+    assert (1 not in lanes) == is_batched
     found = study.estimates().query("replicate == 1").set_index("parameter")
     assert_same(
         found.rename(columns={"estimate": "params", "std_error": "bse"}), estimator.fit(study.data(1)), 1e-5
@@ -500,3 +502,95 @@ def test_known_weights_of_a_part_are_sampling_weights(name):
     other = found.refit(average_of(lambda row: row["w"]))
     assert_allclose(other.params, np.average(found.data.w, weights=found.data.weight * found.freq_weights))
     assert_same(found, estimator.fit(crossing.data, weights="weight"))
+
+
+@pytest.mark.parametrize(
+    "options", [{"weights": "weight", "cov_type": "HC1", "use_t": True}, {"survey": SURVEY}]
+)
+def test_an_option_means_the_same_in_using_and_in_fit(name, options):
+    crossing = crossed(name, "interaction")
+    estimator, label = (
+        crossing.case.make(crossing.terms),
+        crossing.fit.labels[-1 if "Ordinal" not in name else 0],
+    )
+    held = {label: crossing.fit.params[label]}
+    options = options | {"fixed": held} if "weights" in options else options | {"domain": "family >= 5"}
+    assert (
+        estimator.using(**options)
+        .fit(crossing.data)
+        .tidy()
+        .equals(estimator.fit(crossing.data, **options).tidy())
+    )
+
+
+class Weighted(NamedTuple):
+    """A way to fit with weights, and the weights that it should give the rows."""
+
+    fit: object
+    weights: object = lambda data: data.weight
+
+
+def selection(data):
+    return data.assign(b=data.b.where(data.seen))
+
+
+LOGIT = models.GLM("y ~ z + b", "binomial")
+WEIGHTINGS = {
+    "sampling weights": Weighted(lambda data: LOGIT.fit(data, weights="weight")),
+    "an array": Weighted(lambda data: LOGIT.fit(data, weights=data.weight.to_numpy())),
+    "counts": Weighted(lambda data: LOGIT.fit(data, freq_weights="trials"), lambda data: data.trials),
+    "survey": Weighted(lambda data: LOGIT.fit(data, survey=SURVEY)),
+    "domain": Weighted(
+        lambda data: LOGIT.fit(data, survey=SURVEY, domain="a > 2"), lambda data: data.weight * (data.a > 2)
+    ),
+    "known factors": Weighted(lambda data: LOGIT.weighted_by(lambda theta, row: row["weight"]).fit(data)),
+    "estimated factors": Weighted(
+        lambda data: eq.stack(
+            {"seen": models.GLM("seen ~ y0 + w", "binomial")},
+            LOGIT.weighted_by(inverse_chance),
+            report=["beta"],
+        ).fit(selection(data)),
+        lambda data: data.seen / models.GLM("seen ~ y0 + w", "binomial").fit(data).predict().estimate,
+    ),
+    "two phases": Weighted(
+        lambda data: models.TwoPhase(LOGIT, strata=["y0"], method="ipw").fit(
+            selection(data), weights="weight"
+        ),
+        lambda data: (
+            data.seen
+            * data.weight
+            * data.weight.groupby(data.y0).transform("sum")
+            / (data.seen * data.weight).groupby(data.y0).transform("sum")
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTINGS)
+def test_what_is_derived_keeps_the_fits_weights(name):
+    data = generate(np.random.default_rng(1), N)
+    fit = WEIGHTINGS[name].fit(data)
+    weights, X = WEIGHTINGS[name].weights(data), np.column_stack([np.ones(N), data.z, data.b])
+    beta, covariance = fit.params.to_numpy(), fit.cov_params().to_numpy()
+    assert_allclose(weights @ (X * (data.y - expit(X @ beta)).to_numpy()[:, None]), 0, atol=1e-6)
+
+    def with_error(f):
+        slopes = np.array([(f(beta + step) - f(beta - step)) / 2e-6 for step in 1e-6 * np.eye(3)])
+        return f(beta), np.sqrt(slopes @ covariance @ slopes)
+
+    def effect(beta, rows):
+        with_b, without = (expit(beta[0] + beta[1] * rows.z + beta[2] * b) for b in (1, 0))
+        return np.average(with_b - without, weights=weights[rows.index])
+
+    both = ["estimate", "std_error"]
+    assert_allclose(fit.predict(data[:1])[both].iloc[0], with_error(lambda beta: expit(X[0] @ beta)), 1e-6)
+    for given in None, fit.data, fit.data.query("g > 0"):
+        expected = with_error(functools.partial(effect, rows=data if given is None else given))
+        assert_allclose(fit.marginal_effects("b", data=given)[both].iloc[0], expected, 1e-6)
+    doubled = fit.transform(lambda theta: 2 * theta["b"]).tidy().iloc[0]
+    assert_allclose(doubled, fit.tidy().loc["b"] * [2, 2, 1, 1, 2, 2])
+    assert_allclose(np.log(fit.ratios().loc["b", ["lower", "upper"]]), fit.conf_int().loc["b"])
+    other = WEIGHTINGS[name].fit(data.assign(z=data.z + np.cos(data.index)))
+    pooled = eq.pool([fit, other])
+    assert_allclose(pooled.bse**2, (fit.bse**2 + other.bse**2) / 2 + 0.75 * (fit.params - other.params) ** 2)
+    assert_allclose(pooled.ratios().ratio, np.exp((fit.params + other.params)[1:] / 2))

@@ -41,6 +41,9 @@ def parsed(formula: str, data: pd.DataFrame, exclude: Collection[str]) -> Formul
             outcome = done
         if token.kind.value == "python":
             text = as_meant(text, data)
+        elif token.kind.value == "name" and text != "." and name_behind(text) is None:
+            # One spelling for each column, so that `. - age` finds it.
+            text = placeholder(text)
         elif text == ".":
             text = f"({' + '.join(_other_columns(outcome, data, exclude)) or 1})"
         done += before + text

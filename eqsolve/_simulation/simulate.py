@@ -297,13 +297,13 @@ def simulate(
         )
     named = _scenarios(scenarios, n)
     sizes = {name: check_count("n", settings.get("n")) for name, settings in named.items()}
-    jobs, cases = [], {}
+    jobs, cases, most = [], {}, min(_NESTED_LANES if nested else 256, 1 << (replicates - 1).bit_length())
     for name, settings in named.items():
         size, sharing = sizes[name], _sharing(sizes[name], sizes.values(), replicates)
         require_memory(
             400 * size * (chunk_size or 1), f"Simulating {size:,} subjects", "Use a smaller n or chunk_size."
         )
-        lanes = chunk_size or lanes_for(2 * sharing.larger, most=_NESTED_LANES if nested else 256)
+        lanes = chunk_size or lanes_for(2 * sharing.larger, most=most)
         own = {key: value for key, value in settings.items() if key != "n"}
         jobs.append(_Job(generate, dict(estimators), size, own, seed, nested, sharing, lanes, review))
         jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)

@@ -291,3 +291,46 @@ def test_surveys(run, rng):
     design = eq.Survey(weights="rep", replicate_weights=columns, scale=0.9, mse=False, df=7)
     flags = "--replicate-weights 'rep*' --scale 0.9 --no-mse --survey-df 7"
     assert_prints(run, f"{command} {flags}", mean.fit(data, survey=design))
+
+
+def table_of(captured):
+    return pd.read_csv(io.StringIO(captured.out), index_col=0)
+
+
+def test_the_covariance_and_the_ratios_are_the_librarys(run):
+    command = "fit wilms.csv --model glm --family poisson --formula 'relapse ~ C(stage)'"
+    model, data = models.GLM("relapse ~ C(stage)", "poisson"), eq.datasets.wilms()
+    found = table_of(run(f"{command} --cov-type HC3 --use-t --ratios --format csv"))
+    expected = model.fit(data, cov_type="HC3", use_t=True)
+    np.testing.assert_allclose(found[expected.tidy().columns], expected.tidy())
+    np.testing.assert_allclose(found.filter(like="ratio")[1:], expected.ratios().drop(columns="p_value"))
+    assert (
+        "Ratios with bootstrap intervals" in run(f"{command} --ratios --bootstrap 99 --plot ratios.png").out
+    )
+    assert "use --ratios" in run(f"{command} --odds-ratios", 2).err
+    assert "Leave out --ratios" in run("fit wilms.csv --model glm --formula 'relapse ~ 1' --ratios", 1).err
+
+
+def test_a_domain_and_an_offset_may_be_expressions(run):
+    command = "fit wilms.csv --model glm --family poisson --formula 'relapse ~ 1' --format csv"
+    found = table_of(run(f"{command} --domain 'stage > 2 & local_unfavorable' --offset 'log(stage)'"))
+    rows = eq.datasets.wilms().query("stage > 2 and local_unfavorable == 1")
+    np.testing.assert_allclose(found.estimate, np.log(rows.relapse.sum() / rows.stage.sum()))
+
+
+def test_a_warning_is_printed_once_and_its_remedy_is_a_flag(run):
+    data = eq.datasets.wilms()
+    data.assign(relapse=data.relapse.map({0: "well", 1: "relapsed"})).to_csv("wilms.csv", index=False)
+    said = run(f"{TWO_PHASE} --method ipw vl jcl").err
+    assert said.count("only because") == 1
+    assert "--event 'relapsed'" in said
+    assert with_flags('Use cov_type="HC3" with use_t=True.') == 'Use --cov-type "HC3" with --use-t.'
+
+
+def test_value_labels_are_mentioned(run):
+    data = eq.datasets.wilms()[["relapse", "stage"]]
+    data.to_stata("wilms.dta", write_index=False, value_labels={"stage": dict(enumerate("ABCD", 1))})
+    command = "fit wilms.dta --model glm --formula 'relapse ~ stage'"
+    for each in command, "describe wilms.dta":
+        assert "stage has value labels (1 = A, 2 = B, 3 = C, 4 = D)" in run(each).err
+    assert "has value labels" not in run(f"{command} --value-labels").err

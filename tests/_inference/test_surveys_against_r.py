@@ -139,3 +139,13 @@ def test_the_difference_between_two_domains(name, design):
     }
     found = eq.compare(fits).difference()[["estimate", "std_error"]]
     assert_allclose(np.ravel(found), np.ravel([*R["artificial"][name].values()]), rtol=1e-6)
+
+
+def test_a_lone_cluster_is_measured_from_the_mean_of_all():
+    data = sample().assign(merged=lambda data: data.block * ((data.region + data.psu) % 5 != 0))
+    design = eq.Survey(**WITH_FPC | {"strata": "split"}, lonely="adjust")
+    assert_like_r(whole := TOTAL.fit(data, survey=design), R["artificial"]["lonely adjust whole"])
+    assert_allclose(whole.bootstrap(4000, seed=1).bse, whole.bse, rtol=0.05)
+    assert_like_r(TOTAL.fit(data, survey=design, domain="part"), R["artificial"]["lonely adjust domain"])
+    staged = eq.Survey(**ONE_STAGE | {"ids": ["psu", "merged"]}, fpc=["N1", "N2"], lonely="adjust")
+    assert_like_r(TOTAL.fit(data, survey=staged), R["artificial"]["lonely adjust second stage"])

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+import released_again
 from numpy.testing import assert_allclose
 from released_runs import CORRECTED, DATA, LINE, UNCHANGED, WILMS, expected_of, simulation
 from support import ROOT
@@ -303,6 +304,22 @@ def test_a_checkpoint_with_a_corrected_fault_opens_but_is_not_extended(name, tmp
     assert not np.allclose(again, expected[:24], rtol=1e-6)
     assert_allclose(again, run(replicates=24))
     assert_allclose(run(replicates=40, checkpoint=path), run(replicates=40))
+
+
+@pytest.mark.parametrize("name", [*released_again.UNCHANGED, *released_again.CORRECTED])
+def test_a_checkpoint_of_the_second_release(name, tmp_path):
+    folder, path = ROOT / "tests" / "data" / "second_release", tmp_path / "run.npz"
+    path.write_bytes((folder / f"{name}.npz").read_bytes())
+    run, expected = (
+        (released_again.UNCHANGED | released_again.CORRECTED)[name],
+        np.load(folder / "expected.npz"),
+    )
+    with eq.collected_warnings() as said:
+        assert_allclose(run(replicates=16, checkpoint=path), expected[name], rtol=1e-6)
+        assert_allclose(run(replicates=24, checkpoint=path), run(replicates=24), rtol=1e-6, atol=1e-9)
+    is_corrected = name in released_again.CORRECTED
+    assert sum("since been corrected" in each for each in said) == 2 * is_corrected
+    assert path.with_name("run.edition2.npz").exists() == is_corrected
 
 
 def test_a_corrected_fault_does_not_excuse_another_estimator(tmp_path):

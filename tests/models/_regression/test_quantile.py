@@ -132,3 +132,26 @@ def test_an_l1_penalty_is_told_what_to_do(rng, kind, start):
     with pytest.raises(eq.ConvergenceError, match=r"L1.*ridge") as caught:
         kind(lasso, np.full(3, start)).fit({"X": X, "y": X[:, 0] + rng.normal(size=200)})
     assert "median" not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore:A standard error rests on few:eqsolve.EqsolveWarning")
+@pytest.mark.parametrize(
+    ("seed", "skew", "by_quantreg"),
+    [(0, 1.5, [2.28834478, 0.491711219]), (3, 1.0, [2.32889587, 0.486473282])],
+)
+def test_an_upper_quantile_on_a_skewed_covariate(seed, skew, by_quantreg):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(0, skew, 300)
+    with eq.collected_warnings() as said:
+        fit = Quantile("y ~ x", 0.9).fit({"x": x, "y": 1 + 0.5 * x + rng.normal(size=300)})
+    assert not any("tied" in each for each in said)
+    assert (np.abs(fit.params - by_quantreg) < [0.25, 0.05]).all()
+
+
+@pytest.mark.filterwarnings("ignore:A standard error rests on few:eqsolve.EqsolveWarning")
+@pytest.mark.parametrize(("share", "least", "most", "expected"), [(0.9, 0, 82, 82), (0.1, 40, np.inf, 40)])
+def test_a_quantile_at_a_mass_point_is_that_value(share, least, most, expected):
+    pay = np.random.default_rng(16).lognormal(4, 0.5, 300).clip(least, most)
+    with pytest.warns(eq.EqsolveWarning, match="tied"):
+        fit = Quantile("y ~ 1", share).fit({"y": pay})
+    assert_allclose(fit.params, expected, rtol=1e-6)
