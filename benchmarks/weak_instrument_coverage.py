@@ -1,26 +1,22 @@
-"""Prints the coverage table of docs/nonignorable-covariate-glm.md. Arguments choose among its cases.
-
-`simulate` judges Wald intervals, so the default one is put together from three methods' replicates. Single
-fits of the first few confirm it.
-"""
+"""Prints the coverage table of docs/nonignorable-covariate-glm.md. Arguments choose among its cases."""
 
 import sys
 import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import eqsolve as eq
-from eqsolve.models._common.instruments import STRONG_INSTRUMENT
 from eqsolve.models._studies import fang2018
 
 GENERATORS = {"B1": fang2018.case_b, "D1": fang2018.case_d}
-REPLICATES, CONFIRMED = 500, 2
+REPLICATES = 500
 MODELS = {
     method: eq.models.NonignorableCovariateGLM(
         fang2018.FORMULA, "binomial", instrument="z", covariate_model=fang2018.COVARIATE_MODEL, method=method
     )
-    for method in ("adjusted", "joint", "cc")
+    for method in ("adjusted", "joint")
 }
 
 
@@ -29,19 +25,11 @@ def shares(case):
     options = {"n": 500, "replicates": REPLICATES, "seed": 1, "review": False, "chunk_size": 2}
     study = eq.simulate(GENERATORS[case], MODELS, None, scenarios=scenarios, **options)
     found = study.estimates().query("parameter == 'z'").set_index(["estimator", "replicate"])
-    adjusted, joint, complete = (found.loc[method] for method in MODELS)
-    strength = np.minimum(*((each.estimate / each.std_error) ** 2 for each in (adjusted, complete)))
-    is_weak = strength < STRONG_INSTRUMENT
-    default = adjusted.assign(
-        lower=adjusted.lower.mask(is_weak, np.minimum(joint.lower, adjusted.estimate)),
-        upper=adjusted.upper.mask(is_weak, np.maximum(joint.upper, adjusted.estimate)),
-    )
-    for replicate in range(CONFIRMED):
-        single = MODELS["adjusted"].fit(study.data(replicate)).conf_int().loc["z"]
-        np.testing.assert_allclose(
-            single, default.loc[replicate, ["lower", "upper"]].astype(float), atol=1e-5
-        )
-    intervals = {"Wald covers": adjusted, "default covers": default, "joint covers": joint}
+    default, joint = (found.loc[method] for method in MODELS)
+    margin = norm.ppf(0.975) * default.std_error
+    wald = default.assign(lower=default.estimate - margin, upper=default.estimate + margin)
+    is_weak = ~np.isclose(default.lower, wald.lower)
+    intervals = {"Wald covers": wald, "default covers": default, "joint covers": joint}
     covers = {name: (each.lower <= beta) & (beta <= each.upper) for name, each in intervals.items()}
     return pd.DataFrame(covers | {"warned": is_weak, "withheld": default.lower.isna()}).mean()
 

@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         group = item.path.stem
         if group == "test_properties" and hasattr(item, "callspec"):
-            group += "".join(filter(str.isalnum, item.callspec.params["name"]))
+            group += "".join(filter(str.isalnum, item.callspec.params.get("name", "")))
             if item.module.is_slow(item.function, **item.callspec.params):
                 item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group(group))

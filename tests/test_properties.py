@@ -240,9 +240,11 @@ def crossing(request, name):
     return crossed(name, request.param)
 
 
-def is_slow(test, name, crossing=None, **_):
+def is_slow(test, name=None, crossing=None, **_):
     """Asked by conftest.py."""
-    is_another_formula = crossing not in (None, list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
+    is_another_formula = (
+        crossing and crossing != (list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
+    )
     return is_another_formula or (hasattr(test, "compiles") and name not in ("GLM", "MissingCovariateLogit"))
 
 
@@ -566,11 +568,11 @@ WEIGHTINGS = {
 }
 
 
-@pytest.mark.parametrize("name", WEIGHTINGS)
-def test_what_is_derived_keeps_the_fits_weights(name):
+@pytest.mark.parametrize("kind", WEIGHTINGS)
+def test_what_is_derived_keeps_the_fits_weights(kind):
     data = generate(np.random.default_rng(1), N)
-    fit = WEIGHTINGS[name].fit(data)
-    weights, X = WEIGHTINGS[name].weights(data), np.column_stack([np.ones(N), data.z, data.b])
+    fit = WEIGHTINGS[kind].fit(data)
+    weights, X = WEIGHTINGS[kind].weights(data), np.column_stack([np.ones(N), data.z, data.b])
     beta, covariance = fit.params.to_numpy(), fit.cov_params().to_numpy()
     assert_allclose(weights @ (X * (data.y - expit(X @ beta)).to_numpy()[:, None]), 0, atol=1e-6)
 
@@ -590,7 +592,7 @@ def test_what_is_derived_keeps_the_fits_weights(name):
     doubled = fit.transform(lambda theta: 2 * theta["b"]).tidy().iloc[0]
     assert_allclose(doubled, fit.tidy().loc["b"] * [2, 2, 1, 1, 2, 2])
     assert_allclose(np.log(fit.ratios().loc["b", ["lower", "upper"]]), fit.conf_int().loc["b"])
-    other = WEIGHTINGS[name].fit(data.assign(z=data.z + np.cos(data.index)))
+    other = WEIGHTINGS[kind].fit(data.assign(z=data.z + np.cos(data.index)))
     pooled = eq.pool([fit, other])
     assert_allclose(pooled.bse**2, (fit.bse**2 + other.bse**2) / 2 + 0.75 * (fit.params - other.params) ** 2)
     assert_allclose(pooled.ratios().ratio, np.exp((fit.params + other.params)[1:] / 2))

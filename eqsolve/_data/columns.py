@@ -130,7 +130,7 @@ class Cells(Column):
         if np.prod(self._sizes, dtype=float) > 2**62:
             raise DataError(f"The columns {listing(self.variables)} have too many combinations. {remedy}")
         self._occupied, first = np.unique(self._combined(data), return_index=True)
-        self.labels = tuple(describe_cell(data, self.variables, row) for row in first)
+        self.labels = tuple(describe_cell(data, self.variables, row) for row in first.tolist())
 
     def _combined(self, data: pd.DataFrame) -> np.ndarray:
         if not self._allow_gaps:

@@ -200,7 +200,7 @@ def _one_spelling_each(column: _Distinct) -> np.ndarray:
     """Labels that differ only in letter case take their most frequent spelling."""
     spellings: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
     for label, count in zip(column.labels, column.counts, strict=True):
-        spellings[label.casefold()][label] += count
+        spellings[label.casefold()][label] += int(count)
     usual = {key: max(counts, key=counts.__getitem__) for key, counts in spellings.items()}
     if merged := [" = ".join(map(repr, counts)) for counts in spellings.values() if len(counts) > 1]:
         name = column.rules.name

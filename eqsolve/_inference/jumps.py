@@ -29,7 +29,7 @@ def jumps(
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     draws = np.random.default_rng(0).standard_normal((_PATHS, len(theta)))
-    unexplained, change = 0.0, 0.0
+    unexplained = change = np.zeros(())
     for reach in (draws * np.sqrt(values.clip(0))) @ vectors.T * scale:
         path = [along(theta + at * reach, 2 / _STEPS * reach) for at in np.linspace(-1, 1, _STEPS + 1)]
         heights, slopes = (np.array(each) for each in zip(*path, strict=True))
@@ -37,6 +37,6 @@ def jumps(
             rises = np.diff(heights, axis=0)
             least, most = np.minimum(slopes[1:], slopes[:-1]), np.maximum(slopes[1:], slopes[:-1])
             excess = np.abs(rises - rises.clip(least, most)) - 1e-13 * np.abs(heights[1:])
-        unexplained += np.nan_to_num(excess, posinf=0).clip(0).sum(axis=0)
-        change += np.nan_to_num(np.abs(rises), posinf=0).sum(axis=0)
+        unexplained = unexplained + np.nan_to_num(excess, posinf=0).clip(0).sum(axis=0)
+        change = change + np.nan_to_num(np.abs(rises), posinf=0).sum(axis=0)
     return np.asarray(unexplained > _UNEXPLAINED * change)

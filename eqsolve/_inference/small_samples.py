@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def corrects_clusters(options: FitOptions) -> bool:
     return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
 
 
-def count_coefficients(slopes: Array, free: slice | np.ndarray) -> Array:
+def count_coefficients(slopes: Array, free: slice | np.ndarray) -> Any:
     """The estimated parameters on which the coefficients depend, so not a nuisance such as a dispersion."""
     return (slopes[:, free] != 0).any(axis=0).sum()
 

@@ -40,14 +40,15 @@ def _lu(matrix: jax.Array) -> list[jax.Array]:
     """With partial pivoting: both triangles in one matrix, the pivots' rows, and the order of the rows."""
     rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in matrix.shape)
 
-    def clear(state: tuple[jax.Array, jax.Array], at: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def clear(state: tuple[jax.Array, ...], at: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
         best = jnp.argmax(jnp.where(rows >= at, jnp.abs(state[0][:, at]), -1.0)).astype(jnp.int32)
         work, order = (each[jnp.where(rows == at, best, jnp.where(rows == best, at, rows))] for each in state)
         factors = (work[:, at] / jnp.where(work[at, at] == 0, 1.0, work[at, at]))[:, None]
         cleared = jnp.where(columns == at, factors, work - factors * work[at])
         return (jnp.where((rows > at)[:, None] & (columns >= at), cleared, work), order), best
 
-    (work, order), pivots = jax.lax.scan(clear, (matrix, rows), rows[: len(columns)])
+    start: tuple[jax.Array, ...] = (matrix, rows)
+    (work, order), pivots = jax.lax.scan(clear, start, rows[: len(columns)])
     return [work, pivots, order]
 
 

@@ -10,6 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -226,7 +227,7 @@ def _reduction(ufunc: np.ufunc) -> Rule:
 def _accumulation(ufunc: np.ufunc) -> Rule:
     def rule(params: Params) -> Operation:
         axis = params["axis"]
-        turned = (lambda a: np.flip(a, axis)) if params["reverse"] else np.asarray
+        turned = partial(np.flip, axis=axis if params["reverse"] else ())
         return lambda a: turned(ufunc.accumulate(turned(a), axis, a.dtype))
 
     return rule

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -27,9 +28,6 @@ from eqsolve._jax.runtime import in_float64
 from eqsolve._results.pickling import Picklable
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
-
-if TYPE_CHECKING:
-    from eqsolve._results.fit import Fit
 
 # How a derived result's view follows from its parent's, kept so that a refit can derive it again.
 Step = Callable[[View, Structure], View]
@@ -52,15 +50,18 @@ class Tested:
 
     tidy: Callable[..., pd.DataFrame]
 
+    def _wald_table(self, alpha: float) -> pd.DataFrame:
+        return self.tidy(alpha)
+
     @property
     def tvalues(self) -> pd.Series:
         """Estimates divided by their standard errors."""
-        return self.tidy()["statistic"].rename(None)
+        return self._wald_table(0.05)["statistic"].rename(None)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against zero."""
-        return self.tidy()["p_value"].rename(None)
+        return self._wald_table(0.05)["p_value"].rename(None)
 
 
 class Results(Picklable, Tested):
@@ -272,11 +273,12 @@ class Results(Picklable, Tested):
         is_same_test = self._involves(labels) & (self._from_root(labels).values == 0)
         return np.array(self._view.labels)[is_same_test].tolist()
 
-    def interval_source(self) -> tuple[Sequence[str], Fit | None]:
+    def interval_source(self) -> tuple[Sequence[str], Any]:
         """For subclasses: the parameters whose Wald intervals do not hold, and a fit whose intervals do.
 
         Those parameters take the other fit's limits, widened if need be to hold this fit's estimates. So do
-        transforms that involve them, predictions, marginal effects and the replicates of a simulation.
+        transforms that involve them, predictions, marginal effects and the replicates of a simulation. It may
+        use `params`, `bse`, `tvalues` and `pvalues`, but not the fit's own intervals.
 
         Returns:
             Their labels, of which there are none by default, and another fit with the same labels. None in
@@ -307,7 +309,7 @@ class Results(Picklable, Tested):
         """The values and their slopes in the root's parameters, with some of those set to zero."""
         assert self._root
         view = replace(self._root._view, function=lambda values: values, positions=None)
-        values = np.where(np.isin(view.labels, zeros), 0.0, self._root._linear.values)
+        values = jnp.where(np.isin(view.labels, zeros), 0.0, self._root._linear.values)
         for step in self._steps:
             view = step(view, self._estimate.structure)
         return Linear(np.asarray(view.function(values)), np.asarray(jax.jacfwd(view.function)(values)))
@@ -317,7 +319,7 @@ class Results(Picklable, Tested):
         return self._from_root().slopes[:, np.isin(self._root._view.labels, labels)].any(axis=1)
 
     def _with_own_limits(
-        self, table: pd.DataFrame, table_of: Callable[[Fit], pd.DataFrame], *, in_every_row: bool = False
+        self, table: pd.DataFrame, table_of: Callable[[Any], pd.DataFrame], *, in_every_row: bool = False
     ) -> pd.DataFrame:
         """`table` with the limits of `interval_source`, whose own table comes from `table_of`."""
         labels, source = self.interval_source()
@@ -330,14 +332,17 @@ class Results(Picklable, Tested):
         table.loc[rows, ["lower", "upper"]] = np.column_stack(hypotheses.widened(lower, upper, estimates))
         return table
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a parameter: estimate, std_error, statistic, p_value, lower and upper."""
+    def _wald_table(self, alpha: float) -> pd.DataFrame:
         table = hypotheses.wald_table(
             self._index, self._linear.values.copy(), self._errors.copy(), alpha, self.df_resid
         )
         if untested := list(self.untested()):
             table.loc[untested, ["statistic", "p_value"]] = np.nan
-        return self._with_own_limits(table, lambda source: source.conf_int(alpha))
+        return table
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a parameter: estimate, std_error, statistic, p_value, lower and upper."""
+        return self._with_own_limits(self._wald_table(alpha), lambda source: source.conf_int(alpha))
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals. `simultaneous` gives sup-t bands, which cover all the parameters at once."""

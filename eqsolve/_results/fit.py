@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,8 @@ _unreported = unreported
 RATIOS = (None, "log", "log odds", "log hazard")
 
 
-class _Transforming(NamedTuple):
+@dataclass(frozen=True)
+class _Transforming:
     transform: Transform
 
     def __call__(self, view: View, structure: Structure) -> View:

@@ -65,7 +65,7 @@ def null_spaces(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.nd
 
 def any_combination(directions: np.ndarray) -> np.ndarray:
     """One direction that whatever moves along any of the columns also moves along. Rounding becomes 0."""
-    combined = directions @ np.random.default_rng(0).uniform(0.5, 1.0, directions.shape[1])
+    combined = directions @ np.random.default_rng(0).uniform(0.5, 1.0, directions.shape[1:])
     return np.where(np.abs(combined) > 1e-7 * np.abs(combined).max(initial=0), combined, 0.0)
 
 

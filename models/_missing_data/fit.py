@@ -51,7 +51,7 @@ class MissingDataFit(GLMFit):
             no_gaps = "The outcome and the covariates have no gaps, so this is the fit of GLM."
             return [no_gaps, *self._about_outcome(self.estimator._outcome(self.data).variable.column)]
         data, counts = self.data, self.freq_weights.to_numpy()
-        gaps = np.isnan([each.variable.column.values(data) for each in joint.regressions])
+        gaps = np.array([np.isnan(each.variable.column.values(data)) for each in joint.regressions])
         notes = [
             f"{counts[~gaps.any(axis=0)].sum():,} of {self.nobs:,} records are complete. The gaps are taken "
             "to be missing at random.",

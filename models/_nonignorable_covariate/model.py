@@ -38,7 +38,7 @@ class NonignorableCovariateGLM(eq.Model):
         event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
     """
 
-    fit_class = NonignorableCovariateFit
+    fit_class: type[eq.Fit] = NonignorableCovariateFit
 
     def __init__(
         self,

@@ -110,7 +110,7 @@ class Outcome:
 
         def start(theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
             level = np.array([label == "Intercept" for label in self.terms.labels])
-            return {"complete_case": level * self.link.predictor(sample.mean(self.y))}
+            return {"complete_case": jnp.where(level, self.link.predictor(sample.mean(self.y)), 0.0)}
 
         init = {"complete_case": labelled("complete_case", self.terms.labels)}
         return eq.Likelihood(loglik, init, columns=self.columns, start=start)

@@ -31,7 +31,7 @@ def normal_covariate(key: Array, n: int, cut: float, slope: float, selection_int
     keys = jax.random.split(key)
     x, noise = jax.random.normal(keys[0], (2, n))
     w = (x + NOISE_SD * noise >= 0).astype(float)
-    nodes = 6 * _GRID
+    nodes = jnp.asarray(6 * _GRID)
     density = norm.pdf(nodes) * norm.cdf(jnp.outer(jnp.array([-1, 1]), nodes) / NOISE_SD)
     at_or_below = _average(sigmoid(cut + slope * nodes)[:, None], density)[w.astype(int)]
     return _observed(keys[1], (cut + slope * x)[:, None], at_or_below, selection_intercept - w, x) | {"w": w}

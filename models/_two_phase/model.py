@@ -20,7 +20,7 @@ from eqsolve.models._two_phase.terms import default_selection, is_discrete
 class TwoPhaseModel(eq.Model):
     """A model whose incomplete variables are missing at random given an outcome and a stratum."""
 
-    fit_class: ClassVar[type[eq.Fit]] = TwoPhaseFit
+    fit_class: type[eq.Fit] = TwoPhaseFit
     method: str
     _needs: ClassVar[Mapping[str, Needs]]
 

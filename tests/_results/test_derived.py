@@ -82,7 +82,7 @@ def weakly_instrumented(rng, n):
 
 
 @pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
-def test_a_models_own_interval_survives_a_transform_and_a_simulation(rng):
+def test_a_models_own_interval_survives_a_transform(rng):
     model = models.NonignorableCovariateGLM("y ~ u + z", "binomial", instrument="z", covariate_model="u ~ z")
     fit = model.fit(weakly_instrumented(rng, 400))
     own = fit.conf_int().loc["z"]
@@ -90,9 +90,33 @@ def test_a_models_own_interval_survives_a_transform_and_a_simulation(rng):
     assert_allclose(fit.transform(lambda theta: theta["z"]).conf_int().iloc[0], own)
     assert_allclose(fit.transform(lambda theta: -2 * theta["z"]).conf_int().iloc[0], -2 * own[::-1])
     assert_allclose(fit.ratios().loc["z", ["lower", "upper"]], np.exp(own))
-    study = eq.simulate(weakly_instrumented, {"m": model}, None, n=400, replicates=3, seed=1)
+
+
+class CautiousFit(eq.Fit):
+    def interval_source(self):
+        is_weak = self.tvalues["x"] ** 2 < 4
+        return (["x"], self.refit(GLM("y ~ x"), cov_type="HC3", use_t=True)) if is_weak else ((), None)
+
+
+class Cautious(GLM):
+    fit_class = CautiousFit
+
+
+@pytest.mark.filterwarnings("ignore:A standard error rests on few:eqsolve.EqsolveWarning")
+def test_a_models_own_interval_reaches_simulations_and_predictions():
+    def generate(rng, n):
+        return {"x": (x := rng.normal(size=n)), "y": 0.4 * x + rng.normal(size=n)}
+
+    study, are_own = eq.simulate(generate, {"m": Cautious("y ~ x")}, None, n=25, replicates=8, seed=1), []
     for replicate, found in study.estimates().groupby("replicate"):
-        assert_allclose(found[["lower", "upper"]], model.fit(study.data(replicate)).conf_int(), atol=1e-5)
+        plain = GLM("y ~ x").fit(data := study.data(replicate))
+        are_own.append(plain.tvalues["x"] ** 2 < 4)
+        source = plain.with_covariance("HC3", use_t=True) if are_own[-1] else plain
+        assert_allclose(
+            found[["lower", "upper"]], [plain.conf_int().iloc[0], source.conf_int().iloc[1]], 1e-6
+        )
+        assert_allclose(Cautious("y ~ x").fit(data).predict().upper, source.predict().upper)
+    assert 0 < sum(are_own) < 8
 
 
 def test_a_held_tilt_means_the_same_in_using_fit_and_a_stack(rng):
