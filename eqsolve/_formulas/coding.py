@@ -18,7 +18,7 @@ from eqsolve._data.origin import Origin
 from eqsolve._errors import DataError, EqsolveError, EqsolveWarning
 from eqsolve._formulas.factor import Factor, lookup
 from eqsolve._formulas.frozen import unwrapped
-from eqsolve._formulas.names import Parsed, parse
+from eqsolve._formulas.names import Parsed, parse, remedy_in
 from eqsolve._formulas.parsing import parsed
 from eqsolve._formulas.quoting import shown
 from eqsolve._formulas.variables import Rows, Variable
@@ -226,14 +226,16 @@ def explained(formula: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (FormulaicError, SyntaxError) as error:
-        raise DataError(
-            f"The formula {formula!r} cannot be evaluated. Check its syntax, and put column names with "
-            f"spaces in `backticks`. {shown(_COLOURS.sub('', str(error)))}"
-        ) from error
     except (EqsolveError, EqsolveWarning):
         raise
-    except Exception as error:  # a term is any Python code
+    except Exception as error:
+        if remedy := remedy_in(formula):
+            raise DataError(f"The formula {formula!r} cannot be evaluated. {remedy}") from error
+        if isinstance(error, FormulaicError | SyntaxError):
+            raise DataError(
+                f"The formula {formula!r} cannot be evaluated. Check its syntax, and put column names with "
+                f"spaces in `backticks`. {shown(_COLOURS.sub('', str(error)))}"
+            ) from error
         raise DataError(
             f"The formula {formula!r} cannot be evaluated on this data. {type(error).__name__}: {error} "
             "Check each term's arguments, and that new values lie within the range of any spline."

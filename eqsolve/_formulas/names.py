@@ -7,6 +7,7 @@ import builtins
 import copy
 import functools
 import inspect
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -41,6 +42,21 @@ _REMEDIES = {
     "interaction": "Write C(a):C(b).",
     "sd": "Write x.std().",
 }
+
+# The same for what Python cannot even parse or run.
+_SYNTAX_REMEDIES = {
+    "%in%": "For R's %in%, write x.isin([1, 2]).",
+    "%%|%/%": "For R's %% and %/%, write % and //.",
+    r"\bis\.na\(": "For R's is.na, write x.isna().",
+    r"\bas\.(numeric|integer)\(": "For R's as.numeric, write x.astype(float).",
+    r"\blog\([^()]*,": "For another base, write log2(x), log10(x) or I(log(x) / log(base)).",
+    r"\(\s*[01][^()]*\|": "There are no random effects here. Pass the groups as cluster= to fit.",
+}
+
+
+def remedy_in(formula: str) -> str | None:
+    """For a formula that has failed, what to write for any habit from R in it."""
+    return next((text for pattern, text in _SYNTAX_REMEDIES.items() if re.search(pattern, formula)), None)
 
 
 @functools.cache

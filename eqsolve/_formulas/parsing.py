@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterator
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, warn
 from eqsolve._formulas.operators import as_meant
 from eqsolve._formulas.quoting import hidden, name_behind, placeholder, shown
 
@@ -34,8 +35,12 @@ def parsed(formula: str, data: pd.DataFrame, exclude: Collection[str]) -> Formul
     """A `.` stands for the columns that are neither in the outcome nor in `exclude`."""
     from formulaic.parser.algos.tokenize import tokenize
 
-    rest, done, outcome = hidden(formula), "", ""
-    for token in tokenize(rest):
+    rest, done, outcome = _with_computed_outcome(hidden(formula)), "", ""
+    tokens = list(tokenize(rest))
+    for token, following in zip(tokens, [*tokens[1:], None], strict=True):
+        if token.kind.value in ("name", "python") and following and following.token in ("^", "**"):
+            name = shown(token.token)
+            warn(f"In a formula, {name}^2 crosses {name} with itself, which adds nothing. Write I({name}^2).")
         before, text, rest = rest.partition(token.token)
         if "~" in text and token.kind.value == "operator":
             outcome = done
@@ -48,6 +53,18 @@ def parsed(formula: str, data: pd.DataFrame, exclude: Collection[str]) -> Formul
             text = f"({' + '.join(_other_columns(outcome, data, exclude)) or 1})"
         done += before + text
     return _parsed(done + rest)
+
+
+def _with_computed_outcome(formula: str) -> str:
+    """As in R, `post - pre ~ x` is about the difference. A sum stays an error, since it may mean two outcomes."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    operators = [token for token in tokenize(formula) if token.kind.value == "operator"]
+    before = list(itertools.takewhile(lambda token: "~" not in token.token, operators))
+    if len(before) == len(operators) or all(token.token in ("+", "|") for token in before):
+        return formula
+    at = formula.index("~", operators[len(before)].source_start)
+    return f"I({formula[:at].strip()}) {formula[at:]}"
 
 
 def _other_columns(outcome: str, data: pd.DataFrame, exclude: Collection[str]) -> Iterator[str]:

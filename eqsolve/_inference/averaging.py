@@ -37,6 +37,11 @@ def _fitted_weights(estimate: Estimate) -> np.ndarray:
 
 def _weights_of(data: Data, estimate: Estimate) -> np.ndarray:
     problem, fitted = estimate.problem, _fitted_weights(estimate)
+    if _are_the_complete_cases(data, problem.data, fitted > 0):
+        warn(
+            "These rows are only the fit's complete cases, which need not stand for all its subjects. To "
+            "average over everybody, use TwoPhase, or pass weights= that undo the selection."
+        )
     if np.ptp(fitted[fitted > 0]) == 0 or len(data) == 1:
         return np.ones(len(data))
     if (names := _columns_of_weights(estimate)) and set(names) <= set(data.names):
@@ -49,6 +54,13 @@ def _weights_of(data: Data, estimate: Estimate) -> np.ndarray:
         "counts equally. Say what they stand for with weights=."
     )
     return np.ones(len(data))
+
+
+def _are_the_complete_cases(data: Data, fitted: Data, has_weight: np.ndarray) -> bool:
+    used = fitted.frame.loc[has_weight, fitted.frame.columns.intersection(data.frame.columns)]
+    if len(data) >= len(used) or not data.index.isin(used.index).all():
+        return False
+    return bool(used[~used.index.isin(data.index)].isna().any(axis=1).all())
 
 
 def _columns_of_weights(estimate: Estimate) -> list[str]:

@@ -49,12 +49,27 @@ def test_a_term_means_what_its_writer_meant(data, term):
         "age + offset(log(age))": "offset=",
         "cr(age, df=3)": "constraints='center'",
         "ns(age, 3)": r"cr\(x",
+        "I(age %in% c(1, 2))": "isin",
+        "is.na(age)": "isna",
+        "log(age, 2)": "log2",
+        "age + (1 | drinks)": "cluster=",
         "relevel(drinks, 1)": "contr.treatment",
     }.items(),
 )
 def test_a_habit_from_r_gets_its_remedy(data, term, remedy):
     with pytest.raises(eq.EqsolveError, match=remedy):
         GLM(f"y ~ {term}").fit(data)
+
+
+@pytest.mark.parametrize("outcome", ["y - age", "age^2", "100 * y", "y / age", "-y", "(y + age) / 2"])
+def test_an_outcome_may_be_computed(data, outcome):
+    assert_allclose(GLM(f"{outcome} ~ 1").fit(data).params, data.eval(outcome.replace("^", "**")).mean())
+
+
+def test_a_bare_power_is_warned_of(data):
+    with pytest.warns(eq.EqsolveWarning, match=r"Write I\(age\^2\)"):
+        assert GLM("y ~ age + age^2").fit(data).labels == ("Intercept", "age")
+    assert len(GLM("y ~ (age + drinks)^2").fit(data).labels) == 4
 
 
 def test_a_dot_is_every_other_column(data):

@@ -51,6 +51,14 @@ def test_marginal_effects_of_a_two_phase_fit(rng, data):
         assert_allclose(found, effect_of_x(fit, rows, fit.weights[rows.index]))
 
 
+def test_an_average_over_only_the_complete_cases_is_warned_of(rng, data):
+    sampled = data.assign(x=data.x.where(rng.random(2000) < 0.3 + 0.5 * data.y), z=1 * (data.z > 0))
+    fit = models.MissingCovariateLogit("y ~ x + z").fit(sampled)
+    with pytest.warns(eq.EqsolveWarning, match="only the fit's complete cases"):
+        fit.marginal_effects("x", data=sampled.dropna())
+    fit.marginal_effects("x", data=sampled.dropna().head(50))
+
+
 def test_ratios_keep_the_test_of_the_slope(data):
     fit = GLM("y ~ x + z", "poisson").fit(data)
     with pytest.raises(eq.DataError, match=r"Use ratios\(\)"):
