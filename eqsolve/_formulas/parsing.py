@@ -56,7 +56,7 @@ def parsed(formula: str, data: pd.DataFrame, exclude: Collection[str]) -> Formul
 
 
 def _with_computed_outcome(formula: str) -> str:
-    """As in R, `post - pre ~ x` is about the difference. A sum stays an error, since it may mean two outcomes."""
+    """As in R, `post - pre ~ x` is about the difference. A sum is refused: it may mean two outcomes."""
     from formulaic.parser.algos.tokenize import tokenize
 
     operators = [token for token in tokenize(formula) if token.kind.value == "operator"]
