@@ -21,7 +21,7 @@ from support import average_of, compilations, compiled_only, lowering_for_cuda, 
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._data.table import bucket
+from eqsolve._data.padding import bucket
 
 # Thin cells and weak instruments are beside the point: both sides of each equality have them.
 pytestmark = pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")

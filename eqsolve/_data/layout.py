@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 
+from eqsolve._data.padding import bucket, snug
 from eqsolve._types import ArrayT
 
 # Padding may double the records, and add so many.
@@ -81,3 +82,11 @@ def placed(units: ArrayT, live: ArrayT, shelves: Shelves, xp: ModuleType = np) -
     fits = (~is_head | ((after - first <= widths[-1]) & (rank < of_shelf(counts)))).all()
     position = xp.where(live, position, position[xp.argmax(live)])
     return Placed(layout[position].astype("int32"), order[first][position], fits)
+
+
+def shelves_for(sizes: np.ndarray) -> Shelves:
+    widths = widths_for(sizes)
+    counts = units_by_width(sizes, widths).tolist()
+    return tuple(
+        Shelf(width, bucket(n) if n > 128 else snug(n)) for width, n in zip(widths, counts, strict=True)
+    )

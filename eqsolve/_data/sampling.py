@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Generic, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from eqsolve._data.frame import (
     raise_if_gaps,
 )
 from eqsolve._errors import DataError
-from eqsolve._jax.arrays import by_row, sum_by
+from eqsolve._jax.arrays import by_row, namespace, sum_by
 from eqsolve._types import Array, ArrayT, Groups, PerRow, Values
 
 if TYPE_CHECKING:
@@ -42,7 +42,8 @@ class Sampling:
 
     If the rows are records of units, `heads` has the row of each one's first, which alone has a count.
     A survey's `design` takes the place of the clusters. If matched sets were made the clusters, `stated` has
-    those that the user gave, if any.
+    those that the user gave, if any. In a batch the arrays are traced, so `most_clusters` bounds each way's
+    codes.
     """
 
     counts: np.ndarray
@@ -52,6 +53,7 @@ class Sampling:
     heads: np.ndarray | None = None
     design: SurveyDesign | None = None
     stated: tuple[np.ndarray, ...] | None = None
+    most_clusters: tuple[int, ...] = ()
 
     @classmethod
     def read(
@@ -67,10 +69,11 @@ class Sampling:
                 scales * np.divide(counts, whole, out=1 + 0 * whole, where=whole > 0),
                 True,
             )
-        if freq_weights is not None and ((counts := made_whole(counts)) % 1 != 0).any():
+        if freq_weights is not None and are_fractional(counts := made_whole(counts)).any():
             raise DataError(
                 f"freq_weights are row counts, but they are not whole numbers in "
-                f"{describe_rows(data.index, counts % 1 != 0)}. Pass sampling weights as weights= instead."
+                f"{describe_rows(data.index, are_fractional(counts))}. Pass sampling weights as weights= "
+                "instead."
             )
         clusters = tuple(read_groups(data, way, "the cluster") for way in ways)
         return cls(counts, scales, clusters, weighted)
@@ -115,20 +118,28 @@ class Sampling:
 
     def clusterings(self) -> list[Clustering]:
         """Those whose covariances add up to the sample's. Two ways count their overlap twice."""
-        if len(self.clusters) == 2:
-            return [
-                *(Clustering(codes, 1) for codes in self.clusters),
-                Clustering(group_codes(self.clusters)[0], -1),
-            ]
-        return [Clustering(next(iter(self.clusters), None), 1)]
+        counts = self.most_clusters or [int(codes.max()) + 1 for codes in self.clusters]
+        ways = [Clustering(codes, count) for codes, count in zip(self.clusters, counts, strict=True)]
+        if len(ways) < 2:
+            return ways or [Clustering(None)]
+        pairs, xp = self.clusters[0].astype(int) * counts[1] + self.clusters[1], namespace(self.counts)
+        if counts[0] * counts[1] <= 8 * len(pairs):
+            return [*ways, Clustering(pairs, counts[0] * counts[1], -1)]
+        return [*ways, Clustering(xp.searchsorted(xp.sort(pairs), pairs), len(pairs), -1)]
 
-    def unit_sums(self, values: np.ndarray, clusters: np.ndarray | None) -> UnitSums[np.ndarray]:
-        """Their squares are the variance of the weighted total. Without `clusters`, a survey decides them."""
-        if self.design and clusters is None:
-            return UnitSums(*self.design.deviations(values * by_row(self.counts * self.weights, values)))
-        return unit_sums(
-            values, self.counts, self.weights, clusters, 0 if clusters is None else clusters.max() + 1
-        )
+    def unit_sums(self, values: Any, way: Clustering | None = None) -> UnitSums[Any]:
+        """Weighted sums for each independent unit, whose squares add up to the variance of the total.
+
+        `values` are those of one subject of each row. By default the units are those of the first way of
+        clustering, or of the survey.
+        """
+        codes, count, _ = way or self.clusterings()[0]
+        if codes is None and not self.design:
+            return UnitSums(values * by_row(self.weights, values), self.counts)
+        totals = values * by_row(self.counts * self.weights, values)
+        if self.design and codes is None:
+            return UnitSums(*self.design.deviations(totals))
+        return UnitSums(sum_by(totals, codes, count), 1.0 * (sum_by(self.counts, codes, count) > 0))
 
 
 def counting_rule(weights: ArrayT, xp: ModuleType = np) -> ArrayT:
@@ -146,10 +157,11 @@ def subjects_in(weights: ArrayT, rule: Array, xp: ModuleType = np) -> ArrayT:
 
 
 class Clustering(NamedTuple):
-    """`codes` is None if the subjects themselves are the independent units."""
+    """Codes below `size`, or None if the subjects themselves are the independent units."""
 
-    codes: np.ndarray | None
-    sign: int
+    codes: Any
+    size: int = 0
+    sign: int = 1
 
 
 class UnitSums(NamedTuple, Generic[ArrayT]):
@@ -161,16 +173,6 @@ class UnitSums(NamedTuple, Generic[ArrayT]):
     @property
     def squares(self) -> ArrayT:
         return (self.sums.T * self.counts) @ self.sums
-
-
-def unit_sums(
-    values: ArrayT, counts: ArrayT, weights: ArrayT, clusters: ArrayT | None, groups: int
-) -> UnitSums[ArrayT]:
-    """`values` are those of one subject of each row. `groups` is the number of codes in `clusters`."""
-    if clusters is None:
-        return UnitSums(values * by_row(weights, values), counts)
-    sums = sum_by(values * by_row(weights * counts, values), clusters, groups)
-    return UnitSums(sums, 1.0 * (sum_by(counts, clusters, groups) > 0))
 
 
 def cluster_ways(cluster: Groups | None, rows: int) -> list[PerRow]:
@@ -217,6 +219,14 @@ def read_groups(data: Data, argument: PerRow, role: str) -> np.ndarray:
     return group_codes([per_row(data, argument, role)])[0]
 
 
+def are_invalid(weights: ArrayT) -> ArrayT:
+    return (weights < 0) | (weights == np.inf)
+
+
+def are_fractional(counts: ArrayT) -> ArrayT:
+    return counts % 1 != 0
+
+
 def read_weights(data: Data, argument: PerRow | None, role: str) -> np.ndarray:
     if argument is None:
         return np.ones(len(data))
@@ -224,8 +234,7 @@ def read_weights(data: Data, argument: PerRow | None, role: str) -> np.ndarray:
     name = f"{role}={argument!r}" if isinstance(argument, str) else role
     if numbers is None:
         raise DataError(f"{name} must hold numbers, not labels. Convert the column, or name another.")
-    invalid = (numbers < 0) | np.isinf(numbers)
-    if invalid.any():
+    if (invalid := are_invalid(numbers)).any():
         raise DataError(
             f"{name} is negative or infinite in {describe_rows(data.index, invalid)}. Correct those weights; "
             "a weight of 0 leaves a row out."

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from types import ModuleType
+from typing import Any
 
+import jax
 import numpy as np
 
 from eqsolve._data.columns import Column, Input, Recoder, is_measurement
@@ -16,12 +20,28 @@ from eqsolve._data.frame import (
     numbers_in,
     raise_if_gaps,
 )
+from eqsolve._data.layout import placed, shelves_for
 from eqsolve._data.reads import Derived, Read, Source, Variant, variant
 from eqsolve._data.risk_sets import Slots, slots_of, without_rounding
-from eqsolve._data.sampling import Sampling
+from eqsolve._data.sampling import Sampling, counting_rule
 from eqsolve._data.variants import Varied
 from eqsolve._errors import DataError, unknown
-from eqsolve._types import Values
+from eqsolve._jax.arrays import namespace
+from eqsolve._types import ArrayT, Values
+
+
+def with_stand_ins(values: ArrayT, choice: int | jax.Array = 0, xp: ModuleType = np) -> ArrayT:
+    """`values` with each NaN replaced by an observed value of its column: the first, least or greatest.
+
+    An observed value keeps logarithms and indexing valid. If a result changes with `choice`, it
+    depends on the stand-in.
+    """
+    gaps = xp.isnan(values)
+    first = xp.take_along_axis(xp.where(gaps, 1.0, values), xp.argmin(gaps, axis=0)[None], axis=0)[0]
+    filled = xp.where(gaps, first, values)
+    least, greatest = filled.min(axis=0), filled.max(axis=0)
+    other = xp.where(choice == 1, least, xp.where(least == greatest, greatest + 1, greatest))
+    return xp.where(gaps, xp.where(choice == 0, first, other), values)
 
 
 class LabelsError(DataError):
@@ -109,23 +129,67 @@ class Sources:
                 self._check_stratum(source)
         return group_codes([self.raw(source) for source in read.sources])
 
-    def slots(self, read: Read) -> Slots[np.ndarray]:
+    def refuse(self, rows: Any, fail: Callable[[], None]) -> None:
+        """If any of the `rows` is marked, `fail` raises. A batch leaves the replicate to a plain fit."""
+        if rows.any():
+            fail()
+
+    def filled(self, source: Source) -> Any:
+        """The numbers, with stand-ins for their gaps."""
+        values = self.numbers(source)
+        # A minimum is NaN if any value is, and needs no array of flags.
+        return with_stand_ins(values) if values.size and np.isnan(values.min()) else values
+
+    def slots(self, read: Read) -> Slots[Any]:
         """For an "exit" or an "entry"."""
         timed = read.sources[: 1 + (read.kind == "entry")]
-        names = [", ".join(map(str, self.variables([source]))) for source in timed]
-        for source, name in zip(timed, names, strict=True):
-            if self.numbers(source).ndim > 1:
-                raise DataError(f"Column {name!r} must hold one time for each row. Give a plain column.")
-            raise_if_gaps(self.gaps(source), self.data.index, name, "a time")
-        *entries, times = without_rounding(list(map(self.numbers, timed)))
-        if entries and (late := entries[0] >= times).any():
+
+        def named(source: Source) -> str:
+            return ", ".join(map(str, self.variables([source])))
+
+        def refuse_gaps(source: Source) -> None:
+            raise_if_gaps(self.gaps(source), self.data.index, named(source), "a time")
+
+        def refuse_late() -> None:
             raise DataError(
-                f"The entry {names[0]!r} is at or after the exit {names[1]!r} in "
-                f"{describe_rows(self.data.index, late)}, so there is no time at risk. Correct those times, "
-                "or leave those rows out."
+                f"The entry {named(timed[0])!r} is at or after the exit {named(timed[1])!r} in "
+                f"{describe_rows(self.data.index, entries[0] >= times)}, so there is no time at risk. "
+                "Correct those times, or leave those rows out."
             )
-        cell = Read("cell", read.sources[len(timed) :])
-        return slots_of(times, next(iter(entries), None), self.groups(cell)[0] if cell.sources else None)
+
+        for source in timed:
+            if self.numbers(source).ndim > 1:
+                raise DataError(
+                    f"Column {named(source)!r} must hold one time for each row. Give a plain column."
+                )
+            self.refuse(self.gaps(source), partial(refuse_gaps, source))
+        xp, cell = namespace(self.numbers(timed[0])), Read("cell", read.sources[len(timed) :])
+        *entries, times = without_rounding(list(map(self.numbers, timed)), xp)
+        if entries:
+            self.refuse(entries[0] >= times, refuse_late)
+        return slots_of(times, next(iter(entries), None), self.groups(cell)[0] if cell.sources else None, xp)
+
+    def layout(self, unit: Source) -> Any:
+        codes = self.unit_codes(unit)
+        return placed(codes, codes >= 0, shelves_for(np.bincount(codes))).layout
+
+    def array(self, read: Read) -> Any:
+        """What a function's `read` gets, for every row."""
+        match read.kind:
+            case "value":
+                return self.filled(read.sources[0])
+            case "observed":
+                return 1.0 - self.gaps(read.sources[0])
+            case "exit":
+                return self.slots(read).exits
+            case "entry":
+                return self.slots(read).entries
+            case "subjects":
+                assert self.sampling
+                return counting_rule(self.sampling.weights, namespace(self.sampling.weights))
+            case "layout":
+                return self.layout(read.sources[0])
+        return self.groups(read)[0].astype(np.int32)
 
     def unit_codes(self, unit: Source) -> np.ndarray:
         raise_if_gaps(self.gaps(unit), self.data.index, unit, "the unit")

@@ -4,39 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from eqsolve._data.frame import first_of_each, group_codes
-from eqsolve._data.layout import Shelf, Shelves, placed, units_by_width, widths_for
+from eqsolve._data.layout import Shelves, shelves_for
+from eqsolve._data.padding import bucket, filled, padded, snug
 from eqsolve._data.reads import Read
-from eqsolve._data.sampling import counting_rule
 from eqsolve._data.sources import Sources
-from eqsolve._jax.arrays import aligned
 from eqsolve._jax.steps import Smoothing
-from eqsolve._types import ArrayT
-
-
-def _has_gaps(values: np.ndarray) -> bool:
-    """A minimum is NaN if any value is, and needs no array of flags."""
-    return bool(values.size and np.isnan(values.min()))
-
-
-def with_stand_ins(values: ArrayT, choice: int | jax.Array = 0, xp: ModuleType = np) -> ArrayT:
-    """`values` with each NaN replaced by an observed value of its column: the first, least or greatest.
-
-    An observed value keeps logarithms and indexing valid. If a result changes with `choice`, it
-    depends on the stand-in.
-    """
-    gaps = xp.isnan(values)
-    first = xp.take_along_axis(xp.where(gaps, 1.0, values), xp.argmin(gaps, axis=0)[None], axis=0)[0]
-    filled = xp.where(gaps, first, values)
-    least, greatest = filled.min(axis=0), filled.max(axis=0)
-    other = xp.where(choice == 1, least, xp.where(least == greatest, greatest + 1, greatest))
-    return xp.where(gaps, xp.where(choice == 0, first, other), values)
 
 
 class Identical(NamedTuple):
@@ -64,29 +41,13 @@ class Table:
 
     @classmethod
     def gather(cls, sources: Sources, reads: Sequence[Read]) -> Table:
-        arrays, sizes = [], {}
-        shelves: Shelves = ()
-        for read in reads:
-            if read.kind == "value":
-                values = sources.numbers(read.sources[0])
-                arrays.append(with_stand_ins(values) if _has_gaps(values) else values)
-            elif read.kind == "observed":
-                arrays.append(1.0 - sources.gaps(read.sources[0]))
-            elif read.kind == "exit":
-                arrays.append(sources.slots(read).exits)
-                sizes[read] = int(arrays[-1].max()) + 1
-            elif read.kind == "entry":
-                arrays.append(np.asarray(sources.slots(read).entries))
-            elif read.kind == "subjects":
-                assert sources.sampling
-                arrays.append(counting_rule(sources.sampling.weights))
-            elif read.kind == "layout":
-                shelves = shelves_for(np.bincount(codes := sources.unit_codes(read.sources[0])))
-                arrays.append(placed(codes, codes >= 0, shelves).layout)
-            else:
-                codes, sizes[read] = sources.groups(read)
-                arrays.append(codes.astype(np.int32))
-        return cls(tuple(reads), tuple(arrays), sizes, len(sources.data), shelves=shelves)
+        arrays = {read: sources.array(read) for read in reads}
+        sizes = {
+            read: int(each.max()) + 1 for read, each in arrays.items() if read.kind in ("exit", "cell", "tie")
+        }
+        units = [sources.unit_codes(read.sources[0]) for read in reads if read.kind == "layout"]
+        shelves = shelves_for(np.bincount(units[0])) if units else ()
+        return cls(tuple(arrays), tuple(arrays.values()), sizes, len(sources.data), shelves=shelves)
 
     @property
     def signature(self) -> Hashable:
@@ -138,39 +99,3 @@ class Table:
             return None
         codes, count = group_codes(columns)
         return Identical(codes, first_of_each(codes, count)) if 2 * count <= self.rows else None
-
-
-def shelves_for(sizes: np.ndarray) -> Shelves:
-    widths = widths_for(sizes)
-    counts = units_by_width(sizes, widths).tolist()
-    return tuple(
-        Shelf(width, bucket(n) if n > 128 else snug(n)) for width, n in zip(widths, counts, strict=True)
-    )
-
-
-def snug(size: int) -> int:
-    """`size` rounded up by at most a quarter, so that nearby sizes share compiled code."""
-    step = 1 << max(0, size.bit_length() - 3)
-    return -(-size // step) * step
-
-
-def bucket(rows: int) -> int:
-    """`rows` rounded up by a sixteenth at most, or to a multiple of 8, unless a copy costs too much."""
-    if rows > 1 << 20:
-        return rows
-    step = 1 << max(3, rows.bit_length() - 5)
-    return -(-rows // step) * step
-
-
-def filled(values: np.ndarray, rows: int, filler: float | None = None) -> np.ndarray:
-    """`values`, lengthened to `rows` with `filler` or else with copies of their first row."""
-    if len(values) == rows:
-        return values
-    result = aligned((rows, *values.shape[1:]), values.dtype)
-    result[: len(values)], result[len(values) :] = values, values[0] if filler is None else filler
-    return result
-
-
-def padded(size: int) -> int:
-    """The next power of two, at least 64: a data-dependent size that seldom changes between fits."""
-    return max(64, 1 << (size - 1).bit_length())

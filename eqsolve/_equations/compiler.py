@@ -15,7 +15,6 @@ from eqsolve._data.sources import Sources
 from eqsolve._data.table import Table
 from eqsolve._equations.bodies import start_of, value_of
 from eqsolve._equations.discovery import Catalogue, Discovery, entry_in
-from eqsolve._equations.fingerprint import fingerprint
 from eqsolve._equations.interpolation import NODE_COUNTS, VALUES_PER_NODE
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.program import Program
@@ -32,7 +31,7 @@ class _Known:
     programs: OrderedDict[Hashable, Program] = field(default_factory=OrderedDict)
 
 
-# By digest, and again by fingerprint for the structures that have one.
+# By the digest of the trace.
 _known: OrderedDict[Hashable, _Known] = OrderedDict()
 _lock = threading.RLock()
 
@@ -55,30 +54,20 @@ def forget_if_plain() -> None:
 class Compiler:
     """The programs of one structure, on data with one set of columns."""
 
-    _is_vouched_for = False
     # Whether it was unpickled where its functions compute something else.
     is_outdated = False
 
     def __init__(self, structure: Structure, sources: Sources) -> None:
-        self.structure, self._fingerprint = structure, fingerprint(structure)
-        entry_of = partial(entry_in, sources)
-        known = _known.get(self._fingerprint)
-        if known is None or any(entry_of(read) != entry for read, entry in known.discovery.reads.items()):
-            known = _traced(structure, Catalogue(entry_of, sources.recoder))
-        self._known = known
-        if known.discovery.recoders:
-            # The trace holds knots and statistics of the data, which no fingerprint sees.
-            self._fingerprint = None
-        _keep(_known, known.discovery.digest, known, _KEPT_KEYS)
-        if self._fingerprint is not None:
-            _keep(_known, self._fingerprint, known, _KEPT_KEYS)
+        self.structure = structure
+        self._known = _traced(structure, Catalogue(partial(entry_in, sources), sources.recoder))
+        _keep(_known, self._known.discovery.digest, self._known, _KEPT_KEYS)
 
     def __getstate__(self) -> tuple[Structure, Catalogue, str | None]:
         return self.structure, self._catalogue, None if self.is_outdated else self.portable_digest
 
     def __setstate__(self, state: tuple[Structure, Catalogue, str | None]) -> None:
         """Another process may hold other values under the same names, so it traces for itself."""
-        self.structure, self._fingerprint, self._known = state[0], None, _traced(*state[:2])
+        self.structure, self._known = state[0], _traced(*state[:2])
         self.is_outdated = self.portable_digest != state[2]
 
     @property
@@ -93,17 +82,6 @@ class Compiler:
     @property
     def is_current(self) -> bool:
         """Whether the functions, and the values that they refer to, are still as they were when traced."""
-        return self._is_vouched_for or self._is_unchanged()
-
-    def vouched_for(self) -> Compiler:
-        """For use within one call of the library, during which the user edits nothing."""
-        clone = object.__new__(Compiler)
-        vars(clone).update(vars(self), _is_vouched_for=True)
-        return clone
-
-    def _is_unchanged(self) -> bool:
-        if self._fingerprint is not None and fingerprint(self.structure) == self._fingerprint:
-            return True
         try:
             return Discovery(self.structure, self._catalogue).digest == self._known.discovery.digest
         except Exception:  # an edited function can fail in any way, or read another column
@@ -153,6 +131,16 @@ class Compiler:
         )
         return [count for count in NODE_COUNTS if count * VALUES_PER_NODE <= distinct and not is_plain()]
 
+    def serves(self, structure: Structure, sources: Sources) -> bool:
+        """Whether these need no new trace, provided that nobody has edited the functions since this one."""
+        discovery = self._known.discovery
+        is_same = structure is self.structure and not discovery.recoders
+        return is_same and all(entry_in(sources, read) == entry for read, entry in discovery.reads.items())
+
+    def can_make(self, *tables: Table) -> bool:
+        """Whether programs for these tables would compute what the functions did when they were traced."""
+        return all((each.signature, is_plain()) in self._known.programs for each in tables) or self.is_current
+
     def program(self, table: Table) -> Program:
         with _lock:
             return self._program(table)
@@ -162,7 +150,7 @@ class Compiler:
             _keep(self._known.programs, signature, known, _KEPT_SHAPES)
             return known
         structure, discovery = self.structure, self._known.discovery
-        unchanged = self._is_unchanged()
+        unchanged = self.is_current
         traced = [
             record(value_of(block), block, structure.size, table, Findings(averages, discovery.recoders))
             for block, averages in zip(structure.blocks, discovery.averages, strict=True)

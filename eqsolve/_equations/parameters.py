@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from eqsolve._equations.terms import labels_of
 from eqsolve._errors import DataError, listing, unknown
+from eqsolve._jax.recording import Recording
 from eqsolve._types import Array, ArrayT
 
 Start: TypeAlias = ArrayLike | pd.Series | pd.DataFrame
@@ -139,6 +140,17 @@ class View:
     positions: tuple[int, ...] | None = None
     bare: bool = False
     may_jump: bool = False
+
+    def digest(self, size: int) -> Hashable:
+        """Equal for views that compute the same from a vector of `size`."""
+        if self.positions is not None:
+            return self.positions
+        if "_digest" not in vars(self):
+            vars(self)["_digest"] = Recording(self.function, jax.ShapeDtypeStruct((size,), float)).digest
+        return vars(self)["_digest"]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_digest"}
 
     def named(self, flat: jax.Array) -> Theta:
         vector = self.function(flat)

@@ -67,8 +67,6 @@ class Multiplier:
     complete: Hashable = None
     others: tuple[View, ...] = ()
 
-    _not_compiled = ("complete",)
-
     def theta(self, flat: jax.Array) -> Theta | jax.Array:
         if self.own and not self.others:
             return self.own.theta(flat)
@@ -110,8 +108,6 @@ class Block:
     part: str | None = None
     is_partial: bool = False
     failure: str | None = None
-
-    _not_compiled = ("part", "failure")
 
     @property
     def has_start(self) -> bool:
@@ -164,9 +160,6 @@ class Structure:
     coupled: bool = False
     counted: tuple[View, ...] = ()
     declared: tuple[View, ...] = ()
-
-    def coefficients(self, flat: jax.Array) -> jax.Array:
-        return jnp.concatenate([view.function(flat) for view in self.counted or [self.reported]])
 
     def with_blocks(self, change: Callable[[Block], Block]) -> Structure:
         density, predict = (change(block) if block else None for block in (self.density, self.predict))

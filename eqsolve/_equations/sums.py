@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._jax.arrays import embedded
 from eqsolve._types import ArrayT
 
 # So many rows make enough blocks that the squares of the blocks' own sums are a useful bound.
@@ -49,15 +50,11 @@ def restricted(sums: Sums[ArrayT], kept: np.ndarray) -> Sums[ArrayT]:
     )
 
 
-def embedded(sums: Sums[np.ndarray], positions: np.ndarray, size: int) -> Sums[np.ndarray]:
+def among_all(sums: Sums[ArrayT], positions: np.ndarray, size: int) -> Sums[ArrayT]:
     """The sums of some parameters, among zeros for the others."""
-    if len(positions) == size:
-        return sums
-    (residual, quartic), (jacobian, meat) = np.zeros((2, size)), np.zeros((2, size, size))
-    square = np.ix_(positions, positions)
-    residual[positions], quartic[positions] = sums.residual, sums.quartic
-    jacobian[square], meat[square] = sums.jacobian, sums.meat
-    return Sums(sums.objective, residual, jacobian, meat, quartic, sums.violations)
+    return sums._replace(
+        **{name: embedded(getattr(sums, name), positions, size) for name in Sums._fields[1:5]}
+    )
 
 
 class Outline(NamedTuple, Generic[ArrayT]):
@@ -94,5 +91,5 @@ class ByRow(NamedTuple, Generic[ArrayT]):
 class Linear(NamedTuple):
     """Values, and on one more axis their derivatives."""
 
-    values: np.ndarray
-    slopes: np.ndarray
+    values: Any
+    slopes: Any

@@ -26,7 +26,6 @@ class Transform:
     It may return an array or a list, which is labelled `name`, or a dict of arrays.
     """
 
-    _not_compiled = ("_arguments", "recording", "_layout")
     _is_outdated = False
 
     def __init__(

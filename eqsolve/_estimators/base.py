@@ -26,6 +26,7 @@ from eqsolve._estimators.reweighting import Planning, Step, Subset, Weights, spl
 from eqsolve._estimators.subsets import Membership, check_predicate
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
+from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import Domain, FitOptions, Optimizer, as_domain
 from eqsolve._types import DataLike, Groups, PerRow, SubjectFunction
@@ -234,11 +235,13 @@ class Estimator(ABC):
             if remedy := self.remedy_for(error):
                 raise type(error)(f"{error} {remedy}") from None
             raise
-        fit = self.fit_class(self, result, result.problem.plan.structure.reported)
-        fit._check_errors()
-        fit._check_clusters()
+        fit = self._result(result)
+        fit._check()
         fit.review()
         return fit
+
+    def _result(self, found: Estimate) -> Fit:
+        return self.fit_class(self, found, found.structure.reported)
 
     def __repr__(self) -> str:
         return self._name() + "".join(map(repr, self._reweightings))

@@ -111,9 +111,7 @@ class GMMFit(Fit):
             raise DataError(
                 "This needs at most one way of clustering. Fit again with a single cluster column."
             )
-        precision = linear.inverse(
-            problem.sampling.unit_sums(moments, next(iter(problem.sampling.clusters), None)).squares
-        )
+        precision = linear.inverse(problem.sampling.unit_sums(moments).squares)
         if precision is None:
             raise DataError(
                 "The moments' covariance is singular. Drop redundant moments, or use more clusters."

@@ -16,8 +16,7 @@ from eqsolve._data.frame import Data, GapError, describe_rows, gaps_in
 from eqsolve._data.origin import same_columns
 from eqsolve._data.reads import Read
 from eqsolve._data.sampling import Sampling
-from eqsolve._data.sources import LabelsError, Sources
-from eqsolve._data.table import with_stand_ins
+from eqsolve._data.sources import LabelsError, Sources, with_stand_ins
 from eqsolve._data.variants import among
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.parameters import layout_of

@@ -32,7 +32,6 @@ class Design(Column):
     `data`. `response` is the formula's left-hand side, or None. `terms` lists the factors of each term.
     """
 
-    _not_compiled = ("_coding", "_base", "_scope")
     _exclude: tuple[str, ...] = ()
 
     def __init__(

@@ -1,8 +1,7 @@
-"""Sandwich and jackknife covariances of the free-scale parameters."""
+"""A plain fit's sandwich or jackknife covariance, with the directions in which it has none."""
 
 from __future__ import annotations
 
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,17 @@ import numpy as np
 from eqsolve._data.sampling import UnitSums
 from eqsolve._equations.parameters import View
 from eqsolve._errors import DataError, warn
-from eqsolve._inference.small_samples import sizes_of
+from eqsolve._inference.sandwich import WITH_LEVERAGE, inflated, sandwich
+from eqsolve._jax.arrays import embedded
 from eqsolve._machine import require_memory
 from eqsolve._resampling.jackknife import LeftOut, leave_one_out
 from eqsolve._solve import linear
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
-from eqsolve._types import ArrayT
+from eqsolve._solve.root import Root
 
-_FAY_GRAUBARD_BOUND = 0.75
+# Enough for a leverage of 0.6. The leverages add up to the number of parameters, so few are higher.
+_MOST_TERMS = 60
 
 
 class Covariance(NamedTuple):
@@ -61,84 +62,49 @@ class Covariance(NamedTuple):
         return self._replace(matrix=matrix)
 
 
-def sandwich(estimate: Estimate, options: FitOptions) -> Covariance:
-    bread, sampling = estimate.bread, estimate.problem.sampling
-    lost: list[np.ndarray] = []
-    if options.cluster_correction and not sampling.clusters:
+def sandwich_covariance(estimate: Estimate, options: FitOptions) -> Covariance:
+    """A plain fit's sandwich. It also settles the few units of high leverage that a batch would not."""
+    rows, size, clusters = len(estimate.problem.data), len(estimate.theta), estimate.sampling.clusters
+    if options.cluster_correction and not clusters:
         raise DataError("cluster_correction=True needs clusters. Pass cluster= to fit.")
-    is_plain = options.cov_type == "HC0" and not options.cluster_correction
-    sizes = None if is_plain else sizes_of(estimate)
-    covariance = np.zeros_like(bread)
-    for clusters, sign in sampling.clusterings():
-        if clusters is None and not sampling.design and options.cov_type in ("HC0", "HC1"):
-            term = bread @ estimate.meat @ bread.T
-        else:
-            scores, counts = sampling.unit_sums(estimate.scores, clusters)
-            if options.cov_type not in ("HC0", "HC1"):
-                scores, directions = _inflated(estimate, scores, clusters, options.cov_type)
-                lost += directions
-            term = UnitSums(scores @ bread.T, counts).squares
-        count = None if clusters is None else int(clusters.max()) + 1
-        covariance += sign * term * (1.0 if sizes is None else sizes._replace(clusters=count).factor(options))
-    covariance = (covariance + covariance.T) / 2
-    result = Covariance(covariance, np.array(lost) if lost else None)
-    return result.without_negative_variances() if len(sampling.clusters) == 2 else result
+    if options.cov_type in WITH_LEVERAGE:
+        require_memory(
+            48 * rows * size**2,
+            f"{options.cov_type} for {rows:,} rows and {len(estimate.plan.free):,} parameters",
+            'Use cov_type="HC1", which differs little in large samples.',
+        )
+    lost: list[np.ndarray] = []
+
+    def inflate(root: Root, scores: UnitSums[np.ndarray], leverage: np.ndarray, cov_type: str) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            found = inflated(root, scores, leverage, cov_type, _MOST_TERMS)
+        for unit in np.flatnonzero(np.isnan(found).any(axis=1)):
+            found[unit] = _inflation(root, leverage[unit], cov_type, lost) @ scores.sums[unit]
+        return found
+
+    result = Covariance(sandwich(estimate, options, inflate), np.array(lost) if lost else None)
+    return result.without_negative_variances() if len(clusters) == 2 else result
 
 
-def _inflated(
-    estimate: Estimate, scores: np.ndarray, clusters: np.ndarray | None, cov_type: str
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Scores corrected for the pull of each unit on the fit, H = Jᵢ J⁻¹, and the directions where H is 1."""
-    problem, free = estimate.problem, estimate.problem.plan.free
-    require_memory(
-        48 * len(problem.data) * len(estimate.theta) ** 2,
-        f"{cov_type} for {len(problem.data):,} rows and {len(free):,} parameters",
-        'Use cov_type="HC1", which differs little in large samples.',
-    )
-    shares = problem.by_subject(problem.system.each_jacobian(estimate.theta))
-    leverage = (problem.sampling.unit_sums(shares, clusters).sums @ -estimate.bread)[:, free][:, :, free]
-    inflated = np.zeros_like(scores)
-    if cov_type == "fay-graubard":
-        inflated[:, free] = scores[:, free] * bounded_inflation(leverage)
-        return inflated, []
-    units = 1 / linear.balance(estimate.bread[np.ix_(free, free)])[1]
-    retained = np.eye(len(free)) - leverage / units[:, None] * units
-    lost, values = [], np.linalg.eigvals(retained)
-    for unit in np.flatnonzero((np.abs(values) < 1e-8).any(axis=1)):
+def _inflation(root: Root, leverage: np.ndarray, cov_type: str, lost: list[np.ndarray]) -> np.ndarray:
+    """One unit's factor, by its definition. A direction in which its leverage is 1 is added to `lost`."""
+    from scipy.linalg import sqrtm
+
+    bread = root.of_free(root.bread)
+    scale, units = linear.balance(bread)
+    retained = np.eye(len(bread)) - leverage * units[:, None] / units
+    if (np.abs(np.linalg.eigvals(retained)) < 1e-8).any():
         # The unit's score is 0 in these directions, so any factor there leaves the other parameters alone.
-        left, right = linear.null_spaces(retained[unit], 1e-8)
-        retained[unit] += right @ np.linalg.pinv(left.T @ right) @ left.T
-        lost.append(direction := np.zeros(len(estimate.theta)))
-        moves = estimate.bread[np.ix_(free, free)] @ (right * units[:, None])
-        scale = linear.balance(estimate.bread[np.ix_(free, free)])[0]
-        direction[free] = linear.any_combination(moves / scale[:, None]) * scale
-    if (np.linalg.eigvals(retained) if lost else values).real.min() < 1e-8:
+        left, right = linear.null_spaces(retained, 1e-8)
+        retained += right @ np.linalg.pinv(left.T @ right) @ left.T
+        direction = linear.any_combination(bread @ (right / units[:, None]) / scale[:, None]) * scale
+        lost.append(embedded(direction, root.plan.free, len(root.theta)))
+    if np.linalg.eigvals(retained).real.min() < 1e-8:
         raise DataError(
             f"{cov_type} is not defined here: a subject or cluster has a leverage above 1. Use "
             'cov_type="jackknife", "fay-graubard" or "HC1".'
         )
-    factor = np.linalg.inv(retained) if cov_type == "HC3" else _inverse_root(retained)
-    inflated[:, free] = (factor @ (scores[:, free] / units)[:, :, None])[:, :, 0] * units
-    return inflated, lost
-
-
-def bounded_inflation(leverage: ArrayT, xp: ModuleType = np) -> ArrayT:
-    """Fay and Graubard's factor for each unit's score in each equation."""
-    return 1 / xp.sqrt(1 - xp.minimum(xp.diagonal(leverage, axis1=1, axis2=2), _FAY_GRAUBARD_BOUND))
-
-
-def _inverse_root(matrices: np.ndarray) -> np.ndarray:
-    """Denman–Beavers iteration, which unlike an eigendecomposition copes with repeated eigenvalues."""
-    root, inverse_root = matrices, np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape)
-    for _ in range(30):
-        previous = inverse_root
-        root, inverse_root = (
-            (root + np.linalg.inv(inverse_root)) / 2,
-            (inverse_root + np.linalg.inv(root)) / 2,
-        )
-        if np.abs(inverse_root - previous).max() < 1e-9:
-            break
-    return inverse_root
+    return np.linalg.inv(retained if cov_type == "HC3" else sqrtm(retained).real) / units[:, None] * units
 
 
 def refit_deviations(estimate: Estimate, refits: LeftOut, view: View | None) -> UnitSums[np.ndarray]:

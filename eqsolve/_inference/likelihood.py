@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,10 @@ from eqsolve._equations.plan import Stage
 from eqsolve._equations.sums import Sums
 from eqsolve._errors import ConvergenceError, DataError, EqsolveError, listing, unknown, warn
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test, critical_value
-from eqsolve._solve import linear
+from eqsolve._jax.arrays import embedded
 from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.root import Root
+from eqsolve._solve.system import System
 
 # The first stride of a profile from a bound, on the free scale.
 _FROM_A_BOUND = 6.5
@@ -74,22 +77,26 @@ class TrueLikelihood:
         owner = np.searchsorted([block.span.stop for block in structure.blocks], self.free, side="right")
         return structure.coupled | (owner[:, None] == owner)
 
-    def covariance(self) -> np.ndarray:
-        """The inverse of the observed information."""
-        outside = [at for at in self.plan.free if at not in self.span]
-        if self.estimate.evaluate(self.plan.structure.reported).slopes[:, outside].any():
-            raise DataError(
+    def covariance(self, root: Root | None = None, system: System | None = None) -> Any:
+        """The inverse of the observed information. A batch gives its own `root` and `system`."""
+        root, system = root or self.estimate, system or self.system
+        outside = np.array([at for at in self.plan.free if at not in self.span], int)
+        root.require(
+            ~root.evaluate(self.plan.structure.reported).slopes[:, outside].any(),
+            lambda: DataError(
                 f"{self.what} covers only the likelihood's own parameters. Use the sandwich variance."
-            )
-        hessian = self.sums(self.estimate.theta).jacobian * self.informative
-        inverse = linear.inverse(-hessian)
-        if inverse is None or not linear.is_negative_definite(hessian):
-            raise DataError(
+            ),
+        )
+        stage = self._stage if system is self.system else self._stage._replace(block=0)
+        hessian = system.sums(stage, root.theta).jacobian
+        inverse = root.inverse(-hessian * self.informative, definite=True)
+        root.require(
+            root.xp.isfinite(inverse).all(),
+            lambda: DataError(
                 "The observed information is not positive definite here. Use the sandwich variance."
-            )
-        covariance = np.zeros((len(self.estimate.theta),) * 2)
-        covariance[np.ix_(self.free, self.free)] = inverse
-        return covariance
+            ),
+        )
+        return embedded(inverse, np.array(self.free, int), len(root.theta))
 
     def _deviance(self, theta: np.ndarray) -> float:
         deviance = 2 * (self.maximum - float(self.sums(theta).objective))

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqsolve._errors import DataError, listing
+from eqsolve._jax.arrays import as_index, namespace
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
+from eqsolve._solve.root import Root
 from eqsolve._solve.totals import has_few_neighbours
-from eqsolve._types import Array, Number
+from eqsolve._types import Number
 
 # The fewest clusters that need no warning: with no small-sample correction, with one, and with both.
 _ENOUGH_CLUSTERS, _ENOUGH_FOR_ONE_PARAMETER = (30, 10, 5), 20
@@ -49,10 +51,17 @@ class Sizes(NamedTuple):
         return factor
 
 
-def sizes_of(estimate: Estimate) -> Sizes:
-    """With two ways of clustering, the one with fewer clusters counts."""
-    clusters = [int(codes.max()) + 1 for codes in estimate.problem.sampling.clusters]
-    return Sizes(estimate.subjects, coefficient_count(estimate), min(clusters, default=None))
+def cluster_count(root: Root) -> Any:
+    """None without clusters. With two ways of clustering, the one with fewer counts."""
+    sampling = root.sampling
+    if not sampling.clusters:
+        return None
+    counts = [sampling.unit_sums(sampling.counts, way).counts.sum() for way in sampling.clusterings()[:2]]
+    return whole(root.xp.stack(counts).min())
+
+
+def sizes_of(root: Root) -> Sizes:
+    return Sizes(whole(root.sampling.counts.sum()), coefficient_count(root), cluster_count(root))
 
 
 def degrees_of(estimate: Estimate) -> int:
@@ -70,17 +79,19 @@ def corrects_clusters(options: FitOptions) -> bool:
     return options.cov_type == "HC1" if options.cluster_correction is None else options.cluster_correction
 
 
-def count_coefficients(slopes: Array, free: slice | np.ndarray) -> Any:
+def coefficient_count(root: Root) -> Any:
     """The estimated parameters on which the coefficients depend, so not a nuisance such as a dispersion."""
-    return (slopes[:, free] != 0).any(axis=0).sum()
-
-
-def coefficient_count(estimate: Estimate) -> int:
-    plan = estimate.problem.plan
+    plan, theta = root.plan, root.plan.to_original(root.theta)
     structure = plan.original or plan.structure
-    original = Estimate(estimate.problem, estimate.options, plan.to_original(estimate.theta))
-    slopes = np.vstack([original.evaluate(view).slopes for view in structure.counted or [structure.reported]])
-    return int(count_coefficients(slopes, plan.free))
+    slopes = root.xp.vstack(
+        [root.evaluate(view, theta).slopes for view in structure.counted or [structure.reported]]
+    )
+    return whole((slopes[:, as_index(plan.free)] != 0).any(axis=0).sum())
+
+
+def whole(count: Any) -> Any:
+    """As an int, unless it is traced."""
+    return int(count) if namespace(count) is np else count
 
 
 def dependent_units(estimate: Estimate) -> str | None:

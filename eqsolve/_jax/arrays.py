@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,29 @@ _Tree = TypeVar("_Tree")
 _ALIGNMENT = 64
 # Copying so many bytes costs less than avoiding it.
 _SMALL = 1 << 18
+
+
+def namespace(array: Array) -> ModuleType:
+    """`jax.numpy` for a traced array, and otherwise `numpy`."""
+    return jax.numpy if isinstance(array, jax.Array) else np
+
+
+def while_loop(
+    xp: ModuleType, goes_on: Callable[[_Tree], Any], advance: Callable[[_Tree], _Tree], state: _Tree
+) -> _Tree:
+    if xp is not np:
+        return jax.lax.while_loop(goes_on, advance, state)
+    while goes_on(state):
+        state = advance(state)
+    return state
+
+
+def embedded(values: ArrayT, positions: np.ndarray, size: int) -> ArrayT:
+    """A vector or a square matrix for some of `size` parameters, among zeros for the others."""
+    if len(positions) == size:
+        return values
+    placing = namespace(values).eye(size)[:, as_index(positions)]
+    return placing @ values if values.ndim == 1 else placing @ values @ placing.T
 
 
 def sum_by(values: ArrayT, codes: Array, count: int) -> ArrayT:

@@ -61,10 +61,6 @@ class Function:
     def __call__(self, *arguments: object) -> Any:
         return self._version(arguments)(arguments)
 
-    def is_interpreted(self, *arguments: object) -> bool:
-        """Whether a call with these arguments would still be left to NumPy."""
-        return self._version(arguments).is_interpreted
-
     def _version(self, arguments: tuple[object, ...]) -> _Version:
         leaves, tree = jax.tree.flatten(arguments)
         key = (

@@ -1,4 +1,4 @@
-"""Takes the work that does not depend on θ out of a solver's loop, which XLA does not do for a CPU."""
+"""Takes the work that is the same every time out of a loop, which XLA does not do for a CPU."""
 
 from __future__ import annotations
 
@@ -8,53 +8,26 @@ from typing import TypeVar
 import jax
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import piece, size_of
+from eqsolve._jax.jaxprs import depending_on, piece
 from eqsolve._jax.runtime import is_plain
 
 _Result = TypeVar("_Result")
-_ARITHMETIC = {"neg", "add", "sub", "mul", "ne"}
 
 
 def hoisted(function: Callable[[jax.Array], _Result], example: jax.Array) -> Callable[[jax.Array], _Result]:
     """`function`, with everything that its argument cannot affect computed here, once.
 
-    Cell frequencies and the offsets made from them are then not redone at every step.
+    Averages and their slopes are then not computed again for every block of rows.
     """
     if is_plain():
         return function
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr = closed.jaxpr
-    varying, before, inside = set(jaxpr.invars), [], []
-    for equation in jaxpr.eqns:
-        if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
-            varying.update(equation.outvars)
-            inside.append(equation)
-        else:
-            before.append(equation)
-    used = [v for equation in inside for v in equation.invars] + list(jaxpr.outvars)
-    repeats = _cheaper_to_repeat(before)
-    remade = {v for equation in repeats for v in equation.outvars}
-    used += [v for equation in repeats for v in equation.invars]
-    passed = list(
-        dict.fromkeys(v for v in used if isinstance(v, core.Var) and v not in varying and v not in remade)
-    )
-
+    varying = depending_on(jaxpr, jaxpr.invars)
+    inside = [each for each in jaxpr.eqns if varying.intersection(each.outvars)]
+    before = [each for each in jaxpr.eqns if not varying.intersection(each.outvars)]
+    used = [*(atom for equation in inside for atom in equation.invars), *jaxpr.outvars]
+    passed = list(dict.fromkeys(v for v in used if isinstance(v, core.Var) and v not in varying))
     ready = piece(jaxpr, jaxpr.constvars, before, passed)(*closed.consts)
-    rest = piece(jaxpr, [*passed, *jaxpr.invars], repeats + inside, jaxpr.outvars)
+    rest = piece(jaxpr, [*passed, *jaxpr.invars], inside, jaxpr.outvars)
     return lambda x: jax.tree.unflatten(jax.tree.structure(shapes), rest(*ready, x))
-
-
-def _cheaper_to_repeat(equations: list[core.JaxprEqn]) -> list[core.JaxprEqn]:
-    """Repeating a few numbers, or simple arithmetic on one large array, costs less than another read."""
-    repeats: list[core.JaxprEqn] = []
-    small: set[core.Var] = set()
-    for equation in equations:
-        name = equation.primitive.name
-        if name in ("broadcast_in_dim", "iota"):
-            small.update(equation.outvars)
-            repeats.append(equation)
-        elif name in _ARITHMETIC:
-            large = [v for v in equation.invars if isinstance(v, core.Var) and v not in small]
-            if sum(size_of(v) == size_of(equation.outvars[0]) for v in large) == 1:
-                repeats.append(equation)
-    return repeats

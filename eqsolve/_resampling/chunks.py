@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from eqsolve._data.sampling import subjects_in
+from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._resampling.units import Weighting
 from eqsolve._solve.broyden import Anchor, Refits, broyden, is_regular_root
-from eqsolve._solve.smoothing import settled_in_batch
+from eqsolve._solve.solvers import solve_in_batch
+from eqsolve._solve.system import TracedSystem
 from eqsolve._types import Array, Arrays, ArrayT
 
 
@@ -33,7 +34,7 @@ def squares_of(weights: ArrayT, counting: Array, xp: ModuleType) -> ArrayT:
 
 
 def settle_chunk(
-    program: Program, free: np.ndarray, lanes: int, drawn: jax.Array, wanted: jax.Array, shared: Shared
+    program: Program, plan: Plan, lanes: int, drawn: jax.Array, wanted: jax.Array, shared: Shared
 ) -> Refits[jax.Array]:
     """With steps, each resample finds its own widths."""
     anchor, arrays, weighting, counting = shared
@@ -41,11 +42,9 @@ def settle_chunk(
 
     def one(drawn: jax.Array) -> Refits[jax.Array]:
         weights = weighting.row_weights(drawn, program.rows)
-        end, clean = settled_in_batch(
-            program, free, anchor.theta, arrays, weights, squares_of(weights, counting, jnp)
-        )
-        violations = program.residual(end.theta, arrays, weights).violations > 0
-        return Refits(end.theta, clean, jnp.array(False), violations & (clean | program.data_only))
+        system = TracedSystem(program, arrays, weights, squares_of(weights, counting, jnp))
+        theta, clean, violations, _ = solve_in_batch(system, plan, anchor.theta)[0]
+        return Refits(theta, clean, jnp.array(False), violations)
 
     return jax.lax.map(
         one, drawn, batch_size=max(each for each in range(1, lanes + 1) if len(drawn) % each == 0)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
 from eqsolve._replicates.job import Witness
@@ -42,7 +41,7 @@ class ReplicateErrors:
     def run(self, replicates: np.ndarray) -> Chunk:
         refitter, drawn, theta = self.refitter, self.resamples.draws(replicates), self.theta[replicates]
         program, free = refitter.program, refitter.plan.free
-        key = ("errors", tuple(free), cache_key(self.view.function))
+        key = ("errors", tuple(free), self.view.digest(program.size))
         compiled = program.compiled(
             key, partial(_all_errors, program, self.view, free), workload=program.in_batch
         )

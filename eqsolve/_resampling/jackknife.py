@@ -81,8 +81,10 @@ def leave_one_out(estimate: Estimate) -> list[LeftOut]:
 
         return _known.setdefault(estimate, [_refitted(estimate, *replication_of(estimate, sampling.design))])
     terms = []
-    for clusters, sign in sampling.clusterings():
-        refitter = Refitter(estimate, None, clusters)
+    for codes, _, sign in sampling.clusterings():
+        refitter = Refitter(
+            estimate, None, None if codes is None else np.unique(codes, return_inverse=True)[1]
+        )
         occupied = np.flatnonzero(refitter.units.sizes)
         drawn = partial(_without_one, refitter.units.sizes, occupied, estimate.grows_with_sample)
         sizes = refitter.units.sizes[occupied]

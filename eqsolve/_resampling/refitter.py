@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._data.padding import bucket, filled, snug
 from eqsolve._data.reads import SUBJECTS
-from eqsolve._data.sampling import counting_rule
-from eqsolve._data.table import Table, bucket, filled, snug
+from eqsolve._data.sampling import Clustering, counting_rule
+from eqsolve._data.table import Table
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, changed_since_pickled
@@ -88,25 +89,25 @@ class Refitter:
             raise DataError("Resampling needs estimates that solve the equations. Fit again without at=.")
         problem, sampling = estimate.problem, estimate.problem.sampling
         self.plan, self.compiler = replace(problem.plan, derived=()), problem.compiler
-        self.max_steps, self.current = estimate.options.max_steps, self.compiler.is_current
+        self.max_steps = estimate.options.max_steps
         row_of = np.arange(len(problem.data))
         counts_subjects = problem.table.smoothing is not None or SUBJECTS in problem.table.reads
         # A survey's replicate, or a cluster's, may leave out only some of the subjects of a merged row.
         merges = not (leaves_out and keeps_subjects and counts_subjects)
+        self.table = problem.table
+        if merges and (identical := problem.table.identical_rows(sampling.weights)):
+            row_of, first = identical
+            self.table = problem.table.take(np.resize(first, snug(len(first))))
+        self.current = self.compiler.can_make(self.table.snug(), replace(self.table, nodes=None).snug())
         if not self.current and problem.table.nodes:
             raise DataError(_CHANGED)
         if not self.current:
             # Tracing again would pick up the user's later changes, so keep to the code that made the fit.
-            self.table, row_of = (
-                problem.system.table,
-                problem.by_subject(np.arange(problem.system.table.rows)),
+            self.table = problem.system.table
+            row_of, vars(self)["program"] = (
+                problem.by_subject(np.arange(self.table.rows)),
+                problem.system.program,
             )
-            vars(self)["program"] = problem.system.program
-        elif merges and (identical := problem.table.identical_rows(sampling.weights)):
-            row_of, first = identical
-            self.table = problem.table.take(np.resize(first, snug(len(first))))
-        else:
-            self.table = problem.table
         rows = self.table.rows
         self.units = Units.of(row_of, rows, sampling.counts, strata, clusters)
         self.row_weights, scores = np.ones(rows), np.zeros((rows, len(estimate.theta)))
@@ -117,7 +118,9 @@ class Refitter:
             self.table = self.table.with_array(SUBJECTS, self.counting)
         self.anchor = Anchor.at(estimate.theta, self.plan.free, estimate.bread, estimate.meat, scores)
         if self.units.clustered:
-            totals = sampling.unit_sums(estimate.scores, self.units.of_subject).sums
+            totals = sampling.unit_sums(
+                estimate.scores, Clustering(self.units.of_subject, len(self.units.sizes))
+            ).sums
         else:
             totals = np.zeros((len(self.units.sizes), len(estimate.theta)))
             totals[self.units.of_subject] = estimate.scores * sampling.weights[:, None]
@@ -212,10 +215,10 @@ class Refitter:
         lanes = self.lanes(), self.fragile and self.lanes(with_jacobians=True), starts_roughly
         fast = partial(refit_chunk, program, self.exact[0], *lanes)
         if program.has_steps:
-            fast = partial(settle_chunk, self.exact[0], self.plan.free, lanes[0])
-        found = program.compiled(
-            ("refit", lanes, program.has_steps and tuple(self.plan.free)), fast, workload=program.in_batch
-        )(bucketed(drawn), wanted, self.shared.here())
+            fast = partial(settle_chunk, self.exact[0], self.plan, lanes[0])
+        found = program.compiled(("refit", lanes, tuple(self.plan.free)), fast, workload=program.in_batch)(
+            bucketed(drawn), wanted, self.shared.here()
+        )
         with waiting():
             theta, clean, faded, violations = map(np.array, found)
         # The batch moves only the free parameters, but a resample may leave a bound.

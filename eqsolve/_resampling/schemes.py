@@ -49,6 +49,10 @@ class Resamples:
     estimate: Estimate
     resampling: Resampling
 
+    def __getstate__(self) -> dict[str, object]:
+        """A worker needs only the refitter's arrays, and not the data."""
+        return {"refitter": self.refitter, "draws": self.draws, "scheme": self.scheme}
+
     def chunk_size(self, replicates: int) -> int:
         return self.refitter.chunk_size(replicates)
 

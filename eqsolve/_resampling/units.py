@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from eqsolve._data.frame import first_of_each, group_codes
-from eqsolve._data.table import bucket, filled
+from eqsolve._data.padding import bucket, filled
 from eqsolve._errors import DataError
 from eqsolve._jax.arrays import sum_by
 from eqsolve._types import Array, ArrayT

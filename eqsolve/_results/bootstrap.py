@@ -223,7 +223,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         """That of each unit that is resampled, less the mean of its stratum."""
         estimate = self.fit._estimate
         if (sampling := estimate.problem.sampling).design:
-            return sampling.unit_sums(estimate.scores @ (self.fit._linear.slopes @ estimate.bread).T, None)
+            return sampling.unit_sums(estimate.scores @ (self.fit._linear.slopes @ estimate.bread).T)
         units, influence = self._resamples.refitter.units, self._influence
         totals = sum_by(influence * units.sizes[:, None], units.strata, units.strata.max() + 1)
         means = totals / np.bincount(units.strata, units.sizes)[:, None]

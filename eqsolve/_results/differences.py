@@ -33,8 +33,8 @@ def _spread(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndarray:
     for sign, fit in zip((1, -1), pair, strict=True):
         influence[fit._estimate.problem.kept] += sign * _pulls(fit, labels)
     spread = np.zeros((len(labels),) * 2)
-    for clusters, sign in sampling.clusterings():
-        spread += sign * sampling.unit_sums(influence, clusters).squares
+    for way in sampling.clusterings():
+        spread += way.sign * sampling.unit_sums(influence, way).squares
     return spread
 
 

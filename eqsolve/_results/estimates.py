@@ -23,7 +23,13 @@ from eqsolve._inference.few_units import few_units, is_checked, is_exact
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.jumps import JUMPS, jumps
 from eqsolve._inference.likelihood import TrueLikelihood
-from eqsolve._inference.small_samples import coefficient_count, degrees_of, dependent_units, few_clusters
+from eqsolve._inference.small_samples import (
+    cluster_count,
+    coefficient_count,
+    degrees_of,
+    dependent_units,
+    few_clusters,
+)
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.pickling import Picklable
 from eqsolve._solve.estimate import Estimate
@@ -111,7 +117,7 @@ class Results(Picklable, Tested):
             return Covariance(self._model_covariance())
         if self._options.refits:
             return jackknife_covariance(self._estimate, None)
-        return covariance.sandwich(self._estimate, self._options)
+        return covariance.sandwich_covariance(self._estimate, self._options)
 
     def _model_covariance(self) -> np.ndarray:
         return TrueLikelihood(self._estimate, "The model-based variance").covariance()
@@ -198,9 +204,8 @@ class Results(Picklable, Tested):
             from eqsolve._inference.survey_warnings import models_selection, survey_warning
 
             return survey_warning(design, self.df_resid, models_selection(problem))
-        if not (clusters := problem.sampling.clusters):
+        if (count := cluster_count(self._estimate)) is None:
             return None
-        count = min(int(codes.max()) + 1 for codes in clusters)
         return few_clusters(count, coefficient_count(self._estimate), self._options)
 
     @cached_property
@@ -215,7 +220,9 @@ class Results(Picklable, Tested):
     def _dependent_units(self) -> str | None:
         return None if self._estimate.problem.compiler.is_outdated else dependent_units(self._estimate)
 
-    def _check_clusters(self) -> None:
+    def _check(self) -> None:
+        """What every new fit gets, before its model's own checks."""
+        self._check_errors()
         if message := self._few_clusters:
             warn(message)
 

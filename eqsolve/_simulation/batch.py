@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,35 +13,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
+from eqsolve._data.padding import bucket, snug
 from eqsolve._data.reads import Read
-from eqsolve._data.table import bucket, snug
 from eqsolve._data.variants import gaps_among, looks_at_other_rows, without_refused_gaps
 from eqsolve._equations.compiler import Compiler
-from eqsolve._equations.fingerprint import cache_key
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, EqsolveError, collected_warnings
-from eqsolve._estimators.base import Estimator
-from eqsolve._formulas.parsing import ADDED
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import Workload
-from eqsolve._jax.steps import Smoothing
-from eqsolve._simulation.compiled_fit import CompiledFit, Information, Lanes, Settings
+from eqsolve._simulation.compiled_fit import ChunkFits, CompiledFit, Density, Settings
 from eqsolve._simulation.encoding import Encoder
-from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock, pooled, reveal
-from eqsolve._simulation.rebinding import Rebinder
+from eqsolve._simulation.generators import Compiled, Drawn, Generated, host_lock, pooled
+from eqsolve._simulation.template import COUNTS, Template
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.fitting import bind, estimate
 from eqsolve._solve.matched import are_matched_sets
-from eqsolve._solve.options import FitOptions
-from eqsolve._solve.problem import Problem
-from eqsolve._solve.rebasing import is_nearly_collinear
+from eqsolve._solve.problem import Problem, Tuning
 
-if TYPE_CHECKING:
-    from eqsolve._simulation.surveyed import Surveyed
-
-_COUNTS = f"{ADDED}subjects in the row"
 # Fitting about so many numbers takes as long as compiling.
 SPARE_NUMBERS = 8_000_000
 
@@ -68,142 +56,100 @@ class _Inputs(NamedTuple):
     problems: Sequence[Problem] = ()
 
 
+def batch_for(template: Template, sharing: Sharing, *, resamples: bool, counts_units: bool) -> Batch | str:
+    """The batch that fits the replicates together, or else the reason why each needs a plain fit."""
+    problem, options = template.problem, template.as_pooled
+    sets = problem.small_groups if are_matched_sets(problem.small_groups) and not template.surveyed else ()
+    reasons = {
+        "at= gives the estimates": options.at is not None,
+        "optimizer= runs on the host": options.optimizer is not None,
+        "with_values changes a term that each data set learns anew": problem.compiler.holds_statistics,
+        "what is reported may jump as the parameters move": problem.plan.structure.reported.may_jump,
+        "only a plain fit can tell which matched sets are the units": (
+            sets and (problem.sampling.clusters or not sets[0].is_small.all())
+        ),
+        "cluster_correction= needs clusters": options.cluster_correction
+        and not (sets or problem.sampling.clusters),
+    }
+    if reason := next((text for text, holds in reasons.items() if holds), None):
+        return reason
+    first = template.fit_if_needed()
+    tuning = first.problem.tuning.for_others() if first else Tuning()
+    if problem.system.program.has_steps and (not first or tuning.nodes):
+        return "its steps need a fit of the first replicate, with exact averages, to start from"
+    problem, likelihood = problem.tuned(Tuning(tuning.basis)), None
+    if options.cov_type == "model":
+        try:
+            likelihood = TrueLikelihood(Estimate(problem, template.options, problem.plan.initial), "")
+        except DataError:
+            return "it has no true likelihood for the model-based variance"
+    start = first.theta if first and tuning.arrays else problem.plan.initial
+    reads = tuple(each.read for each in sets)
+    return Batch(template, problem, tuning, start, likelihood, reads, sharing, resamples, counts_units)
+
+
 class Batch:
-    """`pilot` is the estimator bound to the first replicates, pooled. Its fits need `compiles`."""
+    """Fits chunks of replicates with the plan of `problem`, each from `start`. See `batch_for`."""
 
     def __init__(
         self,
-        estimator: Estimator,
-        generator: Compiled | OnHost,
-        pilot: list[Generated],
+        template: Template,
+        problem: Problem,
+        tuning: Tuning,
+        start: np.ndarray,
+        likelihood: TrueLikelihood | None,
+        matched_sets: tuple[Read, ...],
         sharing: Sharing,
-        *,
         resamples: bool,
         counts_units: bool,
     ) -> None:
-        self.estimator, self.generator = estimator, generator
-        self.options = options = estimator._options({})
-        self.counts_units = counts_units
-        parts: list[Mapping[str, ArrayLike]] = [reveal(each, estimator._sees_masked_values) for each in pilot]
-        as_given = Data.copy_of(parts[0])
-        if options.survey is not None:
-            from eqsolve._simulation import surveyed
-
-            options, parts = surveyed.as_weighted(estimator, options, parts)
-        first, everyone = Data.copy_of(parts[0]), pooled(parts)
-        options = replace(options, missing=estimator._missing(everyone, options.missing))
-        self.splits = estimator._whole_split(everyone) is not None
-        if self.splits:
-            first, everyone = self._split(first)[0], self._split(everyone)[0]
-            options = replace(options, freq_weights=_COUNTS)
-        self.length, self.pilot = len(first), bind(estimator, everyone, options)
-        self.bind = Rebinder(estimator, self.options, self.pilot, as_given)
-        self.surveyed: Surveyed | None = None
-        if self.options.survey is not None:
-            self.surveyed = surveyed.Surveyed.of(estimator, self.options, self.pilot, parts)
-        self._covariance = FitOptions(
-            cov_type=options.cov_type, cluster_correction=options.cluster_correction, use_t=options.uses_t
-        )
-        self.compiles = (
-            options.at is None and options.optimizer is None and not self.pilot.compiler.holds_statistics
-        )
-        sets = self._matched_sets()
-        self.compiles &= sets is not None and not self.pilot.plan.structure.reported.may_jump
-        if not self.compiles:
-            return
-        self.initial = self.pilot.plan.initial
-        self.smoothing: Smoothing | None = None
-        self.nodes = self._follow_a_plain_fit(parts[0])
-        if self.pilot.system.program.has_steps and (self.smoothing is None or self.nodes):
-            self.compiles = False
-            return
-        self._likelihood: tuple[Compiler, TrueLikelihood] | None = None
-        if options.cov_type == "model":
-            self._likelihood = self._true_likelihood()
-            self.compiles = self._likelihood is not None
-        reads = [*self.pilot.compiler.reads, *(self._likelihood[0].reads if self._likelihood else ())]
-        self.encoder = Encoder.learn(self.pilot, options, tuple(dict.fromkeys(reads)), sets or ())
+        self.template, self.problem, self.tuning, self._start = template, problem, tuning, start
+        structure, options = problem.plan.structure, template.as_pooled
+        self._density: tuple[TrueLikelihood, Compiler] | None = None
+        if likelihood and structure.density:
+            self._density = (
+                likelihood,
+                Compiler(replace(structure, blocks=(structure.density,)), problem.sources),
+            )
+        reads = [*self.reads, *(self._density[1].reads if self._density else ())]
+        self.encoder = Encoder.learn(problem, options, tuple(dict.fromkeys(reads)), matched_sets)
         self.rows = self._rows(sharing)
-        self._on_device = (
-            self._encoding_on_device(parts[0])
-            if isinstance(generator, Compiled) and not self.splits
-            else None
-        )
+        can_trace = isinstance(template.generator, Compiled) and not template.splits
+        self._on_device = self._encoding_on_device(template.example) if can_trace else None
         # Otherwise each replicate that is resampled gets a problem of its own, as in a plain fit.
-        is_special = self.splits or self.encoder.is_stateful or self.encoder.shelves or self.smoothing
-        is_plain = not (is_special or sets) and self.program().row_floats < self.rows
-        self.in_full = resamples and is_plain
-        # A plain fit refuses that, with the reason.
-        self.compiles &= bool(self.encoder.clusters) or not options.cluster_correction
-
-    def _matched_sets(self) -> tuple[Read, ...] | None:
-        """The small strata that are the clusters, or None if it takes a plain fit to find them."""
-        groups = self.pilot.small_groups
-        if self.surveyed or not are_matched_sets(groups):
-            return ()
-        return (groups[0].read,) if groups[0].is_small.all() and not self.pilot.sampling.clusters else None
-
-    def _split(self, data: Data) -> tuple[Data, np.ndarray]:
-        """The rows by outcome, with their counts as a column, and the row that each came from."""
-        split = self.estimator._whole_split(data)
-        assert split is not None
-        counts = split.counts * (
-            np.asarray(split.data[str(self.options.freq_weights)], float) if self.options.freq_weights else 1
+        is_special = (
+            template.splits or self.encoder.is_stateful or structure.unit or tuning.arrays or matched_sets
         )
-        return split.data.with_columns({_COUNTS: counts}), split.rows
-
-    def _follow_a_plain_fit(self, example: Mapping[str, ArrayLike]) -> int | None:
-        """Take any basis that a plain fit of the first replicate needs, and give its interpolation.
-
-        With steps, every replicate also starts from that fit.
-        """
-        table, plan = self.pilot.table, self.pilot.plan
-        values = [
-            a.reshape(table.rows, -1)
-            for r, a in zip(table.reads, table.arrays, strict=True)
-            if r.kind == "value"
-        ]
-        is_needed = self.pilot.system.program.has_steps or self.pilot.compiler.node_counts(self.pilot.sources)
-        if not is_needed and not is_nearly_collinear(np.hstack([np.ones((table.rows, 1)), *values])):
-            return None
-        with collected_warnings(), suppress(EqsolveError):
-            found = estimate(self.estimator, Data.copy_of(example), self.options)
-            problem = found.problem
-            if problem.plan.structure.natural.labels == plan.structure.natural.labels:
-                self.pilot = self.pilot.in_basis(problem.plan.basis) if problem.plan.basis else self.pilot
-                self.initial = self.pilot.plan.initial
-                if smoothing := problem.table.smoothing:
-                    self.initial, self.smoothing = found.theta, smoothing._replace(widening=np.ones(()))
-            return problem.table.nodes
-        return None
-
-    def _true_likelihood(self) -> tuple[Compiler, TrueLikelihood] | None:
-        """None if there is none, which every plain fit will then report."""
-        structure = self.pilot.plan.structure
-        try:
-            likelihood = TrueLikelihood(Estimate(self.pilot, self.options, self.pilot.plan.initial), "")
-        except DataError:
-            return None
-        assert structure.density
-        return Compiler(replace(structure, blocks=(structure.density,)), self.pilot.sources), likelihood
+        self.settings = Settings(
+            template.estimator._sees_masked_values,
+            self._on_device,
+            options.cov_type,
+            options.cluster_correction,
+            options.uses_t,
+            in_full=resamples and not is_special and self.program().row_floats < self.rows,
+            by_row=template.surveyed is not None,
+            counts_units=counts_units,
+        )
+        views = [each.digest(structure.size) for each in (structure.reported, *structure.counted)]
+        self._key = ("simulate", self.encoder.key, *views, tuple(problem.plan.stages), self.settings)
 
     def _rows(self, sharing: Sharing) -> int:
-        shared = bucket(self.length * sharing.larger // sharing.n)
-        spare = (shared - self.length) * sharing.replicates * self.program(shared).row_floats
-        return shared if spare <= SPARE_NUMBERS else bucket(self.length)
+        shared = bucket(self.template.length * sharing.larger // sharing.n)
+        spare = (shared - self.template.length) * sharing.replicates * self.program(shared).row_floats
+        return shared if spare <= SPARE_NUMBERS else bucket(self.template.length)
 
     def _encoding_on_device(self, example: Mapping[str, ArrayLike]) -> str | None:
         """The digest of the derived columns' trace, if they have one that agrees with their host versions."""
-        data, kept = Data.copy_of(example), np.arange(self.length)
-        if self.encoder.drops_gaps or self.surveyed:
-            kept = kept[self.pilot.kept[: self.length]]
+        data, kept = Data.copy_of(example), np.arange(self.template.length)
+        if self.encoder.drops_gaps or self.template.surveyed:
+            kept = kept[self.problem.kept[: self.template.length]]
         if any(looks_at_other_rows(column, data.take(kept)) for column in self.encoder.columns if column):
             return None
         try:
             padded = _padding(self.rows, 0)(example)
-            traced = Recording(self.encoder.on_device, padded, self.length)
+            traced = Recording(self.encoder.on_device, padded, self.template.length)
             computed = self.program().compiled(("encode", traced.digest), traced.__call__)(
-                padded, self.length
+                padded, self.template.length
             )
             expected = self.encoder.on_host(data.take(kept), self._own_problems([data]))
         except Exception:  # any formula code that JAX cannot trace
@@ -222,94 +168,73 @@ class Batch:
         if not self.encoder.is_stateful:
             return []
         with collected_warnings():
-            problems = list(map(self.bind, parts))
-        if not all(map(self.is_like_pilot, problems)):
+            problems = list(map(self.template.bind, parts))
+        if not all(map(self.template.is_like, problems)):
             raise DataError("A data set has other parameters than the pilot.")
         return problems
 
-    def is_like_pilot(self, problem: Problem) -> bool:
-        own, pilot = problem.plan, self.pilot.plan
-        return (own.structure.natural.labels, own.structure.size, list(map(type, own.derived))) == (
-            pilot.structure.natural.labels,
-            pilot.structure.size,
-            list(map(type, pilot.derived)),
-        )
-
     @property
     def reads(self) -> tuple[Read, ...]:
-        return self.pilot.compiler.reads
+        return self.problem.compiler.reads
 
     def program(self, rows: int | None = None, nodes: int | None = None) -> Program:
-        return self.pilot.compiler.program(
+        return self.problem.compiler.program(
             replace(self.encoder.table(self.reads, rows or self.rows), nodes=nodes)
         )
 
-    def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> Lanes[np.ndarray] | None:
+    def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> ChunkFits | None:
         """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
-        if not self.surveyed:
+        if not self.template.surveyed:
             inputs = self._inputs(drawn, lanes, None)
             return inputs and self._solved(inputs, stand_in)
         with host_lock:
-            samples = [self.surveyed.sampled(self.columns(drawn, at)) for at in range(lanes)]
+            samples = [
+                self.template.surveyed.sampled(self.template.columns(drawn, at)) for at in range(lanes)
+            ]
         inputs = self._inputs(drawn, lanes, [each.weights for each in samples])
-        return inputs and self.surveyed.finished(self._solved(inputs, stand_in), samples, inputs.origins)
+        return inputs and self.template.surveyed.finished(
+            self._solved(inputs, stand_in), samples, inputs.origins
+        )
 
     def _inputs(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
         if self._on_device:
             return self._as_drawn(drawn, lanes, weights)
-        # Formulas and pandas change the warning filters, on which another chunk's checks may be counting.
+        # The user's columns need not be safe in threads.
         with host_lock:
             return self._from_host(drawn, lanes, weights)
 
-    def columns(self, drawn: Drawn, lane: int) -> dict[str, ArrayLike]:
-        """One data set, as the estimator sees it."""
-        return reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values)
-
-    def _solved(self, inputs: _Inputs, stand_in: int) -> Lanes[np.ndarray]:
-        plan, information = self.pilot.plan, None
-        program, exact = self.program(inputs.rows, self.nodes), self.program(inputs.rows)
-        if self._likelihood:
-            compiler, likelihood = self._likelihood
-            density = compiler.program(self.encoder.table(compiler.reads, inputs.rows))
-            information = Information(
-                density, compiler.reads, np.array(likelihood.free), likelihood.informative
+    def _solved(self, inputs: _Inputs, stand_in: int) -> ChunkFits:
+        plan, density = self.problem.plan, None
+        program, exact = self.program(inputs.rows, self.tuning.nodes), self.program(inputs.rows)
+        if self._density:
+            likelihood, compiler = self._density
+            density = Density(
+                likelihood, compiler.program(self.encoder.table(compiler.reads, inputs.rows)), compiler.reads
             )
-        settings = Settings(
-            self.estimator._sees_masked_values,
-            self._on_device,
-            self._covariance,
-            self.in_full,
-            self.surveyed is not None,
-            self.counts_units,
+        fit = CompiledFit(
+            program, exact, self.reads, density, plan, self.encoder, self.template.options, self.settings
         )
-        key = ("simulate", self._key, tuple(plan.stages), settings, information and information.program)
-        fit = CompiledFit(program, exact, self.reads, information, plan, self.encoder, settings)
-        found = program.compiled(key, fit.chunk, workload=program.in_batch)(
-            inputs.values, inputs.lengths, self.initial, self.smoothing, stand_in
-        )
+        found = program.compiled(
+            (self._key, density and density.program), fit.chunk, workload=program.in_batch
+        )(inputs.values, inputs.lengths, self._start, self.tuning.arrays, stand_in)
         return jax.tree.map(np.array, found)._replace(problems=inputs.problems)
-
-    @functools.cached_property
-    def _key(self) -> object:
-        structure = self.pilot.plan.structure
-        return cache_key((replace(self.encoder, columns=()), structure.reported.function, structure.counted))
 
     def _as_drawn(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs:
         """A survey's `weights` join each data set as a column."""
         if weights:
             drawn = {**cast(Generated, drawn), str(self.encoder.weights): np.stack(weights)}
-        padded = drawn if self.rows == self.length else _padding(self.rows, 1)(drawn)
-        return _Inputs(padded, np.full(lanes, self.length), self.rows)
+        padded = drawn if self.rows == self.template.length else _padding(self.rows, 1)(drawn)
+        return _Inputs(padded, np.full(lanes, self.template.length), self.rows)
 
     def _from_host(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
-        parts, own_rows = [self.columns(drawn, lane) for lane in range(lanes)], None
+        parts, own_rows = [self.template.columns(drawn, lane) for lane in range(lanes)], None
         for part, each in zip(parts, weights, strict=True) if weights else ():
             part[str(self.encoder.weights)] = each
         lengths = np.array([np.shape(next(iter(part.values())))[0] for part in parts])
         try:
             data = pooled(parts)
-            if self.splits:
-                data, origins = self._split(data)
+            if self.template.splits:
+                data, origins = self.template.split(data)
                 lane, starts = np.repeat(np.arange(lanes), lengths)[origins], np.cumsum(lengths) - lengths
                 lengths = np.bincount(lane)
                 own_rows = np.split(origins - starts[lane], np.cumsum(lengths)[:-1])
@@ -325,8 +250,8 @@ class Batch:
 
     def _on_host(self, data: Data, own: list[Problem]) -> list[np.ndarray]:
         """With NaN in the rows that count nobody, are outside a domain, or are dropped for their gaps."""
-        kept = np.asarray(data[_COUNTS]) > 0 if self.splits else np.ones(len(data), bool)
-        if self.surveyed:
+        kept = np.asarray(data[COUNTS]) > 0 if self.template.splits else np.ones(len(data), bool)
+        if self.template.surveyed:
             kept &= np.asarray(data[self.encoder.weights]) > 0
 
         def encoded(kept: np.ndarray) -> list[np.ndarray]:

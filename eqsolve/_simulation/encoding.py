@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,9 @@ from eqsolve._data.columns import Categories, Cells, Column
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._data.layout import Shelf, Shelves, placed, units_by_width, widths_for
 from eqsolve._data.reads import Derived, Read, Source, variant
-from eqsolve._data.risk_sets import slots_of, without_rounding
-from eqsolve._data.sampling import cluster_ways, counting_rule
-from eqsolve._data.sources import Sources
-from eqsolve._data.table import Table, with_stand_ins
+from eqsolve._data.sampling import Sampling, are_fractional, are_invalid, cluster_ways
+from eqsolve._data.sources import Sources, with_stand_ins
+from eqsolve._data.table import Table
 from eqsolve._data.variants import spread
 from eqsolve._equations.discovery import Entry, entry_in
 from eqsolve._jax.arrays import by_row
@@ -110,6 +109,18 @@ class Encoder:
         arrays = tuple(np.empty((rows, *each.shape), each.dtype) for each in self.chosen(self.entries, reads))
         return Table(reads, arrays, self.sizes(reads, rows), rows, shelves=self.shelves)
 
+    def sampling(self, data: Any) -> Sampling:
+        """That of an `Encoded` replicate."""
+        return Sampling(
+            data.counts, data.weights, data.clusters, most_clusters=tuple(map(self.groups, self.clusters))
+        )
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for encoders that code alike."""
+        cells = [(read, each._levels, each._occupied.tolist()) for read, each in self.cells.items()]
+        return repr(replace(self, columns=(), cells={})) + repr(cells)
+
     def sizes(self, reads: tuple[Read, ...], rows: int) -> dict[Read, int]:
         return {
             read: self.groups(read) if read in self.cells else rows
@@ -182,57 +193,66 @@ class Encoder:
                 for source, each in values.items()
             }
         counts, weights = jnp.where(live, counts, 0.0), jnp.where(live, weights, 1.0)
-        irregular |= ((counts < 0) | (counts % 1 != 0) | (weights < 0)).any()
+        found = _TracedSources(self, values, live, Sampling(cast(Any, counts), cast(Any, weights)), stand_in)
+        found.refuse(irregular | (are_invalid(counts) | are_fractional(counts) | are_invalid(weights)).any())
         for source, each in values.items():
-            irregular |= (~jnp.isfinite(each) if source in complete else jnp.isinf(each)).any()
-        codes = {}
-        for read, cells in self.cells.items():
-            found = cells.traced({str(at): values[source] for at, source in enumerate(read.sources)})
-            irregular |= ~jnp.isfinite(found).all()
-            codes[read] = jnp.where(jnp.isfinite(found), found, 0).astype(jnp.int32)
+            found.refuse(~jnp.isfinite(each) if source in complete else jnp.isinf(each))
         arrays = []
-        for read, (_, dtype, _) in zip(self.reads, self.entries, strict=True):
-            each = values[read.sources[0]] if read.sources else weights
-            if read.kind == "cell":
-                arrays.append(codes[read])
-            elif read.kind == "subjects":
-                arrays.append(counting_rule(weights, jnp))
-            elif read.kind in ("exit", "entry"):
-                found, are_valid = _slots(read, values, codes)
-                arrays.append(found)
-                irregular |= ~are_valid
-            elif read.kind == "layout":
-                layout, heads, fits = placed(each, live, self.shelves, jnp)
-                arrays.append(layout)
-                for shared in (counts, weights, *(codes[way] for way in self.clusters)):
-                    fits &= (~live | (shared == shared[heads])).all()
-                irregular |= ~fits
-                counts *= heads == jnp.arange(rows)
-            elif read.kind == "observed":
-                arrays.append(1.0 - _any_in_row(jnp.isnan(each)))
-            else:
-                each = each if read.sources[0] in complete else with_stand_ins(each, stand_in, jnp)
-                irregular |= (each % 1 != 0).any() if dtype.kind == "i" else False
-                arrays.append(each.astype(dtype))
-        return Encoded(
-            tuple(arrays), counts, weights, tuple(codes[read] for read in self.clusters), irregular
-        )
+        for read, entry in zip(self.reads, self.entries, strict=True):
+            arrays.append((array := found.array(read)).astype(entry.dtype))
+            if read.kind == "value" and entry.dtype.kind == "i":
+                found.refuse(are_fractional(array))
+        clusters = tuple(found.groups(read)[0] for read in self.clusters)
+        return Encoded(tuple(arrays), counts * found.is_first_record, weights, clusters, found.irregular)
+
+
+class _TracedSources(Sources):
+    """One replicate's columns under `vmap`. Whatever a plain fit would refuse makes it `irregular`."""
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        values: Mapping[Source, jax.Array],
+        live: jax.Array,
+        sampling: Sampling,
+        stand_in: jax.Array,
+    ) -> None:
+        self._encoder, self._values, self._live, self._stand_in = encoder, values, live, stand_in
+        self.sampling, self.irregular = sampling, jnp.array(False)
+        self.is_first_record: Any = True
+
+    def refuse(self, rows: Any, fail: Callable[[], None] | None = None) -> None:
+        self.irregular |= rows.any()
+
+    def numbers(self, source: Source) -> Any:
+        return self._values[source]
+
+    def gaps(self, source: Source) -> Any:
+        return _any_in_row(jnp.isnan(self._values[source]))
+
+    def filled(self, source: Source) -> Any:
+        is_gappy = self._encoder.gappy[self._encoder.sources.index(source)]
+        return with_stand_ins(self._values[source], self._stand_in, jnp) if is_gappy else self._values[source]
+
+    def groups(self, read: Read) -> tuple[Any, int]:
+        cells = self._encoder.cells[read]
+        codes = cells.traced({str(at): self._values[source] for at, source in enumerate(read.sources)})
+        self.refuse(~jnp.isfinite(codes))
+        return jnp.where(jnp.isfinite(codes), codes, 0).astype(jnp.int32), self._encoder.groups(read)
+
+    def layout(self, unit: Source) -> Any:
+        assert self.sampling
+        layout, heads, fits = placed(self._values[unit], self._live, self._encoder.shelves, jnp)
+        self.refuse(~fits)
+        clusters = [self.groups(read)[0] for read in self._encoder.clusters]
+        for shared in self.sampling.counts, self.sampling.weights, *clusters:
+            self.refuse(self._live & (shared != shared[heads]))
+        self.is_first_record = heads == jnp.arange(len(heads))
+        return layout
 
 
 def _any_in_row(flags: jax.Array) -> jax.Array:
     return flags.reshape(len(flags), -1).any(axis=1)
-
-
-def _slots(
-    read: Read, values: Mapping[Source, jax.Array], codes: Mapping[Read, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """The array for an "exit" or an "entry", and whether the times are valid."""
-    timed = 1 + (read.kind == "entry")
-    *entries, times = without_rounding([values[source] for source in read.sources[:timed]], jnp)
-    found = slots_of(times, next(iter(entries), None), codes.get(Read("cell", read.sources[timed:])), jnp)
-    if found.entries is None:
-        return found.exits, ~jnp.isnan(times).any()
-    return found.entries, (entries[0] < times).all()
 
 
 def _shelves(pilot: Problem) -> Shelves:

@@ -23,13 +23,13 @@ class Rebinder:
 
     def __init__(self, estimator: Estimator, options: FitOptions, pilot: Problem, example: Data) -> None:
         self._estimator, self._options, self._example = estimator, options, example
-        self._plan = (pilot.original or pilot).plan
+        self._plan, self._compiler = pilot.plan, pilot.compiler
 
     def __call__(self, data: Data) -> Problem:
         with host_lock:
             if self._is_faithful:
                 try:
-                    return bind(self._estimator, data, self._options, self._relearnt)
+                    return bind(self._estimator, data, self._options, self._relearnt, self._compiler)
                 except (NotImplementedError, EqsolveError):
                     pass
             return bind(self._estimator, data, self._options)

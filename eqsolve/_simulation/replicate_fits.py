@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,10 +38,11 @@ from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import NOT_STUDENTIZED
 from eqsolve._results.bootstrapping import resample
 from eqsolve._results.fit import Fit
-from eqsolve._simulation.adoption import Deferred, UnlikePilot, bound_anew, from_arrays
-from eqsolve._simulation.batch import Batch, Sharing
-from eqsolve._simulation.compiled_fit import Lanes
+from eqsolve._simulation.batch import Batch, Sharing, batch_for
+from eqsolve._simulation.compiled_fit import ChunkFits
+from eqsolve._simulation.estimates import BatchedEstimate, UnlikeTemplate, from_arrays
 from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock
+from eqsolve._simulation.template import Template
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import Domain
@@ -109,42 +110,40 @@ class ReplicateFits:
         self.resamples = bool(nested) or options.refits
         if nested and nested.interval == "studentized" and options.survey is not None:
             raise DataError(NOT_STUDENTIZED)
-        self.batch = Batch(
-            estimator,
-            generator,
-            pilot,
-            sharing,
-            resamples=self.resamples,
-            counts_units=review and is_checked(options),
+        self.template, self.counts_units = (
+            Template(estimator, generator, pilot),
+            review and is_checked(options),
         )
-        self.pilot = self.batch.pilot
+        self.pilot = self.template.problem
         self.labels = self.pilot.plan.structure.reported.labels
         # What every plain fit would warn of, whatever its data.
-        self.cautions = self.batch.pilot.cautions
+        self.cautions = self.pilot.cautions
+        decision = batch_for(self.template, sharing, resamples=self.resamples, counts_units=self.counts_units)
+        self.batch = decision if isinstance(decision, Batch) else None
+        self.why_unbatched = decision if isinstance(decision, str) else None
 
     @property
     def gaps(self) -> tuple[bool, ...] | None:
         """Which of the columns that the compiled fits read have gaps."""
-        return self.batch.encoder.gappy if self.batch.compiles else None
+        return self.batch.encoder.gappy if self.batch else None
 
     def witness(self) -> Witness:
-        pilot = self.batch.pilot
-        structure, start = pilot.plan.original or pilot.plan.structure, pilot.plan.start
-        report = Recording(structure.reported.function, start).portable_digest
-        arrays = [*pilot.table.arrays, start, np.array([*pilot.plan.fixed.values()])]
-        return Witness([(pilot.original or pilot).compiler.portable_digest, report], digest(arrays))
+        plan = self.pilot.plan
+        report = Recording(plan.structure.reported.function, plan.start).portable_digest
+        arrays = [*self.pilot.table.arrays, plan.start, np.array([*plan.fixed.values()])]
+        return Witness([self.pilot.compiler.portable_digest, report], digest(arrays))
 
     def vet(self, drawn: Drawn, lanes: int) -> None:
         """Raise now for faults of the function itself, which would make every replicate quietly wrong."""
         batch, suspect = self.batch, [0]
-        if batch.compiles:
+        if batch:
             program, has_gaps = batch.program(), any(batch.encoder.gappy)
             holds_equations = any(
                 b.kind is Kind.EQUATIONS and b.span.start <= at < b.span.stop
                 for b in program.blocks
-                for at in batch.pilot.plan.fixed
+                for at in self.pilot.plan.fixed
             )
-            suspect = [0] if program.may_jump or holds_equations or batch.encoder.shelves else []
+            suspect = [0] if program.may_jump or holds_equations or self.pilot.plan.structure.unit else []
             if (has_gaps or program.uses_total) and (found := batch.fit(drawn, lanes)):
                 suspect += np.flatnonzero(found.grows_with_sample & found.clean)[:1].tolist()
                 trials = [partial(batch.fit, drawn, lanes, choice) for choice in (1, 2) if has_gaps]
@@ -154,8 +153,8 @@ class ReplicateFits:
                         found.values[:, :2], other.values[:, :2], rtol=1e-9, atol=0, equal_nan=True
                     )
                     suspect += np.flatnonzero(~same.all(axis=(1, 2)))[:1].tolist()
-        pairs = zip(batch.pilot.system.program.traced, batch.pilot.system.program.blocks, strict=True)
-        if batch.pilot.small_groups or any(each.has_pairs and not block.is_built_in for each, block in pairs):
+        pairs = zip(self.pilot.system.program.traced, self.pilot.system.program.blocks, strict=True)
+        if self.pilot.small_groups or any(each.has_pairs and not block.is_built_in for each, block in pairs):
             suspect.append(0)
         for lane in dict.fromkeys(suspect):
             with host_lock, collected_warnings():
@@ -175,14 +174,14 @@ class ReplicateFits:
         sources, redo = np.zeros((lanes, 1 + len(STATISTICS), len(self.labels))), np.ones(lanes, bool)
         outcomes = _Outcomes(values, np.full(lanes, None), np.full(lanes, None), sources)
         seeds = [(seed, replicate, 1) for replicate in replicates.tolist()]
-        if self.batch.compiles and (found := self.batch.fit(drawn, lanes)):
-            self._take(found, outcomes)
+        if self.batch and (found := self.batch.fit(drawn, lanes)):
+            self._take(self.batch, found, outcomes)
             redo = found.irregular | (~found.clean & ~outcomes.causes.astype(bool))
             solved = np.flatnonzero(wanted & ~redo & ~outcomes.causes.astype(bool)).tolist()
             for lane in solved if self.reviews or self.borrows or self.resamples else ():
                 try:
-                    self._finish(drawn, found, lane, seeds[lane], outcomes)
-                except UnlikePilot:
+                    self._finish(self.batch, drawn, found, lane, seeds[lane], outcomes)
+                except UnlikeTemplate:
                     redo[lane] = True
             for lane in np.flatnonzero(found.has_few_units).tolist():
                 outcomes.warn(lane, [FEW_UNITS])
@@ -192,65 +191,59 @@ class ReplicateFits:
         chunk = {"values": values, "cause": outcomes.causes, "warning": outcomes.cautions}
         return chunk | {"source": sources} if self.borrows else chunk
 
-    def _take(self, found: Lanes[np.ndarray], outcomes: _Outcomes) -> None:
+    def _take(self, batch: Batch, found: ChunkFits, outcomes: _Outcomes) -> None:
         outcomes.values[:, : len(STATISTICS)] = found.values
         for messages, fatal in (outcomes.causes, True), (outcomes.cautions, False):
-            messages[:] = first_messages(self.batch.program(), found.violations, fatal=fatal)
+            messages[:] = first_messages(batch.program(), found.violations, fatal=fatal)
         for lane, caution in enumerate(() if found.cautions is None else found.cautions):
             outcomes.warn(lane, [caution] if caution else [])
-        if found.units is None:
+        _, coefficients, clusters = found.sizes
+        if clusters is None:
             return
         for lane in np.flatnonzero(found.clean).tolist():
-            if (
-                found.covariance is not None
-                and found.slopes is not None
-                and self.options.cov_type != "jackknife"
-            ):
+            if found.covariance is not None and self.options.cov_type != "jackknife":
                 with collected_warnings() as messages_of_lane:
                     covariance = Covariance(found.covariance[lane]).without_negative_variances()
                 outcomes.values[lane, 1] = covariance.errors_of(found.slopes[lane])
                 outcomes.warn(lane, messages_of_lane)
-            few = few_clusters(int(found.units[lane]), int(found.coefficients[lane]), self.options)
+            few = few_clusters(int(clusters[lane]), int(coefficients[lane]), self.options)
             outcomes.warn(lane, [few] if few else [])
 
     def _data(self, drawn: Drawn, lane: int) -> Data:
-        return Data.copy_of(self.batch.columns(drawn, lane))
-
-    def _fit_of(self, result: Estimate) -> Fit:
-        return self.estimator.fit_class(self.estimator, result, result.problem.plan.structure.reported)
+        return Data.copy_of(self.template.columns(drawn, lane))
 
     def _finish(
-        self, drawn: Drawn, found: Lanes[np.ndarray], lane: int, seed: tuple[int, ...], outcomes: _Outcomes
+        self,
+        batch: Batch,
+        drawn: Drawn,
+        found: ChunkFits,
+        lane: int,
+        seed: tuple[int, ...],
+        outcomes: _Outcomes,
     ) -> None:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
-        batch = self.batch
-        own = self._deferred(drawn, found, lane, rebuilt=False)
+        solved = partial(BatchedEstimate, batch, partial(self._data, drawn, lane), found, lane)
+        own: Estimate = solved(rebuilt=False)
         if self.reviews or self.borrows:
             caution, passed = outcomes.cautions[lane], False
-            with suppress(Exception):  # a check that meets the pilot's plan can fail in any way
+            with suppress(Exception):  # a check that meets the template's plan can fail in any way
                 passed = self._passes_review(own, lane, outcomes)
             if not passed:
                 outcomes.causes[lane], outcomes.cautions[lane] = None, caution
-                self._passes_review(own := self._deferred(drawn, found, lane, rebuilt=True), lane, outcomes)
+                self._passes_review(own := solved(rebuilt=True), lane, outcomes)
         if self.resamples and not outcomes.causes[lane]:
-            if batch.in_full:
+            if batch.settings.in_full:
                 with in_turn():
-                    result = from_arrays(batch, self._data(drawn, lane), found, lane)
+                    own = from_arrays(batch, self._data(drawn, lane), found, lane)
             else:
                 with host_lock, collected_warnings():
-                    result = own.made
-            self._resample(self._fit_of(result), lane, seed, outcomes)
+                    own = Estimate(own.problem, own.options, own.theta)
+            self._resample(self.estimator._result(own), lane, seed, outcomes)
 
-    def _deferred(self, drawn: Drawn, found: Lanes[np.ndarray], lane: int, *, rebuilt: bool) -> Deferred:
-        return Deferred(
-            lambda: bound_anew(self.batch, self._data(drawn, lane), found, lane, rebuilt=rebuilt),
-            self.batch.pilot.plan,
+    def _passes_review(self, own: Estimate, lane: int, outcomes: _Outcomes) -> bool:
+        self._guarded(
+            partial(self._by_own_rules, self.estimator._result(own), lane, outcomes), lane, outcomes
         )
-
-    def _passes_review(self, own: Deferred, lane: int, outcomes: _Outcomes) -> bool:
-        view = own.structure.reported
-        fit = self.estimator.fit_class(self.estimator, cast(Estimate, own), view, self.options)
-        self._guarded(partial(self._by_own_rules, fit, lane, outcomes), lane, outcomes)
         return not outcomes.causes[lane]
 
     def _by_own_rules(self, fit: Fit, lane: int, outcomes: _Outcomes) -> None:
@@ -282,12 +275,13 @@ class ReplicateFits:
         fits: list[Fit] = []
 
         def fit_it() -> None:
-            fits.append(fit := self._fit_of(estimate(self.estimator, self._data(drawn, lane), self.options)))
+            fits.append(
+                fit := self.estimator._result(estimate(self.estimator, self._data(drawn, lane), self.options))
+            )
             if fit._view.labels != self.labels:
                 raise DataError("a category is absent, so the parameters differ")
             require_degrees(fit.df_resid)
-            fit._check_errors()
-            fit._check_clusters()
+            fit._check()
             degrees = np.full(len(self.labels), fit.df_resid or np.inf)
             outcomes.values[lane, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
             self._by_own_rules(fit, lane, outcomes)
@@ -295,7 +289,7 @@ class ReplicateFits:
         self._guarded(fit_it, lane, outcomes)
         if self.resamples and not outcomes.causes[lane]:
             self._resample(fits[0], lane, seed, outcomes)
-        if self.batch.counts_units and not outcomes.causes[lane] and fits[0]._few_units:
+        if self.counts_units and not outcomes.causes[lane] and fits[0]._few_units:
             outcomes.warn(lane, [FEW_UNITS])
 
     def _resample(self, fit: Fit, lane: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:

@@ -17,7 +17,7 @@ from eqsolve._formulas.parsing import ADDED
 from eqsolve._inference.hypotheses import require_degrees
 from eqsolve._inference.small_samples import residual_degrees
 from eqsolve._inference.survey_warnings import models_selection, survey_warning
-from eqsolve._simulation.compiled_fit import Lanes
+from eqsolve._simulation.compiled_fit import ChunkFits
 from eqsolve._solve.fitting import Planner, survey_reader
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -98,10 +98,9 @@ class Surveyed:
         return found._replace(design=None) if messages else found
 
     def finished(
-        self, found: Lanes[np.ndarray], samples: Sequence[Sampled], origins: Sequence[np.ndarray] | None
-    ) -> Lanes[np.ndarray]:
+        self, found: ChunkFits, samples: Sequence[Sampled], origins: Sequence[np.ndarray] | None
+    ) -> ChunkFits:
         """With each design's errors and degrees of freedom. `origins` has the rows before any split."""
-        assert found.pulls is not None and found.in_use is not None
         cautions = np.full(len(samples), None)
         for lane, (whole, _) in enumerate(samples):
             found.irregular[lane] |= whole is None
@@ -111,10 +110,10 @@ class Surveyed:
             design = whole.take(rows if origins is None else origins[lane][rows])
             df = None
             if self.options.uses_t:
-                df = residual_degrees(design.degrees, int(found.coefficients[lane]))
+                df = residual_degrees(design.degrees, int(found.sizes.coefficients[lane]))
             try:
                 require_degrees(df)
-                deviations, copies = design.deviations(found.pulls[lane, rows])
+                deviations, copies = design.deviations(found.influence[lane, rows])
             except DataError:
                 found.irregular[lane] = True
                 continue

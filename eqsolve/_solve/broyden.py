@@ -17,7 +17,6 @@ from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Residual
 from eqsolve._jax.arrays import by_row, packed, unpacked
 from eqsolve._jax.elimination import invert
-from eqsolve._jax.hoisting import hoisted
 from eqsolve._jax.precision import in_float32
 from eqsolve._solve.newton import error_scale
 from eqsolve._types import Array, Arrays, ArrayT
@@ -142,12 +141,10 @@ def _advanced(
 ) -> _Lanes:
     """The group once all but `may_leave` have ended."""
 
-    def evaluate(z: jax.Array) -> Residual[jax.Array]:
+    def residual_at(z: jax.Array) -> Residual[jax.Array]:
         theta = anchor.theta + z @ anchor.basis.T
         residual, violations = jax.vmap(lambda t, w: program.residual(t, arrays, w, len(z)))(theta, weights)
         return Residual(residual @ anchor.precondition.T, violations > 0)
-
-    residual_at = hoisted(evaluate, group.z)
 
     def advance(old: _Lanes, residual: jax.Array, violations: jax.Array) -> _Lanes:
         steps, z, step, before, inverse, _, _, going = old

@@ -18,7 +18,6 @@ from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Sums, restricted
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import eliminate, invert
-from eqsolve._jax.hoisting import hoisted
 from eqsolve._solve.newton import error_scale
 from eqsolve._types import Arrays, ArrayT
 
@@ -47,7 +46,7 @@ class Solved(NamedTuple, Generic[ArrayT]):
     theta: ArrayT
     clean: ArrayT
     violations: ArrayT
-    sums: Sums[ArrayT]
+    sums: Sums[ArrayT] | None
 
 
 class _Direction(NamedTuple):
@@ -82,7 +81,7 @@ def solve_stages(
 
         if stage.free:
             end = _newton(
-                hoisted(evaluate, theta[free]),
+                evaluate,
                 theta[free],
                 len(program.conditions),
                 stage.maximises,

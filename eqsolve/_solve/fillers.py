@@ -8,7 +8,8 @@ import numpy as np
 
 from eqsolve._data.frame import describe_rows
 from eqsolve._data.layout import Layout
-from eqsolve._data.table import Table, with_stand_ins
+from eqsolve._data.sources import with_stand_ins
+from eqsolve._data.table import Table
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.sums import Outline
 from eqsolve._errors import StandInError

@@ -15,19 +15,21 @@ from eqsolve._data.frame import Data
 from eqsolve._data.splitting import Split
 from eqsolve._data.survey_reading import SurveyReader
 from eqsolve._equations import interpolation
+from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan, Stage
-from eqsolve._equations.sums import embedded
+from eqsolve._equations.sums import among_all
 from eqsolve._errors import DataError, EqsolveError, listing, warn
 from eqsolve._jax.functions import begin_fit
 from eqsolve._solve import linear, totals
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.newton import Status, error_scale
-from eqsolve._solve.options import DEFAULT_MAX_STEPS, Domain, FitOptions
+from eqsolve._solve.newton import Status
+from eqsolve._solve.options import Domain, FitOptions
 from eqsolve._solve.problem import Problem, prepare
 from eqsolve._solve.rebasing import needs_basis, rebased
-from eqsolve._solve.smoothing import solve_smoothed
-from eqsolve._solve.stages import Solution, solve, solve_in_one_call
+from eqsolve._solve.root import is_negligible
+from eqsolve._solve.solvers import solve_alone
+from eqsolve._solve.stages import Solution, solve
 
 
 class Planner(Protocol):
@@ -54,9 +56,13 @@ def survey_reader(estimator: Planner, data: Data, options: FitOptions) -> Survey
 
 
 def bind(
-    estimator: Planner, data: Data, options: FitOptions, planning: Callable[[Data], Plan] | None = None
+    estimator: Planner,
+    data: Data,
+    options: FitOptions,
+    planning: Callable[[Data], Plan] | None = None,
+    known: Compiler | None = None,
 ) -> Problem:
-    """`planning` may stand in for the estimator's own."""
+    """`planning` may stand in for the estimator's own, and a `known` compiler for a new trace."""
     survey = None if options.survey is None else survey_reader(estimator, data, options)
     return prepare(
         lambda rows: (planning or estimator._whole_plan)(rows.holding(options.fixed)).fixing(
@@ -70,6 +76,7 @@ def bind(
         survey=survey,
         missing=estimator._missing(data, options.missing),
         handles_gaps=estimator._handles_gaps,
+        known=known,
     )
 
 
@@ -103,7 +110,7 @@ def _solved(problem: Problem, options: FitOptions) -> Estimate:
     ):
         return Estimate(problem, options, solution.theta)
     return Estimate(
-        problem, options, solution.theta, embedded(solution.outcome.sums, problem.plan.free, program.size)
+        problem, options, solution.theta, among_all(solution.outcome.sums, problem.plan.free, program.size)
     )
 
 
@@ -155,16 +162,16 @@ def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitO
 
     while True:
         plan = replace(problem.plan, fixed={**problem.plan.fixed, **known}) if known else problem.plan
-        by_default = options.optimizer is None and options.max_steps == DEFAULT_MAX_STEPS
         careful = partial(
             solve, optimizer=options.optimizer, max_steps=options.max_steps, needs_basis=is_mended_by_basis
         )
-        if problem.system.program.has_steps and not known:
-            solution, smoothing = solve_smoothed(problem.system, plan, careful)
-            problem = problem.smoothed(smoothing)
-        else:
-            quick = solve_in_one_call(problem.system, plan) if by_default else None
-            solution = quick or careful(problem.system, plan)
+        # Given values keep the system that the root had.
+        solution, system = (
+            (careful(problem.system, plan), problem.system)
+            if known
+            else solve_alone(problem.system, plan, careful)
+        )
+        problem = problem.solved_as(system)
         if solution.outcome.status is not Status.NEEDS_BASIS:
             return _Attempt(problem.bounded_at(solution.theta), solution)
         tried.add(solution.stage.block)
@@ -190,8 +197,7 @@ def _is_exact(result: Estimate) -> bool:
         step = result.bread @ residual
     except EqsolveError:
         return False
-    scale = error_scale(result.theta, result.bread, result.meat)
-    return bool((np.abs(step) <= interpolation.TOLERANCE * scale).all())
+    return bool(is_negligible(step, result))
 
 
 def _by_label(values: Mapping[str, ArrayLike] | ArrayLike | None, plan: Plan) -> Mapping[str, ArrayLike]:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, GapError, describe_rows
+from eqsolve._data.padding import padded
 from eqsolve._data.reads import variant
 from eqsolve._data.sampling import Sampling, cluster_ways
 from eqsolve._data.sources import Sources
 from eqsolve._data.splitting import Split
-from eqsolve._data.table import Table, padded
+from eqsolve._data.table import Table
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Basis, Block, Plan
 from eqsolve._errors import DataError, changed_since_pickled, check_choice
@@ -23,13 +24,35 @@ from eqsolve._jax.steps import Smoothing
 from eqsolve._machine import require_memory
 from eqsolve._solve.matched import SmallGroups, by_matched_sets, small_groups
 from eqsolve._solve.system import OutdatedSystem, System
-from eqsolve._types import Groups, PerRow
+from eqsolve._types import Arrays, Groups, PerRow
 
 if TYPE_CHECKING:
     from eqsolve._data.survey_reading import SurveyReader
 
 # Below this, looking for identical rows costs more than it saves in a single fit.
 _COLLAPSE_FROM = 4_000
+
+
+class Tuning(NamedTuple):
+    """What the solver found that a problem needs, and that problems like it can use too."""
+
+    basis: Basis | None = None
+    smoothing: Smoothing | None = None
+    nodes: int | None = None
+
+    @property
+    def arrays(self) -> Arrays:
+        """Those that follow the data among a program's arguments."""
+        return self.smoothing or ()
+
+    def for_others(self) -> Tuning:
+        """Another data set looks for the narrowest steps, even if this one needed wider ones."""
+        return (
+            self._replace(smoothing=self.smoothing._replace(widening=np.ones(()))) if self.smoothing else self
+        )
+
+    def with_arrays(self, arrays: Arrays) -> Tuning:
+        return self._replace(smoothing=Smoothing(*arrays)) if arrays else self
 
 
 @dataclass(frozen=True)
@@ -107,10 +130,21 @@ class Problem:
         table = replace(self.table, nodes=nodes)
         return replace(self, table=table, system=self.system_for(table))
 
-    def smoothed(self, smoothing: Smoothing) -> Problem:
-        return replace(
-            self, table=replace(self.table, smoothing=smoothing), system=self.system.smoothed(smoothing)
-        )
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(self.plan.basis, self.table.smoothing, self.table.nodes)
+
+    def tuned(self, tuning: Tuning) -> Problem:
+        """An untuned problem, with as much of another's `tuning` as applies."""
+        problem = self.in_basis(tuning.basis) if tuning.basis else self
+        if tuning.smoothing:
+            problem = problem.solved_as(problem.system.smoothed(tuning.smoothing))
+        has_nodes = tuning.nodes in self.compiler.node_counts(self.sources)
+        return problem.interpolated(tuning.nodes if has_nodes else None)
+
+    def solved_as(self, system: System) -> Problem:
+        """With the system that a solver ended on."""
+        return replace(self, table=replace(self.table, smoothing=system.table.smoothing), system=system)
 
     def bounded_at(self, theta: np.ndarray) -> Problem:
         """With a note of the parameters that `theta` has on their bounds."""
@@ -152,6 +186,7 @@ def prepare(
     survey: SurveyReader | None = None,
     missing: str = "keep",
     handles_gaps: bool = False,
+    known: Compiler | None = None,
 ) -> Problem:
     """Choose the rows, and bind the estimator to them. With `handles_gaps`, only refused gaps are dropped."""
     check_choice("missing", missing, ("keep", "drop", "raise"))
@@ -180,7 +215,11 @@ def prepare(
                 design = survey.design(plan.structure.unit and plan.structure.unit.name)
                 sampling = sampling.under(design.take(split.rows[kept] if split else kept))
             sources = Sources(data, plan.derived, sampling=sampling)
-            compiler = Compiler(plan.structure, sources)
+            compiler = (
+                known
+                if known and known.serves(plan.structure, sources)
+                else Compiler(plan.structure, sources)
+            )
             if needs := _unmet_needs(plan, compiler, sources):
                 source = source.in_context(source.context._replace(needs={**source.context.needs, **needs}))
                 continue

@@ -134,11 +134,13 @@ def _has_spread_out(search: Search, start: Search) -> np.bool_ | Array:
 
 def settled_in_batch(
     program: Program, free: np.ndarray, theta: Array, arrays: Arrays, weights: jax.Array, squares: jax.Array
-) -> tuple[Search[jax.Array], jax.Array]:
-    """From the solution and smoothing of a nearby problem, under `vmap`; and whether it converged."""
-    start = _begun(theta, 2 * program.smoothing_in(arrays).covariance)
+) -> tuple[jax.Array, jax.Array, Arrays]:
+    """From a nearby problem's solution, under `vmap`: θ, whether it converged, and the new arrays."""
+    smoothing = program.smoothing_in(arrays)
+    start = _begun(theta, 2 * smoothing.covariance)
     end = _searched(program, free, _MOST_BATCHED_ROUNDS, start, arrays, weights, squares)
-    return end, (end.change <= _TOLERANCE) & ~end.has_collapsed
+    settled = program.smoothed(arrays, smoothing._replace(covariance=end.covariance))
+    return end.theta, (end.change <= _TOLERANCE) & ~end.has_collapsed, settled
 
 
 def widest(system: System, theta: np.ndarray, free: np.ndarray) -> Smoothing:

@@ -98,29 +98,6 @@ def solve(
     return Solution(theta, stage, outcome, violations)
 
 
-def solve_in_one_call(system: System, plan: Plan) -> Solution | None:
-    """A simple problem of middling size by the compiled loop, if it converges cleanly.
-
-    At that size, calling compiled code for each step costs more than the step does.
-    """
-    program, stages = system.program, plan.stages
-    simple = (
-        len(stages) == 1
-        and stages[0].free
-        and not (program.uses_sample or program.may_jump or program.has_steps)
-    )
-    if not simple or program.is_tiny or program.rows * program.size > 50_000:
-        return None
-    if not system.repays_compiling(stages[0], plan.initial):
-        return None
-    found = system.solve_compiled(stages[0], plan.initial)
-    if not found.clean or found.violations.any():
-        return None
-    theta = found.theta.copy()
-    outcome = Outcome(Status.CONVERGED, theta[list(stages[0].free)], found.sums)
-    return Solution(theta, stages[0], outcome, found.violations)
-
-
 def runs_off(system: System, plan: Plan, theta: np.ndarray) -> bool:
     """Whether there is no finite root, for a solver that has come to `theta` while its Jacobian faded."""
     with np.errstate(all="ignore"):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from eqsolve._data.table import Table, filled
+from eqsolve._data.padding import filled
+from eqsolve._data.table import Table
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program
 from eqsolve._equations.sums import ByRow, Linear, Linearisation, Outline, Sums, restricted
@@ -19,9 +20,7 @@ from eqsolve._jax.arrays import OnDevices
 from eqsolve._jax.functions import Function
 from eqsolve._jax.runtime import Workload, on_all_cores, platform
 from eqsolve._jax.steps import Smoothing
-from eqsolve._solve.compiled_newton import Solved, solve_stages
-from eqsolve._solve.newton import TOLERANCE
-from eqsolve._types import Array, Arrays
+from eqsolve._types import Arrays
 
 _Tree = TypeVar("_Tree")
 # About so many evaluations solve a stage.
@@ -31,8 +30,8 @@ _SLAB_ROWS = 1 << 14
 
 class Arguments(NamedTuple):
     arrays: Arrays
-    weights: Array
-    squares: Array
+    weights: Any
+    squares: Any
 
 
 class System:
@@ -87,9 +86,9 @@ class System:
         return found._replace(scores=self._own_rows(found.scores))
 
     def for_variance(self, theta: np.ndarray) -> Linearisation[np.ndarray]:
-        if not self.program.has_steps:
-            return self.linearise(theta)
-        found = self._run(self.program.for_variance, None, theta)
+        found = self._run(
+            self.program.for_variance if self.program.has_steps else self.program.linearise, None, theta
+        )
         return found._replace(scores=self._own_rows(found.scores))
 
     def step_information(self, theta: np.ndarray) -> np.ndarray:
@@ -196,14 +195,27 @@ class System:
             for first in range(0, self.table.rows, _SLAB_ROWS)
         ]
 
-    def repays_compiling(self, stage: Stage, theta: np.ndarray) -> bool:
-        return not self._sums(stage).is_interpreted(theta, *self.arguments)
 
-    def solve_compiled(self, stage: Stage, theta: np.ndarray) -> Solved[np.ndarray]:
-        function = partial(solve_stages, self.program, [stage], tolerance=TOLERANCE)
-        return self.program.compiled(("solve", stage), function, small=True, calls=None)(
-            theta, *self.arguments
+class TracedSystem(System):
+    """The same methods for one replicate of a batch, whose arrays are traced and already padded."""
+
+    def __init__(self, program: Program, arrays: Arrays, weights: Any, squares: Any) -> None:
+        self.program, self._arrays, self.weights, self.squares = program, arrays, weights, squares
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self._arrays, self.weights, self.squares)
+
+    def _run(self, method: Callable[..., object], number: int | None, theta: Any, *more: Any) -> Any:
+        return (method if number is None else partial(method, number))(
+            theta, self._arrays, self.weights, *more
         )
+
+    def _own_rows(self, by_row: _Tree) -> _Tree:
+        return by_row
+
+    def sums(self, stage: Stage, theta: Any) -> Sums[Any]:
+        return restricted(self.program.sums(stage.block, theta, *self.arguments), stage.local)
 
 
 class OutdatedSystem(System):

@@ -1,8 +1,4 @@
-"""The variance of an estimate that uses `sample.total`.
-
-Most estimates stay the same when every weight is doubled, so their scores add up to 0. A total doubles. Its
-scores then have a mean, which is no part of the variance of a sample whose size is fixed.
-"""
+"""Finds totals and averages that are within small groups, by giving a few units a little more weight."""
 
 from __future__ import annotations
 
@@ -11,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve._data.sampling import Sampling
 from eqsolve._equations.plan import Kind
 from eqsolve._errors import LocalTotalError
 from eqsolve._solve.matched import SMALL_GROUP
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.system import System
-from eqsolve._types import Array
 
 _PROBED_UNITS = 5
 # A unit that has this share of its own total is one of fewer than five in it.
@@ -30,27 +24,6 @@ class _Nudge(NamedTuple):
     own: np.ndarray
     change: np.ndarray
     share: float
-
-
-def grows_with_sample(excess: Array, spread: Array) -> np.bool_ | Array:
-    """`excess` is the sum of the scores less U, which is 0 if only the ratios of the weights matter.
-
-    `spread` is the sum of their squares.
-    """
-    return (excess**2 > 1e-12 * spread).any()
-
-
-def centred(scores: np.ndarray, excess: np.ndarray, sampling: Sampling) -> np.ndarray:
-    """Scores whose sums in each subject, or each cluster, have lost an equal part of `excess`."""
-    if len(sampling.clusters) > 1:
-        raise LocalTotalError(
-            "An estimate that grows with the sample, as one from sample.total does, has no variance with two "
-            "ways of clustering. Cluster one way, or estimate a mean and multiply it by a known size."
-        )
-    if not sampling.clusters:
-        return scores - np.outer(1 / (sampling.counts.sum() * sampling.weights), excess)
-    sizes = np.bincount(sampling.clusters[0], sampling.counts * sampling.weights)
-    return scores - np.outer(1 / (len(sizes) * sizes[sampling.clusters[0]]), excess)
 
 
 def _nudged(
@@ -74,6 +47,11 @@ def refuse_local_totals(problem: Problem, theta: np.ndarray, clusters: np.ndarra
 
     More of such a sample means more households, not larger ones, and weights cannot express that.
     """
+    if len(problem.sampling.clusters) > 1:
+        raise LocalTotalError(
+            "An estimate that grows with the sample, as one from sample.total does, has no variance with two "
+            "ways of clustering. Cluster one way, or estimate a mean and multiply it by a known size."
+        )
     program = problem.system.program
     for number in (each for each in program.solved if program.traced[each].uses_total):
         is_local = [

@@ -13,10 +13,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import interpolate
-from support import average_of, compilations, logistic_loglik, logistic_score, two_phase_data
+from support import average_of, compilations
 
 import eqsolve as eq
-from eqsolve._equations.fingerprint import fingerprint
 
 DATA = {"y": np.array([1.0, 2.0, 3.0, 6.0])}
 
@@ -157,14 +156,6 @@ def test_an_edited_generator_is_seen(style):
     else:
         with pytest.raises(eq.DataError, match="changed since the simulation"):
             studies[0].data(1)
-
-
-def test_plain_functions_and_built_in_models_need_no_second_trace():
-    assert fingerprint(logistic_loglik) is not None and fingerprint(logistic_score) is not None
-    data = two_phase_data()
-    for model in eq.models.GLM("y ~ bs(age, df=3)"), eq.models.MissingCovariateLogit("y ~ x + z", ["w"]):
-        first, second = (fingerprint(model.fit(data)._estimate.problem.plan.structure) for _ in range(2))
-        assert first is not None and first == second
 
 
 @pytest.mark.slow

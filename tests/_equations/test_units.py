@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import lowering_for_cuda, plain_fits
 
 import eqsolve as eq
-from eqsolve._data.table import shelves_for
+from eqsolve._data.padding import shelves_for
 from eqsolve.models import GLM
 
 
