@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs outputs study
+.PHONY: demo test test-optimised lint bench docs outputs study
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS) $(TESTS)
+
+# The other tests switch XLA's optimisation off, to compile quickly. These have it on, as users do.
+test-optimised:
+	XLA_FLAGS= $(MAKE) test TESTS="tests/_resampling/test_bootstrap.py tests/_simulation/test_simulation.py \
+	    tests/_solve/test_long_data.py"
 
 # mypy and import-linter cannot follow the mapping of models/ to eqsolve.models, so they read a copy laid out as installed.
 lint: $(VENV)/.test

@@ -61,7 +61,7 @@ if _TYPE_CHECKING:
     from eqsolve._simulation.simulate import grid as grid
     from eqsolve._simulation.simulate import simulate as simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {

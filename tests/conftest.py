@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,10 +11,11 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 SHARED_DATA = ROOT.parent / "shared" / "data"
+WORKERS_PEAKS = []
 
 # Set before JAX is imported; subprocesses inherit the compilation cache.
 os.environ.setdefault("EQSOLVE_CACHE", str(ROOT / ".cache"))
-# Compilation is much of the suite's time. The benchmarks check their answers with full optimisation.
+# Compilation is much of the suite's time. `make test-optimised` runs some tests as users do.
 # XLA ends the process, with no Python error, on a flag that it does not know.
 XLA_FLAGS = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
@@ -48,9 +50,29 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
-def pytest_sessionfinish():
-    """A worker that searched all of JAX's objects for garbage would be killed before it could exit."""
+def pytest_sessionfinish(session):
+    # A worker that searched all of JAX's objects for garbage would be killed before it could exit.
     gc.freeze()
+    getattr(session.config, "workeroutput", {})["peak"] = peak_gigabytes()
+
+
+def peak_gigabytes():
+    if sys.platform == "win32":
+        return np.nan
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    WORKERS_PEAKS.append(getattr(node, "workeroutput", {}).get("peak", np.nan))
+
+
+def pytest_terminal_summary(terminalreporter):
+    peaks = [peak_gigabytes(), *WORKERS_PEAKS]
+    by_process = " + ".join(f"{each:.1f}" for each in peaks)
+    terminalreporter.write_line(f"Peak memory of the test processes: {by_process} = {sum(peaks):.1f} GB")
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Data and per-subject functions that several test files use."""
 
 import contextlib
+import functools
 from pathlib import Path
 from unittest import mock
 
@@ -101,9 +102,31 @@ def compilations():
 @contextlib.contextmanager
 def plain_fits():
     """Collects the simulated replicates that the batch leaves to a plain fit."""
-    lanes, plain = [], ReplicateFits._plain
-    with mock.patch.object(ReplicateFits, "_plain", lambda *each: lanes.append(each[2]) or plain(*each)):
-        yield lanes
+    redone, plain = [], ReplicateFits._plain
+    with mock.patch.object(ReplicateFits, "_plain", lambda *each: redone.append(each[2]) or plain(*each)):
+        yield redone
+
+
+@contextlib.contextmanager
+def interpretations():
+    """Interprets whatever can be, even if it has been compiled before, and collects those calls."""
+    calls, call, version = [], functions._Version.__call__, functions.Function._version
+
+    @functools.cache
+    def uncompiled(known):
+        return functions._Version(known._traced, known._workload, 1)
+
+    def noted(self, arguments):
+        result = call(self, arguments)
+        calls.extend([self] if self.executable is None else [])
+        return result
+
+    with (
+        mock.patch.object(functions.Function, "_version", lambda *each: uncompiled(version(*each))),
+        mock.patch.object(functions._Version, "__call__", noted),
+        mock.patch.object(functions, "_PATIENCE", np.inf),
+    ):
+        yield calls
 
 
 def compiled_only():

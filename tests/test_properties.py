@@ -17,7 +17,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import average_of, compilations, compiled_only, lowering_for_cuda, plain_fits
+from support import average_of, compilations, compiled_only, interpretations, lowering_for_cuda, plain_fits
 
 import eqsolve as eq
 from eqsolve import models
@@ -406,7 +406,7 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
         estimator = estimator.using(survey=None, **SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
     # A traced value in a term that each data set learns anew is the one case that is left to plain fits.
     is_batched = (name, formula) != ("among, with_values", "statistic")
-    with lowering_for_cuda() if is_batched else nullcontext(), plain_fits() as lanes:
+    with lowering_for_cuda() if is_batched else nullcontext(), plain_fits() as redone:
         study = eq.simulate(
             lambda rng, n: with_gaps(generate(rng, n), name),
             {name: estimator},
@@ -416,7 +416,7 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
             seed=1,
             chunk_size=2,
         )
-    assert (1 not in lanes) == is_batched
+    assert (1 not in redone) == is_batched
     found = study.estimates().query("replicate == 1").set_index("parameter")
     assert_same(
         found.rename(columns={"estimate": "params", "std_error": "bse"}), estimator.fit(study.data(1)), 1e-5
@@ -426,8 +426,11 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
 @compiles
 def test_a_compiled_fit_is_the_interpreted_one(name):
     crossing = crossed(name, "spline")
-    with compiled_only():
-        assert_same(crossing.estimator.fit(crossing.data), crossing.fit, 1e-8)
+    with compiled_only(), interpretations() as none:
+        compiled = crossing.estimator.fit(crossing.data)
+    with interpretations() as calls:
+        assert_same(compiled, crossing.estimator.fit(crossing.data), 1e-8)
+    assert calls and not none
 
 
 def test_a_row_fewer_needs_no_new_program(name):

@@ -57,6 +57,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         report("error", str(error))
         return 1
     if argv is None:
-        # A command has closed all that it opened, so it needs neither Python's last search nor `_garbage`'s.
+        # A command has closed all that it opened, so it can skip Python's last search for garbage.
         gc.freeze()
     return 0

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Number
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ from eqsolve._types import DataLike, Values
 
 # Numbers that differ by this share of their size are taken to differ only by rounding, as in R.
 ROUNDING = 1.5e-8
+# With more columns than this, most are never read.
+_WIDE = 100
 
 
 class GapError(DataError):
@@ -48,32 +51,36 @@ class Data:
     """Named columns whose first axis is the subject.
 
     Formulas also need `counts`, the subjects that each row stands for, and the `subset` that the rows are.
-    `pooled` numbers the data set of each row, if several are one below the other.
+    `pooled` numbers the data set of each row, if several are one below the other. Some rows of a wide frame
+    are kept only as a `Subset` of it, so that its unread columns are not held twice.
     """
+
+    _taken: Callable[[], pd.DataFrame | None] = staticmethod(lambda: None)
 
     def __init__(
         self,
-        columns: pd.DataFrame | dict[Hashable, Values],
+        columns: pd.DataFrame | dict[Hashable, Values] | Subset,
         index: pd.Index,
         counts: np.ndarray | None = None,
         subset: Subset | None = None,
         pooled: np.ndarray | None = None,
         context: Context = _NO_CONTEXT,
     ) -> None:
-        self.columns, self.index, self.counts, self.subset = columns, index, counts, subset
+        self._columns, self.index, self.counts, self.subset = columns, index, counts, subset
         self.pooled, self.context = pooled, context
         self._origins: dict[tuple[Scope, bool], Origin] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_origins": {}}
+        return {name: value for name, value in vars(self).items() if name != "_taken"} | {"_origins": {}}
 
     @classmethod
     def copy_of(cls, source: DataLike) -> Data:
         if type(source).__module__.startswith("polars") and hasattr(source, "get_columns"):
             source = pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
         if isinstance(source, pd.DataFrame):
-            data = cls(frame := source.copy(), source.index)
-            for position, dtype in enumerate(frame.dtypes):
+            data = cls(frame := lazy_copy(source), source.index)
+            dtypes = frame.dtypes.to_numpy()
+            for position, dtype in enumerate(dtypes if any(map(_is_arrow_dictionary, set(dtypes))) else ()):
                 if _is_arrow_dictionary(dtype):
                     frame.isetitem(position, with_pandas_categories(frame.iloc[:, position]))
         elif isinstance(source, Mapping):
@@ -117,48 +124,66 @@ class Data:
         return len(self.index)
 
     @property
+    def columns(self) -> pd.DataFrame | dict[Hashable, Values]:
+        if not isinstance(own := self._columns, Subset):
+            return own
+        # It lasts for as long as somebody uses it.
+        if (frame := self._taken()) is None:
+            self._taken = weakref.ref(frame := own.whole.iloc[own.positions])
+        return frame
+
+    @property
     def names(self) -> tuple[Hashable, ...]:
-        return tuple(self.columns)
+        return tuple(self._columns.whole if isinstance(self._columns, Subset) else self._columns)
 
     def __getitem__(self, name: Hashable) -> Values:
-        return column_of(self.columns, name)
+        if isinstance(own := self._columns, Subset):
+            return rows_of(column_of(own.whole, name), own.positions)
+        return column_of(own, name)
 
-    @cached_property
+    @property
     def frame(self) -> pd.DataFrame:
         """The one-dimensional columns, as formulas and models read them."""
-        if isinstance(self.columns, pd.DataFrame):
-            return self.columns
+        return columns if isinstance(columns := self.columns, pd.DataFrame) else self._flat
+
+    @cached_property
+    def _flat(self) -> pd.DataFrame:
         flat = {name: getattr(v, "array", v) for name, v in self.columns.items() if v.ndim == 1}
         return pd.DataFrame(flat, index=self.index)
 
     def frame_for(self, scope: Scope, *, for_model: bool) -> pd.DataFrame:
         """`frame`, for an estimator whose formulas see `scope`."""
         if (scope, for_model) not in self._origins:
-            columns = {} if isinstance(self.columns, pd.DataFrame) else self.columns
+            columns = self._columns if isinstance(self._columns, dict) else {}
             arrays = {name: each for name, each in columns.items() if each.ndim > 1}
             self._origins[scope, for_model] = Origin(
-                self.frame, scope, counts=self.counts, subset=self.subset, for_model=for_model, arrays=arrays
+                self.index, scope, counts=self.counts, subset=self.subset, for_model=for_model, arrays=arrays
             )
-        return self._origins[scope, for_model].frame
+        frame = self.frame.copy(deep=False)
+        frame.index = self._origins[scope, for_model].index
+        return frame
 
     def take(self, rows: np.ndarray) -> Data:
         """The rows that a mask or an array of positions picks."""
         whole, positions = self.subset or (self.frame, np.arange(len(self)))
-        if isinstance(self.columns, pd.DataFrame):
-            columns = self.columns.iloc[rows]
+        columns: pd.DataFrame | dict[Hashable, Values] | Subset
+        if isinstance(own := self._columns, Subset):
+            columns = Subset(own.whole, own.positions[rows])
+        elif isinstance(own, pd.DataFrame):
+            columns = Subset(own, np.arange(len(own))[rows]) if own.shape[1] > _WIDE else own.iloc[rows]
         else:
-            columns = {name: rows_of(values, rows) for name, values in self.columns.items()}
+            columns = {name: rows_of(values, rows) for name, values in own.items()}
         pooled = None if self.pooled is None else self.pooled[rows]
         return Data(columns, self.index[rows], None, Subset(whole, positions[rows]), pooled, self.context)
 
     def counted(self, counts: np.ndarray | None) -> Data:
         counts = None if counts is None or (counts == 1).all() else counts
-        return Data(self.columns, self.index, counts, self.subset, self.pooled, self.context)
+        return Data(self._columns, self.index, counts, self.subset, self.pooled, self.context)
 
     def in_context(self, context: Context) -> Data:
         """The same data, with its formulas still coded once."""
         clone = object.__new__(Data)
-        vars(clone).update(vars(self), frame=self.frame, context=context)
+        vars(clone).update(vars(self), context=context)
         return clone
 
     def holding(self, fixed: Mapping[str, ArrayLike] | None) -> Data:
@@ -174,6 +199,11 @@ class Data:
         for name, values in changed.items():
             columns[name] = values
         return Data(columns, self.index, self.counts, self.subset, self.pooled, self.context)
+
+
+def lazy_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """A private copy. From version 3, pandas copies a column only when either side writes to it."""
+    return frame.copy(deep=pd.__version__.startswith("2."))
 
 
 def rows_of(values: pd.Series | np.ndarray, rows: np.ndarray) -> pd.Series | np.ndarray:

@@ -28,15 +28,16 @@ class Subset(NamedTuple):
 
 
 class Origin:
-    """`frame` is `base` with an index of its own. `coded` keeps each formula as it was coded on these rows.
+    """A frame comes from here if it has this very `index`.
 
-    A model decides from the data's columns what is missing, so `for_model` refuses gaps that a term makes.
-    `arrays` are the columns with more axes, which a frame cannot hold.
+    `coded` keeps each formula as it was coded on these rows. A model decides from the data's columns what is
+    missing, so `for_model` refuses gaps that a term makes. `arrays` are the columns with more axes, which a
+    frame cannot hold.
     """
 
     def __init__(
         self,
-        base: pd.DataFrame,
+        index: pd.Index,
         scope: Scope,
         *,
         counts: np.ndarray | None = None,
@@ -45,15 +46,8 @@ class Origin:
         arrays: Mapping[Hashable, np.ndarray] | None = None,
     ) -> None:
         self.arrays = arrays or {}
-        self.base, self.scope, self.counts, self.subset, self.for_model = (
-            base,
-            scope,
-            counts,
-            subset,
-            for_model,
-        )
-        self.frame = base.copy(deep=False)
-        self.frame.index = base.index.copy(deep=True)
+        self.index, self.scope, self.counts = index.copy(deep=True), scope, counts
+        self.subset, self.for_model = subset, for_model
         self.coded: dict[Hashable, object] = {}
         with _lock:
             _live[id(self)] = self
@@ -62,7 +56,7 @@ class Origin:
 def origin_of(frame: pd.DataFrame) -> Origin | None:
     with _lock:
         origins = list(_live.values())
-    return next((origin for origin in reversed(origins) if origin.frame.index.is_(frame.index)), None)
+    return next((origin for origin in reversed(origins) if origin.index.is_(frame.index)), None)
 
 
 def same_columns(first: pd.DataFrame, second: pd.DataFrame, names: Iterable[str]) -> bool:

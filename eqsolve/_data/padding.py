@@ -7,7 +7,7 @@ import numpy as np
 from eqsolve._jax.arrays import aligned
 
 
-def snug(size: int) -> int:
+def rounded_up(size: int) -> int:
     """`size` rounded up by at most a quarter, so that nearby sizes share compiled code."""
     step = 1 << max(0, size.bit_length() - 3)
     return -(-size // step) * step

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from eqsolve._data.columns import Column, Input, Recoder, is_measurement
 from eqsolve._data.frame import (
@@ -20,7 +21,7 @@ from eqsolve._data.frame import (
     numbers_in,
     raise_if_gaps,
 )
-from eqsolve._data.layout import placed, shelves_for
+from eqsolve._data.layout import placed, size_classes_for
 from eqsolve._data.reads import Derived, Read, Source, Variant, variant
 from eqsolve._data.risk_sets import Slots, slots_of, without_rounding
 from eqsolve._data.sampling import Sampling, counting_rule
@@ -98,6 +99,9 @@ class Sources:
             column, base = self.column(source), variant(source).base
             values = column._on(self.data) if column else self.data[source]
             numbers = numbers_in(values, base, self.data.index)
+            if numbers is not None and isinstance(values, pd.Series):
+                # A frame may be only a view of an array that its owner can still change.
+                numbers = numbers.copy()
             if numbers is not None and self._fitted and source in self._fitted.data.names:
                 numbers = in_type_of(numbers, self._fitted.raw(source).dtype)
             self._fetched[source] = values if numbers is None else numbers
@@ -171,7 +175,7 @@ class Sources:
 
     def layout(self, unit: Source) -> Any:
         codes = self.unit_codes(unit)
-        return placed(codes, codes >= 0, shelves_for(np.bincount(codes))).layout
+        return placed(codes, codes >= 0, size_classes_for(np.bincount(codes))).layout
 
     def array(self, read: Read) -> Any:
         """What a function's `read` gets, for every row."""

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve._data.frame import first_of_each, group_codes
-from eqsolve._data.layout import Shelves, shelves_for
-from eqsolve._data.padding import bucket, filled, padded, snug
+from eqsolve._data.layout import SizeClasses, size_classes_for
+from eqsolve._data.padding import bucket, filled, padded, rounded_up
 from eqsolve._data.reads import Read
 from eqsolve._data.sources import Sources
 from eqsolve._jax.steps import Smoothing
@@ -27,8 +27,9 @@ class Identical(NamedTuple):
 class Table:
     """One array for each read. `sizes` holds the number of groups of each read that has groups.
 
-    With `nodes`, averages that are declared smooth are interpolated on that many subjects. With `shelves`,
-    the rows are records of units, and every one is needed though only the first of each unit has a weight.
+    With `nodes`, averages that are declared smooth are interpolated on that many subjects. With
+    `size_classes`, the rows are records of units, and every one is needed though only the first of each unit
+    has a weight.
     """
 
     reads: tuple[Read, ...]
@@ -36,7 +37,7 @@ class Table:
     sizes: dict[Read, int]
     rows: int
     nodes: int | None = None
-    shelves: Shelves = ()
+    size_classes: SizeClasses = ()
     smoothing: Smoothing | None = None
 
     @classmethod
@@ -46,13 +47,13 @@ class Table:
             read: int(each.max()) + 1 for read, each in arrays.items() if read.kind in ("exit", "cell", "tie")
         }
         units = [sources.unit_codes(read.sources[0]) for read in reads if read.kind == "layout"]
-        shelves = shelves_for(np.bincount(units[0])) if units else ()
-        return cls(tuple(arrays), tuple(arrays.values()), sizes, len(sources.data), shelves=shelves)
+        size_classes = size_classes_for(np.bincount(units[0])) if units else ()
+        return cls(tuple(arrays), tuple(arrays.values()), sizes, len(sources.data), size_classes=size_classes)
 
     @property
     def signature(self) -> Hashable:
         shapes = tuple((array.shape, array.dtype) for array in self.arrays)
-        return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes, self.shelves
+        return self.reads, shapes, tuple(self.sizes.values()), self.rows, self.nodes, self.size_classes
 
     def filled(self, rows: int) -> tuple[np.ndarray, ...]:
         """The arrays for a program of so many rows, and then any smoothing."""
@@ -67,16 +68,16 @@ class Table:
         arrays = tuple(np.broadcast_to(array[0], (rows, *array.shape[1:])) for array in self.arrays)
         return replace(self, arrays=arrays, sizes=sizes, rows=rows)
 
-    def roomy(self) -> Table:
+    def for_single_fit(self) -> Table:
         """Shaped with room for more rows and any number of cells, so that similar data share their code."""
         rows = bucket(self.rows)
         return self.shaped(
             rows, {read: padded(size) if read.kind == "tie" else rows for read, size in self.sizes.items()}
         )
 
-    def snug(self) -> Table:
+    def for_batch(self) -> Table:
         """Shaped with little spare room for cells, since a batch pays for it in every replicate."""
-        return self.shaped(bucket(self.rows), {read: snug(size) for read, size in self.sizes.items()})
+        return self.shaped(bucket(self.rows), {read: rounded_up(size) for read, size in self.sizes.items()})
 
     def take(self, rows: np.ndarray) -> Table:
         return replace(self, arrays=tuple(array[rows] for array in self.arrays), rows=len(rows))

@@ -24,7 +24,7 @@ def value_of(block: Block) -> Body:
 
     def body(flat: jax.Array, row: Row, sample: Sample) -> jax.Array:
         flat = block.basis.matrix @ flat if block.basis else flat
-        row._scope.has_basis = block.basis is not None
+        row._state.has_basis = block.basis is not None
         subject = subject_of(block, flat, row, sample)
         return subject.weighted(value(flat, (subject.row, subject.sample) if with_sample else (subject.row,)))
 

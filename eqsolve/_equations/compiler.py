@@ -21,7 +21,9 @@ from eqsolve._equations.program import Program
 from eqsolve._equations.tracing import Findings, record
 from eqsolve._jax.runtime import is_plain
 
-_KEPT_KEYS, _KEPT_SHAPES = 96, 8
+# The programs used longest ago are let go beyond this, though a result keeps its own.
+_MOST_BYTES = 200_000_000
+_KEPT_SHAPES = 8
 _MERGE_TIES_FROM = 256
 
 
@@ -30,18 +32,28 @@ class _Known:
     discovery: Discovery
     programs: OrderedDict[Hashable, Program] = field(default_factory=OrderedDict)
 
+    @property
+    def nbytes(self) -> int:
+        return self.discovery.nbytes + sum(each.nbytes for each in self.programs.values())
+
 
 # By the digest of the trace.
 _known: OrderedDict[Hashable, _Known] = OrderedDict()
 _lock = threading.RLock()
 
 
-def _keep(cache: OrderedDict, key: Hashable, value: object, limit: int) -> None:
+def _keep(known: _Known) -> None:
     with _lock:
-        cache[key] = value
-        cache.move_to_end(key)
-        while len(cache) > limit:
-            cache.popitem(last=False)
+        _known[known.discovery.digest] = known
+        _known.move_to_end(known.discovery.digest)
+
+
+def _make_room() -> None:
+    """The two latest stay whatever their size, since a fit's checks use a second program."""
+    room = _MOST_BYTES
+    for age, (digest, known) in enumerate(reversed(list(_known.items()))):
+        if (room := room - known.nbytes) < 0 and age >= 2:
+            del _known[digest]
 
 
 def forget_if_plain() -> None:
@@ -60,7 +72,7 @@ class Compiler:
     def __init__(self, structure: Structure, sources: Sources) -> None:
         self.structure = structure
         self._known = _traced(structure, Catalogue(partial(entry_in, sources), sources.recoder))
-        _keep(_known, self._known.discovery.digest, self._known, _KEPT_KEYS)
+        _keep(self._known)
 
     def __getstate__(self) -> tuple[Structure, Catalogue, str | None]:
         return self.structure, self._catalogue, None if self.is_outdated else self.portable_digest
@@ -115,9 +127,9 @@ class Compiler:
         )
         if (
             not ties
-            or table.shelves
+            or table.size_classes
             or table.rows < _MERGE_TIES_FROM
-            or self.program(table.roomy()).row_floats < table.rows
+            or self.program(table.for_single_fit()).row_floats < table.rows
         ):
             return table
         return Table.gather(
@@ -147,7 +159,7 @@ class Compiler:
 
     def _program(self, table: Table) -> Program:
         if (known := self._known.programs.get(signature := (table.signature, is_plain()))) is not None:
-            _keep(self._known.programs, signature, known, _KEPT_SHAPES)
+            self._known.programs.move_to_end(signature)
             return known
         structure, discovery = self.structure, self._known.discovery
         unchanged = self.is_current
@@ -170,7 +182,10 @@ class Compiler:
         ]
         program = Program(structure, traced, starts, table.rows, len(table.reads))
         if unchanged:
-            _keep(self._known.programs, signature, program, _KEPT_SHAPES)
+            self._known.programs[signature] = program
+            if len(self._known.programs) > _KEPT_SHAPES:
+                self._known.programs.popitem(last=False)
+            _make_room()
         return program
 
 

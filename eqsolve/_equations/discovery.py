@@ -15,9 +15,10 @@ from eqsolve._data.reads import Read, Source
 from eqsolve._data.sources import Sources
 from eqsolve._equations.bodies import Body, start_of, value_of
 from eqsolve._equations.plan import Block, Structure, Unit
-from eqsolve._equations.row import Row, Scope
+from eqsolve._equations.row import Row, TraceState
 from eqsolve._equations.sample import Sample, Term, Terms
 from eqsolve._jax.errors import explained
+from eqsolve._jax.jaxprs import bytes_of
 from eqsolve._jax.recording import Recording
 
 
@@ -81,13 +82,17 @@ class Discovery:
         def probe(flat: jax.Array) -> object:
             runs.append(recorder := _Recorder(self, catalogue, block.unit, flat[0] * 0))
             row = recorder.row(recorder.fetch, 0)
-            return body(flat, row, Sample(recorder, row)), [flag for _, flag in recorder.scope.conditions]
+            return body(flat, row, Sample(recorder, row)), [flag for _, flag in recorder.state.conditions]
 
         with explained():
             self._recordings.append(Recording(probe, jax.ShapeDtypeStruct((size,), float)))
-        scope = runs[-1].scope
-        self._facts += [[condition for condition, _ in scope.conditions], scope.uses_total, runs[-1].requests]
+        state = runs[-1].state
+        self._facts += [[condition for condition, _ in state.conditions], state.uses_total, runs[-1].requests]
         return runs[-1]
+
+    @cached_property
+    def nbytes(self) -> int:
+        return sum(bytes_of(each.closed) for each in self._recordings)
 
     @cached_property
     def digest(self) -> str:
@@ -104,11 +109,11 @@ class _Recorder:
     def __init__(
         self, discovery: Discovery, catalogue: Catalogue, unit: Unit | None, zero: jax.Array
     ) -> None:
-        self.discovery, self.catalogue, self.zero, self.scope = (
+        self.discovery, self.catalogue, self.zero, self.state = (
             discovery,
             catalogue,
             zero,
-            Scope(self._recoder),
+            TraceState(self._recoder),
         )
         self.averages: list[Read] = []
         self.sources: dict[Source, None] = {}
@@ -126,7 +131,7 @@ class _Recorder:
 
     def row(self, fetch: Callable[[Read], jax.Array], subject: int) -> Row:
         present = jnp.full(self._records, self.zero - 1 - subject / 1024) if self._records else None
-        return Row(fetch, self.scope, nested=subject > 0, present=present)
+        return Row(fetch, self.state, nested=subject > 0, present=present)
 
     def fetch(self, read: Read, subject: int = 0) -> jax.Array:
         entry = self._entry(read)

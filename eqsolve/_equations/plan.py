@@ -189,6 +189,7 @@ class Plan:
     another basis keeps its `original` structure, to which `start` still refers. `main_part` is the estimator
     whose parameters a stack reports, made able to stand alone. `bounds` has the positions of the constrained
     parameters whose estimates are on their bounds: they are solved for, but have no variance.
+    `findings` has the scope of the model that built the plan, and what that model found.
     """
 
     structure: Structure
@@ -199,6 +200,7 @@ class Plan:
     original: Structure | None = None
     main_part: object = None
     bounds: tuple[int, ...] = ()
+    findings: tuple[object, object] | None = None
 
     @property
     def basis(self) -> Basis | None:

@@ -13,7 +13,7 @@ from eqsolve._data.layout import Layout
 from eqsolve._data.reads import Read
 from eqsolve._data.table import Table
 from eqsolve._equations.interpolation import quadrature
-from eqsolve._equations.row import Row, Scope
+from eqsolve._equations.row import Row, TraceState
 from eqsolve._equations.sample import Term, Terms
 from eqsolve._errors import DataError
 from eqsolve._jax.arrays import by_row
@@ -27,13 +27,13 @@ class Everyone:
     """`averages` gives what each average reads, in the order in which they are asked for."""
 
     def __init__(
-        self, table: Table, columns: _Columns, weights: jax.Array, scope: Scope, averages: Iterator[Read]
+        self, table: Table, columns: _Columns, weights: jax.Array, state: TraceState, averages: Iterator[Read]
     ) -> None:
-        self.table, self.columns, self.weights, self.scope, self.averages = (
+        self.table, self.columns, self.weights, self.state, self.averages = (
             table,
             columns,
             weights,
-            scope,
+            state,
             averages,
         )
 
@@ -42,7 +42,7 @@ class Everyone:
         with unchecked():
             columns, weights = self._distinct(smooth, tie) if merges else (self.columns, self.weights)
         return Terms(
-            over_rows(function, columns, len(weights), self.scope, nested=True), weights, self.table.sizes
+            over_rows(function, columns, len(weights), self.state, nested=True), weights, self.table.sizes
         )
 
     def _distinct(self, smooth: Read | None, tie: Read | None) -> tuple[_Columns, jax.Array]:
@@ -61,34 +61,36 @@ class Everyone:
 
 
 def over_rows(
-    function: Callable[[Row], _Result], columns: _Columns, count: int, scope: Scope, *, nested: bool
+    function: Callable[[Row], _Result], columns: _Columns, count: int, state: TraceState, *, nested: bool
 ) -> _Result:
     def one(entries: Sequence[jax.Array]) -> _Result:
-        return function(Row(dict(zip(columns, entries, strict=True)).__getitem__, scope, nested=nested))
+        return function(Row(dict(zip(columns, entries, strict=True)).__getitem__, state, nested=nested))
 
     return jax.vmap(one, axis_size=count)(list(columns.values()))
 
 
-class Units:
-    """The table's records, gathered on its shelves. `weights` are the units'; `of_record` numbers them."""
+class UnitRecords:
+    """The table's records, gathered by unit. `weights` are the units', and `of_record` numbers them."""
 
     def __init__(
-        self, table: Table, columns: _Columns, layout: Read, weights: jax.Array, scope: Scope
+        self, table: Table, columns: _Columns, layout: Read, weights: jax.Array, state: TraceState
     ) -> None:
-        self.table, self.columns, self.scope = table, columns, scope
+        self.table, self.columns, self.state = table, columns, state
         slot, self.of_record, filler = Layout(*columns[layout].T)
-        rows, sizes = jnp.arange(table.rows), [width * count for width, count in table.shelves]
+        rows, sizes = jnp.arange(table.rows), [width * count for width, count in table.size_classes]
         with unchecked():
             # Rows that only pad the table repeat a record, slot and all.
             records = jnp.full(sum(sizes), table.rows).at[slot].min(rows)
             self.is_record = records[slot] == rows
-            self.weights = jax.ops.segment_sum(weights, self.of_record, sum(n for _, n in table.shelves))
-            self._shelves = [
-                self._shelved(part.reshape(shelf.units, shelf.width), filler[0])
-                for part, shelf in zip(jnp.split(records, np.cumsum(sizes)[:-1]), table.shelves, strict=True)
+            self.weights = jax.ops.segment_sum(weights, self.of_record, sum(n for _, n in table.size_classes))
+            self._size_classes = [
+                self._gathered(part.reshape(size_class.units, size_class.width), filler[0])
+                for part, size_class in zip(
+                    jnp.split(records, np.cumsum(sizes)[:-1]), table.size_classes, strict=True
+                )
             ]
 
-    def _shelved(self, records: jax.Array, filler: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+    def _gathered(self, records: jax.Array, filler: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         """Each column's values, and which are present. Spare room holds copies of a unit."""
         records = jnp.where(
             records[:, :1] < self.table.rows, records, records[0].at[0].min(self.table.rows - 1)
@@ -100,9 +102,9 @@ class Units:
     def over_units(self, function: Callable[[Row], _Result], *, nested: bool) -> _Result:
         def one(entries: Sequence[jax.Array], present: jax.Array) -> _Result:
             fetch = dict(zip(self.columns, entries, strict=True)).__getitem__
-            return function(Row(fetch, self.scope, nested=nested, present=present))
+            return function(Row(fetch, self.state, nested=nested, present=present))
 
-        parts = [jax.vmap(one)(*shelf) for shelf in self._shelves]
+        parts = [jax.vmap(one)(*size_class) for size_class in self._size_classes]
         if len({tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}) > 1:
             raise DataError(
                 "With unit=, the function and its averages must give as many values for a large unit as for "

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._equations import directions
-from eqsolve._equations.plan import Block, Kind, Structure
+from eqsolve._equations.plan import Kind, Structure
 from eqsolve._equations.row_blocks import in_blocks
 from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums, powers
 from eqsolve._equations.tracing import Traced
@@ -49,6 +49,14 @@ class _LinearSums(NamedTuple):
     indirect: jax.Array | None
 
 
+class _Block(NamedTuple):
+    """What a program keeps of a block. Not its function, which may refer to the data."""
+
+    span: slice
+    size: int
+    kind: Kind
+
+
 class Program(Compilable):
     """A structure's blocks, traced for tables of one shape. Any smoothing follows the `columns` arrays."""
 
@@ -57,8 +65,9 @@ class Program(Compilable):
     ) -> None:
         super().__init__(traced, rows, structure.size)
         self.columns, self.has_steps = columns, any(each.step_spreads for each in traced)
-        self.blocks, self.coupled, self.starts = structure.blocks, structure.coupled, starts
-        self.solved = [number for number, block in enumerate(self.blocks) if not block.pilot]
+        self.blocks = [_Block(block.span, block.size, block.kind) for block in structure.blocks]
+        self.coupled, self.starts = structure.coupled, starts
+        self.solved = [number for number, block in enumerate(structure.blocks) if not block.pilot]
         self.conditions = [(n, condition) for n in self.solved for condition in traced[n].conditions]
         self.data_only = np.array([flag for n in self.solved for flag in traced[n].data_only])
         self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
@@ -145,9 +154,9 @@ class Program(Compilable):
         return found[0]
 
     def residual(
-        self, theta: jax.Array, arrays: Arrays, weights: jax.Array, lanes: int = 4
+        self, theta: jax.Array, arrays: Arrays, weights: jax.Array, batch_size: int = 4
     ) -> Residual[jax.Array]:
-        """`lanes` copies of it will share the cache. Whole-number weights are widened block by block."""
+        """U and the violations. Row blocks are sized so that `batch_size` of them fit in the cache."""
         widened = weights.astype(float)
         parts, violations = [jnp.zeros(block.size) for block in self.blocks], {}
         for number in self.solved:
@@ -159,7 +168,7 @@ class Program(Compilable):
                 found = self._visit(number, own, theta, rows, multipliers.astype(float), arrays, widened)
                 return Residual(found.residual, found.violations), None
 
-            parts[number], violations[number] = self._in_blocks(number, lanes, visit, arrays, weights)[0]
+            parts[number], violations[number] = self._in_blocks(number, batch_size, visit, arrays, weights)[0]
         return Residual(jnp.concatenate(parts), self._place_violations(violations))
 
     def objective(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
@@ -380,7 +389,7 @@ class Program(Compilable):
         return in_blocks(visit, most_rows, arrays[: self.columns], *weights, hoists=hoists)
 
 
-def _splice(theta: jax.Array, block: Block, own: jax.Array) -> jax.Array:
+def _splice(theta: jax.Array, block: _Block, own: jax.Array) -> jax.Array:
     return jnp.concatenate([theta[: block.span.start], own, theta[block.span.stop :]])
 
 

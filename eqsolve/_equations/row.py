@@ -36,7 +36,7 @@ class Condition:
 
 
 @dataclass
-class Scope:
+class TraceState:
     """State shared by the rows and the sample during one trace of a function."""
 
     recoder: Callable[[Source, tuple[str, ...]], Recoder]
@@ -73,12 +73,12 @@ class Row:
     def __init__(
         self,
         fetch: Callable[[Read], jax.Array],
-        scope: Scope,
+        state: TraceState,
         *,
         nested: bool = False,
         present: jax.Array | None = None,
     ) -> None:
-        self._fetch, self._scope, self._nested, self._present = fetch, scope, nested, present
+        self._fetch, self._state, self._nested, self._present = fetch, state, nested, present
         self._lens, self._is_muted = Lens({}), False
         self._excused: jax.Array | None = None
 
@@ -136,7 +136,7 @@ class Row:
         return self._with(_lens=self._lens._replace(constants=constants, traced=traced))
 
     def _recoder(self, source: Source) -> tuple[list[Source], Recoder]:
-        recoder = self._scope.recoder(variant(source).base, tuple(self._lens.traced))
+        recoder = self._state.recoder(variant(source).base, tuple(self._lens.traced))
 
         def source_of(needed: Input) -> Source:
             if needed.variable is not None:
@@ -187,7 +187,7 @@ class Row:
         if self._present is not None and holds.shape[:1] == self._present.shape:
             holds = jnp.where(by_row(self._present, holds), holds, True)
         violated = ~jnp.all(holds)
-        self._scope.conditions.append(
+        self._state.conditions.append(
             (condition, violated if self._excused is None else violated & ~self._excused)
         )
 

@@ -118,7 +118,7 @@ class Sample:
         values, weights, cells = self._gather(f, _Others(by, where, at_risk, tied_in), weight, smooth_in)
         present = by_row(_nonzero(weights), values)
         origin = None
-        if self._row._scope.has_basis or at_risk:
+        if self._row._state.has_basis or at_risk:
             # In raw units the slopes share a huge part, which would be squared before it cancels.
             is_first = by_row(jnp.arange(len(weights)) == jnp.argmax(_nonzero(weights)), values)
             origin = jnp.where(is_first & present, values, 0.0).sum(axis=0)
@@ -156,7 +156,7 @@ class Sample:
 
         Its variance is that of a sample with a fixed number of subjects, or of clusters.
         """
-        self._row._scope.uses_total = True
+        self._row._state.uses_total = True
         return self._total(f, _Others(by, where, at_risk, tied_in))
 
     def count(

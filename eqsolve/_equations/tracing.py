@@ -18,13 +18,14 @@ from eqsolve._data.reads import Read, Source
 from eqsolve._data.table import Table
 from eqsolve._equations.bodies import Body
 from eqsolve._equations.plan import Block, Kind
-from eqsolve._equations.populations import Everyone, Units, over_rows
-from eqsolve._equations.row import Condition, Row, Scope
+from eqsolve._equations.populations import Everyone, UnitRecords, over_rows
+from eqsolve._equations.row import Condition, Row, TraceState
 from eqsolve._equations.sample import Population, Sample
 from eqsolve._errors import DataError
 from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.errors import explained
 from eqsolve._jax.faults import Fault, unchecked
+from eqsolve._jax.jaxprs import bytes_of
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.rewriting import checked_and_simplified, without_stops
 from eqsolve._jax.steps import smoothed
@@ -94,6 +95,7 @@ class Traced:
     step_spreads: Callable[..., list[tuple[jax.Array, jax.Array]]] | None
     by_unit: bool
     has_pairs: bool
+    nbytes: int
 
     @property
     def uses_sample(self) -> bool:
@@ -147,23 +149,23 @@ class _OneRow:
         self, flat: jax.Array, entries: Sequence[jax.Array], arrays: Sequence[jax.Array], weights: jax.Array
     ) -> tuple[jax.Array, list[jax.Array]]:
         table, unit = self.table, self.block.unit
-        self.scope = scope = Scope(lambda *key: self.findings.recoders[key])
+        self.state = state = TraceState(lambda *key: self.findings.recoders[key])
         own, columns = (dict(zip(table.reads, each, strict=True)) for each in (entries, arrays))
 
         def evaluated(population: Population, row: Row) -> tuple[jax.Array, list[jax.Array]]:
-            scope.conditions.clear()
-            return self.body(flat, row, Sample(population, row)), [flag for _, flag in scope.conditions]
+            state.conditions.clear()
+            return self.body(flat, row, Sample(population, row)), [flag for _, flag in state.conditions]
 
         if unit is None:
-            everyone = Everyone(table, columns, weights, scope, iter(self.findings.averages))
-            return evaluated(everyone, Row(own.__getitem__, scope))
-        # Every unit is evaluated at once, shelf by shelf, and a row looks its own up.
-        units = Units(table, columns, unit.layout, weights, scope)
+            everyone = Everyone(table, columns, weights, state, iter(self.findings.averages))
+            return evaluated(everyone, Row(own.__getitem__, state))
+        # All the units of a size class are evaluated at once. Each row then looks up its unit's result.
+        units = UnitRecords(table, columns, unit.layout, weights, state)
         if unit.is_whole:
             found = units.over_units(partial(evaluated, units), nested=False)
         else:
-            everyone = Everyone(table, columns, units.record_weights(), scope, iter(()))
-            values, flags = over_rows(partial(evaluated, everyone), columns, table.rows, scope, nested=False)
+            everyone = Everyone(table, columns, units.record_weights(), state, iter(()))
+            values, flags = over_rows(partial(evaluated, everyone), columns, table.rows, state, nested=False)
             if self.is_start:
                 return values[0], []
             found = units.added_up(values), [units.added_up(1.0 * flag) > 0 for flag in flags]
@@ -216,7 +218,7 @@ def record(
     return Traced(
         function,
         partial(summation.total, masked=Mark.SAMPLE in value),
-        conditions=(*(condition for condition, _ in one_row.scope.conditions), *_FAULTS.values()),
+        conditions=(*(condition for condition, _ in one_row.state.conditions), *_FAULTS.values()),
         data_only=(
             *(Mark.THETA not in marks for marks in declared),
             *(f is not Fault.VARYING_INDEX for f in _FAULTS),
@@ -228,9 +230,10 @@ def record(
         ),
         shared_floats=max([0, *shared]),
         data_floats=max([1, *(entry.size for entry in entries)]),
-        uses_total=one_row.scope.uses_total,
+        uses_total=one_row.state.uses_total,
         step_spreads=step_spreads if steps else None,
         by_unit=block.unit is not None,
+        nbytes=bytes_of(closed),
         has_pairs=any(
             Mark.ROW | Mark.WEIGHTS in marks and floats >= table.rows / 32 > 1
             for marks, floats in largest.items()

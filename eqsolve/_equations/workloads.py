@@ -22,6 +22,12 @@ class Compilable:
         self._compiled: dict[Hashable, Function] = {}
 
     @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in self.traced) + sum(
+            each.nbytes for each in list(self._compiled.values())
+        )
+
+    @property
     def row_floats(self) -> int:
         return max(traced.row_floats for traced in self.traced)
 

@@ -48,6 +48,7 @@ class Estimator(ABC):
     _names_its_columns = False
     _reweightings: tuple[Step, ...] = ()
     _dropping: tuple[Subset, ...] = ()
+    _findings: object = None
 
     @abstractmethod
     def _plan(self, data: Data) -> Plan: ...
@@ -160,6 +161,31 @@ class Estimator(ABC):
         drops = clone._defaults.get("missing") == "drop"
         clone._dropping = (Subset(None, Scope(), self._handles_gaps),) if drops else ()
         return clone
+
+    def with_findings(self, findings: object) -> Self:
+        """For a model's `build`: hand what it worked out to the result, whose notes and checks may need it.
+
+        Args:
+            findings: Anything that describes the structure of the data, such as which variables have gaps.
+                The replicates of a simulation share it, so it must hold no counts or estimates.
+
+        Returns:
+            A copy for `build` to return. The result then has them as `Fit.findings`.
+
+        >>> import eqsolve as eq
+        >>> class Line(eq.Model):
+        ...     def build(self, data):
+        ...         return eq.models.GLM("relapse ~ stage").with_findings(eq.Design("~ stage",
+        data).variables)
+        >>> Line().fit(eq.datasets.wilms()).findings
+        ('stage',)
+        """
+        clone = copy.copy(self)
+        clone._findings = findings
+        return clone
+
+    def _findings_of(self, found: Estimate) -> object:
+        return None
 
     @in_float64
     def fit(
@@ -312,7 +338,15 @@ class Model(Estimator):
         wants_fixed = "fixed" in inspect.signature(self.build).parameters
         built = self.build(self._frame(data), **({"fixed": dict(data.context.fixed)} if wants_fixed else {}))
         plan = built._held_plan(data)
-        return replace(plan, structure=replace(plan.structure, counted=plan.structure.declared))
+        structure = replace(plan.structure, counted=plan.structure.declared)
+        return replace(plan, structure=structure, findings=(self._scope, built._findings))
+
+    def _findings_of(self, found: Estimate) -> object:
+        """They are found again if the plan is not this model's own, as in a stack."""
+        pair = found.as_built.findings
+        if pair is None or pair[0] is not self._scope:
+            pair = self._plan(found.problem.data.holding(found.options.fixed)).findings
+        return pair and pair[1]
 
     def _name(self) -> str:
         settings = [

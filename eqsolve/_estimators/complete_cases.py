@@ -33,25 +33,32 @@ from eqsolve._solve.options import FitOptions
 class CompleteCases(Membership):
     """1 for a record that has every variable that `estimator` reads, and otherwise 0.
 
-    `variables` names them all, and `incomplete` those with gaps in `data`. `unit` is the estimator's, or
-    None; a unit is complete only if all its records are.
+    In place of an estimator it takes the names of columns. `variables` names them all, and `incomplete` those
+    with gaps in `data`. `unit` is the estimator's, or None; a unit is complete only if all its records are.
     """
 
+    unit: str | None = None
+
     @in_float64
-    def __init__(self, estimator: Estimator, data: pd.DataFrame) -> None:
+    def __init__(self, estimator: Estimator | Sequence[str], data: pd.DataFrame) -> None:
         whole = Data.behind(data)
+        self._grouping: set[Hashable] = set()
+        if isinstance(estimator, Estimator):
+            self.variables = self._read_by(estimator, whole)
+        else:
+            self.variables = (estimator,) if isinstance(estimator, str) else tuple(estimator)
+        self.incomplete = _with_gaps(whole, self.variables)
+        if not self.decided(whole).any():
+            raise DataError(f"No record has all of {listing(self.incomplete)}. Use fewer of these variables.")
+
+    def _read_by(self, estimator: Estimator, whole: Data) -> tuple[str, ...]:
         plan, usable = on_usable_rows(estimator._held_plan, whole, ())
         sources = Sources(whole.take(usable._kept), plan.derived)
         reads = Compiler(plan.structure, sources).reads
         self._grouping = _grouping(sources, reads)
         self.unit = plan.structure.unit and plan.structure.unit.name
         names = (*sources.variables(each for read in reads for each in read.sources), *usable.variables)
-        self.variables = cast(
-            "tuple[str, ...]", tuple(name for name in dict.fromkeys(names) if name != self.unit)
-        )
-        self.incomplete = _with_gaps(whole, self.variables)
-        if not self.decided(whole).any():
-            raise DataError(f"No record has all of {listing(self.incomplete)}. Use fewer of these variables.")
+        return cast("tuple[str, ...]", tuple(name for name in dict.fromkeys(names) if name != self.unit))
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
         return self.decided(Data.behind(data))

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from eqsolve._data.columns import Column
-from eqsolve._data.frame import Data
+from eqsolve._data.frame import Data, lazy_copy
 from eqsolve._data.reads import Derived
 from eqsolve._data.scope import Scope
 from eqsolve._equations.parameters import Init, layout_of
@@ -17,7 +17,7 @@ from eqsolve._equations.plan import Block, Kind, Plan, Structure, Unit
 from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.stack import reporting, with_pilot
-from eqsolve._formulas.design import Design
+from eqsolve._formulas.design import Design, with_designs
 from eqsolve._types import SubjectFunction
 
 
@@ -85,10 +85,7 @@ class PerSubject(Estimator):
 
     def _bind(self, data: Data) -> tuple[Init, dict[str, Column]]:
         """`init` and `columns` as they turn out on this data."""
-        columns = {
-            name: Design(c, data.frame_for(self._scope, for_model=False)) if isinstance(c, str) else c
-            for name, c in self._columns.items()
-        }
+        columns = with_designs(self._columns, data, self._scope)
 
         def resolve(value: Init) -> Init:
             if not isinstance(value, _Coefficients):
@@ -101,7 +98,9 @@ class PerSubject(Estimator):
 
         init = self._init
         if callable(init):
-            init = init(data.columns.copy() if isinstance(data.columns, pd.DataFrame) else dict(data.columns))
+            init = init(
+                lazy_copy(data.columns) if isinstance(data.columns, pd.DataFrame) else dict(data.columns)
+            )
         return {name: resolve(v) for name, v in init.items()} if isinstance(init, Mapping) else resolve(
             init
         ), columns

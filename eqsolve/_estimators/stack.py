@@ -24,7 +24,7 @@ from eqsolve._estimators.base import Estimator, Planned
 from eqsolve._estimators.joining import in_one_unit, side_by_side, with_others
 from eqsolve._estimators.reweighting import Planning, Step
 from eqsolve._estimators.subsets import without_gaps
-from eqsolve._formulas.design import Design
+from eqsolve._formulas.design import Design, with_designs
 from eqsolve._results.fit import Fit
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -87,12 +87,7 @@ class _Stack(Estimator):
         self._scope = Scope([f"~ {formula}" for formula in self.columns.values() if isinstance(formula, str)])
 
     def _plan(self, data: Data) -> Plan:
-        common = {
-            name: Design(each, data.frame_for(self._scope, for_model=False))
-            if isinstance(each, str)
-            else each
-            for name, each in self.columns.items()
-        }
+        common = with_designs(self.columns, data, self._scope)
         plans: list[Plan] = []
         for called, part in self.members:
             offers = self._offers(plans, data)
@@ -177,7 +172,7 @@ class _Stack(Estimator):
             return None
         if isinstance(self.loglik, Estimator):
             raise DataError("loglik= must be one of the stacked parts itself, or a function of (theta, row).")
-        if any(each.function for block in blocks if not block.pilot for each in block.multipliers):
+        if any(each.has_estimated_weights for each in structures):
             return None
         span = slice(0, blocks[-1].span.stop)
         return replace(

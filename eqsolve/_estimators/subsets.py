@@ -21,7 +21,7 @@ from eqsolve._data.variants import among
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.parameters import layout_of
 from eqsolve._equations.plan import Block, Kind, Structure
-from eqsolve._equations.row import Row, RowFunction, Scope
+from eqsolve._equations.row import Row, RowFunction, TraceState
 from eqsolve._errors import DataError, listing
 from eqsolve._formulas.design import Numeric
 from eqsolve._solve.problem import system_of
@@ -121,7 +121,7 @@ class ByFunction(Membership):
             raise NotImplementedError
 
         def one(entries: Sequence[jax.Array]) -> jax.Array:
-            row = Row(dict(zip(self._reads, entries, strict=True)).__getitem__, Scope(recoder))
+            row = Row(dict(zip(self._reads, entries, strict=True)).__getitem__, TraceState(recoder))
             return jnp.asarray(self._function(row), float).reshape(())
 
         def entry(read: Read, dtype: np.dtype | None, choice: int) -> jax.Array:

@@ -1,6 +1,5 @@
 """Text files: find the encoding and the separator, and split the lines into fields."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,17 +7,14 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
+import chardet
+
 from eqsolve._errors import DataError, warn
 from eqsolve._files.layout import Row
 
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_WESTERN = "Windows-1252"
+# One code page only, since a few accents cannot tell it from its neighbours.
+_ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _WESTERN]
 # Ties go to the earlier: commas turn up inside names and numbers far more often than tabs or semicolons do.
 _SEPARATORS = "\t;,|"
 _SAMPLE_ROWS = 200
@@ -49,37 +45,41 @@ def read_rows(content: bytes, encoding: str | None, separator: str | None) -> tu
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    known = encoding or marked or _unmarked_utf16(content[:2000])
+    # chardet takes a file with control characters for binary.
+    printable = content if b"\0" in content else re.sub(rb"[\x01-\x08\x0b\x0c\x0e-\x1f\x7f]", b" ", content)
+    name = (
+        encoding
+        or chardet.detect(printable, max_bytes=len(content) or 1, include_encodings=_ENCODINGS)["encoding"]
+    )
     try:
-        return content.decode(known or "utf-8")
+        text = content.decode(name or "latin-1")
     except LookupError:
         raise DataError(f'Unknown encoding {encoding!r}. Pass a name such as encoding="cp1252".') from None
     except UnicodeDecodeError as error:
-        line = len(content[: error.start + 1].splitlines())
-    if not known and b"\0" in content:
-        return content.decode("latin-1")  # Binary: the caller refuses it.
-    if not known and not content.decode("utf-8", errors="ignore").isascii():
-        known = "UTF-8, though other parts of the file seem to be"
-    # Western European words have isolated accents; other scripts give long runs of high bytes.
-    if not known and not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content):
-        text = content.decode("cp1252")
-        example = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text.split("\n", line - 1)[-1][:100_000])[:1]
-        warn(
-            f"The file is not UTF-8, so it was read as Windows-1252: row {line} has {''.join(example)!r}. If "
-            'that looks right, encoding="cp1252" confirms it; if not, name the right encoding.'
-        )
-        return text
-    raise DataError(
-        f"Row {line} is not valid {known or 'UTF-8'}. Save the file as UTF-8, or name its code page, such as "
-        'encoding="cp1251" (Cyrillic), "cp950" (traditional Chinese) or "mac_roman".'
+        raise _not_valid(encoding or "UTF-8", len(content[: error.start + 1].splitlines())) from None
+    if name == _WESTERN and not encoding:
+        _report_guess(content, text)
+    return text
+
+
+def _report_guess(content: bytes, text: str) -> None:
+    valid = content.decode("utf-8", "replace").partition("\ufffd")[0]
+    row = len(f"{valid}.".encode().splitlines())
+    # Western European words have isolated accents, and none that are valid UTF-8.
+    if re.search(rb"[\x80-\xff]{4}", content) or not content.decode("utf-8", "ignore").isascii():
+        raise _not_valid("UTF-8", row)
+    word = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(0, len(valid) - 20) : len(valid) + 21])
+    warn(
+        f"The file is not UTF-8, so it was read as {_WESTERN}: row {row} has {''.join(word[:1])!r}. If that "
+        'looks right, encoding="cp1252" confirms it; if not, name the right encoding.'
     )
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    if start[1::2].count(0) > len(start) / 4:
-        return "utf-16-le"
-    return "utf-16-be" if start[::2].count(0) > len(start) / 4 else None
+def _not_valid(encoding: str, row: int) -> DataError:
+    return DataError(
+        f"Row {row} is not valid {encoding}. Save the file as UTF-8, or name its code page, such as "
+        'encoding="cp1251" (Cyrillic), "cp950" (traditional Chinese) or "mac_roman".'
+    )
 
 
 def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -37,6 +38,7 @@ class _Part(NamedTuple):
     factor: str
     matrix: np.ndarray | None
     fields: np.ndarray | None
+    is_reduced: bool = False
 
 
 class _Product(NamedTuple):
@@ -55,7 +57,7 @@ class Coding:
     def __init__(
         self, formula: str, data: pd.DataFrame, origin: Origin, intercept: bool, exclude: Collection[str]
     ) -> None:
-        self.formula, self.data = formula, data
+        self.formula = formula
         with explained(formula):
             terms, self.response = parsed(formula if intercept else f"{formula} + 1", data, exclude)
             parsers = {
@@ -70,6 +72,8 @@ class Coding:
                     f"{self.response!r} is on both sides of {formula!r}. Remove it from the right."
                 )
             self.variables = {name: Variable.learn(name, data) for name in names}
+            # A copy of just its own columns, by which it knows the fitted rows again.
+            self.data = data = data[list(names)].copy()
             rows = Rows(data, self.variables)
             self.factors = {text: Factor(text, parser, rows, origin) for text, parser in parsers.items()}
             self._refuse_too_many_columns(terms, origin)
@@ -140,6 +144,18 @@ class Coding:
         self.labels, self._products = self.labels[1:], self._products[1:]
         self.terms = [Term(factors, [at - 1 for at in columns]) for factors, columns in self.terms[1:]]
 
+    def factors_by_column(self) -> Iterator[tuple[tuple[str, int, bool], ...]]:
+        for _, parts in self._products:
+            choices = [
+                [
+                    (name, at, not is_reduced)
+                    for at in range(np.asarray(fields if matrix is None else matrix).shape[-1])
+                ]
+                for name, matrix, fields, is_reduced in parts
+            ]
+            # The first factor's columns vary fastest.
+            yield from (chosen[::-1] for chosen in itertools.product(*choices[::-1]))
+
     def read(self, data: pd.DataFrame, held: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each factor on `data`, unless `held` gives its values."""
         rows = Rows(data, self.variables)
@@ -157,7 +173,7 @@ class Coding:
         blocks = [xp.zeros((rows, 0))]
         for scale, parts in self._products:
             product, missing = xp.full((rows, 1), scale), xp.zeros((rows, 1), bool)
-            for name, matrix, fields in parts:
+            for name, matrix, fields, _ in parts:
                 values = factors[name]
                 missing = missing | xp.isnan(values[:, :1])
                 if matrix is None:
@@ -212,11 +228,11 @@ def _part(factor: Factor, reduced: bool, spec: ModelSpec) -> _Part:
         coded = metadata.encoder(
             levels, reduced_rank=reduced, drop_rows=[], encoder_state={}, model_spec=spec
         )
-        return _Part(factor.text, np.asarray(unwrapped(coded), dtype=float), None)
+        return _Part(factor.text, np.asarray(unwrapped(coded), dtype=float), None, reduced)
     fields, plain = np.arange(factor.fitted.shape[1]), unwrapped(factor.example)
     if reduced and metadata and metadata.spans_intercept and isinstance(plain, dict):
         fields = np.delete(fields, list(plain).index(metadata.drop_field))
-    return _Part(factor.text, None, fields)
+    return _Part(factor.text, None, fields, reduced)
 
 
 @contextmanager

@@ -45,17 +45,14 @@ class Design(Column):
     ) -> None:
         if not isinstance(formula, str):
             raise DataError(f"A formula is text such as 'y ~ x + z', not {formula!r}.")
-        origin = origin_of(data) or Origin(data, Scope(formula))
+        origin = origin_of(data) or Origin(data.index, Scope(formula))
         self._exclude = tuple(exclude) if "." in formula else ()
         coding = origin.coded.get(key := (formula, intercept, self._exclude))
         if not isinstance(coding, Coding) or not same_columns(data, coding.data, coding.variables):
-            coding = Coding(
-                formula, data if data is origin.frame else data.copy(), origin, intercept, exclude
-            )
+            coding = Coding(formula, data, origin, intercept, exclude)
             origin.coded.setdefault(key, coding)
         self._coding, self._role = coding, role
         self._scope, self._for_model, self._intercept = origin.scope, origin.for_model, intercept
-        self._base = origin.base if data is origin.frame else None
         self._held: Mapping[str, np.ndarray] = {}
         self.response, self.labels, self.incomplete = coding.response, coding.labels, coding.incomplete
         self.variables = tuple(coding.variables)
@@ -102,6 +99,19 @@ class Design(Column):
             tuple(factors[each].public for each in texts) for texts, _ in self._coding.terms if texts
         )
 
+    @property
+    def products(self) -> tuple[tuple[tuple[str, int, bool], ...], ...]:
+        """For each column of the matrix, the columns of single factors whose product it is.
+
+        Each is the factor's label, the position of its column, and whether the factor has all its columns
+        there, as in "~ 0 + factor", or lacks the one that an intercept makes redundant.
+
+        >>> import eqsolve as eq
+        >>> eq.Design("~ relapse * C(stage)", eq.datasets.wilms()).products[-1]
+        (('relapse', 0, True), ('C(stage)', 2, False))
+        """
+        return tuple(self._coding.factors_by_column())
+
     def zeros(self) -> pd.Series:
         """Labelled zero coefficients, for `init`."""
         return pd.Series(0.0, index=list(self.labels))
@@ -124,8 +134,8 @@ class Design(Column):
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
         coding = self._coding
-        if not self._held and (data is self._base or same_columns(data, coding.data, self.variables)):
-            return coding.matrix if data is self._base else coding.matrix.copy()
+        if not self._held and same_columns(data, coding.data, self.variables):
+            return coding.matrix.copy()
         factors = coding.read(data, self._held)
         if self._role:
             self._refuse_gaps(data, factors)
@@ -204,6 +214,14 @@ class Design(Column):
             recoded,
             any(each.stateful for each in moving),
         )
+
+
+def with_designs(columns: Mapping[str, Column | str], data: Data, scope: Scope) -> dict[str, Column]:
+    """An estimator's `columns=`, with each formula coded on the data."""
+    return {
+        name: Design(each, data.frame_for(scope, for_model=False)) if isinstance(each, str) else each
+        for name, each in columns.items()
+    }
 
 
 class Numeric(Column):

@@ -105,7 +105,7 @@ def dependent_units(estimate: Estimate) -> str | None:
     over_pairs = [
         number
         for number in program.solved
-        if program.traced[number].has_pairs and not program.blocks[number].is_built_in
+        if program.traced[number].has_pairs and not estimate.structure.blocks[number].is_built_in
     ]
     if named:
         groups = f"the small groups of {listing(list(map(repr, named[0])))}"

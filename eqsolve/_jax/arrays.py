@@ -58,6 +58,17 @@ def by_row(factors: ArrayT, values: Array) -> ArrayT:
     return factors.reshape(factors.shape + (1,) * (values.ndim - 1))
 
 
+def agree(first: Sequence[np.ndarray], second: Sequence[np.ndarray], tolerance: float) -> bool:
+    """Whether two ways of computing the same arrays differ only by rounding, column by column."""
+    return all(
+        one.shape == other.shape
+        and np.allclose(
+            one, other, tolerance, tolerance * np.abs(np.nan_to_num(other)).max(axis=0) / 100, True
+        )
+        for one, other in zip(first, second, strict=True)
+    )
+
+
 def as_index(positions: Sequence[int] | np.ndarray) -> slice | np.ndarray:
     """A slice if the positions are consecutive, which compiles to far less than picking them does."""
     positions = np.asarray(positions, dtype=int)

@@ -73,9 +73,9 @@ def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], found: Dependence) -> lis
                 combined &= ~(Mark.THETA | Mark.KINK | Mark.PENALTY)
             elif Mark.THETA in combined:
                 found.stops.update(id(inner) for inner in nested(equation) if is_users_stop(inner))
-                roughness = _roughness(equation)
-                is_penalty = roughness and not combined & (Mark.ROW | Mark.SAMPLE)
-                combined |= roughness | Mark.PENALTY if is_penalty else roughness
+                breaks = _jumps_and_kinks(equation)
+                is_penalty = breaks and not combined & (Mark.ROW | Mark.SAMPLE)
+                combined |= breaks | Mark.PENALTY if is_penalty else breaks
             outgoing = [combined] * len(equation.outvars)
             sizes = [
                 math.prod(getattr(v.aval, "shape", ())) for inner in nested(equation) for v in inner.outvars
@@ -85,7 +85,7 @@ def _spread(jaxpr: core.Jaxpr, inputs: Sequence[Mark], found: Dependence) -> lis
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _roughness(equation: core.JaxprEqn) -> Mark:
+def _jumps_and_kinks(equation: core.JaxprEqn) -> Mark:
     found = Mark(0)
     if library_function(equation) in _SMOOTH:
         return found

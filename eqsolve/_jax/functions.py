@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import threading
 import weakref
@@ -15,7 +16,7 @@ import numpy as np
 from eqsolve._jax import disk_cache
 from eqsolve._jax.errors import derivatives_explained
 from eqsolve._jax.interpreter import Interpreted
-from eqsolve._jax.jaxprs import in_primitives, retraced
+from eqsolve._jax.jaxprs import bytes_of, in_primitives, retraced
 from eqsolve._jax.lapack import unbatched
 from eqsolve._jax.products import with_thin_products_fused
 from eqsolve._jax.runtime import (
@@ -32,6 +33,7 @@ from eqsolve._machine import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.8
 _KEPT_SHAPES = 32
+_EXECUTABLE_BYTES = 1 << 19
 # A function is compiled once interpreting it has taken about as long as compiling does. But most scripts end
 # after a few fits, so within those it waits for this multiple.
 _PATIENCE, _FEW_FITS = 3.0, 3
@@ -60,6 +62,16 @@ class Function:
     @in_float64
     def __call__(self, *arguments: object) -> Any:
         return self._version(arguments)(arguments)
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory that its traces and compiled code hold."""
+        return sum(each.nbytes for each in list(self._versions.values()))
+
+    @in_float64
+    def is_interpreted(self, *arguments: object) -> bool:
+        """Whether a call with these arguments would still be left to NumPy."""
+        return self._version(arguments).is_interpreted
 
     def _version(self, arguments: tuple[object, ...]) -> _Version:
         leaves, tree = jax.tree.flatten(arguments)
@@ -101,6 +113,14 @@ class _Version:
             except NotImplementedError:
                 return
             self._tree = jax.tree.structure(traced.out_info)
+
+    @property
+    def nbytes(self) -> int:
+        return self._traced_bytes if self.executable is None else 4 * self._traced_bytes + _EXECUTABLE_BYTES
+
+    @functools.cached_property
+    def _traced_bytes(self) -> int:
+        return bytes_of(self._traced.jaxpr)
 
     @property
     def is_interpreted(self) -> bool:

@@ -152,7 +152,7 @@ def _scan(body: Interpreted, equation: core.JaxprEqn) -> Operation:
 def _loop(test: Interpreted, step: Interpreted, for_test: int, for_step: int) -> Operation:
     def loop(*values: np.ndarray) -> Sequence[np.ndarray]:
         carry: Sequence[np.ndarray] = values[for_test + for_step :]
-        # Under vmap the test has an entry for each lane, and a lane that has ended keeps its values.
+        # Under vmap the test has an entry for each item, and one that has ended keeps its values.
         while (going := test(*values[:for_test], *carry)[0]).any():
             moved = step(*values[for_test : for_test + for_step], *carry)
             carry = [

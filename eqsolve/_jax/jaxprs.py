@@ -147,6 +147,13 @@ def piece(
     return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))
 
 
+def bytes_of(closed: core.ClosedJaxpr) -> int:
+    """Roughly the memory that a traced function holds: its constants, and Python's objects for each step."""
+    steps = [inner for equation in closed.jaxpr.eqns for inner in nested(equation)]
+    literals = [atom.val for each in steps for atom in each.invars if isinstance(atom, core.Literal)]
+    return 3000 * len(steps) + sum(getattr(each, "nbytes", 0) for each in (*closed.consts, *literals))
+
+
 def with_equations(value: Any, change: Change) -> Any:
     """A jaxpr with `change` applied to its equations at every depth, or the same one if none changes."""
     seen: dict[int, Any] = {}

@@ -21,11 +21,11 @@ def in_float32(
     """Its argument and results keep their types."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
 
-    def rough(x: jax.Array) -> _Result:
+    def narrowed(x: jax.Array) -> _Result:
         found = jax.tree.unflatten(jax.tree.structure(shapes), _evaluated(closed, [x]))
         return jax.tree.map(lambda each, shape: jnp.asarray(each, shape.dtype), found, shapes)
 
-    return rough
+    return narrowed
 
 
 def _narrowed(value: Any) -> Any:

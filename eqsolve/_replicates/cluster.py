@@ -50,7 +50,7 @@ def _unpacked(payload: bytes) -> list[Job]:
     )
     try:
         jobs, expected = cloudpickle.loads(payload)
-        same = all(job.witness().agrees_with(witness) for job, witness in zip(jobs, expected, strict=True))
+        same = all(job.checksum().agrees_with(checksum) for job, checksum in zip(jobs, expected, strict=True))
     except Exception as error:  # other code can fail in any way
         raise DataError(f"{refusal} There it failed with {type(error).__name__}: {error}") from error
     if not same:
@@ -62,7 +62,7 @@ def on_cluster(client: Client, jobs: Sequence[Job], tasks: Iterator[Task]) -> Ge
     import cloudpickle
     from distributed import as_completed
 
-    expected = [job.witness() for job in jobs]
+    expected = [job.checksum() for job in jobs]
     try:
         pickled = cloudpickle.dumps((list(jobs), expected))
     except (TypeError, AttributeError) as error:

@@ -18,13 +18,13 @@ _computing = ContextVar("computing", default=False)
 _turn, _has_turn = threading.Lock(), ContextVar("has_turn", default=False)
 
 
-class Witness(NamedTuple):
+class Checksum(NamedTuple):
     """Digests of traces, which must be equal, and of data, which may differ by rounding."""
 
     traces: list[str]
     sums: list[float]
 
-    def agrees_with(self, other: Witness) -> bool:
+    def agrees_with(self, other: Checksum) -> bool:
         same_sizes = self.traces == other.traces and len(self.sums) == len(other.sums)
         return same_sizes and np.allclose(self.sums, other.sums, 1e-9, 1e-9)
 
@@ -35,7 +35,7 @@ class Job(Protocol):
     def chunk_size(self, replicates: int) -> int:
         """How many of so many replicates to compute together on this device."""
 
-    def witness(self) -> Witness:
+    def checksum(self) -> Checksum:
         """What this process would compute, to tell whether another would compute the same."""
 
     def run(self, replicates: np.ndarray) -> Chunk:

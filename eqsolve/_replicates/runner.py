@@ -47,7 +47,7 @@ class Running:
             raise DataError("client= must be a dask.distributed.Client. It comes with the `dask` extra.")
 
 
-def lanes_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
+def batch_size_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
     """The power of two of replicates, each with an array of `floats`, that suits the device."""
     budget = _CHUNK_FLOATS.get(platform or usable_devices()[0].platform, _ACCELERATOR_CHUNK_FLOATS)
     return max(least, min(most, 1 << (max(1, budget // floats).bit_length() - 1)))

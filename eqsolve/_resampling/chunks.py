@@ -33,8 +33,8 @@ def squares_of(weights: ArrayT, counting: Array, xp: ModuleType) -> ArrayT:
     return weights**2 / xp.maximum(subjects_in(weights, counting, xp), 1.0)
 
 
-def settle_chunk(
-    program: Program, plan: Plan, lanes: int, drawn: jax.Array, wanted: jax.Array, shared: Shared
+def refit_chunk_with_steps(
+    program: Program, plan: Plan, batch_size: int, drawn: jax.Array, wanted: jax.Array, shared: Shared
 ) -> Refits[jax.Array]:
     """With steps, each resample finds its own widths."""
     anchor, arrays, weighting, counting = shared
@@ -47,21 +47,21 @@ def settle_chunk(
         return Refits(theta, clean, jnp.array(False), violations)
 
     return jax.lax.map(
-        one, drawn, batch_size=max(each for each in range(1, lanes + 1) if len(drawn) % each == 0)
+        one, drawn, batch_size=max(each for each in range(1, batch_size + 1) if len(drawn) % each == 0)
     )
 
 
 def refit_chunk(
     program: Program,
     exact: Program,
-    lanes: int,
-    checked_lanes: int,
-    starts_roughly: bool,
+    batch_size: int,
+    check_size: int,
+    starts_in_float32: bool,
     drawn: jax.Array,
     wanted: jax.Array,
     shared: Shared,
 ) -> Refits[jax.Array]:
-    """With `checked_lanes`, each root is checked with its Jacobian, so many at a time."""
+    """Unless `check_size` is 0, each root is checked with its Jacobian, that many at a time."""
     anchor, arrays, weighting, _ = shared
 
     def weights_of(members: jax.Array) -> jax.Array:
@@ -84,10 +84,10 @@ def refit_chunk(
         return jnp.abs(anchor.precondition @ exact.residual(theta, arrays, weights).value).max() < 1e-6
 
     theta, clean, faded, violations = broyden(
-        program, anchor, arrays, weights_of, wanted, lanes, starts_roughly
+        program, anchor, arrays, weights_of, wanted, batch_size, starts_in_float32
     )
-    if checked_lanes:
-        clean &= passing(partial(is_regular_root, program, anchor, arrays), checked_lanes)
+    if check_size:
+        clean &= passing(partial(is_regular_root, program, anchor, arrays), check_size)
     if exact is not program:
         clean &= passing(is_exact, 1)
     return Refits(theta, clean, faded, violations & (clean[:, None] | program.data_only))

@@ -10,7 +10,7 @@ import numpy as np
 
 from eqsolve._equations.parameters import View
 from eqsolve._equations.program import Program
-from eqsolve._replicates.job import Witness
+from eqsolve._replicates.job import Checksum
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.chunks import Shared
 from eqsolve._resampling.refitter import bucketed
@@ -33,10 +33,10 @@ class ReplicateErrors:
         self.resamples, self.refitter, self.theta, self.view = resamples, resamples.refitter, theta, view
 
     def chunk_size(self, replicates: int) -> int:
-        return self.refitter.lanes(with_jacobians=True)
+        return self.refitter.batch_size(with_jacobians=True)
 
-    def witness(self) -> Witness:
-        return self.resamples.witness()
+    def checksum(self) -> Checksum:
+        return self.resamples.checksum()
 
     def run(self, replicates: np.ndarray) -> Chunk:
         refitter, drawn, theta = self.refitter, self.resamples.draws(replicates), self.theta[replicates]
@@ -46,12 +46,12 @@ class ReplicateErrors:
             key, partial(_all_errors, program, self.view, free), workload=program.in_batch
         )
         errors = np.array(compiled(bucketed(drawn), theta, refitter.shared.here()))
-        for lane in np.flatnonzero(np.isfinite(theta).all(axis=1) & ~np.isfinite(errors).all(axis=1)):
-            _, jacobian, scores = refitter.system(np.asarray(drawn[lane])).for_variance(theta[lane])
+        for item in np.flatnonzero(np.isfinite(theta).all(axis=1) & ~np.isfinite(errors).all(axis=1)):
+            _, jacobian, scores = refitter.system(np.asarray(drawn[item])).for_variance(theta[item])
             if (inverse := linear.inverse(jacobian[np.ix_(free, free)])) is not None:
                 bread = np.eye(program.size)[:, free] @ inverse
-                errors[lane] = _errors(
-                    self.view, refitter.weighting, drawn[lane], theta[lane], bread, scores[:, free]
+                errors[item] = _errors(
+                    self.view, refitter.weighting, drawn[item], theta[item], bread, scores[:, free]
                 )
         return {"errors": errors}
 
@@ -70,7 +70,7 @@ def _all_errors(
 
     def one(drawn: jax.Array, theta: jax.Array) -> Array:
         _, jacobian, scores = program.for_variance(theta, arrays, weighting.row_weights(drawn, program.rows))
-        bread = anchor.basis @ whitened_inverse(anchor, jacobian) @ anchor.precondition[:, free]
+        bread = anchor.axes @ whitened_inverse(anchor, jacobian) @ anchor.precondition[:, free]
         return _errors(view, weighting, drawn, theta, bread, scores[:, free])
 
     return jax.vmap(one)(drawn, theta)

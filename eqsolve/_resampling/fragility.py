@@ -10,10 +10,10 @@ _RESCALINGS = 11
 
 
 def rests_on_few(influence: np.ndarray, sizes: np.ndarray) -> bool:
-    """False only if, in every direction, enough units pull the estimate each way.
+    """False only if, in every direction, enough units have a positive influence and enough a negative one.
 
-    `influence` is that of one copy of each unit. Which way a unit pulls does not depend on how hard, so the
-    units are scaled towards equal lengths and a sum of 0, where the bound below is tightest.
+    `influence` is that of one copy of each unit. Only the signs matter, so
+    the units are scaled towards equal lengths and a sum of 0, where the bound below is tightest.
     """
     shares = influence
     for attempt in range(_RESCALINGS):
@@ -23,10 +23,12 @@ def rests_on_few(influence: np.ndarray, sizes: np.ndarray) -> bool:
         shares = shares @ (vectors / np.sqrt(values))
         lengths, imbalance = np.linalg.norm(shares, axis=1), sizes @ shares
         # In any direction Σu² = 1, and |u| lies between u² / length and the length. So each side holds at
-        # least `pull`, and so many units at most the sum of the longest.
+        # least `each_side`, and so many units at most the sum of the longest.
         inverse_lengths = sizes / np.where(lengths > 0, lengths, 1.0)
-        pull = (np.linalg.eigvalsh((shares.T * inverse_lengths) @ shares)[0] - np.linalg.norm(imbalance)) / 2
-        if pull > _sum_of_longest(lengths, sizes):
+        each_side = (
+            np.linalg.eigvalsh((shares.T * inverse_lengths) @ shares)[0] - np.linalg.norm(imbalance)
+        ) / 2
+        if each_side > _sum_of_longest(lengths, sizes):
             return False
         # Short ones grow only a little, since they may be no more than rounding.
         typical = np.sqrt(sizes @ lengths**2 / sizes.sum())

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve._errors import ConvergenceError
-from eqsolve._replicates.job import Witness, are_wanted
+from eqsolve._replicates.job import Checksum, are_wanted
 from eqsolve._replicates.runner import Running, run_jobs
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.refitter import Refitter
@@ -29,29 +29,29 @@ class _Refits:
     def chunk_size(self, replicates: int) -> int:
         return self.refitter.chunk_size(replicates)
 
-    def witness(self) -> Witness:
-        return self.refitter.witness()
+    def checksum(self) -> Checksum:
+        return self.refitter.checksum()
 
     def run(self, replicates: np.ndarray) -> Chunk:
         theta, free = np.asarray(self.refitter.anchor.theta), self.refitter.plan.free
         lost, square = np.zeros((len(replicates), len(theta))), np.ix_(free, free)
         rows, columns = linear.balance(self.jacobian[square])
 
-        def to_hold(lane: int, system: System) -> dict[int, float]:
+        def to_hold(item: int, system: System) -> dict[int, float]:
             """Holding what only the absent unit determined does not change the other estimates."""
             from scipy.linalg import qr
 
             jacobian = system.linearise(theta).jacobian[square] / np.outer(rows, columns)
             if not np.isfinite(jacobian).all() or not (null := linear.null_spaces(jacobian, 1e-11)[1]).size:
                 return {}
-            lost[lane, free] = linear.any_combination(null) / columns
+            lost[item, free] = linear.any_combination(null) / columns
             return {int(at): theta[at] for at in free[qr(null.T, pivoting=True)[2][: null.shape[1]]]}
 
         drawn = self.drawn(replicates)
         chunk = self.refitter.refit(drawn, are_wanted(replicates), to_hold)
-        for lane in np.flatnonzero(lost.any(axis=1)):
-            if limit := self.refitter.in_the_limit(drawn[lane]):
-                is_same = (drawn == drawn[lane]).all(axis=1)
+        for item in np.flatnonzero(lost.any(axis=1)):
+            if limit := self.refitter.in_the_limit(drawn[item]):
+                is_same = (drawn == drawn[item]).all(axis=1)
                 chunk["theta"][is_same], lost[is_same] = limit
         return chunk | {"lost": lost}
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._data.padding import bucket, filled, snug
+from eqsolve._data.padding import bucket, filled, rounded_up
 from eqsolve._data.reads import SUBJECTS
 from eqsolve._data.sampling import Clustering, counting_rule
 from eqsolve._data.table import Table
@@ -20,14 +20,14 @@ from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, changed_since_pickled
 from eqsolve._jax.arrays import OnDevices, aligned
 from eqsolve._jax.runtime import is_plain, platform
-from eqsolve._replicates.job import Witness, in_turn, is_computing, waiting
-from eqsolve._replicates.runner import lanes_for
+from eqsolve._replicates.job import Checksum, in_turn, is_computing, waiting
+from eqsolve._replicates.runner import batch_size_for
 from eqsolve._replicates.store import Chunk, cause_of
-from eqsolve._resampling.chunks import Shared, refit_chunk, settle_chunk, squares_of
+from eqsolve._resampling.chunks import Shared, refit_chunk, refit_chunk_with_steps, squares_of
 from eqsolve._resampling.fragility import rests_on_few
 from eqsolve._resampling.units import Units, Weighting
 from eqsolve._solve.bounds import ON_BOUND
-from eqsolve._solve.broyden import MOST_ROUGHNESS, Anchor, Refits, roughness
+from eqsolve._solve.broyden import MOST_FLOAT32_ERROR, Anchor, Refits, float32_error
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status
 from eqsolve._solve.smoothing import solve_smoothed
@@ -36,11 +36,11 @@ from eqsolve._solve.system import System
 from eqsolve._types import Array
 
 _CHANGED = "The function, or a value that it refers to, has changed since the fit. Fit again, then bootstrap."
-# A chunk holds up to so many groups of lanes, and about so many numbers.
-_GROUPS, _MOST_NUMBERS = 16, 1 << 20
-# A run of no more numbers saves less by regrouping its slow lanes than compiling that would cost.
+# A chunk holds up to so many batches, and about so many numbers.
+_MOST_BATCHES, _MOST_NUMBERS = 16, 1 << 20
+# In a run of fewer numbers, moving slow resamples to the next batch saves less than it costs to compile.
 _SHORT_RUN = 1 << 23
-_LANES, _WIDE_LANES = 32, 128
+_BATCH_SIZE, _WIDE_BATCH_SIZE = 32, 128
 
 _ToHold: TypeAlias = Callable[[int, System], dict[int, float]]
 
@@ -88,7 +88,7 @@ class Refitter:
         if estimate.options.at is not None and estimate.distance_to_root > 0.01:
             raise DataError("Resampling needs estimates that solve the equations. Fit again without at=.")
         problem, sampling = estimate.problem, estimate.problem.sampling
-        self.plan, self.compiler = replace(problem.plan, derived=()), problem.compiler
+        self.plan, self.compiler = replace(problem.plan, derived=(), findings=None), problem.compiler
         self.max_steps = estimate.options.max_steps
         row_of = np.arange(len(problem.data))
         counts_subjects = problem.table.smoothing is not None or SUBJECTS in problem.table.reads
@@ -97,8 +97,10 @@ class Refitter:
         self.table = problem.table
         if merges and (identical := problem.table.identical_rows(sampling.weights)):
             row_of, first = identical
-            self.table = problem.table.take(np.resize(first, snug(len(first))))
-        self.current = self.compiler.can_make(self.table.snug(), replace(self.table, nodes=None).snug())
+            self.table = problem.table.take(np.resize(first, rounded_up(len(first))))
+        self.current = self.compiler.can_make(
+            self.table.for_batch(), replace(self.table, nodes=None).for_batch()
+        )
         if not self.current and problem.table.nodes:
             raise DataError(_CHANGED)
         if not self.current:
@@ -133,7 +135,7 @@ class Refitter:
         self.weighting = Weighting(self.row_weights if sampling.weighted else None, self.units.membership)
         self.shared = OnDevices(
             Shared(
-                self.anchor._replace(leading=filled(np.asarray(self.anchor.leading), bucket(rows), 0.0)),
+                self.anchor._replace(influence=filled(np.asarray(self.anchor.influence), bucket(rows), 0.0)),
                 self.table.filled(bucket(rows)),
                 self.weighting.bucketed(),
                 filled(self.counting, bucket(rows))
@@ -147,58 +149,61 @@ class Refitter:
             raise DataError(_CHANGED)
         return {name: value for name, value in vars(self).items() if name not in ("program", "exact")}
 
-    def witness(self) -> Witness:
-        return Witness([self.compiler.portable_digest], [])
+    def checksum(self) -> Checksum:
+        return Checksum([self.compiler.portable_digest], [])
 
     @cached_property
     def program(self) -> Program:
         if self.compiler.is_outdated:
             raise changed_since_pickled()
-        return self.compiler.program(self.table.snug())
+        return self.compiler.program(self.table.for_batch())
 
     @cached_property
     def exact(self) -> tuple[Program, Table]:
         """The program and table without interpolation."""
         table = replace(self.table, nodes=None)
-        return self.compiler.program(table.snug()) if self.table.nodes else self.program, table
+        return self.compiler.program(table.for_batch()) if self.table.nodes else self.program, table
 
     def chunk_size(self, replicates: int) -> int:
-        lanes = self.lanes(replicates)
-        if lanes < self.lanes():
-            return lanes
+        batch_size = self.batch_size(replicates)
+        if batch_size < self.batch_size():
+            return batch_size
         work = max(len(self.units.sizes), self.program.rows * self.program.row_floats // 4)
         numbers = replicates * work * len(self.program.solved)
         is_short = numbers <= _SHORT_RUN and not (self.fragile or is_computing())
         if is_short or platform() != "cpu":
-            return lanes
-        return lanes * max(1, min(_GROUPS, _MOST_NUMBERS // (lanes * work)))
+            return batch_size
+        return batch_size * max(1, min(_MOST_BATCHES, _MOST_NUMBERS // (batch_size * work)))
 
-    def lanes(self, replicates: float = np.inf, *, with_jacobians: bool = False) -> int:
+    def batch_size(self, replicates: float = np.inf, *, with_jacobians: bool = False) -> int:
         """The best number to evaluate together, in a run of so many `replicates`."""
         size, with_jacobians = self.program.size, with_jacobians or self.program.has_steps
         floats = max(self.table.rows, len(self.units.sizes), 4 * size**2)
         if with_jacobians:
-            return lanes_for(floats * self.program.row_floats * size // 8 + 1)
+            return batch_size_for(floats * self.program.row_floats * size // 8 + 1)
         if any(read.kind == "exit" for read in self.table.reads):
-            # Risk sets are scattered lane by lane, and keep more arrays.
-            return lanes_for(2 * floats, least=4)
-        # Several lanes turn matrix-vector products into matrix products, even when rows must go in blocks.
+            # Risk sets are summed for each resample in turn, and keep more arrays.
+            return batch_size_for(2 * floats, least=4)
+        # Batches turn matrix-vector products into matrix products, even when rows must go in blocks.
         # But too few chunks would leave a core idle, and fill the last with repeats.
-        least = _WIDE_LANES if self.program.is_wide and replicates >= 6 * _WIDE_LANES else _LANES
+        least = (
+            _WIDE_BATCH_SIZE if self.program.is_wide and replicates >= 6 * _WIDE_BATCH_SIZE else _BATCH_SIZE
+        )
         return min(
-            lanes_for(floats, least=least), lanes_for(floats * self.program.row_floats // (8 * least) + 1)
+            batch_size_for(floats, least=least),
+            batch_size_for(floats * self.program.row_floats // (8 * least) + 1),
         )
 
     @cached_property
-    def _bears_float32(self) -> bool:
+    def _can_use_float32(self) -> bool:
         """Whether single precision is close enough for the first steps, and would repay compiling them."""
         program = self.program
         if not program.is_wide or program.has_steps or program.uses_sample or self.fragile or is_plain():
             return False
         anchor, arrays, *_ = self.shared.here()
         weights = self.weighting.row_weights(self.units.sizes, self.table.rows)
-        function = program.compiled("roughness", partial(roughness, program))
-        return bool(function(anchor, arrays, filled(weights, program.rows, 0.0)) < MOST_ROUGHNESS)
+        function = program.compiled("float32_error", partial(float32_error, program))
+        return bool(function(anchor, arrays, filled(weights, program.rows, 0.0)) < MOST_FLOAT32_ERROR)
 
     def refit(
         self,
@@ -208,15 +213,15 @@ class Refitter:
     ) -> Chunk:
         """θ for each row of unit multiplicities, NaN where it failed, with the causes and warnings.
 
-        `to_hold(lane, system)` may give further parameters to hold in a resample that is solved alone.
+        `to_hold(item, system)` may give further parameters to hold in a resample that is solved alone.
         """
         program = self.program
-        starts_roughly = len(wanted) >= _WIDE_LANES and self._bears_float32
-        lanes = self.lanes(), self.fragile and self.lanes(with_jacobians=True), starts_roughly
-        fast = partial(refit_chunk, program, self.exact[0], *lanes)
+        starts_in_float32 = len(wanted) >= _WIDE_BATCH_SIZE and self._can_use_float32
+        settings = self.batch_size(), self.fragile and self.batch_size(with_jacobians=True), starts_in_float32
+        fast = partial(refit_chunk, program, self.exact[0], *settings)
         if program.has_steps:
-            fast = partial(settle_chunk, self.exact[0], self.plan, lanes[0])
-        found = program.compiled(("refit", lanes, tuple(self.plan.free)), fast, workload=program.in_batch)(
+            fast = partial(refit_chunk_with_steps, self.exact[0], self.plan, settings[0])
+        found = program.compiled(("refit", settings, tuple(self.plan.free)), fast, workload=program.in_batch)(
             bucketed(drawn), wanted, self.shared.here()
         )
         with waiting():
@@ -235,48 +240,48 @@ class Refitter:
                 )
         theta[causes.astype(bool)] = np.nan
         cautions = first_messages(program, violations, fatal=False)
-        for lane, caution in warned.items():
-            cautions[lane] = cause_of(caution) or cautions[lane]
+        for item, caution in warned.items():
+            cautions[item] = cause_of(caution) or cautions[item]
         for at, ends in self.plan.ends.items():
             cautions[np.isin(theta[:, at], ends)] = cause_of(ON_BOUND)
         return {"theta": theta, "cause": causes, "warning": cautions}
 
     def _redo(
         self,
-        lanes: list[int],
+        items: list[int],
         drawn: np.ndarray,
         found: Refits[np.ndarray],
         causes: np.ndarray,
         to_hold: _ToHold | None,
     ) -> dict[int, str]:
-        """Settle each of these alone, into `found` and `causes`. It gives what the solver warned of."""
+        """Solve each of these resamples alone, update `found` and `causes`, and return any warnings."""
         warned: dict[int, str] = {}
         theta, _, faded, violations = found
         redone: dict[bytes, int] = {}
-        for lane in lanes:
-            counts = drawn[lane]
-            if (same := redone.setdefault(counts.tobytes(), lane)) != lane:
-                theta[lane], violations[lane], causes[lane] = theta[same], violations[same], causes[same]
-                warned[lane] = warned.get(same, "")
+        for item in items:
+            counts = drawn[item]
+            if (same := redone.setdefault(counts.tobytes(), item)) != item:
+                theta[item], violations[item], causes[item] = theta[same], violations[same], causes[same]
+                warned[item] = warned.get(same, "")
                 continue
             system = self.system(counts)
-            held = to_hold(lane, system) if to_hold else {}
-            if faded[lane] and not (held or self.plan.ends) and runs_off(system, self.plan, theta[lane]):
-                causes[lane] = Status.DIVERGED.value
+            held = to_hold(item, system) if to_hold else {}
+            if faded[item] and not (held or self.plan.ends) and runs_off(system, self.plan, theta[item]):
+                causes[item] = Status.DIVERGED.value
                 continue
             plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
             if system.program.has_steps:
                 solution, _ = solve_smoothed(
                     system, plan, partial(solve, max_steps=self.max_steps), often=True
                 )
-                warned[lane] = solution.caution
+                warned[item] = solution.caution
             else:
                 solution = self._solve_alone(system, plan)
             is_undecided = solution.outcome.status is Status.SINGULAR
             if is_undecided and (limit := self.in_the_limit(counts)) and not limit[1].any():
-                theta[lane], violations[lane] = limit[0], False
+                theta[item], violations[item] = limit[0], False
                 continue
-            theta[lane], violations[lane], causes[lane] = (
+            theta[item], violations[item], causes[item] = (
                 solution.theta,
                 solution.violations,
                 self._cause(solution),
@@ -308,7 +313,7 @@ class Refitter:
             if not (solution := self._solve_alone(system, self.plan)).succeeded(system.program):
                 return None
             found.append(solution.theta)
-        gaps, errors = found[0] - found[1], np.linalg.norm(self.anchor.basis, axis=1)
+        gaps, errors = found[0] - found[1], np.linalg.norm(self.anchor.axes, axis=1)
         return found[0], np.where(np.abs(gaps) > 1e-7 * errors, gaps, 0.0)
 
     def _solve_alone(self, system: System, plan: Plan) -> Solution:

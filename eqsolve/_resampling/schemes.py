@@ -11,7 +11,7 @@ from eqsolve._data.frame import group_codes
 from eqsolve._data.sampling import SPLIT_UNIT, cluster_ways, read_groups
 from eqsolve._errors import DataError, check_choice
 from eqsolve._replicates.checkpoint import EDITION, Description, digest
-from eqsolve._replicates.job import Witness, are_wanted
+from eqsolve._replicates.job import Checksum, are_wanted
 from eqsolve._replicates.resuming import Earlier
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.draws import Draws
@@ -94,8 +94,8 @@ class Resamples:
 
         return Earlier(job, faults + of_solver, explain)
 
-    def witness(self) -> Witness:
-        return self.refitter.witness()
+    def checksum(self) -> Checksum:
+        return self.refitter.checksum()
 
     def run(self, replicates: np.ndarray) -> Chunk:
         chunk = self.refitter.refit(self.draws(replicates), are_wanted(replicates))

@@ -120,9 +120,9 @@ def _supplied(estimate: Estimate, design: ReplicateDesign) -> Replication:
     refitter = Refitter(estimate, None, None, keeps_subjects=True, fragile=False)
     units, subjects = refitter.units, counts / design.weights
     # Weights of 0 remove whole clusters at once, so what matters is whether enough rows are left.
-    pulls = np.asarray(refitter.anchor.leading)
+    influence = np.asarray(refitter.anchor.influence)
     refitter.fragile = any(
-        _are_too_few(pulls, units.of_subject, counts, np.flatnonzero((weights > 0) & (counts > 0)))
+        _are_too_few(influence, units.of_subject, counts, np.flatnonzero((weights > 0) & (counts > 0)))
         for weights in design.replicates()
         if weights.min() <= 0
     )
@@ -136,10 +136,10 @@ def _supplied(estimate: Estimate, design: ReplicateDesign) -> Replication:
     return Replication(refitter, drawn, np.ones(len(design.scales)), design.scales)
 
 
-def _are_too_few(pulls: np.ndarray, row_of: np.ndarray, counts: np.ndarray, left: np.ndarray) -> bool:
+def _are_too_few(influence: np.ndarray, row_of: np.ndarray, counts: np.ndarray, left: np.ndarray) -> bool:
     """Whether the rows that are `left` may not determine the estimate. If some of them do, all do."""
-    some = left[:: max(1, len(left) // (_ROWS_FOR_A_PARAMETER * pulls.shape[1]))]
-    return rests_on_few(pulls[row_of[some]], counts[some])
+    some = left[:: max(1, len(left) // (_ROWS_FOR_A_PARAMETER * influence.shape[1]))]
+    return rests_on_few(influence[row_of[some]], counts[some])
 
 
 def _stratified_jackknife(estimate: Estimate, design: StagedDesign) -> Replication:

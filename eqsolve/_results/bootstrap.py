@@ -50,6 +50,11 @@ class Bootstrap(Picklable, Generic[ResultsT]):
     `replicates` is the number asked for and `failed` the number left out; `seed` repeats the run.
     """
 
+    _STORED = (
+        *("params", "draws", "bse", "bias", "failed", "failures", "warnings", "replicates", "seed", "scheme"),
+        *("tidy()", "conf_int()", "cov_params()", "summary()", "fit"),
+    )
+
     def __init__(self, fit: ResultsT, resamples: Resamples, store: Store, running: Running) -> None:
         self.fit, self.scheme, self.seed = fit, resamples.scheme, resamples.draws.seed[0]
         self._resamples, self._running = resamples, replace(running, checkpoint=None, client=None)

@@ -15,6 +15,7 @@ from eqsolve._inference.hypotheses import HypothesisTest
 from eqsolve._report.text import Summary, formatted
 from eqsolve._results.differences import covariance_of_difference
 from eqsolve._results.fit import Fit
+from eqsolve._results.pickling import Picklable
 
 
 def compare(fits: Mapping[str, Fit] | None = None, /, **named: Fit) -> Comparison:
@@ -32,8 +33,10 @@ class _Contrast(NamedTuple):
     df: int | None
 
 
-class Comparison:
+class Comparison(Picklable):
     """Named fits. Differences use their joint influence functions, so no estimator need be efficient."""
+
+    _STORED = ("table()", "tidy()", "difference()", "summary()")
 
     def __init__(self, fits: dict[str, Fit]) -> None:
         if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):

@@ -22,7 +22,7 @@ def covariance_of_difference(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndar
     return _spread_in_survey(pair, labels) if is_survey else _spread(pair, labels)
 
 
-def _pulls(fit: Fit, labels: pd.Index) -> np.ndarray:
+def _dfbetas(fit: Fit, labels: pd.Index) -> np.ndarray:
     """How far one subject of each row in use moves these parameters."""
     return fit._influence()[:, fit.params.index.get_indexer(labels)] / fit.nobs
 
@@ -31,7 +31,7 @@ def _spread(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndarray:
     sampling = _joint_sampling(*pair)
     influence = np.zeros((len(sampling.counts), len(labels)))
     for sign, fit in zip((1, -1), pair, strict=True):
-        influence[fit._estimate.problem.kept] += sign * _pulls(fit, labels)
+        influence[fit._estimate.problem.kept] += sign * _dfbetas(fit, labels)
     spread = np.zeros((len(labels),) * 2)
     for way in sampling.clusterings():
         spread += way.sign * sampling.unit_sums(influence, way).squares
@@ -49,9 +49,9 @@ def _spread_in_survey(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndarray:
     if all(fit.cov_type == "replicate" and not fit.bse[labels].hasnans for fit in pair):
         left, right = (_replicated(fit, labels) for fit in pair)
         return left._replace(sums=left.sums - right.sums).squares
-    pulls = [_pulls(fit, labels) * fit._estimate.problem.sampling.counts[:, None] for fit in pair]
+    dfbetas = [_dfbetas(fit, labels) * fit._estimate.problem.sampling.counts[:, None] for fit in pair]
     joint = replace(first, rows=np.concatenate([first.rows, second.rows]))
-    return UnitSums(*joint.deviations(np.concatenate([pulls[0], -pulls[1]]))).squares
+    return UnitSums(*joint.deviations(np.concatenate([dfbetas[0], -dfbetas[1]]))).squares
 
 
 def _replicated(fit: Fit, labels: pd.Index) -> UnitSums[np.ndarray]:

@@ -59,6 +59,10 @@ class Tested:
     def _wald_table(self, alpha: float) -> pd.DataFrame:
         return self.tidy(alpha)
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The `lower` and `upper` limits of `tidy`."""
+        return self.tidy(alpha)[["lower", "upper"]]
+
     @property
     def tvalues(self) -> pd.Series:
         """Estimates divided by their standard errors."""
@@ -354,7 +358,7 @@ class Results(Picklable, Tested):
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Wald intervals. `simultaneous` gives sup-t bands, which cover all the parameters at once."""
         if not simultaneous:
-            return self.tidy(alpha)[["lower", "upper"]]
+            return super().conf_int(alpha)
         margin = hypotheses.sup_t_critical_value(self._covariance, alpha, self.df_resid) * self.bse
         table = pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
         return self._with_own_limits(table, lambda source: source.conf_int(alpha, simultaneous=True))

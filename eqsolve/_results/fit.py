@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Column
-from eqsolve._data.frame import Data
+from eqsolve._data.frame import Data, lazy_copy
 from eqsolve._data.reads import Derived, variant
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
@@ -41,8 +42,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-# Pickles of 0.1.0 name it so.
-_unreported = unreported
 # The scales on which a difference is the logarithm of a ratio.
 RATIOS = (None, "log", "log odds", "log hazard")
 
@@ -66,10 +65,16 @@ class Fit(Results):
     `effect_scale`, `slope_labels` and `outcome_labels`.
     """
 
+    _STORED = (
+        *("params", "bse", "tvalues", "pvalues", "labels", "nobs", "df_resid", "cov_type", "fixed"),
+        *("data", "weights", "freq_weights", "tidy()", "conf_int()", "cov_params()", "summary()"),
+        *("ratios()", "odds_ratios()", "hazard_ratios()", "influence()", "nuisance"),
+    )
+
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows that were used."""
-        return self.estimator._frame(self._estimate.problem.data).copy()
+        return lazy_copy(self.estimator._frame(self._estimate.problem.data))
 
     @property
     def freq_weights(self) -> pd.Series:
@@ -92,8 +97,14 @@ class Fit(Results):
         """The `Column` objects that the estimator, or a stack's last part, can read by name."""
         aliases = self._estimate.structure.blocks[-1].aliases
         bases = {name: variant(source).base for name, source in aliases.items()}
-        derived = self._estimate.derived
+        derived = self._estimate.as_built.derived
         return {name: derived[base.position] for name, base in bases.items() if isinstance(base, Derived)}
+
+    @cached_property
+    @in_float64
+    def findings(self) -> Any:
+        """For subclasses: what the model's `build` gave to `Estimator.with_findings`, or None."""
+        return self.estimator._findings_of(self._estimate)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -120,6 +131,11 @@ class Fit(Results):
         for step in self.estimator._inner_steps:
             part = part._with(step)
         return part.fit_class(part, self._estimate, self._view, self._options, self._steps)
+
+    def _plain_copy(self, names: Sequence[str] | None = None) -> dict[str, object]:
+        """The nuisance parameters need only their own tables."""
+        own = ("params", "bse", "tidy()", "conf_int()", "cov_params()") if unreported in self._steps else None
+        return super()._plain_copy(names or own)
 
     def _derived(self, step: Step) -> Fit:
         view = step(self._view, self._estimate.structure)
@@ -162,7 +178,7 @@ class Fit(Results):
         problem = self._estimate.problem
         rows = problem.data if data is None else Data.copy_of(data)
         if len(rows) == len(problem.data):
-            rows = Data(rows.columns, rows.index, subset=problem.data.subset)
+            rows = Data(rows._columns, rows.index, subset=problem.data.subset)
         if estimator is not None:
             estimator = estimator._weighted_like(self.estimator)
             return estimator._fit(rows, estimator._options(self._on_own_rows(options, estimator._defaults)))
@@ -496,6 +512,9 @@ def ratio_table(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
             f"The slopes are differences on the {scale} scale, so their exponentials are not ratios. Use "
             "tidy(). For ratios, use the log link, or write the outcome as log(y)."
         )
-    slopes = table.loc[list(fit.slope_labels())]
+    return exponentiated(table.loc[list(fit.slope_labels())])
+
+
+def exponentiated(slopes: pd.DataFrame) -> pd.DataFrame:
     ratios = np.exp(slopes[["estimate", "lower", "upper"]]).rename(columns={"estimate": "ratio"})
     return ratios.assign(p_value=slopes["p_value"])

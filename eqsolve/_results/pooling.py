@@ -18,7 +18,8 @@ from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
 from eqsolve._results.alike import check_alike
 from eqsolve._results.estimates import Tested
-from eqsolve._results.fit import Fit, ratio_table
+from eqsolve._results.fit import Fit, exponentiated, ratio_table
+from eqsolve._results.pickling import Picklable
 
 
 def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | None = None) -> Pooled:
@@ -54,8 +55,21 @@ def _degrees(fit: Fit) -> float:
     return float(degrees)
 
 
-class Pooled(Tested):
+class Pooled(Picklable, Tested):
     """Estimates pooled over `imputations` fits, with Barnard and Rubin's (1999) degrees of freedom."""
+
+    _STORED = (
+        *("params", "bse", "tvalues", "pvalues", "df", "fraction_missing", "imputations", "df_complete"),
+        *(
+            "tidy()",
+            "conf_int()",
+            "cov_params()",
+            "summary()",
+            "ratios()",
+            "odds_ratios()",
+            "hazard_ratios()",
+        ),
+    )
 
     def __init__(self, fits: list[Fit], df_complete: float) -> None:
         self._first, self._index = fits[0], fits[0].params.index
@@ -115,13 +129,9 @@ class Pooled(Tested):
         table.loc[list(self._first.untested()), ["statistic", "p_value"]] = np.nan
         return table.assign(df=self.df, fraction_missing=self.fraction_missing)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals from the t distribution."""
-        return self.tidy(alpha)[["lower", "upper"]]
-
     def _ratios(self, like: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        table = np.exp(self.tidy(alpha).loc[like.index, ["estimate", "lower", "upper"]])
-        return table.set_axis(like.columns, axis=1)
+        """With the rows and the names of a table that one of the fits gave."""
+        return exponentiated(self.tidy(alpha).loc[like.index]).iloc[:, :3].set_axis(like.columns, axis=1)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """As `Fit.ratios`, pooled on the log scale."""

@@ -1,4 +1,4 @@
-"""One estimator's compiled fits of a chunk of data sets, with the structure that it found in a pilot."""
+"""One estimator's compiled fits of a chunk of data sets, with the structure that it found in the template."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
-from eqsolve._data.padding import bucket, snug
+from eqsolve._data.padding import bucket, rounded_up
 from eqsolve._data.reads import Read
 from eqsolve._data.variants import gaps_among, looks_at_other_rows, without_refused_gaps
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, EqsolveError, collected_warnings
 from eqsolve._inference.likelihood import TrueLikelihood
+from eqsolve._jax.arrays import agree
 from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import Workload
@@ -155,13 +156,8 @@ class Batch:
         except Exception:  # any formula code that JAX cannot trace
             return None
         tolerance = 1e-10 if self.encoder.is_stateful else 1e-12
-        for found, each in zip(computed, expected, strict=True):
-            found, size = np.asarray(found)[kept], np.abs(np.nan_to_num(each)).max(axis=0)
-            if found.shape != each.shape or not np.allclose(
-                found, each, tolerance, tolerance * size / 100, equal_nan=True
-            ):
-                return None
-        return traced.digest
+        is_same = agree([np.asarray(each)[kept] for each in computed], expected, tolerance)
+        return traced.digest if is_same else None
 
     def _own_problems(self, parts: list[Data]) -> list[Problem]:
         """If any column is stateful, each data set with its formulas coded on itself. Needs `host_lock`."""
@@ -170,7 +166,7 @@ class Batch:
         with collected_warnings():
             problems = list(map(self.template.bind, parts))
         if not all(map(self.template.is_like, problems)):
-            raise DataError("A data set has other parameters than the pilot.")
+            raise DataError("A data set has other parameters than the template.")
         return problems
 
     @property
@@ -182,26 +178,26 @@ class Batch:
             replace(self.encoder.table(self.reads, rows or self.rows), nodes=nodes)
         )
 
-    def fit(self, drawn: Drawn, lanes: int, stand_in: int = 0) -> ChunkFits | None:
+    def fit(self, drawn: Drawn, batch_size: int, stand_in: int = 0) -> ChunkFits | None:
         """The statistics and each replicate's flags, or None if the chunk cannot be encoded."""
         if not self.template.surveyed:
-            inputs = self._inputs(drawn, lanes, None)
+            inputs = self._inputs(drawn, batch_size, None)
             return inputs and self._solved(inputs, stand_in)
         with host_lock:
             samples = [
-                self.template.surveyed.sampled(self.template.columns(drawn, at)) for at in range(lanes)
+                self.template.surveyed.sampled(self.template.columns(drawn, at)) for at in range(batch_size)
             ]
-        inputs = self._inputs(drawn, lanes, [each.weights for each in samples])
+        inputs = self._inputs(drawn, batch_size, [each.weights for each in samples])
         return inputs and self.template.surveyed.finished(
             self._solved(inputs, stand_in), samples, inputs.origins
         )
 
-    def _inputs(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
+    def _inputs(self, drawn: Drawn, batch_size: int, weights: list[np.ndarray] | None) -> _Inputs | None:
         if self._on_device:
-            return self._as_drawn(drawn, lanes, weights)
+            return self._as_drawn(drawn, batch_size, weights)
         # The user's columns need not be safe in threads.
         with host_lock:
-            return self._from_host(drawn, lanes, weights)
+            return self._from_host(drawn, batch_size, weights)
 
     def _solved(self, inputs: _Inputs, stand_in: int) -> ChunkFits:
         plan, density = self.problem.plan, None
@@ -219,15 +215,15 @@ class Batch:
         )(inputs.values, inputs.lengths, self._start, self.tuning.arrays, stand_in)
         return jax.tree.map(np.array, found)._replace(problems=inputs.problems)
 
-    def _as_drawn(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs:
+    def _as_drawn(self, drawn: Drawn, batch_size: int, weights: list[np.ndarray] | None) -> _Inputs:
         """A survey's `weights` join each data set as a column."""
         if weights:
             drawn = {**cast(Generated, drawn), str(self.encoder.weights): np.stack(weights)}
         padded = drawn if self.rows == self.template.length else _padding(self.rows, 1)(drawn)
-        return _Inputs(padded, np.full(lanes, self.template.length), self.rows)
+        return _Inputs(padded, np.full(batch_size, self.template.length), self.rows)
 
-    def _from_host(self, drawn: Drawn, lanes: int, weights: list[np.ndarray] | None) -> _Inputs | None:
-        parts, own_rows = [self.template.columns(drawn, lane) for lane in range(lanes)], None
+    def _from_host(self, drawn: Drawn, batch_size: int, weights: list[np.ndarray] | None) -> _Inputs | None:
+        parts, own_rows = [self.template.columns(drawn, item) for item in range(batch_size)], None
         for part, each in zip(parts, weights, strict=True) if weights else ():
             part[str(self.encoder.weights)] = each
         lengths = np.array([np.shape(next(iter(part.values())))[0] for part in parts])
@@ -235,16 +231,19 @@ class Batch:
             data = pooled(parts)
             if self.template.splits:
                 data, origins = self.template.split(data)
-                lane, starts = np.repeat(np.arange(lanes), lengths)[origins], np.cumsum(lengths) - lengths
-                lengths = np.bincount(lane)
-                own_rows = np.split(origins - starts[lane], np.cumsum(lengths)[:-1])
+                item, starts = (
+                    np.repeat(np.arange(batch_size), lengths)[origins],
+                    np.cumsum(lengths) - lengths,
+                )
+                lengths = np.bincount(item)
+                own_rows = np.split(origins - starts[item], np.cumsum(lengths)[:-1])
             own = (
                 self._own_problems([Data.copy_of(part) for part in parts]) if self.encoder.is_stateful else []
             )
             computed = self._on_host(data, own)
         except EqsolveError:
             return None
-        rows = self.rows if lengths.max() <= self.rows else snug(int(lengths.max()))
+        rows = self.rows if lengths.max() <= self.rows else rounded_up(int(lengths.max()))
         index = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(np.arange(rows), lengths[:, None] - 1)
         return _Inputs([each[index] for each in computed], lengths, rows, own_rows, own)
 

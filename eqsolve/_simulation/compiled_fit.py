@@ -20,7 +20,7 @@ from eqsolve._inference.few_units import (
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.sandwich import WITH_LEVERAGE, sandwich
 from eqsolve._inference.small_samples import sizes_of
-from eqsolve._replicates.runner import lanes_for
+from eqsolve._replicates.runner import batch_size_for
 from eqsolve._simulation.encoding import Encoded, Encoder, Inputs
 from eqsolve._simulation.generators import reveal
 from eqsolve._solve.options import FitOptions
@@ -99,7 +99,7 @@ class CompiledFit:
     def chunk(self, inputs: Inputs, lengths: jax.Array, *shared: Any) -> ChunkFits:
         """`shared` are the last arguments of `_one`."""
         count, copies = len(lengths), 4 * (self.program.size if self.options.cov_type in WITH_LEVERAGE else 1)
-        most = lanes_for(self.program.rows * self.program.row_floats * copies)
+        most = batch_size_for(self.program.rows * self.program.row_floats * copies)
         together = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
 
         def one(each: tuple[Inputs, jax.Array]) -> ChunkFits:

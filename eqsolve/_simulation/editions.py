@@ -30,27 +30,27 @@ class Faults(NamedTuple):
 
 
 def faults_in(edition: int, fits: ReplicateFits) -> Faults:
-    pilot, options, nested = fits.pilot, fits.options, fits.nested
-    structure, is_first, is_hc1 = pilot.plan.structure, edition == 1, options.cov_type == "HC1"
+    pooled, options, nested = fits.pooled, fits.options, fits.nested
+    structure, is_first, is_hc1 = pooled.plan.structure, edition == 1, options.cov_type == "HC1"
     counted = tuple(label for view in structure.counted for label in view.labels)
     in_errors = {
         UNRESCALED: is_first and nested and nested.options.get("strata") is not None,
         "the variance of sample.total is that of a sample whose size is not fixed": (
-            is_first and pilot.system.program.uses_total
+            is_first and pooled.system.program.uses_total
         ),
         "its HC1 variances are too large by the factor n / (n - 1)": (
             is_first and is_hc1 and options.cluster is None
         ),
-        MATCHED: pilot.small_groups or (nested and options.cluster is not None and pilot.table.sizes),
+        MATCHED: pooled.small_groups or (nested and options.cluster is not None and pooled.table.sizes),
         LONELY: getattr(options.survey, "lonely", None) == "adjust",
         "it has Wald intervals where the model has its own": fits.borrows,
         "its degrees of freedom count only the parameters in report=": (
             (is_hc1 or options.uses_t) and counted != structure.reported.labels
         ),
     }
-    leaks = any(looks_at_other_rows(column, pilot.data) for column in pilot.plan.derived)
+    leaks = any(looks_at_other_rows(column, pooled.data) for column in pooled.plan.derived)
     return Faults(
         [fault for fault, applies in in_errors.items() if applies],
-        solver_faults(pilot),
+        solver_faults(pooled),
         ["a column looks at the rows of other replicates"] if leaks else [],
     )

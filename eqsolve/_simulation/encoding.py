@@ -1,4 +1,4 @@
-"""Turns a simulated data set into a program's arrays, on the device, with the structure found in a pilot."""
+"""Turns a simulated data set into a program's arrays on the device, with the template's structure."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.columns import Categories, Cells, Column
 from eqsolve._data.frame import Data, numbers_in
-from eqsolve._data.layout import Shelf, Shelves, placed, units_by_width, widths_for
+from eqsolve._data.layout import SizeClass, SizeClasses, placed, units_by_width, widths_for
 from eqsolve._data.reads import Derived, Read, Source, variant
 from eqsolve._data.sampling import Sampling, are_fractional, are_invalid, cluster_ways
 from eqsolve._data.sources import Sources, with_stand_ins
@@ -46,8 +46,8 @@ class Encoded(NamedTuple):
 class Encoder:
     """`columns` has, for each of `sources`, the `Column` that computes it, or None for a numeric data column.
 
-    `gappy` marks the sources with gaps in the pilot. A replicate that departs from the pilot, with a new
-    level or a gap elsewhere, is flagged as irregular and fitted apart.
+    `gappy` marks the sources with gaps in the template. A replicate that departs from the template, with a
+    new level or a gap elsewhere, is flagged as irregular and fitted apart.
     """
 
     sources: tuple[Source, ...]
@@ -61,15 +61,15 @@ class Encoder:
     clusters: tuple[Read, ...]
     is_stateful: bool
     drops_gaps: bool
-    shelves: Shelves
+    size_classes: SizeClasses
 
     @classmethod
     def learn(
-        cls, pilot: Problem, options: FitOptions, reads: tuple[Read, ...], sets: tuple[Read, ...]
+        cls, pooled: Problem, options: FitOptions, reads: tuple[Read, ...], sets: tuple[Read, ...]
     ) -> Encoder:
         """Any matched `sets` are the clusters."""
         clusters = sets or tuple(
-            Read("cell", (str(way),)) for way in cluster_ways(options.cluster, len(pilot.source))
+            Read("cell", (str(way),)) for way in cluster_ways(options.cluster, len(pooled.source))
         )
         grouped = [read for read in (*reads, *clusters) if read.kind == "cell"]
         weights, counts = (n if isinstance(n, str) else None for n in (options.weights, options.freq_weights))
@@ -77,9 +77,11 @@ class Encoder:
         sources = tuple(
             dict.fromkeys([*(source for read in (*reads, *grouped) for source in read.sources), *weighting])
         )
-        columns = tuple(_column_for(source, pilot.sources) for source in sources)
+        columns = tuple(_column_for(source, pooled.sources) for source in sources)
         values = {
-            source: _floats(column._on(pilot.data) if column else pilot.sources.numbers(source), pilot.data)
+            source: _floats(
+                column._on(pooled.data) if column else pooled.sources.numbers(source), pooled.data
+            )
             for source, column in zip(sources, columns, strict=True)
         }
         cells = {}
@@ -94,20 +96,20 @@ class Encoder:
             columns,
             tuple(bool(np.isnan(values[source]).any()) for source in sources),
             reads,
-            tuple(entry_in(pilot.sources, read) for read in reads),
+            tuple(entry_in(pooled.sources, read) for read in reads),
             cells,
             weights,
             counts,
             clusters,
             any(column.stateful for column in columns if column),
             options.missing == "drop",
-            _shelves(pilot),
+            _size_classes(pooled),
         )
 
     def table(self, reads: tuple[Read, ...], rows: int) -> Table:
         """A table of the right shapes, for tracing."""
         arrays = tuple(np.empty((rows, *each.shape), each.dtype) for each in self.chosen(self.entries, reads))
-        return Table(reads, arrays, self.sizes(reads, rows), rows, shelves=self.shelves)
+        return Table(reads, arrays, self.sizes(reads, rows), rows, size_classes=self.size_classes)
 
     def sampling(self, data: Any) -> Sampling:
         """That of an `Encoded` replicate."""
@@ -183,7 +185,7 @@ class Encoder:
         complete = [source for source, gappy in zip(self.sources, self.gappy, strict=True) if not gappy]
         live = jnp.arange(rows) < length
         irregular = (live & (weights == 0)).any() & self.is_stateful
-        if self.drops_gaps or self.counts or self.weights or self.is_stateful or self.shelves:
+        if self.drops_gaps or self.counts or self.weights or self.is_stateful or self.size_classes:
             live &= counts * weights != 0
             for source in complete if self.drops_gaps else ():
                 live &= ~_any_in_row(jnp.isnan(values[source]))
@@ -242,7 +244,7 @@ class _TracedSources(Sources):
 
     def layout(self, unit: Source) -> Any:
         assert self.sampling
-        layout, heads, fits = placed(self._values[unit], self._live, self._encoder.shelves, jnp)
+        layout, heads, fits = placed(self._values[unit], self._live, self._encoder.size_classes, jnp)
         self.refuse(~fits)
         clusters = [self.groups(read)[0] for read in self._encoder.clusters]
         for shared in self.sampling.counts, self.sampling.weights, *clusters:
@@ -255,9 +257,9 @@ def _any_in_row(flags: jax.Array) -> jax.Array:
     return flags.reshape(len(flags), -1).any(axis=1)
 
 
-def _shelves(pilot: Problem) -> Shelves:
-    """With room for data sets that vary as much as the pilot's do. One that needs more gets a plain fit."""
-    heads, pooled = pilot.sampling.heads, pilot.data.pooled
+def _size_classes(problem: Problem) -> SizeClasses:
+    """With room for data sets that vary as much as the first ones. One that needs more gets a plain fit."""
+    heads, pooled = problem.sampling.heads, problem.data.pooled
     if heads is None or pooled is None:
         return ()
     sizes = [np.unique(heads[pooled == each], return_counts=True)[1] for each in np.unique(pooled)]
@@ -266,17 +268,17 @@ def _shelves(pilot: Problem) -> Shelves:
         widths[-1] += widths[-1] // 2
     counts = np.array([units_by_width(each, widths) for each in sizes])
     room = counts.max(axis=0) + np.ceil(2 * counts.std(axis=0)).astype(int)
-    return tuple(Shelf(width, count) for width, count in zip(widths, room.tolist(), strict=True))
+    return tuple(SizeClass(width, count) for width, count in zip(widths, room.tolist(), strict=True))
 
 
-def _column_for(source: Source, pilot: Sources) -> Column | None:
+def _column_for(source: Source, sources: Sources) -> Column | None:
     base = variant(source).base
     if isinstance(base, Derived) or (
-        isinstance(values := pilot.raw(base), np.ndarray) and values.dtype.kind in "if"
+        isinstance(values := sources.raw(base), np.ndarray) and values.dtype.kind in "if"
     ):
-        return pilot.column(source)
-    coded = Categories(cast("str", base), pilot.data.frame)
-    return pilot.column(source, coded)
+        return sources.column(source)
+    coded = Categories(cast("str", base), sources.data.frame)
+    return sources.column(source, coded)
 
 
 def _floats(values: Values, data: Data) -> np.ndarray:

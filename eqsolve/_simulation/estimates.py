@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.sources import Sources
 from eqsolve._data.table import Table
-from eqsolve._equations.plan import Structure
+from eqsolve._equations.plan import Plan, Structure
 from eqsolve._equations.sums import Linearisation
 from eqsolve._simulation.batch import Batch
 from eqsolve._simulation.compiled_fit import ChunkFits
@@ -36,44 +35,44 @@ class BatchedEstimate(Estimate):
     _batch: Batch
     _data: Callable[[], Data]
     _found: ChunkFits
-    _lane: int
+    _item: int
     _rebuilt: bool
 
     def __init__(
-        self, batch: Batch, data: Callable[[], Data], found: ChunkFits, lane: int, *, rebuilt: bool
+        self, batch: Batch, data: Callable[[], Data], found: ChunkFits, item: int, *, rebuilt: bool
     ) -> None:
-        vars(self).update(options=batch.template.options, theta=found.theta[lane])
-        vars(self).update(_batch=batch, _data=data, _found=found, _lane=lane, _rebuilt=rebuilt)
+        vars(self).update(options=batch.template.options, theta=found.theta[item])
+        vars(self).update(_batch=batch, _data=data, _found=found, _item=item, _rebuilt=rebuilt)
 
     @property
     def structure(self) -> Structure:
         return self._batch.problem.plan.structure
 
     @property
-    def derived(self) -> tuple[Column, ...]:
+    def as_built(self) -> Plan:
         shared = self._batch.problem.plan
-        return (self.plan if shared.is_stateful else shared).derived
+        return self.plan if shared.is_stateful or self._rebuilt else shared
 
     @cached_property
     def problem(self) -> Problem:
-        template, found, lane = self._batch.template, self._found, self._lane
+        template, found, item = self._batch.template, self._found, self._item
         if self._rebuilt:
             problem = bind(template.estimator, self._data(), template.options)
         else:
-            problem = found.problems[lane] if found.problems else template.bind(self._data())
+            problem = found.problems[item] if found.problems else template.bind(self._data())
         if not template.is_like(problem):
             raise UnlikeTemplate
-        return problem.tuned(self._batch.tuning.with_arrays([each[lane] for each in found.tuning_arrays]))
+        return problem.tuned(self._batch.tuning.with_arrays([each[item] for each in found.tuning_arrays]))
 
 
-def from_arrays(batch: Batch, data: Data, found: ChunkFits, lane: int) -> Estimate:
+def from_arrays(batch: Batch, data: Data, found: ChunkFits, item: int) -> Estimate:
     """From what the batch computed, which is far quicker and is enough for resampling."""
     assert found.data and found.linearisation
     shared, encoded = batch.problem, found.data
-    kept = np.asarray(encoded.counts)[lane, : len(data)] > 0
+    kept = np.asarray(encoded.counts)[item, : len(data)] > 0
 
     def in_use(values: object) -> np.ndarray:
-        return np.asarray(values)[lane, : len(data)][kept]
+        return np.asarray(values)[item, : len(data)][kept]
 
     clusters = tuple(group_codes([in_use(codes)])[0] for codes in encoded.clusters)
     sampling = Sampling(in_use(encoded.counts), in_use(encoded.weights), clusters, shared.sampling.weighted)
@@ -88,6 +87,6 @@ def from_arrays(batch: Batch, data: Data, found: ChunkFits, lane: int) -> Estima
     sources = Sources(data if kept.all() else data.take(kept), shared.plan.derived, sampling=sampling)
     problem = Problem(data, kept, ~kept, sampling, shared.plan, sources, shared.compiler, table, system, None)
     residual, jacobian, scores = found.linearisation
-    result = Estimate(problem, batch.template.options, found.theta[lane])
-    vars(result)["linearisation"] = Linearisation(residual[lane], jacobian[lane], in_use(scores))
+    result = Estimate(problem, batch.template.options, found.theta[item])
+    vars(result)["linearisation"] = Linearisation(residual[item], jacobian[item], in_use(scores))
     return result

@@ -149,9 +149,9 @@ class Compiled:
         """Columns on the device, with the replicate as their first axis."""
         return self._draw(self.key, replicates, self.numbers)
 
-    def split(self, drawn: Drawn, lane: int) -> Generated:
+    def split(self, drawn: Drawn, item: int) -> Generated:
         assert isinstance(drawn, Mapping)
-        return {name: jax.tree.map(lambda leaf: np.asarray(leaf)[lane], drawn[name]) for name in self.names}
+        return {name: jax.tree.map(lambda leaf: np.asarray(leaf)[item], drawn[name]) for name in self.names}
 
 
 def _batched(one: Recording) -> Callable[..., Generated]:
@@ -205,9 +205,9 @@ class OnHost:
         made = {replicate: self._one(replicate) for replicate in dict.fromkeys(replicates.tolist())}
         return [made[replicate] for replicate in replicates.tolist()]
 
-    def split(self, drawn: Drawn, lane: int) -> Generated:
+    def split(self, drawn: Drawn, item: int) -> Generated:
         assert isinstance(drawn, list)
-        return drawn[lane]
+        return drawn[item]
 
 
 def same_data(first: Data, second: Data) -> bool:

@@ -1,17 +1,16 @@
-"""Binds an estimator to a simulated data set with the pilot's plan, which saves building the model again."""
+"""Binds an estimator to a simulated data set with the template's plan, so no model is built again."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._equations.plan import Plan
 from eqsolve._errors import EqsolveError, collected_warnings
 from eqsolve._estimators.base import Estimator
+from eqsolve._jax.arrays import agree
 from eqsolve._simulation.generators import host_lock
 from eqsolve._solve.fitting import bind
 from eqsolve._solve.options import FitOptions
@@ -21,9 +20,9 @@ from eqsolve._solve.problem import Problem
 class Rebinder:
     """`example` is the first replicate, on which the short cut must agree with building the model."""
 
-    def __init__(self, estimator: Estimator, options: FitOptions, pilot: Problem, example: Data) -> None:
+    def __init__(self, estimator: Estimator, options: FitOptions, pooled: Problem, example: Data) -> None:
         self._estimator, self._options, self._example = estimator, options, example
-        self._plan, self._compiler = pilot.plan, pilot.compiler
+        self._plan, self._compiler = pooled.plan, pooled.compiler
 
     def __call__(self, data: Data) -> Problem:
         with host_lock:
@@ -39,7 +38,7 @@ class Rebinder:
             return self._plan
         frame = data.frame_for(Scope(), for_model=False)
         columns = tuple(each.relearnt(frame) if each.stateful else each for each in self._plan.derived)
-        return replace(self._plan, derived=columns)
+        return replace(self._plan, derived=columns, findings=None)
 
     @cached_property
     def _is_faithful(self) -> bool:
@@ -54,7 +53,4 @@ class Rebinder:
                 )
         except (NotImplementedError, EqsolveError):
             return False
-        return quick.reads == whole.reads and all(
-            one.shape == other.shape and np.allclose(one, other, 1e-8, 1e-8 * np.abs(other).max())
-            for one, other in zip(quick.arrays, whole.arrays, strict=True)
-        )
+        return quick.reads == whole.reads and agree(quick.arrays, whole.arrays, 1e-7)

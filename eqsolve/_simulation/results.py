@@ -50,6 +50,8 @@ class _Run(NamedTuple):
 class Simulation(Picklable):
     """The result of `simulate`. In a grid, every table has `scenario` as its first level or column."""
 
+    _STORED = ("replicates", "seed", "alpha", "summary()", "estimates()", "failures()", "warnings()")
+
     def __init__(
         self, cases: dict[Hashable, Case], store: Store, *, alpha: float, seed: int, is_grid: bool
     ) -> None:

@@ -30,9 +30,9 @@ from eqsolve._estimators.base import Estimator
 from eqsolve._jax.runtime import in_float64, on_all_cores, refuse_if_forked
 from eqsolve._machine import require_memory
 from eqsolve._replicates.checkpoint import Description, digest
-from eqsolve._replicates.job import Witness
+from eqsolve._replicates.job import Checksum
 from eqsolve._replicates.resuming import Earlier
-from eqsolve._replicates.runner import Running, checked_seed, lanes_for, run_jobs
+from eqsolve._replicates.runner import Running, batch_size_for, checked_seed, run_jobs
 from eqsolve._replicates.store import Chunk, require_room
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import interval_method
@@ -56,8 +56,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 # The first replicates, pooled to about this many rows, show which levels and gaps the data can have.
-_PILOT_ROWS, _PILOT_REPLICATES = 10_000, 32
-_NESTED_LANES = 8
+_TEMPLATE_ROWS, _TEMPLATE_REPLICATES = 10_000, 32
+_NESTED_BATCH_SIZE = 8
 
 _Truth: TypeAlias = Mapping[str, ArrayLike]
 _Scenarios: TypeAlias = Mapping[Any, Scenario] | Sequence[Scenario]
@@ -91,7 +91,7 @@ class _Job:
     seed: int
     nested: Nested | None
     sharing: Sharing
-    lanes: int
+    batch_size: int
     review: bool
     pickled_data: list[float] | None = None
 
@@ -104,18 +104,20 @@ class _Job:
         return generator_for(self.generate, self.n, self.settings, self.seed)
 
     @cached_property
-    def pilot(self) -> list[Generated]:
-        count, found = max(2, min(_PILOT_REPLICATES, _PILOT_ROWS // self.n)), []
-        for first in range(0, count, self.lanes):
-            drawn = self.generator.draw(np.arange(first, first + self.lanes))
-            found += [self.generator.split(drawn, lane) for lane in range(min(self.lanes, count - first))]
+    def first_replicates(self) -> list[Generated]:
+        count, found = max(2, min(_TEMPLATE_REPLICATES, _TEMPLATE_ROWS // self.n)), []
+        for first in range(0, count, self.batch_size):
+            drawn = self.generator.draw(np.arange(first, first + self.batch_size))
+            found += [
+                self.generator.split(drawn, item) for item in range(min(self.batch_size, count - first))
+            ]
         first_data, *others = (Data.copy_of(reveal(columns, True)) for columns in found)
         if all(same_data(first_data, other) for other in others):
             raise DataError(
                 "The generator gives the same data in every replicate. Draw from its first argument, not "
                 "from a fixed seed."
             )
-        return found[:1] if self.n > _PILOT_ROWS else found
+        return found[:1] if self.n > _TEMPLATE_ROWS else found
 
     @cached_property
     def fits(self) -> dict[str, ReplicateFits]:
@@ -129,7 +131,7 @@ class _Job:
                 made[name] = ReplicateFits(
                     each,
                     self.generator,
-                    self.pilot,
+                    self.first_replicates,
                     self.sharing,
                     self.nested,
                     review=self.review,
@@ -137,11 +139,11 @@ class _Job:
             yield name, made[name]
         vars(self)["fits"] = made
 
-    def vet(self, fits: ReplicateFits) -> None:
-        fits.vet(self.generator.draw(np.arange(self.lanes)), self.lanes)
+    def check_function(self, fits: ReplicateFits) -> None:
+        fits.check_function(self.generator.draw(np.arange(self.batch_size)), self.batch_size)
 
     def chunk_size(self, replicates: int) -> int:
-        return self.lanes
+        return self.batch_size
 
     def design(self) -> Description:
         options = {name: fits.options for name, fits in self.fits.items()}
@@ -163,17 +165,17 @@ class _Job:
         }
 
     def _digest_of_data(self) -> list[float]:
-        data = [Data.copy_of(reveal(columns, False)) for columns in self.pilot]
+        data = [Data.copy_of(reveal(columns, False)) for columns in self.first_replicates]
         numbers = [numbers_in(each[name], name, each.index) for each in data for name in each.names]
         return digest(each for each in numbers if each is not None)
 
-    def witness(self) -> Witness:
+    def checksum(self) -> Checksum:
         traces = [self.generator.recording.portable_digest] if isinstance(self.generator, Compiled) else []
         sums = self._digest_of_data()
         for fits in self.fits.values():
-            own = fits.witness()
+            own = fits.checksum()
             traces, sums = traces + own.traces, sums + own.sums
-        return Witness(traces, sums)
+        return Checksum(traces, sums)
 
     def run(self, replicates: np.ndarray) -> Chunk:
         drawn = self.generator.draw(replicates)
@@ -212,7 +214,7 @@ class _Job:
         if isinstance(self.generator, OnHost):
             now, then = (
                 Data.copy_of(reveal(each, True))
-                for each in (self.generator.draw(np.zeros(1, int))[0], self.pilot[0])
+                for each in (self.generator.draw(np.zeros(1, int))[0], self.first_replicates[0])
             )
             if not same_data(now, then):
                 raise DataError(
@@ -220,7 +222,7 @@ class _Job:
                     "would now give other data. Put it back as it was, or simulate again."
                 )
         drawn = self.generator.draw(
-            np.full(self.lanes if isinstance(self.generator, Compiled) else 1, replicate)
+            np.full(self.batch_size if isinstance(self.generator, Compiled) else 1, replicate)
         )
         data = Data.copy_of(reveal(self.generator.split(drawn, 0), unmasked))
         return data.frame if len(data.frame.columns) == len(data.names) else data.columns
@@ -297,17 +299,17 @@ def simulate(
         )
     named = _scenarios(scenarios, n)
     sizes = {name: check_count("n", settings.get("n")) for name, settings in named.items()}
-    jobs, cases, most = [], {}, min(_NESTED_LANES if nested else 256, 1 << (replicates - 1).bit_length())
+    jobs, cases, most = [], {}, min(_NESTED_BATCH_SIZE if nested else 256, 1 << (replicates - 1).bit_length())
     for name, settings in named.items():
         size, sharing = sizes[name], _sharing(sizes[name], sizes.values(), replicates)
         require_memory(
             400 * size * (chunk_size or 1), f"Simulating {size:,} subjects", "Use a smaller n or chunk_size."
         )
-        lanes = chunk_size or lanes_for(2 * sharing.larger, most=most)
+        batch_size = chunk_size or batch_size_for(2 * sharing.larger, most=most)
         own = {key: value for key, value in settings.items() if key != "n"}
-        jobs.append(_Job(generate, dict(estimators), size, own, seed, nested, sharing, lanes, review))
+        jobs.append(_Job(generate, dict(estimators), size, own, seed, nested, sharing, batch_size, review))
         jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)
-    on_all_cores([partial(getattr, job, "pilot") for job in jobs])
+    on_all_cores([partial(getattr, job, "first_replicates") for job in jobs])
 
     def trials() -> Iterator[Callable[[], None]]:
         """One for each estimator and pattern of gaps. The first compile while the rest are being bound."""
@@ -316,7 +318,7 @@ def simulate(
             for estimator, fits in job.bound():
                 if (estimator, fits.gaps) not in tried:
                     tried.add((estimator, fits.gaps))
-                    yield partial(job.vet, fits)
+                    yield partial(job.check_function, fits)
             labels = {estimator: fits.labels for estimator, fits in job.fits.items()}
             cases[name] = Case(
                 labels, _true_values(truth(settings) if callable(truth) else truth, labels), job.data
@@ -345,7 +347,7 @@ def simulate(
 
 
 def _sharing(size: int, sizes: Iterable[int], replicates: int) -> Sharing:
-    """Sizes share the code of a larger one, where the padding costs less than compiling."""
+    """Similar sample sizes share the compiled code of the largest, if padding costs less than compiling."""
     larger = max(sizes)
     for each in sorted(sizes, reverse=True):
         if each >= size and (larger - each) * replicates > SPARE_NUMBERS // 4:

@@ -53,7 +53,7 @@ def _where_possible(read: Callable[[Data], _Found], parts: Sequence[_Columns]) -
 def as_weighted(
     estimator: Planner, options: FitOptions, parts: Sequence[_Columns]
 ) -> tuple[FitOptions, list[_Columns]]:
-    """Options and data sets for the pilot, which once pooled is no sample of the design."""
+    """Options and data sets for the template, which once pooled is no sample of the design."""
     inside = _where_possible(lambda data: survey_reader(estimator, data, options).inside, parts)
     weighted: list[_Columns] = [
         {**part, WEIGHTS: np.zeros(len(Data.copy_of(part))) if rows is None else 1.0 * rows}
@@ -71,10 +71,10 @@ class Surveyed:
 
     @classmethod
     def of(
-        cls, estimator: Planner, options: FitOptions, pilot: Problem, parts: Sequence[_Columns]
+        cls, estimator: Planner, options: FitOptions, pooled: Problem, parts: Sequence[_Columns]
     ) -> Surveyed:
-        unit = pilot.plan.structure.unit
-        surveyed = cls(estimator, options, unit and unit.name, models_selection(pilot))
+        unit = pooled.plan.structure.unit
+        surveyed = cls(estimator, options, unit and unit.name, models_selection(pooled))
         with collected_warnings():
             _where_possible(surveyed.read, parts)
         return surveyed
@@ -102,21 +102,21 @@ class Surveyed:
     ) -> ChunkFits:
         """With each design's errors and degrees of freedom. `origins` has the rows before any split."""
         cautions = np.full(len(samples), None)
-        for lane, (whole, _) in enumerate(samples):
-            found.irregular[lane] |= whole is None
-            if whole is None or found.irregular[lane] or not found.clean[lane]:
+        for item, (whole, _) in enumerate(samples):
+            found.irregular[item] |= whole is None
+            if whole is None or found.irregular[item] or not found.clean[item]:
                 continue
-            rows = np.flatnonzero(found.in_use[lane])
-            design = whole.take(rows if origins is None else origins[lane][rows])
+            rows = np.flatnonzero(found.in_use[item])
+            design = whole.take(rows if origins is None else origins[item][rows])
             df = None
             if self.options.uses_t:
-                df = residual_degrees(design.degrees, int(found.sizes.coefficients[lane]))
+                df = residual_degrees(design.degrees, int(found.sizes.coefficients[item]))
             try:
                 require_degrees(df)
-                deviations, copies = design.deviations(found.influence[lane, rows])
+                deviations, copies = design.deviations(found.influence[item, rows])
             except DataError:
-                found.irregular[lane] = True
+                found.irregular[item] = True
                 continue
-            found.values[lane, 1], found.values[lane, 2] = np.sqrt(copies @ deviations**2), df or np.inf
-            cautions[lane] = survey_warning(design, df, self.has_selection)
+            found.values[item, 1], found.values[item, 2] = np.sqrt(copies @ deviations**2), df or np.inf
+            cautions[item] = survey_warning(design, df, self.has_selection)
         return found._replace(cautions=cautions)

@@ -48,9 +48,9 @@ class Template:
         self.bind = Rebinder(estimator, self.options, self.problem, as_given)
         self.surveyed = Surveyed.of(estimator, self.options, self.problem, parts) if has_survey else None
 
-    def columns(self, drawn: Drawn, lane: int) -> dict[str, ArrayLike]:
+    def columns(self, drawn: Drawn, item: int) -> dict[str, ArrayLike]:
         """One data set, as the estimator sees it."""
-        return reveal(self.generator.split(drawn, lane), self.estimator._sees_masked_values)
+        return reveal(self.generator.split(drawn, item), self.estimator._sees_masked_values)
 
     def split(self, data: Data) -> tuple[Data, np.ndarray]:
         """The rows by outcome, with their counts as a column, and the row that each came from."""

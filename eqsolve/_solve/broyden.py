@@ -1,6 +1,6 @@
 """Many reweighted copies of one solved problem, by Broyden's method from its solution.
 
-A step costs one residual and no Jacobian. Coordinates are whitened, θ = θ̂ + basis·z, and residuals are
+A step costs one residual and no Jacobian. Coordinates are whitened, θ = θ̂ + axes·z, and residuals are
 premultiplied by the full-sample inverse Jacobian, so each copy starts with a Jacobian near −I.
 """
 
@@ -26,8 +26,8 @@ _TOLERANCE = 1e-7
 _MAX_STEPS = 60
 # On a step, and on the inverse Jacobian relative to the full sample's.
 _LIMIT = 1e3
-# Single precision may err by this much, and then serves after steps that are far longer.
-MOST_ROUGHNESS = 3e-5
+# In standard errors. Single precision may err by this much, and is used only for far longer steps.
+MOST_FLOAT32_ERROR = 3e-5
 
 # The row weights of the replicates at some positions.
 WeightsOf: TypeAlias = Callable[[jax.Array], jax.Array]
@@ -36,13 +36,14 @@ WeightsOf: TypeAlias = Callable[[jax.Array], jax.Array]
 class Anchor(NamedTuple):
     """The full-sample solution.
 
-    `precondition` maps U to a step in z, and `leading` row weights to the first.
+    `precondition` turns a residual U into a step in z, and `influence` turns a resample's weights into its
+    first step.
     """
 
     theta: Array
-    basis: Array
+    axes: Array
     precondition: Array
-    leading: Array
+    influence: Array
 
     @classmethod
     def at(
@@ -56,10 +57,10 @@ class Anchor(NamedTuple):
         )
         # A direction without variance is an identity among the parameters, and keeps the common scale.
         lengths = np.sqrt(np.where(values > 1e-14, values, 1.0))
-        basis = np.zeros((len(theta), len(free)))
-        basis[free] = scale[:, None] * vectors * lengths
+        axes = np.zeros((len(theta), len(free)))
+        axes[free] = scale[:, None] * vectors * lengths
         precondition = (vectors / lengths).T @ (bread[free] / scale[:, None])
-        return cls(theta, basis, precondition, scores @ precondition.T)
+        return cls(theta, axes, precondition, scores @ precondition.T)
 
 
 class Refits(NamedTuple, Generic[ArrayT]):
@@ -71,7 +72,7 @@ class Refits(NamedTuple, Generic[ArrayT]):
     violations: ArrayT
 
 
-class _Lanes(NamedTuple):
+class _Iterates(NamedTuple):
     """Each replicate's point, the step that led there, the residual before that step, and its −J⁻¹."""
 
     steps: jax.Array
@@ -90,44 +91,44 @@ def broyden(
     arrays: Arrays,
     weights_of: WeightsOf,
     wanted: jax.Array,
-    lanes: int,
-    starts_roughly: bool,
+    batch_size: int,
+    starts_in_float32: bool,
 ) -> Refits[jax.Array]:
     """A refit for each replicate that is `wanted`.
 
-    They are solved `lanes` at a time, to stay in the cache. A group does not wait for its slowest few, which
-    join the next. If it `starts_roughly`, the first steps are in single precision.
+    They are solved `batch_size` at a time, to stay in the cache. A batch does not wait for its slowest few,
+    which join the next. With `starts_in_float32`, the first steps are in single precision.
     """
-    count, size = len(wanted), anchor.basis.shape[1]
+    count, size = len(wanted), anchor.axes.shape[1]
     zeros = np.zeros(size)
     unviolated = np.zeros(len(program.conditions), bool)
     first = np.int64(0), zeros, zeros, zeros, np.eye(size), unviolated, np.False_
-    start = _Lanes._make([*(jax.lax.broadcast(each, (count,)) for each in first), wanted])
+    start = _Iterates._make([*(jax.lax.broadcast(each, (count,)) for each in first), wanted])
 
     def advance_group(rows: jax.Array) -> jax.Array:
         going = unpacked(rows, start).going
-        members = jax.lax.top_k(going.astype(jnp.float32), lanes)[1]
-        may_leave = jnp.where(going.sum() > lanes, lanes // 4, 0)
+        members = jax.lax.top_k(going.astype(jnp.float32), batch_size)[1]
+        most_unfinished = jnp.where(going.sum() > batch_size, batch_size // 4, 0)
         group = _advanced(
             program,
             anchor,
             arrays,
             weights_of(members),
             unpacked(rows[members], start),
-            may_leave,
-            starts_roughly,
+            most_unfinished,
+            starts_in_float32,
         )
         return rows.at[members].set(packed(group))
 
-    if count > lanes:
+    if count > batch_size:
         rows = jax.lax.while_loop(
             lambda rows: unpacked(rows, start).going.any(), advance_group, packed(start)
         )
         end = unpacked(rows, start)
     else:
-        end = _advanced(program, anchor, arrays, weights_of(jnp.arange(count)), start, 0, starts_roughly)
+        end = _advanced(program, anchor, arrays, weights_of(jnp.arange(count)), start, 0, starts_in_float32)
     faded = jnp.abs(end.inverse).max(axis=(1, 2)) >= _LIMIT
-    return Refits(end.z @ anchor.basis.T + anchor.theta, end.converged, faded, end.violations)
+    return Refits(end.z @ anchor.axes.T + anchor.theta, end.converged, faded, end.violations)
 
 
 def _advanced(
@@ -135,18 +136,18 @@ def _advanced(
     anchor: Anchor,
     arrays: Arrays,
     weights: jax.Array,
-    group: _Lanes,
-    may_leave: int | jax.Array,
-    starts_roughly: bool,
-) -> _Lanes:
-    """The group once all but `may_leave` have ended."""
+    group: _Iterates,
+    most_unfinished: int | jax.Array,
+    starts_in_float32: bool,
+) -> _Iterates:
+    """Step a group of resamples until at most `most_unfinished` have not ended."""
 
     def residual_at(z: jax.Array) -> Residual[jax.Array]:
-        theta = anchor.theta + z @ anchor.basis.T
+        theta = anchor.theta + z @ anchor.axes.T
         residual, violations = jax.vmap(lambda t, w: program.residual(t, arrays, w, len(z)))(theta, weights)
         return Residual(residual @ anchor.precondition.T, violations > 0)
 
-    def advance(old: _Lanes, residual: jax.Array, violations: jax.Array) -> _Lanes:
+    def advance(old: _Iterates, residual: jax.Array, violations: jax.Array) -> _Iterates:
         steps, z, step, before, inverse, _, _, going = old
         mapped = (inverse * (residual - before)[:, None, :]).sum(axis=2)
         along = (inverse * step[:, :, None]).sum(axis=1)
@@ -162,36 +163,37 @@ def _advanced(
         z = jnp.where(moves[:, None], z + step, z)
         violations = jnp.where(going[:, None], violations, old.violations)
         converged = old.converged | (moves & is_short)
-        return _Lanes(steps + 1, z, step, residual, inverse, violations, converged, moves & ~is_short)
+        return _Iterates(steps + 1, z, step, residual, inverse, violations, converged, moves & ~is_short)
 
-    def advance_exactly(old: _Lanes) -> _Lanes:
+    def advance_in_float64(old: _Iterates) -> _Iterates:
         return advance(old, *residual_at(old.z))
 
-    def advance_roughly_if_far(old: _Lanes) -> _Lanes:
+    def advance_in_float32_if_far(old: _Iterates) -> _Iterates:
         is_far = old.going & _is_long(old.step)
-        is_rough = 2 * is_far.sum() > old.going.sum()
-        new = advance(old, *jax.lax.cond(is_rough, in_float32(residual_at, old.z), residual_at, old.z))
-        # A rough step gives no verdict, nor a secant if it is short. A step of 0 asks for an exact one.
-        is_taken = ~is_rough | (is_far & new.going)
+        is_float32 = 2 * is_far.sum() > old.going.sum()
+        new = advance(old, *jax.lax.cond(is_float32, in_float32(residual_at, old.z), residual_at, old.z))
+        # A float32 step cannot end the solve, and a short one gives no secant. Setting it to 0 makes the next
+        # step a float64 one.
+        is_taken = ~is_float32 | (is_far & new.going)
         new = new._replace(
-            violations=jnp.where(is_rough, old.violations, new.violations),
-            step=jnp.where((~is_rough | _is_long(new.step))[:, None], new.step, 0.0),
+            violations=jnp.where(is_float32, old.violations, new.violations),
+            step=jnp.where((~is_float32 | _is_long(new.step))[:, None], new.step, 0.0),
         )
         waiting = old._replace(step=jnp.where(is_far[:, None], 0.0, old.step))
         return jax.tree.map(lambda a, b: jnp.where(by_row(is_taken, a), a, b), new, waiting)
 
-    first, fresh = weights @ anchor.leading, group.steps[:, None] == 0
+    first, fresh = weights @ anchor.influence, group.steps[:, None] == 0
     z, step, before = (jnp.where(fresh, first, each) for each in (group.z, group.step, group.before))
     start = group._replace(z=z, step=step, before=before)
-    body = advance_roughly_if_far if starts_roughly else advance_exactly
-    return jax.lax.while_loop(lambda state: state.going.sum() > may_leave, body, start)
+    body = advance_in_float32_if_far if starts_in_float32 else advance_in_float64
+    return jax.lax.while_loop(lambda state: state.going.sum() > most_unfinished, body, start)
 
 
 def _is_long(steps: jax.Array) -> jax.Array:
-    return jnp.abs(steps).max(axis=1) > 30 * MOST_ROUGHNESS
+    return jnp.abs(steps).max(axis=1) > 30 * MOST_FLOAT32_ERROR
 
 
-def roughness(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Array) -> jax.Array:
+def float32_error(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Array) -> jax.Array:
     """The step from the full-sample root that single precision would take, in standard errors."""
     root = jnp.asarray(anchor.theta)
     residual_at = in_float32(lambda theta: program.residual(theta, arrays, weights).value, root)
@@ -200,23 +202,21 @@ def roughness(program: Program, anchor: Anchor, arrays: Arrays, weights: jax.Arr
 
 def whitened_inverse(anchor: Anchor, jacobian: jax.Array) -> jax.Array:
     """−J⁻¹ in the anchor's coordinates, where it is near the identity."""
-    return -invert(anchor.precondition @ jacobian @ anchor.basis)
+    return -invert(anchor.precondition @ jacobian @ anchor.axes)
 
 
 def is_regular_root(
     program: Program, anchor: Anchor, arrays: Arrays, theta: jax.Array, weights: jax.Array
 ) -> jax.Array:
-    """Broyden's method also settles on one of many roots, or far out under separation.
+    """Whether the Jacobian at `theta` is well conditioned, and Newton's step from there is nil.
 
-    A Jacobian shows those.
+    Broyden's method can also stop on one of many roots, or far out under separation.
     """
 
     def residual(z: jax.Array) -> tuple[Array, Array]:
-        value = (
-            anchor.precondition @ program.residual(theta + anchor.basis @ z, arrays, weights, len(z)).value
-        )
+        value = anchor.precondition @ program.residual(theta + anchor.axes @ z, arrays, weights, len(z)).value
         return value, value
 
-    jacobian, value = jax.jacfwd(residual, has_aux=True)(jnp.zeros(anchor.basis.shape[1]))
+    jacobian, value = jax.jacfwd(residual, has_aux=True)(jnp.zeros(anchor.axes.shape[1]))
     inverse = invert(jacobian)
     return (jnp.abs(inverse).max() < 1e4) & (jnp.abs(inverse @ value).max() < 1e-5)

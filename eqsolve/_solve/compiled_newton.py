@@ -21,7 +21,7 @@ from eqsolve._jax.elimination import eliminate, invert
 from eqsolve._solve.newton import error_scale
 from eqsolve._types import Arrays, ArrayT
 
-# A loop under vmap runs until its slowest lane ends, so hard cases are cut short.
+# A loop under vmap runs until its slowest replicate ends, so hard cases are cut short.
 _MAX_EVALUATIONS = 40
 _CONDITION_LIMIT = 1e10
 
@@ -105,9 +105,9 @@ def _newton(
     conditions: int,
     maximise: bool,
     tolerance: float,
-    by_lane: jax.Array,
+    batched_flag: jax.Array,
 ) -> _State:
-    """`by_lane` is any flag that differs between the lanes of a batch."""
+    """`batched_flag` is any flag that has its own value in each replicate of a batch."""
 
     def advance(old: _State) -> _State:
         move = old.length * old.step
@@ -149,8 +149,8 @@ def _newton(
     empty = Sums(jnp.zeros(()), vector, matrix, matrix, vector, jnp.zeros(conditions))
     zero, no = jnp.zeros(()), jnp.array(False)
     start = _State(zero.astype(int), x, empty, vector, zero + 1, matrix, zero + jnp.inf, no, ~no)
-    # Otherwise vmap traces the body again and again, to learn which parts of the state differ by lane.
-    start = jax.tree.map(lambda leaf: jax.lax.select(by_lane, leaf, leaf), start)
+    # Otherwise vmap traces the body again and again, to learn which parts of the state are batched.
+    start = jax.tree.map(lambda leaf: jax.lax.select(batched_flag, leaf, leaf), start)
     return jax.lax.while_loop(
         lambda state: state.going & (state.evaluations < _MAX_EVALUATIONS), advance, start
     )

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from eqsolve._data.columns import Column
 from eqsolve._data.sampling import Sampling
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Block, Kind, Plan, Structure
@@ -18,6 +17,7 @@ from eqsolve._errors import (
     DataError,
     EqsolveError,
 )
+from eqsolve._jax.runtime import in_float64
 from eqsolve._solve import linear
 from eqsolve._solve.diagnose import check_held, verify
 from eqsolve._solve.newton import error_scale
@@ -66,8 +66,9 @@ class Estimate(Root):
         return self.problem.plan.structure
 
     @property
-    def derived(self) -> tuple[Column, ...]:
-        return self.problem.plan.derived
+    def as_built(self) -> Plan:
+        """A plan whose derived columns and findings hold for this data."""
+        return self.problem.plan
 
     @property
     def subjects(self) -> int:
@@ -103,6 +104,7 @@ class Estimate(Root):
         both = self.compiled(view, "along", lambda at, move: jax.jvp(view.function, (at,), (move,)))
         return Linear(*map(np.asarray, both(theta, direction)))
 
+    @in_float64
     def compiled(self, view: View, purpose: str, function: Callable[..., object]) -> Callable[..., Any]:
         """A function of a view, compiled once."""
         return self.problem.system.program.compiled((purpose, view.digest(len(self.theta))), function)

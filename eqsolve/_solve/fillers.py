@@ -71,7 +71,7 @@ def check_padding(problem: Problem, theta: np.ndarray, last: Stage) -> None:
         return
     table, reference = problem.table, _Reference(problem, theta, last)
     layout = Layout(*table.arrays[table.reads.index(unit.layout)].T)
-    if set(np.bincount(layout.unit)) <= {0, *(width for width, _ in table.shelves)}:
+    if set(np.bincount(layout.unit)) <= {0, *(width for width, _ in table.size_classes)}:
         return
     for filler in 0, table.rows - 1:
         other = np.column_stack(layout._replace(filler=np.full_like(layout.filler, filler)))

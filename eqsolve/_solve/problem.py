@@ -305,7 +305,7 @@ def system_of(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.n
         member[row_of] = np.arange(len(row_of))
         table = table.take(member)
         weights, squares = (np.bincount(row_of, each, table.rows) for each in (weights, squares))
-    program = compiler.program(table.roomy())
+    program = compiler.program(table.for_single_fit())
     tangents = program.size + 1
     block = max(min(table.rows, t.block_rows(tangents, summed=False)) * t.row_floats for t in program.traced)
     shared = max(t.shared_floats for t in program.traced)

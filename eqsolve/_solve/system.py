@@ -41,7 +41,7 @@ class System:
     """
 
     def __init__(self, program: Program, table: Table, weights: np.ndarray, squares: np.ndarray) -> None:
-        if not weights.all() and not table.shelves:
+        if not weights.all() and not table.size_classes:
             # A row without weight could still spread a NaN; a copy of a row in use cannot.
             table = table.take(np.where(weights != 0, np.arange(table.rows), np.argmax(weights != 0)))
         self.program, self.table, self.weights, self.squares = program, table, weights, squares

@@ -22,9 +22,7 @@ _SETTLED = 0.05
 class MissingDataFit(GLMFit):
     """A `MissingDataGLM` result. `nuisance` holds the other regressions, and a gaussian `dispersion`."""
 
-    @cached_property
-    def _joint(self) -> Joint | None:
-        return self.estimator._joint(self.data)
+    findings: Joint | None
 
     @property
     def aic(self) -> float:
@@ -39,7 +37,7 @@ class MissingDataFit(GLMFit):
         return super().bic
 
     def _require_outcome_alone(self, what: str) -> None:
-        if self._joint and len(self._joint.regressions) > 1:
+        if self.findings and len(self.findings.regressions) > 1:
             raise eq.DataError(
                 f"{what} would not compare two formulas, because the likelihood is also that of the "
                 "incomplete covariates and auxiliary variables, whose models change with the formula. Fit "
@@ -47,9 +45,9 @@ class MissingDataFit(GLMFit):
             )
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
-        if (joint := self._joint) is None:
+        if (joint := self.findings) is None:
             no_gaps = "The outcome and the covariates have no gaps, so this is the fit of GLM."
-            return [no_gaps, *self._about_outcome(self.estimator._outcome(self.data).variable.column)]
+            return [no_gaps, *self._about_outcome(self.derived_columns["y"])]
         data, counts = self.data, self.freq_weights.to_numpy()
         gaps = np.array([np.isnan(each.variable.column.values(data)) for each in joint.regressions])
         notes = [
@@ -90,9 +88,9 @@ class MissingDataFit(GLMFit):
     @cached_property
     def _change_on_doubling(self) -> float:
         """With twice the points, the mean influence at these estimates is how far they would move."""
-        assert self._joint
+        assert self.findings
         finer = copy.copy(self.estimator)
-        finer.points, finer._is_check = 2 * self._joint.points, True
+        finer.points, finer._is_check = 2 * self.findings.points, True
         values = pd.concat([self.params, self.nuisance.params])
         fixed = list(self.fixed)
         with eq.collected_warnings():
@@ -104,7 +102,7 @@ class MissingDataFit(GLMFit):
 
     @cached_property
     def _cautions(self) -> list[str]:
-        if (joint := self._joint) is None or len(joint.regressions) == 1:
+        if (joint := self.findings) is None or len(joint.regressions) == 1:
             return []
         data, counts = self.data, self.freq_weights.to_numpy()
         messages = [

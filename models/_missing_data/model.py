@@ -79,15 +79,12 @@ class MissingDataGLM(eq.Model):
     def _glm(self) -> GLM:
         return GLM(self.formula, self.family, link=self.link, offset=self.offset, event=self.event)
 
-    def _outcome(self, data: pd.DataFrame) -> Step:
-        design = eq.Design(self.formula, data)
-        return Step(outcome_variable(design, data, self.family, self.event), self.formula)
-
     def _joint(self, data: pd.DataFrame) -> Joint | None:
         """None if the outcome and the covariates are complete."""
-        outcome = self._outcome(data)
+        design = eq.Design(self.formula, data)
+        outcome = Step(outcome_variable(design, data, self.family, self.event), self.formula)
         steps = Chain(outcome, self.auxiliary, self.covariate_model, self.offset, data).steps
-        if not (eq.Design(self.formula, data).incomplete or outcome.variable.has_gaps):
+        if not (design.incomplete or outcome.variable.has_gaps):
             return None
         incomplete = [each.variable for each in steps if each.variable.has_gaps]
         # The outcome is checked first, because the other formulas inherit its faults.
@@ -100,7 +97,7 @@ class MissingDataGLM(eq.Model):
             return self._glm().build(data)
         if not self._is_check:
             require_within_limits(joint)
-        return likelihood(joint)
+        return likelihood(joint).with_findings(joint)
 
 
 def _texts(argument: str, value: Names | None, what: str) -> list[str]:

@@ -1,12 +1,12 @@
 """A formula's linear predictor as a function of the missing values.
 
-Each column of the design is a product of its factors' columns, which its label names.
+Each column of the design is a product of its factors' columns.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import cache, reduce
 from operator import mul
 from typing import NamedTuple
 
@@ -104,20 +104,17 @@ def _products(
 ) -> dict[int, list[_Piece]]:
     """The pieces of the design's columns at these positions."""
     design = eq.Design(formula, data)
-    factors = dict.fromkeys(
-        factor
-        for term in terms_of(formula, data)
-        if any(name in design.incomplete for each in term for name in each.variables)
-        for factor in term
-    )
-    pieces: dict[str, _Piece] = {}
-    for every_level in False, True:
-        for factor in factors:
-            coded = Coded(factor, factor.design(data, every_level=every_level), incomplete, data)
-            pieces = {label: _Piece(coded, at) for at, label in enumerate(coded.design.labels)} | pieces
-        products = {at: _split(design.labels[at], pieces) for at in positions.tolist()}
-        if all(products.values()):
-            break
+    factors = {factor.text: factor for term in terms_of(formula, data) for factor in term}
+
+    @cache
+    def coding(label: str, every_level: bool) -> Coded:
+        return Coded(factors[label], factors[label].design(data, every_level=every_level), incomplete, data)
+
+    every_product = design.products
+    products = {
+        at: [_Piece(coding(label, every_level), own) for label, own, every_level in every_product[at]]
+        for at in positions.tolist()
+    }
     for at, product in products.items():
         values = np.prod([coded.design.values(data)[:, each] for coded, each in product], axis=0)
         if not np.allclose(values, design.values(data)[:, at], rtol=1e-9, atol=0, equal_nan=True):
@@ -126,13 +123,3 @@ def _products(
                 "cannot be integrated out. Write it as one, or store it as a column."
             )
     return products
-
-
-def _split(label: str, pieces: Mapping[str, _Piece]) -> list[_Piece]:
-    """The pieces whose labels, joined by colons, give this one. A level may hold a colon itself."""
-    if label in pieces:
-        return [pieces[label]]
-    for first, piece in pieces.items():
-        if label.startswith(f"{first}:") and (rest := _split(label[len(first) + 1 :], pieces)):
-            return [piece, *rest]
-    return []

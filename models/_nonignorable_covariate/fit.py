@@ -14,6 +14,7 @@ from jax import Array
 import eqsolve as eq
 from eqsolve.models._common.arguments import labelled, outcome_column, scale_of
 from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength
+from eqsolve.models._nonignorable_covariate.covariates import init_of
 from eqsolve.models._nonignorable_covariate.outcome import Outcome
 
 _CLEAR_DEPENDENCE = 1e-3
@@ -28,20 +29,18 @@ _ASSUMPTIONS = {
 class InstrumentedFit(eq.Fit):
     """A `NonignorableCovariateGLM` result. `nuisance` holds the covariate models and any `variance`."""
 
+    findings: Outcome
+
     @property
     def _is_instrumented(self) -> bool:
         return self.estimator.method not in _ASSUMPTIONS
 
-    @cached_property
-    def _outcome(self) -> Outcome:
-        return self.estimator._outcome(self.data)
-
     def untested(self) -> Sequence[str]:
-        return self._outcome.beta_labels if self.estimator.method in FREE_ALPHA else ()
+        return self.findings.beta_labels if self.estimator.method in FREE_ALPHA else ()
 
     @property
     def _estimated_beta(self) -> list[str]:
-        return [label for label in self._outcome.beta_labels if label not in self.fixed]
+        return [label for label in self.findings.beta_labels if label not in self.fixed]
 
     @property
     def _has_short_interval(self) -> bool:
@@ -73,16 +72,11 @@ class InstrumentedFit(eq.Fit):
                 "0, the pseudo-likelihood that estimates it does not identify alpha, so the usual test does "
                 "not apply."
             )
-        covariates = self._outcome.covariates
-        shown = [
-            each.label(term)
-            for each in covariates.complete + covariates.incomplete
-            for term in each.terms.labels
-        ]
+        covariates = self.findings.covariates
+        regressions = covariates.complete + covariates.incomplete
+        shown = [each.label(term) for each in regressions for term in each.terms.labels]
         table = self.nuisance.tidy()[["estimate", "std_error"]]
-        variances = [
-            label for label in table.index if label == "variance" or label.startswith("variance of ")
-        ]
+        variances = list(table.index.intersection(["variance", *init_of(regressions)], sort=False))
         notes += self._weaknesses()
         if self._has_short_interval and not self.interval_source()[1]:
             notes.append("That method finds no estimate in these data, so the interval is withheld.")
@@ -95,7 +89,7 @@ class InstrumentedFit(eq.Fit):
 
     def _weaknesses(self) -> list[str]:
         messages = []
-        for each in self._outcome.covariates.incomplete:
+        for each in self.findings.covariates.incomplete:
             strength = instrument_strength(
                 self.nuisance, [each.label(term) for term in each.terms.instrument_labels]
             )
@@ -121,7 +115,7 @@ class InstrumentedFit(eq.Fit):
 
     @cached_property
     def _outcome_strength(self) -> float:
-        labels = self._outcome.beta_labels
+        labels = self.findings.beta_labels
         strength = instrument_strength(self, labels)
         if self.estimator.family == "gaussian":
             return strength
@@ -131,7 +125,7 @@ class InstrumentedFit(eq.Fit):
 
     def _unmodelled_dependence(self) -> list[str]:
         """Tests the covariance of each complete covariate's terms with each of the instrument's."""
-        outcome, covariates, data = self._outcome, self._outcome.covariates, self.data
+        outcome, covariates, data = self.findings, self.findings.covariates, self.data
         models = [outcome.terms, *(each.terms for each in covariates.incomplete)]
         labels = [label for terms in models for label in terms.complete_labels]
         unmodelled = {

@@ -80,8 +80,10 @@ class NonignorableCovariateGLM(eq.Model):
             "method='joint'."
         )
 
-    def _outcome(self, data: pd.DataFrame) -> Outcome:
-        return Outcome(
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        if self.method == "cc":
+            return complete_cases(self.formula, data, self.family, self.event)
+        outcome = Outcome(
             self.formula,
             data,
             family=self.family,
@@ -90,11 +92,6 @@ class NonignorableCovariateGLM(eq.Model):
             variance=self.variance,
             event=self.event,
         )
-
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
-        if self.method == "cc":
-            return complete_cases(self.formula, data, self.family, self.event)
-        outcome = self._outcome(data)
         if self.method == "mar":
             return missing_at_random(outcome)
         outcome.require_identified(data)
@@ -103,7 +100,7 @@ class NonignorableCovariateGLM(eq.Model):
                 "With the instrument left out of the outcome formula, the pseudo-likelihood does not "
                 "involve the outcome's coefficients. Use method='adjusted'."
             )
-        return _instrumented(outcome, self.method)
+        return _instrumented(outcome, self.method).with_findings(outcome)
 
 
 def _instrumented(outcome: Outcome, method: str) -> eq.Estimator:

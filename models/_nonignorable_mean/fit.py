@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -27,9 +26,7 @@ class NonignorableMeanFit(eq.Fit):
     `profile_interval("tilt")` inverts that test, and `loglik` is the maximum of (3.10).
     """
 
-    @cached_property
-    def _response(self) -> Response:
-        return self.estimator._response(self.data)
+    findings: Response
 
     def sensitivity(self, tilts: Iterable[float], alpha: float = 0.05) -> pd.DataFrame:
         """The mean with the tilt held at each of `tilts`: its estimate, std_error, lower and upper."""
@@ -63,7 +60,7 @@ class NonignorableMeanFit(eq.Fit):
         """The paper's θ̂. Its `alpha` is the missingness intercept plus the log-odds of responding."""
         fitted = self._fitted("density_ratio_params")
         rate = np.average(~np.isnan(fitted.rows["y"]), weights=self.freq_weights)
-        theta = fitted.estimates.rename({self._response.missingness_labels[0]: "alpha"})
+        theta = fitted.estimates.rename({self.findings.missingness_labels[0]: "alpha"})
         theta["alpha"] += logit(rate)
         return theta
 
@@ -101,7 +98,7 @@ class NonignorableMeanFit(eq.Fit):
         if self.estimator.method != "el":
             raise eq.DataError(f"{what} belongs to the empirical likelihood. Fit with method='el'.")
         self.loglik  # noqa: B018 (refuses sampling weights and clusters)
-        return Fitted(self._response, self)
+        return Fitted(self.findings, self)
 
     def effect_scale(self) -> str:
         """The odds are those of not responding."""
@@ -114,7 +111,7 @@ class NonignorableMeanFit(eq.Fit):
         model = self.estimator
         if model.method == "cc":
             return ["The respondents' mean. It is biased if responding is related to the response."]
-        response = self._response
+        response = self.findings
         missing = self.freq_weights[np.isnan(response.column.values(self.data))].sum()
         notes: list[str | pd.DataFrame] = [
             f"The response is missing for {missing:,} of {self.nobs:,}. The tilt and the missingness "
@@ -176,7 +173,7 @@ class NonignorableMeanFit(eq.Fit):
         if "tilt" in self.fixed:
             return []
         advice = "Look for a stronger instrument, and see how the mean varies with fit.sensitivity."
-        strength = instrument_strength(self.nuisance, self._response.identifying_labels(self.data))
+        strength = instrument_strength(self.nuisance, self.findings.identifying_labels(self.data))
         if strength < STRONG_INSTRUMENT:
             return [
                 f"The terms that identify the tilt are weak predictors of the response (F = {strength:.1f}, "
@@ -191,7 +188,7 @@ class NonignorableMeanFit(eq.Fit):
 
     def _mirror_fits(self) -> bool:
         """With a variance that varies, c(x) holds γ², and the likelihood can have a second peak near −γ."""
-        spread = self._response.designs.get("V")
+        spread = self.findings.designs.get("V")
         tilt = self.params["tilt"]
         if spread is None or not spread.variables or abs(2 * tilt) < 3 * self.bse["tilt"]:
             return False

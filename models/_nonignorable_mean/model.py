@@ -94,9 +94,14 @@ class NonignorableMean(eq.Model):
             "response as gaussian instead."
         )
 
-    def _response(self, data: pd.DataFrame) -> Response:
+    def build(self, data: pd.DataFrame, fixed: Mapping[str, Any] | None = None) -> eq.Estimator:
+        if self.method == "cc":
+            columns = {
+                "y": outcome_column(eq.Design(self.formula, data), data, str(self.family), self.event, None)
+            }
+            return eq.Equations(_respondent_mean, {"mean": 0.0}, columns=columns)
         assert self.missingness is not None
-        return Response(
+        response = Response(
             self.formula,
             data,
             missingness=self.missingness,
@@ -106,15 +111,7 @@ class NonignorableMean(eq.Model):
             event=self.event,
             retrospective=self.response_rate is not None,
         )
-
-    def build(self, data: pd.DataFrame, fixed: Mapping[str, Any] | None = None) -> eq.Estimator:
-        if self.method == "cc":
-            columns = {
-                "y": outcome_column(eq.Design(self.formula, data), data, str(self.family), self.event, None)
-            }
-            return eq.Equations(_respondent_mean, {"mean": 0.0}, columns=columns)
-        response, tilt = self._response(data), (fixed or {}).get("tilt", self.tilt)
-        if tilt is None:
+        if (tilt := (fixed or {}).get("tilt", self.tilt)) is None:
             response.require_identified(data)
         if self.method == "el":
             adaptive, likelihood = None, response.full_likelihood()
@@ -143,7 +140,7 @@ class NonignorableMean(eq.Model):
 
         estimator = eq.stack(
             *parts, eq.Equations(mean, {"mean": 0.0}, columns=columns), report=report, loglik=likelihood
-        )
+        ).with_findings(response)
         return estimator if self.tilt is None else estimator.using(fixed={"tilt": self.tilt})
 
     def _shares(self, theta: eq.Theta) -> Shares:

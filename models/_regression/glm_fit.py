@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import pandas as pd
 
@@ -15,11 +16,10 @@ class GLMFit(eq.Fit):
     """A `GLM` result. A gaussian or gamma model's `dispersion` is in `nuisance`."""
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
-        model, data = self.estimator, self.data
-        design = eq.Design(model.formula, data)
-        if model.trials:
-            return [f"Each trial is a subject: {design.response} counts the events among {model.trials}."]
-        return self._about_outcome(model._outcome(design, data))
+        if trials := self.estimator.trials:
+            response = cast(eq.Design, self.derived_columns["X"]).response
+            return [f"Each trial is a subject: {response} counts the events among {trials}."]
+        return self._about_outcome(self.derived_columns["y"])
 
     def _about_outcome(self, outcome: eq.Column) -> list[str]:
         if isinstance(outcome, eq.Categories):

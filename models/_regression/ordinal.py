@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -75,8 +75,7 @@ class OrdinalFit(eq.Fit):
     """The result of a proportional odds model. `predict` gives the probability of each level."""
 
     def _outcome(self) -> eq.Categories:
-        data = self.data
-        return ordered_outcome(eq.Design(self.estimator.formula, data), data, self.estimator.levels)
+        return cast(eq.Categories, self.derived_columns["y"])
 
     def outcome_labels(self) -> Sequence[str]:
         return self._outcome().labels

@@ -28,7 +28,8 @@ class QuantileFit(eq.Fit):
         return scale_of("identity", self.estimator.formula)
 
     def slope_labels(self) -> Sequence[str]:
-        return [label for label in super().slope_labels() if not label.endswith("[Intercept]")]
+        intercepts = [labelled(prefix, ["Intercept"]).index[0] for prefix in self.estimator._labels]
+        return [label for label in super().slope_labels() if label not in intercepts]
 
 
 class Quantile(eq.Model):

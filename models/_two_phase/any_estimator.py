@@ -135,14 +135,14 @@ class TwoPhase(eq.Model):
         for name in (*self.surrogates, *(self.strata or ())):
             eq.Categories(name, data.iloc[:1])
         if not complete.incomplete:
-            return eq.stack(self.estimator, report=self.estimator)
+            return eq.stack(self.estimator, report=self.estimator).with_findings(complete)
         weighting = self._unraked(data, complete)
         if self.method == "raking":
             weighting = replace(weighting, auxiliary=self._auxiliary(data, complete, weighting.cells))
         if complete.unit:
             calibrated = weighting.auxiliary if self.calibrate else None
             _require_constant(complete.unit, [weighting.cells, weighting.rates, calibrated], data)
-        return weighting.applied(self.estimator.among(complete))
+        return weighting.applied(self.estimator.among(complete)).with_findings(complete)
 
 
 def _require_phase_one(names: Sequence[str], data: pd.DataFrame, chosen: np.ndarray) -> None:

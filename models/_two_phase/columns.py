@@ -59,24 +59,6 @@ class Given(eq.Column):
         return self._values
 
 
-class Validated(eq.Column):
-    """δ: 1 where all of `variables` are observed."""
-
-    def __init__(self, variables: Sequence[str]) -> None:
-        self.variables = tuple(variables)
-
-    def values(self, data: pd.DataFrame) -> np.ndarray:
-        return 1.0 * np.all(
-            [np.ones(len(data), bool), *(present(data[name]) for name in self.variables)], axis=0
-        )
-
-    def traced(self, data: Mapping[str, Array]) -> Array:
-        complete = jnp.ones(len(next(iter(data.values()))))
-        for name in self.variables:
-            complete *= ~jnp.isnan(data[name])
-        return complete
-
-
 class _Group(NamedTuple):
     """The rows in which some columns of a matrix all have one value."""
 

@@ -68,15 +68,10 @@ class MissingCovariateLogit(TwoPhaseModel):
                 "with strata=."
             )
 
-    def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:
-        design = design or eq.Design(self.formula, data)
-        outcome = eq.Categories.binary(outcome_of(design), data, event=self.event, role="the outcome")
-        return Variables(
-            outcome, design.incomplete, tuple(v for v in design.variables if v not in design.incomplete)
-        )
+    def _phase_one(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
+        return eq.Categories.binary(outcome_of(design), data, event=self.event, role="the outcome")
 
-    def _notes(self, data: pd.DataFrame) -> list[str]:
-        outcome = self._variables(data).phase_one
+    def _notes(self, variables: Variables, outcome: eq.Categories) -> list[str]:
         notes = [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
         if self.method == "jul":
             notes.append("The joint unconditional likelihood (jul) can be inconsistent; prefer jcl.")
@@ -86,9 +81,7 @@ class MissingCovariateLogit(TwoPhaseModel):
         call = self._call(method="jcl" if self.method == "npml" else self.method, strata=None)
         return f"For continuous variables, use {call}."
 
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
-        design = eq.Design(self.formula, data)
-        variables = self._variables(data, design)
+    def _estimator(self, data: pd.DataFrame, design: eq.Design, variables: Variables) -> eq.Estimator:
         method = self.method if design.incomplete else "cc"
         phases = self._phases(data, variables, needs=self._needs[method])
         methods = Methods(phases.selection, design.involves(design.incomplete), bool(phases.working))

@@ -13,7 +13,6 @@ import eqsolve as eq
 from eqsolve.models._common.arguments import choose, names_in
 from eqsolve.models._regression.ordinal import OrdinalFit, level_list, ordered_outcome
 from eqsolve.models._regression.proportional_odds import ProportionalOdds
-from eqsolve.models._two_phase.columns import Validated
 from eqsolve.models._two_phase.fit import TwoPhaseFit
 from eqsolve.models._two_phase.hsieh2011 import Methods
 from eqsolve.models._two_phase.model import TwoPhaseModel
@@ -30,7 +29,7 @@ class MissingCovariateOrdinalFit(OrdinalFit, TwoPhaseFit):
     def review(self) -> None:
         super().review()
         model = self.estimator
-        if not model._is_approximate(self.data):
+        if not model._is_approximate(self.findings):
             return
         exact = copy.copy(model)
         exact.method, exact.outcome_probabilities = "conditional", []
@@ -110,20 +109,17 @@ class MissingCovariateOrdinal(TwoPhaseModel):
         if self.outcome_probabilities and method != "cumulative":
             raise eq.DataError("Only method='cumulative' uses outcome_probabilities=. Leave it out.")
 
-    def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:
-        design = design or eq.Design(self.formula, data)
-        complete = tuple(name for name in design.variables if name not in design.incomplete)
-        return Variables(ordered_outcome(design, data, self.levels), design.incomplete, complete)
+    def _phase_one(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
+        return ordered_outcome(design, data, self.levels)
 
-    def _is_approximate(self, data: pd.DataFrame) -> bool:
-        if self.method != "cumulative":
-            return False
-        variables = self._variables(data)
-        return bool(variables.incomplete) and len(variables.phase_one.levels) > 2
+    def _is_approximate(self, variables: Variables) -> bool:
+        return (
+            self.method == "cumulative" and bool(variables.incomplete) and len(variables.phase_one.levels) > 2
+        )
 
-    def _notes(self, data: pd.DataFrame) -> list[str]:
+    def _notes(self, variables: Variables, outcome: eq.Categories) -> list[str]:
         notes = []
-        if self._is_approximate(data):
+        if self._is_approximate(variables):
             notes.append(
                 "The cumulative method is approximate with three or more levels; prefer conditional."
             )
@@ -153,9 +149,7 @@ class MissingCovariateOrdinal(TwoPhaseModel):
         call = self._call(method=method, strata=None, outcome_probabilities=None)
         return f"For continuous variables, use {call}."
 
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
-        design = eq.Design(self.formula, data)
-        variables = self._variables(data, design)
+    def _estimator(self, data: pd.DataFrame, design: eq.Design, variables: Variables) -> eq.Estimator:
         outcome, method = variables.phase_one, self.method if design.incomplete else "cc"
         shares = self._known_shares(data, outcome)
         needs = Needs.RATES_AT_EVERY_LEVEL if shares and design.incomplete else self._needs[method]
@@ -175,7 +169,7 @@ class MissingCovariateOrdinal(TwoPhaseModel):
 
 def _require_every_level(data: pd.DataFrame, variables: Variables) -> None:
     outcome = variables.phase_one
-    seen = set(outcome.values(data)[Validated(variables.incomplete).values(data) == 1])
+    seen = set(outcome.values(data)[variables.validated.values(data) == 1])
     for level, label in enumerate(outcome.labels):
         if level not in seen:
             raise eq.DataError(

@@ -9,7 +9,7 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._two_phase import validation
-from eqsolve.models._two_phase.columns import Validated, is_formula, present
+from eqsolve.models._two_phase.columns import is_formula, present
 from eqsolve.models._two_phase.phases import Needs, Variables
 from eqsolve.models._two_phase.terms import main_effects
 from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
@@ -23,9 +23,7 @@ class TwoPhaseFit(eq.Fit):
         return "log odds"
 
     def _roles(self) -> tuple[pd.DataFrame, Variables, list[str]]:
-        data = self.data
-        variables = self.estimator._variables(data)
-        return data, variables, self.estimator._stratum_names(variables)
+        return self.data, self.findings, self.estimator._stratum_names(self.findings)
 
     def _is_discrete(self, name: str, data: pd.DataFrame) -> bool:
         return not self.estimator._continuous(data, [name])
@@ -40,9 +38,7 @@ class TwoPhaseFit(eq.Fit):
         if pd.api.types.is_string_dtype(outcome.dtype):
             outcome = outcome.astype(pd.CategoricalDtype(variables.phase_one.levels))
         keys = [outcome, *(data[name] for name in strata if self._is_discrete(name, data))]
-        return validation.cell_counts(
-            keys, self.freq_weights, Validated(variables.incomplete).values(data) == 1
-        )
+        return validation.cell_counts(keys, self.freq_weights, variables.validated.values(data) == 1)
 
     def selection_model(self, formula: str | None = None) -> eq.Fit:
         """The logistic regression of being validated on what is always observed.
@@ -56,7 +52,7 @@ class TwoPhaseFit(eq.Fit):
         names = [*variables.phase_one.variables, *self.estimator.surrogates, *strata, *variables.complete]
         groups = [*variables.phase_one.variables, *(name for name in strata if self._is_discrete(name, data))]
         formula = formula or main_effects(names, data, groups)
-        return self.refit(validation.SelectionModel(formula, Validated(variables.incomplete)))
+        return self.refit(validation.SelectionModel(formula, variables.validated))
 
     def review(self) -> None:
         model = self.estimator
@@ -80,7 +76,8 @@ class TwoPhaseFit(eq.Fit):
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model = self.estimator
         data, variables, strata = self._roles()
-        notes: list[str | pd.DataFrame] = list(model._notes(data))
+        columns = self.derived_columns
+        notes: list[str | pd.DataFrame] = list(model._notes(variables, columns["y"]))
         if not variables.incomplete:
             return [*notes, "No value is missing, so this is the ordinary fit."]
         seen = np.mean([present(data[name]) for name in variables.incomplete], axis=0)
@@ -96,15 +93,11 @@ class TwoPhaseFit(eq.Fit):
             )
         else:
             notes += validation.selection_notes(model._selection(data, variables), strata, data, seen == 1)
-        needs = model._needs[model.method]
-        if (
-            Needs.CONSTANT_COVARIATES in needs
-            and (phases := model._phases(data, variables, needs=needs)).working
-        ):
-            cells = ", ".join(phases.columns["V"].variables)
+        if splines := columns.get("B"):
+            cells = ", ".join(columns["V"].variables)
             notes.append(
                 "The unvalidated records' relative risk comes from a working log-linear regression, among "
-                f"validated controls, on natural splines of {', '.join(phases.working)}"
+                f"validated controls, on natural splines of {', '.join(splines.variables)}"
                 + (f" and the cells of {cells}." if cells else ".")
             )
         return [*notes, *validation.cell_notes(self.missingness())]

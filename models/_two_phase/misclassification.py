@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,6 @@ from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import names_in
-from eqsolve.models._two_phase.columns import Validated
 from eqsolve.models._two_phase.fit import TwoPhaseFit
 from eqsolve.models._two_phase.phases import Needs, Phases
 from eqsolve.models._two_phase.selection import Source
@@ -33,7 +33,7 @@ class MissingOutcomeFit(TwoPhaseFit):
         """
         model = self.estimator
         data, variables, _ = self._roles()
-        outcome = model._outcome(data, eq.Design(model.formula, data))
+        outcome = cast(eq.Categories, self.derived_columns["y"])
         names = list(dict.fromkeys([*outcome.variables, *names_in(by)]))
         eq.Cells(names, data, allow_gaps=True)  # refuses an unknown or continuous column
         needs = Needs.OWN_RATE if variables.incomplete else Needs.NOTHING
@@ -67,7 +67,7 @@ class MissingOutcomeFit(TwoPhaseFit):
             return
         data, variables, strata = self._roles()
         design = eq.Design(model.formula, data)
-        outcome, chosen = model._outcome(data, design), Validated(variables.incomplete).values(data) == 1
+        outcome, chosen = model._outcome(data, design), variables.validated.values(data) == 1
         # A surrogate that never errs leaves nothing to estimate, however thin the cells.
         if chosen.all() or len(set((outcome.values(data) == variables.phase_one.values(data))[chosen])) == 1:
             return

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import Names, names_in
-from eqsolve.models._two_phase.columns import AtEachLevel, SelectionTerms, Validated, is_formula, varies
+from eqsolve.models._common.arguments import Names, names_in, outcome_of
+from eqsolve.models._two_phase.columns import AtEachLevel, SelectionTerms, is_formula, present, varies
 from eqsolve.models._two_phase.fit import TwoPhaseFit
 from eqsolve.models._two_phase.phases import Needs, Phases, Variables
 from eqsolve.models._two_phase.selection import Selection, Source
@@ -36,10 +36,22 @@ class TwoPhaseModel(eq.Model):
         self.selection = selection
 
     @abstractmethod
-    def _variables(self, data: pd.DataFrame) -> Variables: ...
+    def _phase_one(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
+        """The outcome that everybody has, or its surrogate."""
 
-    def _notes(self, data: pd.DataFrame) -> list[str]:
-        return []
+    @abstractmethod
+    def _estimator(self, data: pd.DataFrame, design: eq.Design, variables: Variables) -> eq.Estimator: ...
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = eq.Design(self.formula, data)
+        phase_one, outcome = self._phase_one(data, design), outcome_of(design)
+        gaps = () if present(data[outcome]).all() else (outcome,)
+        complete = tuple(name for name in design.variables if name not in design.incomplete)
+        variables = Variables(phase_one, eq.CompleteCases((*gaps, *design.incomplete), data), complete)
+        return self._estimator(data, design, variables).with_findings(variables)
+
+    @abstractmethod
+    def _notes(self, variables: Variables, outcome: eq.Categories) -> list[str]: ...
 
     def _stratum_names(self, variables: Variables) -> list[str]:
         names = [*self.surrogates, *variables.complete] if self.strata is None else self.strata
@@ -73,18 +85,13 @@ class TwoPhaseModel(eq.Model):
 
     def _phases(self, data: pd.DataFrame, variables: Variables, *, needs: Needs) -> Phases:
         """The columns and the selection that a method needs."""
-        chosen = Validated(variables.incomplete)
-        columns: dict[str, Any] = {"phase_one": variables.phase_one, "validated": chosen}
+        columns: dict[str, Any] = {"phase_one": variables.phase_one, "validated": variables.validated}
         levels, names = len(variables.phase_one.levels), self._stratum_names(variables)
         # An unknown name is an error even if this method does not read it.
         for name in (*self.surrogates, *names):
             eq.Categories(name, data.iloc[:1])
         if not needs:
             return Phases(columns, Selection(Source.CELL_FREQUENCIES, levels))
-        if not chosen.values(data).any():
-            raise eq.DataError(
-                f"No record has all of {', '.join(variables.incomplete)}. Remove a variable from the formula."
-            )
         at_levels = Needs.RATES_AT_EVERY_LEVEL in needs
         selection = self._selection(data, variables)
         source = _add_selection(selection, columns, data, variables, at_levels=at_levels)

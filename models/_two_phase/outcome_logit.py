@@ -9,7 +9,6 @@ import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import choose, outcome_of
-from eqsolve.models._two_phase.columns import present
 from eqsolve.models._two_phase.lee2012 import Methods
 from eqsolve.models._two_phase.misclassification import MissingOutcomeFit
 from eqsolve.models._two_phase.model import TwoPhaseModel
@@ -72,19 +71,14 @@ class MissingOutcomeLogit(TwoPhaseModel):
     def _outcome(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
         return eq.Categories.binary(outcome_of(design), data, event=self.event)
 
-    def _variables(self, data: pd.DataFrame, design: eq.Design | None = None) -> Variables:
-        design = design or eq.Design(self.formula, data)
+    def _phase_one(self, data: pd.DataFrame, design: eq.Design) -> eq.Categories:
         outcome, role = self._outcome(data, design), "the outcome's surrogate"
         surrogate = eq.Categories.binary(self.outcome_surrogate, data, role=role)
         if set(surrogate.levels) == set(outcome.levels):
-            surrogate = eq.Categories.binary(self.outcome_surrogate, data, event=outcome.levels[1], role=role)
-        gaps = () if present(data[outcome.variables[0]]).all() else outcome.variables
-        complete = tuple(name for name in design.variables if name not in design.incomplete)
-        return Variables(surrogate, (*gaps, *design.incomplete), complete)
+            return eq.Categories.binary(self.outcome_surrogate, data, event=outcome.levels[1], role=role)
+        return surrogate
 
-    def _notes(self, data: pd.DataFrame) -> list[str]:
-        design = eq.Design(self.formula, data)
-        outcome, variables = self._outcome(data, design), self._variables(data, design)
+    def _notes(self, variables: Variables, outcome: eq.Categories) -> list[str]:
         name = outcome.variables[0]
         notes = [
             f"The event is {name} = {outcome.labels[1]}, and its surrogate is {self.outcome_surrogate} = "
@@ -114,9 +108,7 @@ class MissingOutcomeLogit(TwoPhaseModel):
         )
         return f"For continuous variables, use models.TwoPhase({glm}, surrogates={surrogates!r})."
 
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
-        design = eq.Design(self.formula, data)
-        variables = self._variables(data, design)
+    def _estimator(self, data: pd.DataFrame, design: eq.Design, variables: Variables) -> eq.Estimator:
         self._check_roles(design, variables)
         method = self.method if variables.incomplete else "cc"
         columns: dict[str, Any] = {"X": design, "y": self._outcome(data, design)}

@@ -19,13 +19,17 @@ from eqsolve.models._two_phase.weighting import Weighting
 class Variables:
     """The roles of a model's variables in one data set.
 
-    `phase_one` is the always-observed outcome or its surrogate, `incomplete` the variables with gaps, and
-    `complete` the formula's other covariates.
+    `phase_one` is the always-observed outcome or its surrogate, `validated` marks the records that have all
+    the incomplete variables, and `complete` names the formula's other covariates.
     """
 
     phase_one: eq.Categories
-    incomplete: tuple[str, ...]
+    validated: eq.CompleteCases
     complete: tuple[str, ...]
+
+    @property
+    def incomplete(self) -> tuple[str, ...]:
+        return self.validated.variables
 
 
 class Needs(Flag):

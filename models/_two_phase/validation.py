@@ -57,7 +57,7 @@ def selection_notes(
 
 class _SelectionFit(eq.Fit):
     def notes(self) -> Sequence[str | pd.DataFrame]:
-        return ["The event is being validated.", *self.estimator._terms(self.data).notes()]
+        return ["The event is being validated.", *self.findings.notes()]
 
 
 class SelectionModel(eq.Model):
@@ -68,11 +68,9 @@ class SelectionModel(eq.Model):
     def __init__(self, formula: str, validated: eq.Column) -> None:
         self.formula, self._validated = formula, validated
 
-    def _terms(self, data: pd.DataFrame) -> SelectionTerms:
-        return SelectionTerms(self.formula, data, self._validated.values(data) == 1)
-
     def build(self, data: pd.DataFrame) -> eq.Estimator:
-        return selection_model(self._terms(data), self._validated, prefix=None)
+        terms = SelectionTerms(self.formula, data, self._validated.values(data) == 1)
+        return selection_model(terms, self._validated, prefix=None).with_findings(terms)
 
     def __repr__(self) -> str:
         return f"Selection model {self.formula}"

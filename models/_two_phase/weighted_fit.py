@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,8 @@ class _Spread(NamedTuple):
 class WeightedFit(eq.Fit):
     """A `TwoPhase` result. It has the methods of the wrapped estimator's, such as `hazard_ratios`."""
 
+    findings: eq.CompleteCases
+
     def __getattr__(self, name: str) -> Any:
         # A property that raises AttributeError also leads here.
         if name.startswith("_") or hasattr(type(self), name):
@@ -62,13 +64,8 @@ class WeightedFit(eq.Fit):
         return self.main_part.untested()
 
     @cached_property
-    def _complete_cases(self) -> eq.CompleteCases:
-        known = self.derived_columns.get(VALIDATED)
-        return cast(eq.CompleteCases, known) or eq.CompleteCases(self.estimator.estimator, self.data)
-
-    @cached_property
     def _chosen(self) -> np.ndarray:
-        return self._complete_cases.values(self.data) == 1
+        return self.findings.values(self.data) == 1
 
     @property
     def weights(self) -> pd.Series | None:
@@ -83,7 +80,7 @@ class WeightedFit(eq.Fit):
     def _cell_names(self) -> list[str]:
         if (strata := self.estimator.strata) is not None:
             return strata
-        data, names = self.data, self.estimator._always_observed(self._complete_cases)
+        data, names = self.data, self.estimator._always_observed(self.findings)
         return [name for name in names if name in data and looks_like_groups(data[name])]
 
     def missingness(self) -> pd.DataFrame:
@@ -95,7 +92,7 @@ class WeightedFit(eq.Fit):
 
     def selection_model(self, formula: str | None = None) -> eq.Fit:
         """The logistic regression of being validated; by default, on all that is always observed."""
-        data, complete = self.data, self._complete_cases
+        data, complete = self.data, self.findings
         if not complete.incomplete:
             raise eq.DataError("No value is missing, so there is no selection to model.")
         names = [name for name in self.estimator._always_observed(complete) if name in data]
@@ -116,7 +113,7 @@ class WeightedFit(eq.Fit):
         parameter = choose("parameter", labels[0] if parameter is None else parameter, labels)
         if parameter in self.fixed:
             raise eq.DataError(f"{parameter!r} is held fixed. Choose a parameter that is estimated.")
-        if self._complete_cases.unit:
+        if self.findings.unit:
             raise eq.DataError("allocate counts records, not units. Fit a row for each unit, without unit=.")
         left = int(subjects @ ~self._chosen)
         if isinstance(count, bool) or not isinstance(count, Integral) or not 0 < count <= left:
@@ -131,7 +128,7 @@ class WeightedFit(eq.Fit):
 
     def _full_data_influence(self, parameter: str) -> tuple[np.ndarray, np.ndarray]:
         """The unraked weights, and the influence that a validated record would have if everybody were."""
-        data, complete, model = self.data, self._complete_cases, self.estimator
+        data, complete, model = self.data, self.findings, self.estimator
         held = {label: value for label, value in self.params.items() if label in self.fixed}
         unraked = Weighting.unraked(self)
         assert unraked
@@ -169,7 +166,7 @@ class WeightedFit(eq.Fit):
                 "parameter(s). The intervals may be too short. Use fewer terms, or bootstrap."
             )
         subjects = self.freq_weights.to_numpy() * ~self._chosen
-        for name in self._complete_cases.incomplete:
+        for name in self.findings.incomplete:
             if name in data and 2 * (gaps := subjects @ ~present(data[name])) < subjects.sum():
                 cautions.append(
                     f"{name!r} has only {gaps:,} gap(s), but that makes it incomplete, so the weights cannot "
@@ -185,14 +182,14 @@ class WeightedFit(eq.Fit):
         for caution in self._cautions():
             eq.warn(caution)
         model = self.estimator
-        names = model._always_observed(self._complete_cases)
+        names = model._always_observed(self.findings)
         if isinstance(weighting.rates, SelectionTerms) and model.selection is None:
             warn_of_misfit(self, weighting, names)
         elif weighting.rates is None or isinstance(weighting.rates, SelectionTerms):
             warn_of_omissions(self, weighting, names)
 
     def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
-        data, complete, model = self.data, self._complete_cases, self.estimator
+        data, complete, model = self.data, self.findings, self.estimator
         if not complete.incomplete:
             return [*self.main_part.notes(), "No value is missing, so this is the ordinary fit."]
         cells, spread = self.missingness(), self._spread

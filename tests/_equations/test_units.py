@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import lowering_for_cuda, plain_fits
 
 import eqsolve as eq
-from eqsolve._data.padding import shelves_for
+from eqsolve._data.layout import size_classes_for
 from eqsolve.models import GLM
 
 
@@ -56,13 +56,13 @@ def test_a_sum_over_records_is_a_clustered_fit(rng, kind, terms, options):
     assert fit.nobs == 120
 
 
-def test_a_huge_unit_gets_a_shelf_of_its_own(rng):
+def test_a_huge_unit_gets_a_size_class_of_its_own(rng):
     data = records(rng, 1500, largest=3000)
     assert_same(by_family().fit(data), GLM("y ~ x + g", "binomial").fit(data, cluster="family"))
     for sizes in data.groupby("family").size().to_numpy(), rng.zipf(1.7, 50_000).clip(max=10**6):
-        shelves = shelves_for(sizes)
-        assert sum(width * count for width, count in shelves) < 2.6 * sizes.sum() + 5000
-        assert len(shelves) < 10
+        size_classes = size_classes_for(sizes)
+        assert sum(width * count for width, count in size_classes) < 2.6 * sizes.sum() + 5000
+        assert len(size_classes) < 10
 
 
 def test_records_come_in_the_order_of_the_data(rng):

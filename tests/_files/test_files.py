@@ -67,6 +67,8 @@ def test_floats_keep_every_bit(read):
 def test_legacy_code_pages_are_never_guessed_quietly(read):
     with pytest.warns(eq.EqsolveWarning, match="Windows-1252: row 2 has 'Zürich'"):
         pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
+    with pytest.warns(eq.EqsolveWarning, match="row 2 has 'é'"):
+        assert read(b"y,site\n1,\xe9\x1b.\n\x1a")["site"][0] == "é\x1b."
     russian = "y,site\n1,Москва\n".encode("cp1251")
     with pytest.raises(eq.DataError, match=r"Row 2 .*encoding="):
         read(russian)

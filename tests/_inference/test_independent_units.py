@@ -44,9 +44,9 @@ def test_a_pair_that_is_drawn_twice_is_two_pairs(rng):
 
 def test_matched_pairs_cover_in_a_simulation():
     estimators = {"sandwich": CONDITIONAL, "model": CONDITIONAL.using(cov_type="model")}
-    with plain_fits() as lanes:
+    with plain_fits() as redone:
         study = eq.simulate(pairs, estimators, {"x": 0.2}, n=100, replicates=600, seed=1)
-    assert not lanes
+    assert not redone
     assert study.summary().coverage.between(0.925, 0.975).all()
     for name, errors in study.estimates().query("replicate == 3").set_index("estimator").std_error.items():
         assert_allclose(errors, estimators[name].fit(study.data(3)).bse, 1e-6)

@@ -89,10 +89,10 @@ def test_a_domain_may_be_a_condition(rng):
     for domain in "age > 50", "age > limit", "!(age <= 50)", lambda row: row["age"] > 50:
         assert_allclose(model.fit(data, domain=domain).tidy(), expected)
     assert_allclose(model.fit(data.assign(**{"over 50": data.age > 50}), domain="over 50").tidy(), expected)
-    with plain_fits() as lanes:
+    with plain_fits() as redone:
         study = eq.simulate(
             generate, {"m": model.using(domain="age > 50")}, None, n=300, replicates=4, seed=1
         )
-    assert not lanes
+    assert not redone
     own = model.fit(study.data(2), domain=study.data(2).age > 50)
     assert_allclose(study.estimates().loc[2, ["estimate", "std_error"]].astype(float), both(own))

@@ -237,5 +237,8 @@ def test_work_that_is_constant_leaves_the_loop():
 @pytest.mark.parametrize("workload", Workload)
 def test_xla_knows_the_compiler_options(workload):
     options = cpu_options.__wrapped__(workload)
+    assert jax.jit(lambda x: x + 1, compiler_options=options)(1.0) == 2.0
+    with pytest.raises(jax.errors.JaxRuntimeError):
+        jax.jit(lambda x: x + 1, compiler_options={"xla_no_such_option": True})(1.0)
     assert "xla_cpu_experimental_ynn_fusion_type" in options
     assert ("xla_backend_optimization_level" in options) == (workload is Workload.TINY)

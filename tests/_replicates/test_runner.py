@@ -88,7 +88,7 @@ print(json.dumps([study().estimates()["estimate"].tolist(), resample().draws["x"
 
 
 def test_chunks_are_larger_on_an_accelerator():
-    assert runner.lanes_for(2000, platform="gpu") >= 100 * runner.lanes_for(2000, platform="cpu")
+    assert runner.batch_size_for(2000, platform="gpu") >= 100 * runner.batch_size_for(2000, platform="cpu")
 
 
 @pytest.mark.slow

@@ -1,12 +1,15 @@
 import copy
+import io
 import pickle
+import shutil
 import subprocess
 import sys
+import tarfile
 
-import numpy as np
 import pytest
+import released_pickles
 from pandas.testing import assert_frame_equal
-from support import logistic, logistic_data, mean_of
+from support import ROOT, logistic, logistic_data, mean_of, two_phase_data
 
 import eqsolve as eq
 from eqsolve._results import pickling
@@ -78,13 +81,58 @@ def test_an_edited_function_leaves_the_numbers_readable_and_refuses_new_ones(mon
             use()
 
 
-def test_another_version_is_refused(monkeypatch):
-    fit = mean_of("y").fit({"y": np.arange(5.0)})
-    stored = pickle.dumps(fit)
+def test_another_version_gives_the_stored_tables_and_computes_nothing(monkeypatch):
+    fit = eq.models.GLM("y ~ x", "binomial").fit(two_phase_data().dropna())
+    other = fit.refit(data=fit.data.assign(x=fit.data.x + fit.data.z / 9))
+    study = eq.simulate(generate, {"m": mean_of("y")}, None, n=9, replicates=3, seed=1)
+    results = fit, fit.bootstrap(50, seed=1), study, eq.pool([fit, other]), eq.compare(a=fit, b=other)
+    stored = pickle.dumps(results)
     assert copy.copy(fit).summary() == copy.deepcopy(fit).summary() == fit.summary()
     monkeypatch.setattr(pickling, "__version__", "99")
-    with pytest.raises(eq.DataError, match="only that can open it"):
+    opened = old_fit, old_boot, old_study, old_pooled, old_comparison = pickle.loads(stored)
+    assert list(map(repr, opened)) == list(map(repr, results))
+    for found, expected in (
+        (old_fit.tidy(), fit.tidy()),
+        (old_fit.data, fit.data),
+        (old_fit.nuisance.tidy(), fit.nuisance.tidy()),
+        (old_boot.draws, results[1].draws),
+        (old_boot.fit.odds_ratios(), fit.odds_ratios()),
+        (old_study.estimates(), study.estimates()),
+        (old_pooled.tidy(), results[3].tidy()),
+        (old_comparison.tidy(), results[4].tidy()),
+        (again(old_fit).tidy(), fit.tidy()),
+    ):
+        assert_frame_equal(found, expected)
+    for use in lambda: old_fit.bootstrap(), lambda: old_fit.tidy(0.1):
+        with pytest.raises(eq.DataError, match="only what was stored"):
+            use()
+    monkeypatch.setattr(pickling, "_FORMAT", 0)
+    with pytest.raises(eq.DataError, match="newer eqsolve"):
         pickle.loads(stored)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
+def test_the_pickles_of_the_last_release_open_whole(tmp_path):
+    archive = subprocess.run(
+        ["git", "archive", "2c67d63", "eqsolve", "models"], cwd=ROOT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("the git history is not here")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path, filter="data")
+    (tmp_path / "models").rename(tmp_path / "eqsolve" / "models")
+    shutil.copy(ROOT / "tests" / "released_pickles.py", tmp_path)
+    subprocess.run([sys.executable, "released_pickles.py", "stored"], cwd=tmp_path, check=True)
+    shutil.rmtree(tmp_path / "eqsolve")
+    version, stored = pickle.loads((tmp_path / "stored").read_bytes())
+    assert version == "0.1.0"
+    for name, (pickled, expected) in stored.items():
+        result = pickle.loads(pickled)
+        assert str(result)
+        for opened in result, again(result):
+            for found, each in zip(released_pickles.tables(opened), expected, strict=True):
+                assert_frame_equal(found, each, rtol=1e-9, obj=name)
 
 
 @pytest.mark.parametrize(

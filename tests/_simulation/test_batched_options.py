@@ -197,7 +197,7 @@ def test_a_check_that_refits_gets_the_replicates_own_model(no_plain_fits):
     assert simulate(Raked(mean_of("gappy"), strata="w", surrogates="z")).warnings().tolist() == [4]
 
 
-def test_a_group_that_the_pilot_had_whole_may_have_a_gap_later():
+def test_a_group_that_the_template_had_whole_may_have_a_gap_later():
     def cases_measured(rng, n):
         x, y = rng.normal(size=n), np.arange(n) % 2
         seen = (y == 1) | (rng.random(n) < 0.5)

@@ -72,7 +72,7 @@ def test_a_wide_bootstrap_has_full_precision_whether_or_not_single_precision_ser
     fit = logistic(8, through).fit(data)
     boot = fit.bootstrap(800, seed=1)
     with jax.enable_x64(True):
-        assert Refitter(fit._estimate, None, None)._bears_float32 == serves
+        assert Refitter(fit._estimate, None, None)._can_use_float32 == serves
     for replicate in 0, 799:
         expected = by_statsmodels(data, boot.weights(replicate).to_numpy()).params
         assert_allclose((boot.draws.loc[replicate] - expected) / fit.bse, 0, atol=1e-7)

@@ -105,11 +105,11 @@ def test_a_simulation_is_batched_and_survives_patterns_of_gaps_that_its_pilot_la
         return data
 
     model = MissingDataGLM("y ~ C(g) + C(h) + z", covariate_model=["C(g) ~ 1", "C(h) ~ 1"])
-    with plain_fits() as lanes:
+    with plain_fits() as redone:
         study = eq.simulate(
             generate, {"ml": model}, None, n=50, replicates=35, seed=1, chunk_size=5, review=False
         )
-    assert len(lanes) == 2
+    assert len(redone) == 2
     for replicate in new:
         found, expected = (
             study.estimates().query(f"replicate == {replicate}"),
