@@ -6,19 +6,17 @@ import os
 import platform
 import subprocess
 import sys
-from dataclasses import replace
 from importlib.metadata import version
+from pathlib import Path
 
 from benchmarks import (
     counts_and_probits,
     cox,
     logistic,
     missing_data,
-    nonignorable,
     options,
     pairs,
     raking,
-    release,
     scaling,
     surveys,
     table,
@@ -28,7 +26,7 @@ from benchmarks import (
 from benchmarks.harness import measure
 
 MODULES = (
-    *(whole_jobs, nonignorable, logistic, counts_and_probits, cox, two_phase),
+    *(whole_jobs, logistic, counts_and_probits, cox, two_phase),
     *(raking, missing_data, surveys, pairs, options),
 )
 WORKLOADS = {name: workload for module in MODULES for name, workload in module.WORKLOADS.items()}
@@ -46,13 +44,9 @@ def report(names, rounds):
     notes, gaps = [], []
     for name in names:
         workload = WORKLOADS[name]
-        contenders = [each for each in workload.contenders if not each.released or release.folder()]
-        if len(contenders) < 2 or (workload.needs and not os.path.exists(workload.needs)):
-            peer = "Rscript" if len(workload.contenders) < 2 else f"git's commit {release.COMMIT}"
-            missing = peer if len(contenders) < 2 else workload.needs
-            notes.append(f"Left out {name}, which needs {missing}.")
+        if len(workload.contenders) < 2:
+            notes.append(f"Left out {name}, which needs Rscript.")
             continue
-        workload = replace(workload, contenders=contenders)
         timings, gap = measure(workload, rounds)
         gaps += [] if gap is None else [gap]
         print(*table.rows(workload, timings), sep="\n", flush=True)
@@ -77,7 +71,7 @@ def main():
     os.environ |= {"EQSOLVE_CACHE": "off", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     # As installing would have.
     for folder in "eqsolve", "models":
-        compileall.compile_dir(release.ROOT / folder, quiet=1)
+        compileall.compile_dir(Path(__file__).parent.parent / folder, quiet=1)
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("jax", "numpy", "statsmodels", "delicatessen")
     )

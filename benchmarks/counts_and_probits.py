@@ -1,7 +1,6 @@
 """Bootstraps of other likelihoods that a user might write, whose special functions cost more."""
 
 from functools import partial
-from importlib.metadata import version
 
 import numpy as np
 
@@ -61,14 +60,13 @@ def statsmodels_bootstrap(name, n, p):
     )
 
 
-TARGET = 10 if version("jax").startswith("0.10.") else 20
 WORKLOADS = {
     title.lower().replace(" ", "-"): Workload(
         f"Bootstrap, {title}, n=2,000, p=5, 10,000 replicates",
         {"n": 2000, "p": 5},
         [
             Contender("eqsolve", partial(eqsolve_bootstrap, name), 10_000),
-            Contender("statsmodels loop", partial(statsmodels_bootstrap, name), 300, target=TARGET),
+            Contender("statsmodels loop", partial(statsmodels_bootstrap, name), 300),
         ],
     )
     for name, title in {

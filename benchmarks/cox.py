@@ -41,11 +41,7 @@ WORKLOADS = {
         {"n": 2000, "p": 5},
         [
             Contender("eqsolve", eqsolve_bootstrap, 4000),
-            *(
-                [Contender("R, a loop of coxph.fit", r_bootstrap, 500, target=4)]
-                if shutil.which("Rscript")
-                else []
-            ),
+            *([Contender("R, a loop of coxph.fit", r_bootstrap, 500)] if shutil.which("Rscript") else []),
         ],
     ),
     "cox-large": Workload(
@@ -53,7 +49,7 @@ WORKLOADS = {
         {},
         [
             Contender("eqsolve", grown(200_000), 128),
-            Contender("n=20,000", grown(20_000), 128, limit=15),
+            Contender("n=20,000", grown(20_000), 128, is_baseline=True),
         ],
     ),
 }

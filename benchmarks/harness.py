@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import release
-
 
 class Ready(NamedTuple):
     """A contender with its data made and its imports done.
@@ -36,18 +34,14 @@ class Run(Enum):
 class Contender:
     """A slow peer gets a smaller `count` of replicates, since its loop costs the same for each.
 
-    eqsolve should be `target` times as fast on a repeat and `first_target` times on a first run, or else cost
-    under `limit` times as much. A `released` contender runs on the first release's code.
+    One that `is_baseline` is eqsolve itself on easier work, so the table shows what the harder work costs.
     """
 
     name: str
     prepare: Callable[..., Ready]
     count: int
-    target: float | None = None
-    first_target: float | None = None
-    limit: float | None = None
+    is_baseline: bool = False
     rounds: int | None = None
-    released: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,16 +54,12 @@ class Workload:
     runs: tuple[Run, ...] = (Run.REPEAT,)
     processor_time: bool = False
     tolerance: float = 1e-6
-    memory_target: float | None = None
-    compilation_target: int | None = None
-    needs: str | None = None
 
 
 class Measured(NamedTuple):
     """A whole run of `count` replicates, and the process's peak resident memory in GB."""
 
     seconds: float
-    compilations: int
     memory: float
 
 
@@ -87,30 +77,24 @@ class Timing:
 
 
 _ready: list[Ready] = []
-_events: list[str] = []
 
 
-def _start(prepare: Callable[..., Ready], size: dict[str, Any], code: str | None) -> None:
+def _start(prepare: Callable[..., Ready], size: dict[str, Any]) -> None:
     warnings.simplefilter("ignore")
-    if code:
-        sys.path.insert(0, code)
     _ready.append(prepare(**size))
     # Models load on first use, and imports are not what is timed.
     for name in getattr(models := sys.modules.get("eqsolve.models"), "__all__", ()):
         getattr(models, name)
-    if jax := sys.modules.get("jax"):
-        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: _events.append(event))
 
 
 def _timed(count: int, processor_time: bool) -> Measured:
     clock = time.process_time if processor_time else time.perf_counter
-    _events.clear()
     began = clock()
     reported = _ready[0].run(count)
     # A contender that runs in yet another process may time itself.
     seconds = reported if isinstance(reported, float) else clock() - began
     usage = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return Measured(seconds, sum("backend_compile" in event for event in _events), max(usage) * 1024 / 1e9)
+    return Measured(seconds, max(usage) * 1024 / 1e9)
 
 
 def _answer(shared: dict[str, Any]) -> tuple[np.ndarray | None, dict[str, Any]]:
@@ -122,8 +106,7 @@ class Process:
     def __init__(self, contender: Contender, workload: Workload, timing: Timing) -> None:
         self.workload, self.timing = workload, timing
         self.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        code = release.folder() if contender.released else None
-        self.pool.submit(_start, contender.prepare, workload.size, code).result()
+        self.pool.submit(_start, contender.prepare, workload.size).result()
         self.time(Run.FIRST)
 
     def time(self, run: Run) -> None:

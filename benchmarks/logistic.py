@@ -182,9 +182,9 @@ WORKLOADS = {
         {"n": 2000, "p": 5},
         [
             Contender("eqsolve", eqsolve_bootstrap, 10_000),
-            Contender("statsmodels loop", statsmodels_bootstrap, 1000, target=10),
-            Contender("delicatessen loop", delicatessen_bootstrap, 200, target=30),
-            Contender("batched NumPy Newton", numpy_bootstrap, 5000, target=1 / 1.5),
+            Contender("statsmodels loop", statsmodels_bootstrap, 1000),
+            Contender("delicatessen loop", delicatessen_bootstrap, 200),
+            Contender("batched NumPy Newton", numpy_bootstrap, 5000),
             *_r(300),
         ],
     ),
@@ -193,7 +193,7 @@ WORKLOADS = {
         {"n": 20_000, "p": 20},
         [
             Contender("eqsolve", eqsolve_bootstrap, 1000),
-            Contender("statsmodels loop", statsmodels_bootstrap, 40, target=40),
+            Contender("statsmodels loop", statsmodels_bootstrap, 40),
             *_r(15),
         ],
     ),
@@ -202,19 +202,17 @@ WORKLOADS = {
         {"n": 1_000_000, "p": 20},
         [
             Contender("eqsolve", eqsolve_fit, 1),
-            Contender("statsmodels", statsmodels_fit, 1, first_target=1.5),
-            Contender("delicatessen", delicatessen_fit, 1, first_target=20, rounds=1),
+            Contender("statsmodels", statsmodels_fit, 1),
+            Contender("delicatessen", delicatessen_fit, 1, rounds=1),
         ],
         runs=(Run.FIRST,),
-        memory_target=1.5,
     ),
     "small-fit": Workload(
         "Repeated logistic fit with sandwich, n=2,000, p=5",
         {"n": 2000, "p": 5},
         [
             Contender("eqsolve", eqsolve_fit, 300),
-            Contender("statsmodels", statsmodels_fit, 300, target=1),
-            Contender("first release", eqsolve_fit, 300, released=True),
+            Contender("statsmodels", statsmodels_fit, 300),
         ],
     ),
 }

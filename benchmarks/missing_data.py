@@ -26,7 +26,7 @@ WORKLOADS = {
         {},
         [
             Contender("eqsolve", partial(pima, "MissingDataGLM"), 1),
-            Contender("`GLM` on the complete records", partial(pima, "GLM"), 1, limit=15),
+            Contender("`GLM` on the complete records", partial(pima, "GLM"), 1, is_baseline=True),
         ],
         runs=(Run.FIRST,),
         processor_time=True,

@@ -1,13 +1,11 @@
 """What an option, a hard case or a larger size costs, beside the same work without it."""
 
-import time
 from functools import partial
 
 import numpy as np
 
-from benchmarks import logistic, scaling
+from benchmarks import logistic
 from benchmarks.harness import Contender, Ready, Workload
-from benchmarks.logistic import without_answer
 
 RESAMPLES = 200
 
@@ -62,20 +60,12 @@ def wide(as_equations):
     return logistic.repeated(fit)
 
 
-def warmed(prepare, *arguments):
-    """A small fit is interpreted for its first few calls, which would flatter the large one beside it."""
-    ready, began = prepare(*arguments), time.perf_counter()
-    while time.perf_counter() - began < 10:
-        ready.run(1)
-    return ready
-
-
-def beside_hc0(title, limit, count=4096, **options):
+def beside_hc0(title, count=4096, **options):
     ours = Contender("eqsolve", partial(simulation, **options), count)
     return Workload(
         f"Simulation, logistic, n=500, {title}",
         {},
-        [ours, Contender("a fit with HC0", simulation, 4096, limit=limit)],
+        [ours, Contender("a fit with HC0", simulation, 4096, is_baseline=True)],
     )
 
 
@@ -85,38 +75,20 @@ WORKLOADS = {
         {},
         [
             Contender("eqsolve", partial(rare_category, 3), 10_000),
-            Contender("none separated", partial(rare_category, 20), 10_000, limit=2),
+            Contender("none separated", partial(rare_category, 20), 10_000, is_baseline=True),
         ],
         processor_time=True,
     ),
-    "hc3": beside_hc0("HC3", 3, cov_type="HC3"),
-    "two-way": beside_hc0("two-way clusters", 3, cluster=["firm", "year"]),
-    "stateful": beside_hc0("`scale(x)`", 3, formula="y ~ scale(x) + scale(z)"),
-    "nested": beside_hc0(f"one of {RESAMPLES} nested resamples", 0.3, 256 * RESAMPLES, resamples=RESAMPLES),
+    "hc3": beside_hc0("HC3", cov_type="HC3"),
+    "two-way": beside_hc0("two-way clusters", cluster=["firm", "year"]),
+    "stateful": beside_hc0("`scale(x)`", formula="y ~ scale(x) + scale(z)"),
+    "nested": beside_hc0(f"one of {RESAMPLES} nested resamples", 256 * RESAMPLES, resamples=RESAMPLES),
     "wide": Workload(
         "`Equations`, n=85,000, p=103",
         {},
         [
             Contender("eqsolve", partial(wide, True), 1),
-            Contender("the same `Likelihood`", partial(wide, False), 1, limit=1.5),
-        ],
-    ),
-    "npml": Workload(
-        "`npml`, n=20,000, 200 strata",
-        {},
-        [
-            Contender("eqsolve", partial(warmed, scaling.many_strata, "npml", 200), 1),
-            Contender("20 strata", partial(warmed, scaling.many_strata, "npml", 20), 1, limit=4),
-        ],
-    ),
-    "ten-million": Workload(
-        "Logistic fit with sandwich, n=10,000,000, p=20",
-        {},
-        [
-            Contender("eqsolve", partial(without_answer, logistic.eqsolve_fit, 10_000_000, 20), 1),
-            Contender(
-                "n=1,000,000", partial(without_answer, logistic.eqsolve_fit, 1_000_000, 20), 1, limit=12
-            ),
+            Contender("the same `Likelihood`", partial(wide, False), 1, is_baseline=True),
         ],
     ),
 }

@@ -95,7 +95,7 @@ WORKLOADS = {
         {"n": 500},
         [
             Contender("eqsolve", eqsolve_adjusted, 10),
-            Contender("dense autodiff", dense_adjusted, 10, target=5),
+            Contender("dense autodiff", dense_adjusted, 10),
         ],
     )
 }

@@ -43,11 +43,7 @@ WORKLOADS = {
         {},
         [
             Contender("eqsolve", eqsolve_bootstrap, 4000),
-            *(
-                [Contender("R, a loop of survey", r_bootstrap, 30, target=50)]
-                if shutil.which("Rscript")
-                else []
-            ),
+            *([Contender("R, a loop of survey", r_bootstrap, 30)] if shutil.which("Rscript") else []),
         ],
     )
 }

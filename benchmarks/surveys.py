@@ -55,7 +55,7 @@ def with_r(n, p, replicates, rho):
 
 
 def workload(title, rho):
-    peers = [Contender("R, svyglm", with_r, 1, first_target=3)] if shutil.which("Rscript") else []
+    peers = [Contender("R, svyglm", with_r, 1)] if shutil.which("Rscript") else []
     return Workload(
         f"Logistic fit with 80 {title}, n=100,000, p=10",
         {"n": 100_000, "p": 10, "replicates": 80, "rho": rho},

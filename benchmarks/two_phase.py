@@ -144,7 +144,7 @@ WORKLOADS = {
         {"copies": 1},
         [
             Contender("eqsolve", eqsolve_wilms, 10_000),
-            Contender("statsmodels loop over rows", statsmodels_wilms_rows, 300, target=100),
+            Contender("statsmodels loop over rows", statsmodels_wilms_rows, 300),
             Contender("statsmodels on counts", statsmodels_wilms_counts, 300),
         ],
     ),
@@ -153,7 +153,7 @@ WORKLOADS = {
         {"n": 500},
         [
             Contender("eqsolve", eqsolve_table_1, 2000),
-            Contender("delicatessen", delicatessen_table_1, 100, target=20),
+            Contender("delicatessen", delicatessen_table_1, 100),
         ],
     ),
 }

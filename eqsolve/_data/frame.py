@@ -16,7 +16,6 @@ from pandas.api import types
 from eqsolve._data.origin import Origin, Subset, origin_of
 from eqsolve._data.scope import Scope
 from eqsolve._errors import DataError, listing, unknown
-from eqsolve._jax.arrays import aligned
 from eqsolve._types import DataLike, Values
 
 # Numbers that differ by this share of their size are taken to differ only by rounding, as in R.
@@ -238,12 +237,7 @@ def _copy_column(values: ArrayLike) -> Values:
         return _from_polars(values)
     if isinstance(values, list | tuple) and any(isinstance(item, str) for item in values):
         return np.array(values, dtype=object)  # NumPy would turn a NaN among text into "nan"
-    values = np.asarray(values)
-    if values.dtype.kind not in "if":
-        return np.array(values, order="C")
-    copy = aligned(values.shape, values.dtype)
-    copy[...] = values
-    return copy
+    return np.array(values, order="C")
 
 
 def _from_polars(column: Any) -> pd.Series:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqsolve._jax.arrays import aligned
-
 
 def rounded_up(size: int) -> int:
     """`size` rounded up by at most a quarter, so that nearby sizes share compiled code."""
@@ -25,9 +23,8 @@ def filled(values: np.ndarray, rows: int, filler: float | None = None) -> np.nda
     """`values`, lengthened to `rows` with `filler` or else with copies of their first row."""
     if len(values) == rows:
         return values
-    result = aligned((rows, *values.shape[1:]), values.dtype)
-    result[: len(values)], result[len(values) :] = values, values[0] if filler is None else filler
-    return result
+    shape = (rows - len(values), *values.shape[1:])
+    return np.concatenate([values, np.full(shape, values[0] if filler is None else filler, values.dtype)])
 
 
 def padded(size: int) -> int:

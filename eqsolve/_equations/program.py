@@ -200,8 +200,14 @@ class Program(Compilable):
     def smoothed(self, arrays: Arrays, smoothing: Smoothing) -> Arrays:
         return (*arrays[: self.columns], *smoothing)
 
-    def for_variance(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> Linearisation[jax.Array]:
-        """`linearise`, with the residual and the scores of sharp steps."""
+    @property
+    def for_variance(self) -> Callable[[jax.Array, Arrays, jax.Array], Linearisation[jax.Array]]:
+        """`linearise`, but any steps are sharp in the residual and the scores."""
+        return self._with_sharp_scores if self.has_steps else self.linearise
+
+    def _with_sharp_scores(
+        self, theta: jax.Array, arrays: Arrays, weights: jax.Array
+    ) -> Linearisation[jax.Array]:
         found = self.linearise(theta, arrays, weights)
         if len(arrays) == self.columns:
             return found

@@ -32,11 +32,6 @@ class Compilable:
         return max(traced.row_floats for traced in self.traced)
 
     @property
-    def is_tiny(self) -> bool:
-        """Whether a fit takes so little arithmetic that compiling it quickly matters more."""
-        return self.rows <= 1000 and self.rows * self.row_floats * self.size <= 100_000
-
-    @property
     def is_wide(self) -> bool:
         """Whether a batch's time is in large matrix products."""
         return self.size >= 8 and self.rows >= 4096
@@ -52,17 +47,12 @@ class Compilable:
         key: Hashable,
         function: Callable[..., object],
         *,
-        small: bool = False,
         calls: int | None = 1,
-        workload: Workload | None = None,
+        workload: Workload = Workload.SINGLE,
     ) -> Function:
-        """`function`, kept as long as the program is. `small` results come as NumPy arrays."""
+        """`function`, kept as long as the program is. It returns NumPy arrays."""
         if (known := self._compiled.get(key)) is not None:
             return known
         if len(self._compiled) >= _KEPT_FUNCTIONS:
             self._compiled.clear()
-        if workload is None:
-            workload = Workload.TINY if self.is_tiny else Workload.SINGLE
-        return self._compiled.setdefault(
-            key, (HostFunction if small else Function)(function, workload, calls)
-        )
+        return self._compiled.setdefault(key, HostFunction(function, workload, calls))

@@ -14,7 +14,6 @@ from eqsolve._jax.runtime import chosen_device, platform
 from eqsolve._types import Array, ArrayT
 
 _Tree = TypeVar("_Tree")
-_ALIGNMENT = 64
 # Copying so many bytes costs less than avoiding it.
 _SMALL = 1 << 18
 
@@ -90,16 +89,6 @@ def unpacked(rows: jax.Array, like: _Tree) -> _Tree:
     return jax.tree.unflatten(
         tree, [part.reshape(len(rows), *leaf.shape[1:]).astype(leaf.dtype) for part, leaf in pairs]
     )
-
-
-def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that a CPU device can use in place, where it would otherwise make a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    if size < _SMALL:
-        return np.empty(shape, dtype)
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -memory.ctypes.data % _ALIGNMENT
-    return memory[first : first + size].view(dtype).reshape(shape)
 
 
 class OnDevices(Generic[_Tree]):

@@ -37,8 +37,6 @@ _EXECUTABLE_BYTES = 1 << 19
 # A function is compiled once interpreting it has taken about as long as compiling does. But most scripts end
 # after a few fits, so within those it waits for this multiple.
 _PATIENCE, _FEW_FITS = 3.0, 3
-# A tiny function is compiled without optimisation, which so many calls repay after all.
-_MANY_CALLS = 2000
 _fit: ContextVar[object] = ContextVar("fit", default=None)
 
 
@@ -103,10 +101,10 @@ class _Version:
     def __init__(self, traced: jax.stages.Traced, workload: Workload, calls: int | None) -> None:
         self._traced, self._workload, self._calls = traced, workload, calls or 0
         self._lock, self._spent = threading.Lock(), 0.0
-        self._fits, self._last_fit, self._runs = 0, _fit.get(), 0
+        self._fits, self._last_fit = 0, _fit.get()
         self.executable: jax.stages.Compiled | None = None
         self._interpreted: Interpreted | None = None
-        is_single = calls and workload in (Workload.TINY, Workload.SINGLE) and not is_plain()
+        is_single = calls and workload is Workload.SINGLE and not is_plain()
         if is_single and _PATIENCE and chosen_device() is None and usable_devices()[0].platform == "cpu":
             try:
                 self._interpreted = Interpreted(in_primitives(traced))
@@ -130,10 +128,6 @@ class _Version:
         return max(self._spent / patience, self._calls * interpreted.running) <= interpreted.compiling
 
     def __call__(self, arguments: tuple[object, ...]) -> object:
-        self._runs += 1
-        if self._runs > _MANY_CALLS and self._workload is Workload.TINY:
-            with self._lock:
-                self._workload, self._interpreted, self.executable = Workload.SINGLE, None, None
         if (executable := self.executable) is not None:
             refuse_if_forked()
             return executable(*arguments)
@@ -176,26 +170,7 @@ def _make_room() -> None:
 
 
 class HostFunction(Function):
-    """For small results of fixed shapes, which it returns as NumPy arrays.
-
-    They travel as one array, because each fetch from the device costs as much as a small fit's arithmetic.
-    """
-
-    def __init__(self, function: Callable[..., object], workload: Workload, calls: int | None = 1) -> None:
-        def packed(*arguments: object) -> jax.Array:
-            leaves, self._tree = jax.tree.flatten(jax.tree.map(jax.numpy.asarray, function(*arguments)))
-            ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-            self._places = [
-                (slice(end - leaf.size, end), leaf.shape, leaf.dtype)
-                for end, leaf in zip(ends, leaves, strict=True)
-            ]
-            return jax.numpy.concatenate([leaf.ravel().astype(float) for leaf in leaves])
-
-        super().__init__(packed, workload, calls)
+    """One that returns NumPy arrays."""
 
     def __call__(self, *arguments: object) -> Any:
-        flat = np.asarray(super().__call__(*arguments))
-        return jax.tree.unflatten(
-            self._tree,
-            [flat[span].reshape(shape).astype(dtype, copy=False) for span, shape, dtype in self._places],
-        )
+        return jax.tree.map(np.asarray, super().__call__(*arguments))

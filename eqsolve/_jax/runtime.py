@@ -103,7 +103,6 @@ def on_all_cores(steps: Iterable[Callable[[], _Result]]) -> list[_Result]:
 class Workload(Enum):
     """How much optimisation a program repays."""
 
-    TINY = auto()
     SINGLE = auto()
     BATCH = auto()
     WIDE_BATCH = auto()
@@ -121,19 +120,13 @@ def cpu_options(workload: Workload) -> dict[str, object]:
     # A sum that is split into a tree cannot be fused with what it adds up. That is a gain only for sums over
     # pairs, whose fused loops are nested and are not vectorised.
     passes = [] if workload is Workload.PAIRS_BATCH else ["tree_reduction_rewriter"]
-    if workload not in (Workload.TINY, Workload.SINGLE):
+    if workload is not Workload.SINGLE:
         # Each core has a chunk of its own. And XLA mistakes a solver's loop for one too small to optimise.
         passes += ["cpu-parallel-task-assigner", "small-while-loop-hoisting"]
     options["xla_disable_hlo_passes"] = ",".join(passes)
-    if workload is Workload.TINY:
-        options["xla_backend_optimization_level"] = 0
     # The older code generator is quicker to compile with, but later releases do not have it.
     older: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
-    if (
-        workload in (Workload.TINY, Workload.SINGLE)
-        and jaxlib.version.__version_info__ < (0, 12)
-        and _accepts(older)
-    ):
+    if workload is Workload.SINGLE and jaxlib.version.__version_info__ < (0, 12) and _accepts(older):
         options |= older
     if jaxlib.version.__version_info__[:2] in _TRIED or _accepts(options):
         return options

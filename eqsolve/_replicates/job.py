@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
@@ -15,7 +13,6 @@ from eqsolve._jax.runtime import chosen_device, in_float64
 from eqsolve._replicates.store import Chunk
 
 _computing = ContextVar("computing", default=False)
-_turn, _has_turn = threading.Lock(), ContextVar("has_turn", default=False)
 
 
 class Checksum(NamedTuple):
@@ -53,33 +50,6 @@ class Task(NamedTuple):
 class Finished(NamedTuple):
     task: Task
     chunk: Chunk
-
-
-@contextmanager
-def in_turn() -> Iterator[None]:
-    """For a stretch of many short NumPy calls. Threads that interleave those lose more than they gain."""
-    if _has_turn.get():
-        yield
-        return
-    with _turn:
-        _has_turn.set(True)
-        try:
-            yield
-        finally:
-            _has_turn.set(False)
-
-
-@contextmanager
-def waiting() -> Iterator[None]:
-    """Give up any turn while compiled code runs."""
-    if not _has_turn.get():
-        yield
-        return
-    _turn.release()
-    try:
-        yield
-    finally:
-        _turn.acquire()
 
 
 def is_computing() -> bool:

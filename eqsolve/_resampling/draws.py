@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve._jax.arrays import aligned
 from eqsolve._jax.runtime import platform
 from eqsolve._resampling.units import Units
 from eqsolve._types import Array
@@ -82,7 +81,7 @@ class Draws:
         numbers, position = np.unique(pages, return_inverse=True)
         streams = (np.random.SeedSequence([*self.seed, page], spawn_key=self._stream) for page in numbers)
         dtype = np.dtype(float if self.bayesian else np.min_scalar_type(-self.total - 1))
-        drawn = aligned((len(numbers) * self._page, len(self.units.sizes)), dtype)
+        drawn = np.empty((len(numbers) * self._page, len(self.units.sizes)), dtype)
         for page, stream in zip(np.split(drawn, len(numbers)), streams, strict=True):
             page[:] = self._draw_page(np.random.default_rng(stream))
         wanted = position * self._page + within

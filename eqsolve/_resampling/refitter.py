@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._data.padding import bucket, filled, rounded_up
@@ -18,9 +16,9 @@ from eqsolve._data.table import Table
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, changed_since_pickled
-from eqsolve._jax.arrays import OnDevices, aligned
+from eqsolve._jax.arrays import OnDevices, namespace
 from eqsolve._jax.runtime import is_plain, platform
-from eqsolve._replicates.job import Checksum, in_turn, is_computing, waiting
+from eqsolve._replicates.job import Checksum, is_computing
 from eqsolve._replicates.runner import batch_size_for
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.chunks import Shared, refit_chunk, refit_chunk_with_steps, squares_of
@@ -56,12 +54,7 @@ def first_messages(program: Program, violations: np.ndarray, *, fatal: bool) -> 
 
 def bucketed(drawn: Array) -> Array:
     """With further units that are never drawn, up to a round number."""
-    units = drawn.shape[1]
-    if isinstance(drawn, jax.Array):
-        return jnp.pad(drawn, ((0, 0), (0, bucket(units) - units)))
-    result = aligned((len(drawn), bucket(units)), drawn.dtype)
-    result[:, :units], result[:, units:] = drawn, 0
-    return result
+    return namespace(drawn).pad(drawn, ((0, 0), (0, bucket(units := drawn.shape[1]) - units)))
 
 
 class Refitter:
@@ -224,8 +217,7 @@ class Refitter:
         found = program.compiled(("refit", settings, tuple(self.plan.free)), fast, workload=program.in_batch)(
             bucketed(drawn), wanted, self.shared.here()
         )
-        with waiting():
-            theta, clean, faded, violations = map(np.array, found)
+        theta, clean, faded, violations = map(np.array, found)
         # The batch moves only the free parameters, but a resample may leave a bound.
         clean &= not (self.plan.bounds or self.is_at_tie)
         if program.uses_total:
@@ -234,10 +226,8 @@ class Refitter:
         causes = first_messages(program, violations, fatal=True)
         warned: dict[int, str] = {}
         if left := np.flatnonzero(wanted & ~clean & ~causes.astype(bool)).tolist():
-            with in_turn():
-                warned = self._redo(
-                    left, np.asarray(drawn), Refits(theta, clean, faded, violations), causes, to_hold
-                )
+            refits = Refits(theta, clean, faded, violations)
+            warned = self._redo(left, np.asarray(drawn), refits, causes, to_hold)
         theta[causes.astype(bool)] = np.nan
         cautions = first_messages(program, violations, fatal=False)
         for item, caution in warned.items():

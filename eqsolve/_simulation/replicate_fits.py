@@ -30,7 +30,7 @@ from eqsolve._inference.small_samples import dependent_units, few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import on_all_cores
 from eqsolve._replicates.checkpoint import digest
-from eqsolve._replicates.job import Checksum, are_wanted, in_turn
+from eqsolve._replicates.job import Checksum, are_wanted
 from eqsolve._replicates.runner import Running
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.refitter import first_messages
@@ -236,8 +236,7 @@ class ReplicateFits:
                 self._passes_review(own := solved(rebuilt=True), item, outcomes)
         if self.resamples and not outcomes.causes[item]:
             if batch.settings.in_full:
-                with in_turn():
-                    own = from_arrays(batch, self._data(drawn, item), found, item)
+                own = from_arrays(batch, self._data(drawn, item), found, item)
             else:
                 with host_lock, collected_warnings():
                     own = Estimate(own.problem, own.options, own.theta)
@@ -297,7 +296,7 @@ class ReplicateFits:
 
     def _resample(self, fit: Fit, item: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
         """The jackknife and the nested bootstrap, each of which is a batch of its own."""
-        with in_turn(), collected_warnings() as messages:
+        with collected_warnings() as messages:
             try:
                 if self.options.refits:
                     fit._check_errors()

@@ -91,18 +91,18 @@ class Estimate(Root):
         both = self.compiled(
             view, "value and slope", lambda at: (view.function(at), jax.jacfwd(view.function)(at))
         )
-        return Linear(*map(np.asarray, both(theta)))
+        return Linear(*both(theta))
 
     def evaluate_many(self, view: View, thetas: np.ndarray) -> np.ndarray:
         """A view's values at each row of `thetas`."""
         if view.positions is not None:
             return thetas[:, list(view.positions)]
-        return np.asarray(self.compiled(view, "values", jax.vmap(view.function))(thetas))
+        return self.compiled(view, "values", jax.vmap(view.function))(thetas)
 
     def along(self, view: View, theta: np.ndarray, direction: np.ndarray) -> Linear:
         """A view's values at `theta`, and their slopes in one direction."""
         both = self.compiled(view, "along", lambda at, move: jax.jvp(view.function, (at,), (move,)))
-        return Linear(*map(np.asarray, both(theta, direction)))
+        return Linear(*both(theta, direction))
 
     @in_float64
     def compiled(self, view: View, purpose: str, function: Callable[..., object]) -> Callable[..., Any]:

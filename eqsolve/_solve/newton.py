@@ -20,8 +20,6 @@ Evaluate = Callable[[np.ndarray], Sums[np.ndarray]]
 _RELATIVE_FLOOR = 1e-4
 TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
-# After a Newton step that is this share of the last, the next would be about its square, as a share of this.
-_SHRINKING = 1e-4
 # So many steps outward, none of them shorter, mean that there is no finite root.
 _ENDLESS = 150
 # So many steps in a row, each cut to so small a share of itself, mean that only rounding still improves.
@@ -98,12 +96,10 @@ def newton(
     maximise: bool,
     max_steps: int,
     rows: float,
-    foresees: bool = False,
     residual_at: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Outcome:
     """Iterate from `x`, where the sums are `sums`. `rows` is the effective sample size.
 
-    If it `foresees`, it saves the last evaluation once the steps shrink so fast that the result is known.
     `residual_at` is for equations whose residual costs far less than their sums.
     """
     path, previous, last_size, crawling = _Path(), None, np.inf, 0
@@ -136,7 +132,6 @@ def newton(
             settled = (
                 size <= TOLERANCE
                 or 0.5 * last_size <= size <= _ROUNDING_TOLERANCE
-                or (foresees and size <= _SHRINKING * last_size <= _ROUNDING_TOLERANCE)
                 or _is_exact(x, sums, rows)
             )
             if regular and settled:

@@ -176,9 +176,7 @@ def solve_smoothed(
     if not solution.succeeded(program := system.program) or not len(plan.free):
         return solution, smoothing
     function = partial(_searched, program, plan.free, _MOST_ROUNDS)
-    search = program.compiled(
-        ("search", tuple(plan.free), often), function, small=True, calls=None if often else 1
-    )
+    search = program.compiled(("search", tuple(plan.free), often), function, calls=None if often else 1)
     start, tie = _begun(solution.theta, smoothing.covariance), None
     for widening in 4.0 ** np.arange(_WIDENINGS):
         widened = smoothing._replace(widening=np.array(widening))

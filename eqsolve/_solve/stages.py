@@ -15,11 +15,11 @@ from eqsolve._solve import linear
 from eqsolve._solve.approach import approach
 from eqsolve._solve.bounds import on_bounds
 from eqsolve._solve.descent import descend
-from eqsolve._solve.newton import Outcome, Status, error_scale, is_finite, newton, runs_on
+from eqsolve._solve.newton import Outcome, Status, is_finite, newton, runs_on
 from eqsolve._solve.options import DEFAULT_MAX_STEPS, Optimizer
 from eqsolve._solve.system import System
 
-_DESCENT_STEPS, _SUBSAMPLE_STEPS = 2000, 30
+_DESCENT_STEPS = 2000
 
 
 class Solution(NamedTuple):
@@ -70,8 +70,7 @@ def solve(
         free = list(stage.free)
         for block, positions in stage.starts if warm is None else ():
             theta[list(positions)] = system.start(block, theta)[list(positions)]
-        is_by_default = warm is None and optimizer is None and max_steps >= DEFAULT_MAX_STEPS
-        theta, sums = _begun(system, stage, theta) if is_by_default else (theta, system.sums(stage, theta))
+        sums = system.sums(stage, theta)
         refused = (sums.violations > 0) & program.data_only & program.fatal
         if refused.any():
             return Solution(theta, stage, Outcome(Status.NOT_FINITE, theta[free], sums), refused)
@@ -120,32 +119,6 @@ def _sums_at(system: System, stage: Stage, theta: np.ndarray, x: np.ndarray) -> 
     return system.sums(stage, _moved(theta, stage, x))
 
 
-def _begun(system: System, stage: Stage, theta: np.ndarray) -> tuple[np.ndarray, Sums[np.ndarray]]:
-    """Where to start, and the sums there. Long data start at a subsample's root, if it is far away."""
-    if stage.free and system.is_long(stage):
-        start = theta[list(stage.free)]
-
-        def evaluate(x: np.ndarray) -> Sums[np.ndarray]:
-            return system.subsample_sums(stage, _moved(theta, stage, x))
-
-        with np.errstate(all="ignore"):
-            found = newton(
-                evaluate,
-                start,
-                evaluate(start),
-                maximise=stage.maximises,
-                max_steps=_SUBSAMPLE_STEPS,
-                rows=1.0,
-                foresees=True,
-            )
-        if found.status is Status.CONVERGED and (inverse := linear.inverse(found.sums.jacobian)) is not None:
-            is_far = (np.abs(found.x - start) > 4 * error_scale(found.x, inverse, found.sums.meat)).any()
-            near = _moved(theta, stage, found.x)
-            if is_far and is_finite(sums := system.sums(stage, near)):
-                return near, sums
-    return theta, system.sums(stage, theta)
-
-
 def _solve_stage(
     system: System,
     stage: Stage,
@@ -174,7 +147,6 @@ def _solve_stage(
             maximise=stage.maximises,
             max_steps=max_steps,
             rows=system.effective_rows,
-            foresees=system.is_long(stage),
             # The sums of coupled blocks take a linearisation of the whole system.
             residual_at=residual_at if stage.block is None else None,
         )

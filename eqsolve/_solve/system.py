@@ -70,7 +70,7 @@ class System:
         function = self.program.compiled(
             (method.__name__, number), method if number is None else partial(method, number)
         )
-        return jax.tree.map(np.asarray, function(theta, *self.arguments[:2], *more))
+        return function(theta, *self.arguments[:2], *more)
 
     def _own_rows(self, by_row: _Tree) -> _Tree:
         return jax.tree.map(lambda each: each[: self.table.rows], by_row)
@@ -86,9 +86,7 @@ class System:
         return found._replace(scores=self._own_rows(found.scores))
 
     def for_variance(self, theta: np.ndarray) -> Linearisation[np.ndarray]:
-        found = self._run(
-            self.program.for_variance if self.program.has_steps else self.program.linearise, None, theta
-        )
+        found = self._run(self.program.for_variance, None, theta)
         return found._replace(scores=self._own_rows(found.scores))
 
     def step_information(self, theta: np.ndarray) -> np.ndarray:
@@ -113,48 +111,18 @@ class System:
 
     def _sums(self, stage: Stage) -> Function:
         function = partial(self.program.sums, stage.block)
-        return self.program.compiled(("sums", stage.block), function, small=True, calls=_NEWTON_STEPS)
+        return self.program.compiled(("sums", stage.block), function, calls=_NEWTON_STEPS)
 
     def sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
         if not self._goes_by_slabs(stage):
             return restricted(self._sums(stage)(theta, *self.arguments), stage.local)
-        return self._slab_sums(stage, theta, self._slabs)
-
-    def is_long(self, stage: Stage) -> bool:
-        """Whether several steps on a subsample cost far less than one on all the rows."""
-        return (
-            self.table.rows >= 16 * _SLAB_ROWS
-            and self._goes_by_slabs(stage)
-            and not self.has_costly_jacobian(stage)
-        )
-
-    def subsample_sums(self, stage: Stage, theta: np.ndarray) -> Sums[np.ndarray]:
-        return self._slab_sums(stage, theta, self._subsample)
-
-    @cached_property
-    def _subsample(self) -> list[Arguments]:
-        """Slabs of scattered rows, up to a sixteenth or so of all, and weighted to stand for them."""
-        shape = min(round(self.table.rows / (16 * _SLAB_ROWS)), 8), _SLAB_ROWS
-        chosen = np.sort(np.random.default_rng(0).integers(0, self.table.rows, shape))
-        factor = self.table.rows / chosen.size
-        return [
-            Arguments(
-                [each[rows] for each in self.table.arrays],
-                factor * self.weights[rows],
-                factor**2 * self.squares[rows],
-            )
-            for rows in chosen
-        ]
-
-    def _slab_sums(self, stage: Stage, theta: np.ndarray, slabs: list[Arguments]) -> Sums[np.ndarray]:
         function = self.program.compiled(
             ("slab", stage.block),
             partial(self.program.sums, stage.block, copies=4),
-            small=True,
             # Here both sides of each product are only as wide as the parameters.
             workload=Workload.WIDE_BATCH if self.program.size > 32 else Workload.BATCH,
         )
-        parts = on_all_cores([partial(function, theta, *slab) for slab in slabs])
+        parts = on_all_cores([partial(function, theta, *slab) for slab in self._slabs])
         return restricted(Sums(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))), stage.local)
 
     def outline(self, stage: Stage, theta: np.ndarray) -> Outline[np.ndarray]:
@@ -162,7 +130,7 @@ class System:
             sums = self.sums(stage, theta)
             return Outline(sums.objective, sums.residual, sums.meat.diagonal())
         function = self.program.compiled(
-            ("outline", stage.block), partial(self.program.outline, stage.block), small=True, calls=3
+            ("outline", stage.block), partial(self.program.outline, stage.block), calls=3
         )
         objective, residual, spread = function(theta, *self.arguments)
         return Outline(objective, residual[stage.local], spread[stage.local])

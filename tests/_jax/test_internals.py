@@ -241,4 +241,3 @@ def test_xla_knows_the_compiler_options(workload):
     with pytest.raises(jax.errors.JaxRuntimeError):
         jax.jit(lambda x: x + 1, compiler_options={"xla_no_such_option": True})(1.0)
     assert "xla_cpu_experimental_ynn_fusion_type" in options
-    assert ("xla_backend_optimization_level" in options) == (workload is Workload.TINY)

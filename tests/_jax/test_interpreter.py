@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from eqsolve._jax import disk_cache
 from eqsolve._jax.functions import Function
 from eqsolve._jax.interpreter import Interpreted
 from eqsolve._jax.jaxprs import in_primitives, nested
@@ -202,16 +201,3 @@ def test_a_function_is_compiled_once_that_pays():
     assert not function.is_interpreted(np.broadcast_to(0.0, (10**9,)))
     stages = [(function.is_interpreted(x), float(function(x))) for _ in range(1500)]
     assert stages[0] == (True, 100_000) and stages[-1] == (False, 100_000)
-
-
-def test_a_tiny_function_is_optimised_once_that_pays(monkeypatch):
-    compiled, levels = disk_cache.compiled, []
-
-    def noting(lowered, options, device):
-        levels.append(options.get("xla_backend_optimization_level"))
-        return compiled(lowered, options, device)
-
-    monkeypatch.setattr(disk_cache, "compiled", noting)
-    function = Function(lambda x: x**2, Workload.TINY, calls=None)
-    assert [float(function(float(x))) for x in range(2500)] == [x**2 for x in range(2500)]
-    assert levels == [0, None]

@@ -31,23 +31,3 @@ def test_a_product_inside_loops_and_branches(subscripts, rng):
         lowered = with_thin_products_fused(jax.jit(function).trace(*operands), tuple(operands)).lower()
         assert_allclose(lowered.compile()(*operands)["thrice"], 3 * expected, rtol=1e-11)
     assert ("dot_general" in lowered.as_text()) == (subscripts not in THIN)
-
-
-@pytest.mark.parametrize("subscripts", ["ij,nj->in", "ji,jn->in", "ij,ajb->iab"])
-@pytest.mark.parametrize("matrix", ["identity", "shifted", "doubled", "an argument"])
-def test_only_a_constant_identity_is_left_out(subscripts, matrix, rng):
-    other = rng.normal(size=[9 if axis == "j" else 5 for axis in subscripts[3:].split("-")[0]])
-
-    def first(given, xp):
-        made = xp.eye(9, k=int(matrix == "shifted")) * (2.0 if matrix == "doubled" else 1.0)
-        return given if matrix == "an argument" else made
-
-    def function(given, other):
-        axes = ([subscripts.index("j")], [subscripts[3:].index("j")])
-        return jax.lax.dot_general(first(given, jnp), other, (axes, ([], [])))
-
-    with jax.enable_x64(True):
-        arguments = np.eye(9), other
-        lowered = with_thin_products_fused(jax.jit(function).trace(*arguments), arguments).lower()
-        assert_allclose(lowered.compile()(*arguments), np.einsum(subscripts, first(np.eye(9), np), other))
-    assert ("dot_general" in lowered.as_text()) == (matrix != "identity")

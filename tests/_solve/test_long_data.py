@@ -1,4 +1,4 @@
-"""Fits that start on a subsample, and bootstraps that start in single precision, against statsmodels."""
+"""Fits whose rows the cores share, and bootstraps that start in single precision, against statsmodels."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import eqsolve as eq
 from eqsolve._resampling.refitter import Refitter
-from eqsolve._solve.system import System
 
 
 def logistic(p, through=lambda eta: eta):
@@ -35,18 +34,13 @@ def assert_as_statsmodels(fit, data):
     assert_allclose(fit.bse, expected.bse, rtol=1e-7)
 
 
-def test_a_rare_outcome_takes_few_passes_over_long_data(rng, monkeypatch):
-    data, passes, sums = draw(rng, 300_000, 3, -4.0), [], System.sums
-    monkeypatch.setattr(System, "sums", lambda *arguments: passes.append(1) or sums(*arguments))
+def test_a_rare_outcome_in_long_data(rng):
+    data = draw(rng, 300_000, 3, -4.0)
     assert_as_statsmodels(logistic(3).fit(data), data)
-    with_subsample = len(passes)
-    monkeypatch.setattr(System, "is_long", lambda *_: False)
-    logistic(3).fit(data)
-    assert with_subsample < len(passes) - with_subsample
 
 
 @pytest.mark.parametrize("events", [3, 0])
-def test_a_cell_that_the_subsample_lacks_is_fitted_or_found_separated(events, rng):
+def test_a_thin_cell_in_long_data_is_fitted_or_found_separated(events, rng):
     data = draw(rng, 300_000, 3)
     data["X"][:, 2], data["y"][:6] = np.arange(300_000) < 6, np.arange(6) < events
     if events:
