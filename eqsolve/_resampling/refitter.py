@@ -54,7 +54,8 @@ def first_messages(program: Program, violations: np.ndarray, *, fatal: bool) -> 
 
 def bucketed(drawn: Array) -> Array:
     """With further units that are never drawn, up to a round number."""
-    return namespace(drawn).pad(drawn, ((0, 0), (0, bucket(units := drawn.shape[1]) - units)))
+    xp, units = namespace(drawn), drawn.shape[1]
+    return xp.concatenate([drawn, xp.zeros((len(drawn), bucket(units) - units), drawn.dtype)], axis=1)
 
 
 class Refitter:
