@@ -10,7 +10,7 @@ _NAMED = 6
 
 
 def advice(frame: pd.DataFrame) -> str:
-    """It knows neither the analysis nor why there are gaps, so it says what each model assumes."""
+    """Suggest models for the data's gaps, each with its assumption about why they arose."""
     gaps = frame.isna().loc[:, lambda found: found.any() & ~found.all()]
     if gaps.columns.empty:
         finding = "No column is partly missing."

@@ -96,7 +96,7 @@ class Data:
 
     @classmethod
     def behind(cls, frame: pd.DataFrame) -> Data:
-        """With the counts and the array columns that go with a frame from `frame_for`."""
+        """The `Data` of a frame from `frame_for`, with its counts and its array columns."""
         if (origin := origin_of(frame)) is None:
             return cls(frame, frame.index)
         columns = {**dict(frame.items()), **origin.arrays} if origin.arrays else frame
@@ -322,7 +322,7 @@ def numbers_in(values: Values, name: object, index: pd.Index) -> np.ndarray | No
 
 
 def made_whole(numbers: np.ndarray) -> np.ndarray:
-    """With any number that is whole but for rounding, such as 0.07 * 100, made exactly so."""
+    """Round the numbers that are whole but for rounding error, such as 0.07 * 100."""
     return np.where(np.isclose(numbers, numbers.round(), ROUNDING, 0), numbers.round(), numbers)
 
 

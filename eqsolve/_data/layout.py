@@ -37,7 +37,7 @@ class Layout(NamedTuple, Generic[ArrayT]):
 
 
 def widths_for(sizes: np.ndarray) -> list[int]:
-    """Few widths, since each is traced and compiled apart."""
+    """The padded widths for units of these sizes. They are few, since each is traced and compiled apart."""
     distinct, counts = np.unique(sizes, return_counts=True)
     chosen = np.arange(len(distinct)) == len(distinct) - 1
     while True:

@@ -113,11 +113,14 @@ class Sampling:
 
     @property
     def primary_clusters(self) -> np.ndarray | None:
-        """Those of the first way of clustering, or of a survey's first stage."""
+        """The cluster codes of the first way of clustering, or of a survey's first stage."""
         return self.design.clusters if self.design else next(iter(self.clusters), None)
 
     def clusterings(self) -> list[Clustering]:
-        """Those whose covariances add up to the sample's. Two ways count their overlap twice."""
+        """The clusterings whose signed covariances add up to the sample's.
+
+        With two ways, the third is their overlap.
+        """
         counts = self.most_clusters or [int(codes.max()) + 1 for codes in self.clusters]
         ways = [Clustering(codes, count) for codes, count in zip(self.clusters, counts, strict=True)]
         if len(ways) < 2:

@@ -73,7 +73,7 @@ class SurveyReader:
                 self.inside &= _read_domain(data, domain, name)
 
     def design(self, unit: Hashable = None) -> SurveyDesign:
-        """Without clusters, what was sampled is the estimator's `unit`, or else the rows."""
+        """The survey's design. Without clusters, it samples the estimator's `unit`, or else the rows."""
         if unit not in self._designs:
             with _whole_sample():
                 self._designs[unit] = self._read(unit)

@@ -69,21 +69,21 @@ class Table:
         return replace(self, arrays=arrays, sizes=sizes, rows=rows)
 
     def for_single_fit(self) -> Table:
-        """Shaped with room for more rows and any number of cells, so that similar data share their code."""
+        """A table for tracing, with room for more rows and cells, so that similar data share their code."""
         rows = bucket(self.rows)
         return self.shaped(
             rows, {read: padded(size) if read.kind == "tie" else rows for read, size in self.sizes.items()}
         )
 
     def for_batch(self) -> Table:
-        """Shaped with little spare room for cells, since a batch pays for it in every replicate."""
+        """A table for tracing, with little room for more cells, since every replicate would pay for it."""
         return self.shaped(bucket(self.rows), {read: rounded_up(size) for read, size in self.sizes.items()})
 
     def take(self, rows: np.ndarray) -> Table:
         return replace(self, arrays=tuple(array[rows] for array in self.arrays), rows=len(rows))
 
     def identical_rows(self, *also: np.ndarray) -> Identical | None:
-        """None if too few rows repeat for merging them to pay."""
+        """The groups of identical rows, or None if too few rows repeat for merging them to save time."""
         columns = [*self.arrays, *also]
         probe = (
             np.arange(self.rows)

@@ -263,7 +263,7 @@ class Plan:
         return theta
 
     def holding(self, values: Mapping[str, ArrayLike]) -> Plan:
-        """With parameters held at natural-scale values, given by label or name."""
+        """A copy with parameters held at natural-scale values, given by label or name."""
         if not values:
             return self
         positions = self.structure.estimated

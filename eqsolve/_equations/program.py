@@ -290,7 +290,7 @@ class Program(Compilable):
     def own_slopes(
         self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, mixtures: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """By row: a block's terms, and the slope in its own parameters of their product with `mixtures`."""
+        """Each row's terms, and the derivative in the block's own parameters of `terms @ mixtures`."""
         block = self.blocks[number]
 
         def visit(
@@ -321,7 +321,7 @@ class Program(Compilable):
     def leverages(
         self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, inverse: jax.Array
     ) -> jax.Array:
-        """By row, the trace of `inverse` times its share of a block's own Jacobian. Averages are held."""
+        """The trace of `inverse` times each row's share of the block's Jacobian, with averages held."""
         block = self.blocks[number]
 
         def visit(rows: Arrays, multipliers: jax.Array) -> tuple[None, jax.Array]:
@@ -388,7 +388,10 @@ class Program(Compilable):
         summed: bool = True,
         forward: bool = False,
     ) -> tuple[_Sums, _ByRow]:
-        """If `visit` differentiates only `forward`, every block can share the averages and their slopes."""
+        """Run `visit` on blocks of rows.
+
+        With only `forward` derivatives, the blocks can share the averages.
+        """
         traced = self.traced[number]
         hoists = forward and traced.uses_averages and traced.spills(self.rows, tangents)
         most_rows = traced.block_rows(tangents, summed=summed, redoes_averages=not hoists)

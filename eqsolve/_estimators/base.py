@@ -67,7 +67,10 @@ class Estimator(ABC):
 
     @property
     def _outer_subsets(self) -> list[Subset]:
-        """Those outside any weights. With no other part to see the other rows, a fit leaves them out."""
+        """The calls of `among` that come after any `weighted_by`.
+
+        A fit by itself drops the rows outside them.
+        """
         outer = takewhile(lambda step: isinstance(step, Subset), reversed(self._reweightings))
         return cast("list[Subset]", list(outer)[::-1])
 
@@ -81,7 +84,7 @@ class Estimator(ABC):
         return (*self._dropping, *inner) if inner else ()
 
     def _weighted_like(self, other: Estimator) -> Self:
-        """With the other's `weighted_by`, unless it has its own."""
+        """A copy with the other estimator's `weighted_by`, unless this one has its own."""
         weighted = self
         for step in () if self._inner_steps else other._inner_steps:
             weighted = weighted._with(step)

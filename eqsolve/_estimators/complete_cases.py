@@ -125,7 +125,7 @@ class ImputedScores(Column):
         self.labels, self._scores = view.labels, scores / np.where(spread > 0, spread, 1.0)
 
     def _fit_to_guesses(self, data: Data) -> tuple[Estimate, np.ndarray]:
-        """With guesses that reach as far as the estimator allows: it may take a log, or need a count."""
+        """Fit to imputed values, with a narrower range if the estimator fails, as one with a log may."""
         complete = self._complete
         known = complete.decided(data) == 1
 

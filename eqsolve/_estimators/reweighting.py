@@ -101,7 +101,7 @@ class Subset:
 
 
 def split_among(subsets: Sequence[Subset], split: Split) -> Split:
-    """With a count of 0 for the rows outside any of the subsets, of which the last comes first."""
+    """Give a count of 0 to the rows outside any of the subsets. The last subset is applied first."""
     counts, unknown = split.counts.copy(), split.unknown
     for subset in reversed(subsets):
         with among(split.data, kept := counts > 0) as rows:
@@ -136,7 +136,7 @@ def on_usable_rows(planning: Planning, data: Data, needed: Sequence[Hashable]) -
 
 
 def _read_columns(plan: Plan) -> list[Column]:
-    """Those that are read in every row, and not only within a subset."""
+    """The columns that are read in every row, and not only within a subset."""
     blocks = [block for block in plan.structure.blocks if not any(each.member for each in block.multipliers)]
     sources = dict.fromkeys(source for block in blocks for source in block.aliases.values())
     return [plan.derived[source.position] for source in sources if isinstance(source, Derived)]

@@ -87,7 +87,7 @@ class Coding:
         )
 
     def _refuse_too_many_columns(self, terms: SimpleFormula, origin: Origin) -> None:
-        """Before they are made, which for thousands takes minutes. With a few, the solver says as much."""
+        """Refuse a huge design before it is made, which takes minutes. The solver diagnoses a small one."""
         rows = len(self.data)
         subjects = rows if origin.counts is None else origin.counts.sum()
         for text, factor in self.factors.items():

@@ -156,13 +156,13 @@ class Design(Column):
         return self._coding.factors.values()
 
     def _holding(self, factors: Mapping[str, np.ndarray]) -> Design:
-        """With some factors at given values, whatever their variables are."""
+        """A copy in which some factors have given values, whatever their variables are."""
         clone = copy.copy(self)
         clone._held = factors
         return clone
 
     def _refuse_gaps(self, data: pd.DataFrame, factors: Mapping[str, np.ndarray]) -> None:
-        """With a role, any gap. Otherwise those that a term makes, which a model would not know of."""
+        """Refuse the gaps that a term itself makes, or with a role any gap."""
         if self._role:
             refuse_gaps(data, self._coding.needed, self._role)
         for text, factor in self._coding.factors.items():

@@ -13,7 +13,7 @@ from eqsolve._formulas.piecewise import Piecewise
 
 
 def unwrapped(value: object) -> object:
-    """Without the proxy in which formulaic keeps a term's metadata."""
+    """The value inside the proxy in which formulaic keeps a term's metadata."""
     return getattr(value, "__wrapped__", value) if hasattr(value, "__formulaic_metadata__") else value
 
 

@@ -27,10 +27,10 @@ def name_behind(word: str) -> str | None:
 
 
 def hidden(text: str) -> str:
-    """With a placeholder for each quoted name."""
+    """Replace each quoted name by a placeholder."""
     return _QUOTED.sub(lambda m: m[0] if m[1] is None else placeholder(m[1].replace("``", "`")), text)
 
 
 def shown(text: str) -> str:
-    """With each placeholder's name back in backticks."""
+    """Replace each placeholder by its name in backticks."""
     return _PLACEHOLDER.sub(lambda m: "`" + str(name_behind(m[0])).replace("`", "``") + "`", text)

@@ -64,7 +64,7 @@ def _are_the_complete_cases(data: Data, fitted: Data, has_weight: np.ndarray) ->
 
 
 def _columns_of_weights(estimate: Estimate) -> list[str]:
-    """Those whose product is a row's whole weight. There are none if any part of it comes from elsewhere."""
+    """The columns whose product is a row's whole weight. There are none if part of it is not a column."""
     options, problem = estimate.options, estimate.problem
     given = [options.freq_weights, options.weights]
     if design := problem.sampling.design:

@@ -48,7 +48,7 @@ def _effective_units(root: Root, mixing: Any) -> Any:
 
 
 def _levered_blocks(program: Program) -> list[int]:
-    """Those whose leverages are checked: plain sums over rows, in several parameters."""
+    """The blocks whose leverages are checked: plain sums over rows, in several parameters."""
     several = [number for number in program.solved if program.blocks[number].size > 1]
     return [] if program.has_steps else [each for each in several if not program.traced[each].uses_sample]
 

@@ -52,7 +52,7 @@ class Sizes(NamedTuple):
 
 
 def cluster_count(root: Root) -> Any:
-    """None without clusters. With two ways of clustering, the one with fewer counts."""
+    """The number of clusters, or None if there are none. With two ways of clustering it is the smaller."""
     sampling = root.sampling
     if not sampling.clusters:
         return None
@@ -90,7 +90,7 @@ def coefficient_count(root: Root) -> Any:
 
 
 def whole(count: Any) -> Any:
-    """As an int, unless it is traced."""
+    """Convert a count to an int, unless it is traced."""
     return int(count) if namespace(count) is np else count
 
 

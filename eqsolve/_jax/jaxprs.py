@@ -39,7 +39,7 @@ def nested(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
 
 
 def in_primitives(traced: jax.stages.Traced) -> core.ClosedJaxpr:
-    """With steps such as `searchsorted`, which later releases of JAX trace as one, spelt out."""
+    """The jaxpr, with composite steps such as `searchsorted` written out in primitives."""
     return traced.lojax.jaxpr
 
 

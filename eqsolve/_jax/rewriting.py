@@ -121,7 +121,7 @@ def _formula(
 
 
 def _parameters_first(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """With θ'x for x'θ, where θ is the first argument. Replicates then stay on the first axis of a batch."""
+    """Rewrite x'θ as θ'x, so that the replicates of a batch stay on the first axis."""
     moving, equations = depending_on(jaxpr, jaxpr.invars[:1]), []
     for equation in jaxpr.eqns:
         moves = [isinstance(atom, core.Var) and atom in moving for atom in equation.invars]
@@ -169,7 +169,7 @@ def simplified(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
 
 def _identity(equation: core.JaxprEqn, inputs: list[Atom]) -> Hashable:
-    """Equal only for operations that certainly give the same result."""
+    """A key that is equal only for operations that certainly give the same result."""
     operands = [(v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else v for v in inputs]
     key = (equation.primitive, *operands, *equation.params.items())
     try:

@@ -66,7 +66,10 @@ class Summation:
         return results[:count], results[count:]
 
     def total(self, factors: list[jax.Array], weights: jax.Array, *, masked: bool) -> jax.Array:
-        """If `masked`, a subject without weight may have undefined terms."""
+        """The weighted sum.
+
+        If `masked`, it leaves out subjects without weight, whose terms may be undefined.
+        """
         values = dict(zip(self._needed, factors, strict=True))
         return self._total(values, _Weights(weights, None, weights != 0 if masked else None))
 

@@ -53,11 +53,11 @@ class Store:
         return codes
 
     def take(self, job: int, replicates: np.ndarray) -> Chunk:
-        """With text as its positions in `messages`."""
+        """Some replicates' results, with each text replaced by its position in `messages`."""
         return {name: values[replicates] for name, values in self.arrays[job].items()}
 
     def first(self, replicates: int) -> Store:
-        """Without any further replicates that a checkpoint held."""
+        """A store of only the first replicates, since a checkpoint may hold more."""
         result = Store(len(self.done))
         result.edition = self.edition
         result.arrays = [

@@ -36,7 +36,7 @@ def squares_of(weights: ArrayT, counting: Array, xp: ModuleType) -> ArrayT:
 def refit_chunk_with_steps(
     program: Program, plan: Plan, batch_size: int, drawn: jax.Array, wanted: jax.Array, shared: Shared
 ) -> Refits[jax.Array]:
-    """With steps, each resample finds its own widths."""
+    """Solve resamples of equations that use `eq.step`. Each finds its own smoothing."""
     anchor, arrays, weighting, counting = shared
     assert counting is not None
 

@@ -53,7 +53,7 @@ def first_messages(program: Program, violations: np.ndarray, *, fatal: bool) -> 
 
 
 def bucketed(drawn: Array) -> Array:
-    """With further units that are never drawn, up to a round number."""
+    """Pad the draws to a round number of units, with units that are never drawn."""
     xp, units = namespace(drawn), drawn.shape[1]
     return xp.concatenate([drawn, xp.zeros((len(drawn), bucket(units) - units), drawn.dtype)], axis=1)
 

@@ -117,7 +117,7 @@ def was_hard(stored: Chunk, fresh: Chunk, suffix: str = "") -> np.ndarray:
 def resamples_of(
     estimate: Estimate, resampling: Resampling, seed: tuple[int, ...], edition: int = EDITION
 ) -> Resamples:
-    """With an earlier `edition`, the draws are those behind one of its checkpoints."""
+    """The job of a bootstrap. An earlier `edition` gives the draws that its checkpoints were made with."""
     problem = estimate.problem
     if problem.sampling.design:
         return _of_survey(estimate, problem.sampling.design, resampling, seed, edition)

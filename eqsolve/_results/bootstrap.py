@@ -225,7 +225,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
 
     @property
     def _centred_influence(self) -> UnitSums[np.ndarray]:
-        """That of each unit that is resampled, less the mean of its stratum."""
+        """The influence of each unit that is resampled, less the mean of its stratum."""
         estimate = self.fit._estimate
         if (sampling := estimate.problem.sampling).design:
             return sampling.unit_sums(estimate.scores @ (self.fit._linear.slopes @ estimate.bread).T)

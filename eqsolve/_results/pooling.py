@@ -130,7 +130,7 @@ class Pooled(Picklable, Tested):
         return table.assign(df=self.df, fraction_missing=self.fraction_missing)
 
     def _ratios(self, like: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        """With the rows and the names of a table that one of the fits gave."""
+        """The pooled ratios, with the rows and column names of a table that one of the fits gave."""
         return exponentiated(self.tidy(alpha).loc[like.index]).iloc[:, :3].set_axis(like.columns, axis=1)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -160,7 +160,7 @@ class Batch:
         return traced.digest if is_same else None
 
     def _own_problems(self, parts: list[Data]) -> list[Problem]:
-        """If any column is stateful, each data set with its formulas coded on itself. Needs `host_lock`."""
+        """Code the formulas on each data set by itself, if any column is stateful. It needs `host_lock`."""
         if not self.encoder.is_stateful:
             return []
         with collected_warnings():
@@ -248,7 +248,7 @@ class Batch:
         return _Inputs([each[index] for each in computed], lengths, rows, own_rows, own)
 
     def _on_host(self, data: Data, own: list[Problem]) -> list[np.ndarray]:
-        """With NaN in the rows that count nobody, are outside a domain, or are dropped for their gaps."""
+        """The encoded columns, with NaN in rows that count nobody, are outside a domain, or are dropped."""
         kept = np.asarray(data[COUNTS]) > 0 if self.template.splits else np.ones(len(data), bool)
         if self.template.surveyed:
             kept &= np.asarray(data[self.encoder.weights]) > 0

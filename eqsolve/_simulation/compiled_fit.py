@@ -97,7 +97,7 @@ class CompiledFit:
     settings: Settings
 
     def chunk(self, inputs: Inputs, lengths: jax.Array, *shared: Any) -> ChunkFits:
-        """`shared` are the last arguments of `_one`."""
+        """Fit each data set of a chunk. `shared` are the last arguments of `_one`, which all of them get."""
         count, copies = len(lengths), 4 * (self.program.size if self.options.cov_type in WITH_LEVERAGE else 1)
         most = batch_size_for(self.program.rows * self.program.row_floats * copies)
         together = max(size for size in range(1, min(most, count) + 1) if count % size == 0)

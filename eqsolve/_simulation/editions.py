@@ -11,7 +11,7 @@ from eqsolve._simulation.replicate_fits import ReplicateFits
 
 
 class Faults(NamedTuple):
-    """By what they change: the errors and intervals, the hard replicates, or any estimate."""
+    """An edition's faults, by what they change: the intervals, the hard replicates, or any estimate."""
 
     in_errors: list[str]
     in_hard_fits: list[str]

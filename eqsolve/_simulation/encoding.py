@@ -67,7 +67,7 @@ class Encoder:
     def learn(
         cls, pooled: Problem, options: FitOptions, reads: tuple[Read, ...], sets: tuple[Read, ...]
     ) -> Encoder:
-        """Any matched `sets` are the clusters."""
+        """The encoder for data sets like the `pooled` ones. Any matched `sets` are the clusters."""
         clusters = sets or tuple(
             Read("cell", (str(way),)) for way in cluster_ways(options.cluster, len(pooled.source))
         )
@@ -112,14 +112,14 @@ class Encoder:
         return Table(reads, arrays, self.sizes(reads, rows), rows, size_classes=self.size_classes)
 
     def sampling(self, data: Any) -> Sampling:
-        """That of an `Encoded` replicate."""
+        """The counts, weights and clusters of an `Encoded` replicate."""
         return Sampling(
             data.counts, data.weights, data.clusters, most_clusters=tuple(map(self.groups, self.clusters))
         )
 
     @property
     def key(self) -> Hashable:
-        """Equal for encoders that code alike."""
+        """A value that is equal for encoders that code alike."""
         cells = [(read, each._levels, each._occupied.tolist()) for read, each in self.cells.items()]
         return repr(replace(self, columns=(), cells={})) + repr(cells)
 
@@ -258,7 +258,7 @@ def _any_in_row(flags: jax.Array) -> jax.Array:
 
 
 def _size_classes(problem: Problem) -> SizeClasses:
-    """With room for data sets that vary as much as the first ones. One that needs more gets a plain fit."""
+    """Size classes with room for data sets like the first ones. One that needs more gets a plain fit."""
     heads, pooled = problem.sampling.heads, problem.data.pooled
     if heads is None or pooled is None:
         return ()

@@ -66,7 +66,10 @@ class BatchedEstimate(Estimate):
 
 
 def from_arrays(batch: Batch, data: Data, found: ChunkFits, item: int) -> Estimate:
-    """From what the batch computed, which is far quicker and is enough for resampling."""
+    """An estimate made of the batch's own arrays.
+
+    It is far quicker than binding, and serves for resampling.
+    """
     assert found.data and found.linearisation
     shared, encoded = batch.problem, found.data
     kept = np.asarray(encoded.counts)[item, : len(data)] > 0

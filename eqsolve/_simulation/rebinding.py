@@ -42,7 +42,10 @@ class Rebinder:
 
     @cached_property
     def _is_faithful(self) -> bool:
-        """Not so if a column learnt from a subset, or from values that the model made."""
+        """Whether relearning equals building.
+
+        It does not if a column learnt from a subset or from derived values.
+        """
         if not self._plan.is_stateful:
             return True
         try:

@@ -100,7 +100,7 @@ class Surveyed:
     def finished(
         self, found: ChunkFits, samples: Sequence[Sampled], origins: Sequence[np.ndarray] | None
     ) -> ChunkFits:
-        """With each design's errors and degrees of freedom. `origins` has the rows before any split."""
+        """Add each design's errors and degrees of freedom. `origins` has the rows before any split."""
         cautions = np.full(len(samples), None)
         for item, (whole, _) in enumerate(samples):
             found.irregular[item] |= whole is None

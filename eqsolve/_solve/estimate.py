@@ -81,7 +81,7 @@ class Estimate(Root):
 
     @property
     def distance_to_root(self) -> float:
-        """That step's length in standard errors."""
+        """The length of the Newton step from θ, in standard errors."""
         return float(np.abs(self.step / error_scale(self.theta, self.bread, self.meat)).max())
 
     def evaluate(self, view: View, theta: np.ndarray | None = None) -> Linear:

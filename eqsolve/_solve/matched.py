@@ -68,7 +68,7 @@ def are_matched_sets(groups: Sequence[SmallGroups]) -> bool:
 
 
 def by_matched_sets(sampling: Sampling, groups: list[SmallGroups]) -> Sampling:
-    """With the small strata of a partial likelihood as clusters, since each one's score has a mean of 0."""
+    """Take the small strata of a partial likelihood as clusters, since each one's score has a mean of 0."""
     if not are_matched_sets(groups) or sampling.design or len(sampling.clusters) > 1:
         return sampling
     from scipy.sparse import coo_array, csgraph

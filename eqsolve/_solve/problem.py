@@ -42,7 +42,7 @@ class Tuning(NamedTuple):
 
     @property
     def arrays(self) -> Arrays:
-        """Those that follow the data among a program's arguments."""
+        """The arrays of the smoothing, which follow the data among a program's arguments."""
         return self.smoothing or ()
 
     def for_others(self) -> Tuning:
@@ -143,11 +143,11 @@ class Problem:
         return problem.interpolated(tuning.nodes if has_nodes else None)
 
     def solved_as(self, system: System) -> Problem:
-        """With the system that a solver ended on."""
+        """A copy with the system, and any smoothing, that a solver ended on."""
         return replace(self, table=replace(self.table, smoothing=system.table.smoothing), system=system)
 
     def bounded_at(self, theta: np.ndarray) -> Problem:
-        """With a note of the parameters that `theta` has on their bounds."""
+        """A copy whose plan notes the parameters that `theta` has on their bounds."""
         return self if (plan := self.plan.bounded_at(theta)) is self.plan else replace(self, plan=plan)
 
     def in_basis(self, basis: Basis) -> Problem:

@@ -54,7 +54,10 @@ class Root(ABC):
 
     @abstractmethod
     def inverse(self, matrix: Any, *, definite: bool = False) -> Any:
-        """It is not finite if the matrix is singular, or should be positive `definite` and is not."""
+        """The inverse.
+
+        It is not finite if the matrix is singular, or should be positive `definite` and is not.
+        """
 
     @abstractmethod
     def evaluate(self, view: View, theta: Any = None) -> Linear:

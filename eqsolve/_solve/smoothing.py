@@ -128,7 +128,7 @@ def _searched(
 
 
 def _has_spread_out(search: Search, start: Search) -> np.bool_ | Array:
-    """As the widths do if only a subject or two determine a parameter."""
+    """Whether the widths keep growing, as they do if only a subject or two determine a parameter."""
     return (search.covariance.diagonal() > 1e4 * start.covariance.diagonal()).any()
 
 

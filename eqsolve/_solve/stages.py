@@ -98,7 +98,7 @@ def solve(
 
 
 def runs_off(system: System, plan: Plan, theta: np.ndarray) -> bool:
-    """Whether there is no finite root, for a solver that has come to `theta` while its Jacobian faded."""
+    """Whether there is no finite root, given that a solver came to `theta` while its Jacobian faded."""
     with np.errstate(all="ignore"):
         return any(
             runs_on(

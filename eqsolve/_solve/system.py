@@ -140,7 +140,7 @@ class System:
         return len(stage.free) >= 64 and self.table.rows * len(stage.free) ** 2 >= 1e8
 
     def _goes_by_slabs(self, stage: Stage) -> bool:
-        """Without averages the rows add up, so each core can take its own, with no copy of the whole."""
+        """Whether the cores can each sum their own rows, which needs long data and no averages."""
         is_additive = stage.block is not None and not self.program.traced[stage.block].uses_sample
         return (
             is_additive
@@ -187,7 +187,7 @@ class TracedSystem(System):
 
 
 class OutdatedSystem(System):
-    """That of an unpickled result whose functions have changed."""
+    """The system of an unpickled result whose functions have changed. It refuses to compute."""
 
     @property
     def arguments(self) -> Arguments:

@@ -28,7 +28,10 @@ class Normals(NamedTuple):
     covariance: Array
 
     def given(self, place: Array | np.ndarray, seen: Array | float, value: Array) -> tuple[Array, Normals]:
-        """If the variable that a 1 in `place` marks was `seen`: its log-density, and the rest given it."""
+        """Condition on the variable that `place` marks, if it was `seen`.
+
+        It gives its log-density, and the rest.
+        """
         mean, cross = self.means @ place, self.covariance @ place
         variance = cross @ place
         gain = seen * cross / variance

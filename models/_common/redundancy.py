@@ -6,7 +6,7 @@ import numpy as np
 
 
 def independent_columns(matrix: np.ndarray, rounding: np.ndarray) -> list[int]:
-    """Those that lie further than their own `rounding` from the span of the earlier ones."""
+    """The columns that lie further than their own `rounding` from the span of the earlier ones."""
     if not matrix.size:
         return []
     triangle = np.linalg.qr(matrix, mode="r")

@@ -87,7 +87,7 @@ class MissingDataFit(GLMFit):
 
     @cached_property
     def _change_on_doubling(self) -> float:
-        """With twice the points, the mean influence at these estimates is how far they would move."""
+        """How far twice the points would move the results, in standard errors, by the mean influence."""
         assert self.findings
         finer = copy.copy(self.estimator)
         finer.points, finer._is_check = 2 * self.findings.points, True

@@ -19,7 +19,7 @@ def first_redundant(matrix: np.ndarray) -> int | None:
 
 
 def require_identified(variable: Variable, design: eq.Design, data: pd.DataFrame, remedy: str) -> None:
-    """Only the shape of an assumed distribution could determine such a coefficient, and that unreliably."""
+    """Refuse a coefficient that no record informs, and that only an assumed shape could determine."""
     response = variable.column.values(data)
     seen = ~np.isnan(response)
     if not seen.any():

@@ -80,7 +80,7 @@ class MissingDataGLM(eq.Model):
         return GLM(self.formula, self.family, link=self.link, offset=self.offset, event=self.event)
 
     def _joint(self, data: pd.DataFrame) -> Joint | None:
-        """None if the outcome and the covariates are complete."""
+        """The joint distribution, or None if the outcome and the covariates are complete."""
         design = eq.Design(self.formula, data)
         outcome = Step(outcome_variable(design, data, self.family, self.event), self.formula)
         steps = Chain(outcome, self.auxiliary, self.covariate_model, self.offset, data).steps

@@ -56,7 +56,7 @@ class Terms:
         self.columns |= {each.key: each.design for each in factors if not each.is_variable}
 
     def at_means(self, coefficients: Array, row: eq.Row) -> Array:
-        """With each column's mean in its gaps."""
+        """The predictor with each column's mean in its gaps."""
         return coefficients @ row[self.key]
 
     def without_normals(self, coefficients: Array, row: eq.Row, numbers: Numbers) -> Array:

@@ -76,7 +76,7 @@ class Terms:
         return jnp.hstack([self.complete(row), *(u[at] for at in self._used)])
 
     def split(self, coefficients: Array) -> tuple[Array, Array]:
-        """Those of `regressors`, and those of `instrument`."""
+        """The coefficients of `regressors`, and those of `instrument`."""
         at = len(self.labels) - len(self.instrument_labels)
         return coefficients[:at], coefficients[at:]
 

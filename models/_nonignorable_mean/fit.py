@@ -187,7 +187,7 @@ class NonignorableMeanFit(eq.Fit):
         return []
 
     def _mirror_fits(self) -> bool:
-        """With a variance that varies, c(x) holds γ², and the likelihood can have a second peak near −γ."""
+        """Whether the likelihood has a second peak near −γ, as when a varying variance puts γ² in c(x)."""
         spread = self.findings.designs.get("V")
         tilt = self.params["tilt"]
         if spread is None or not spread.variables or abs(2 * tilt) < 3 * self.bse["tilt"]:

@@ -13,7 +13,7 @@ from eqsolve.models._two_phase.validation import by_cell
 def allocation(
     count: int, keys: Sequence[pd.Series], subjects: np.ndarray, weights: np.ndarray, influence: np.ndarray
 ) -> pd.DataFrame:
-    """By the cells of `keys`. The rows with `weights` are the validated ones."""
+    """Neyman's allocation to the cells of `keys`. The rows with `weights` are the validated ones."""
     columns = {"subjects": subjects, "validated": subjects * (weights > 0)}
     columns |= {f"power{power}": subjects * weights * influence**power for power in range(3)}
     sums = by_cell(pd.DataFrame(columns), keys)

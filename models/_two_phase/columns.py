@@ -70,7 +70,7 @@ class _Group(NamedTuple):
 
 
 def _groups_in(design: eq.Design, matrix: np.ndarray) -> list[_Group]:
-    """Those whose odds the terms can move alone: a side of a two-valued column, or a reference level."""
+    """The groups whose odds the terms can move alone: a side of a two-valued column, or a reference level."""
     has_constant, groups = design.constant().any(), []
     values = [set(np.unique(column).tolist()) for column in matrix.T]
     for at, sides in enumerate(values):

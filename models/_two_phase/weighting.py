@@ -99,7 +99,7 @@ class Weighting:
 
     @classmethod
     def unraked(cls, fit: eq.Fit) -> Weighting | None:
-        """That of a fit, if it has any."""
+        """A fit's weighting without its raking, or None if it has no weighting."""
         columns = fit.derived_columns
         return cls(columns[VALIDATED], columns[_CELL], columns.get(_RATE)) if VALIDATED in columns else None
 
