@@ -2,12 +2,14 @@
 
 import gc
 import tracemalloc
+import weakref
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from support import mean_of
 
 import eqsolve as eq
 from eqsolve._equations import compiler
@@ -39,3 +41,17 @@ def test_the_programs_that_are_kept_are_bounded_in_bytes(monkeypatch, rng):
         table = rng.normal(size=100_000)
         eq.Equations(lambda t, row, table=table: row["y"] - t + jnp.asarray(table)[row["at"]], 0.0).fit(data)
     assert 2 <= len(compiler._known) <= 10_000_000 // table.nbytes // 2
+
+
+@pytest.mark.parametrize("estimator", [mean_of("y"), eq.models.GLM("y ~ x"), eq.models.Quantile("y ~ x")])
+def test_a_dropped_fit_frees_its_data_without_the_collector(estimator, rng):
+    data = {"x": rng.normal(size=200), "y": rng.normal(size=200)}
+    estimator.fit(data)
+    gc.disable()
+    try:
+        problem = estimator.fit(data)._estimate.problem
+        held = [weakref.ref(each) for each in (problem.data, problem.table, problem.system)]
+        del problem
+        assert [each() for each in held] == [None] * 3
+    finally:
+        gc.enable()

@@ -109,20 +109,17 @@ class _Recorder:
     def __init__(
         self, discovery: Discovery, catalogue: Catalogue, unit: Unit | None, zero: jax.Array
     ) -> None:
-        self.discovery, self.catalogue, self.zero, self.state = (
-            discovery,
-            catalogue,
-            zero,
-            TraceState(self._recoder),
-        )
+        def recoder(base: Source, names: tuple[str, ...]) -> Recoder:
+            return discovery.recoders.setdefault((base, names), catalogue.recoder_of(base, names))
+
+        # A method of this object would make a cycle, which keeps the data until Python's collector runs.
+        self.state = TraceState(recoder)
+        self.discovery, self.catalogue, self.zero = discovery, catalogue, zero
         self.averages: list[Read] = []
         self.sources: dict[Source, None] = {}
         self.requests: list[tuple[Read | None, bool]] = []
         width = self._entry(unit.layout).width if unit else 0
         self._records = (width,) if unit and unit.is_whole else ()
-
-    def _recoder(self, base: Source, names: tuple[str, ...]) -> Recoder:
-        return self.discovery.recoders.setdefault((base, names), self.catalogue.recoder_of(base, names))
 
     def _entry(self, read: Read) -> Entry:
         if read not in (reads := self.discovery.reads):

@@ -57,13 +57,7 @@ def solve(
     for at in plan.bounded_at(theta).bounds:
         theta[at] = plan.initial[at]
 
-    def solved(stage: Stage, theta: np.ndarray, sums: Sums[np.ndarray] | None = None) -> Outcome:
-        sums = sums or system.sums(stage, theta)
-        outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=warm is None)
-        if outcome.status in (Status.CONVERGED, Status.NOT_FINITE) or not stage.decisive:
-            return outcome
-        return on_bounds(system, plan.ends, stage, theta, outcome, solved) or outcome
-
+    solved = partial(_within_bounds, system, plan, optimizer, max_steps, warm is None)
     stages = [stage for stage in plan.stages if warm is None or stage.decisive]
     violations = np.zeros(len(program.conditions), dtype=bool)
     for stage in stages:
@@ -95,6 +89,25 @@ def solve(
         if stage.decisive:
             violations |= outcome.sums.violations > 0
     return Solution(theta, stage, outcome, violations)
+
+
+def _within_bounds(
+    system: System,
+    plan: Plan,
+    optimizer: Optimizer | None,
+    max_steps: int,
+    thorough: bool,
+    stage: Stage,
+    theta: np.ndarray,
+    sums: Sums[np.ndarray] | None = None,
+) -> Outcome:
+    """Solve a stage. If it has no root inside its constraints, look for one on their bounds."""
+    sums = sums or system.sums(stage, theta)
+    outcome = _solve_stage(system, stage, theta, sums, optimizer, max_steps, thorough=thorough)
+    if outcome.status in (Status.CONVERGED, Status.NOT_FINITE) or not stage.decisive:
+        return outcome
+    again = partial(_within_bounds, system, plan, optimizer, max_steps, thorough)
+    return on_bounds(system, plan.ends, stage, theta, outcome, again) or outcome
 
 
 def runs_off(system: System, plan: Plan, theta: np.ndarray) -> bool:
