@@ -83,7 +83,7 @@ class Design(Column):
 
     @property
     def terms(self) -> tuple[tuple[DesignFactor, ...], ...]:
-        """The factors of each term but the intercept: `age:C(stage)` has two.
+        """The factors of each term but the intercept. An interaction has several.
 
         Each has its `label`, its `formula` as text that can go into another formula, and its `variables`.
         `is_column` says that it is a column of the data itself. `groups` names the column whose values are
