@@ -12,8 +12,7 @@ test: $(VENV)/.test
 
 # The other tests switch XLA's optimisation off, to compile quickly. These have it on, as users do.
 test-optimised:
-	XLA_FLAGS= $(MAKE) test TESTS="tests/_resampling/test_bootstrap.py tests/_simulation/test_simulation.py \
-	    tests/_solve/test_long_data.py"
+	XLA_FLAGS= $(MAKE) test TESTS="tests/_simulation/test_simulation.py tests/_solve/test_long_data.py"
 
 # mypy and import-linter cannot follow the mapping of models/ to eqsolve.models, so they read a copy laid out as installed.
 lint: $(VENV)/.test

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._equations.plan import Plan
@@ -38,7 +39,10 @@ class Rebinder:
             return self._plan
         frame = data.frame_for(Scope(), for_model=False)
         columns = tuple(each.relearnt(frame) if each.stateful else each for each in self._plan.derived)
-        return replace(self._plan, derived=columns, findings=None)
+        # Findings may hold the template's knots, unless they are a column that learns nothing.
+        pair = self._plan.findings
+        is_shared = pair and isinstance(pair[1], Column) and not pair[1].stateful
+        return replace(self._plan, derived=columns, findings=pair if is_shared else None)
 
     @cached_property
     def _is_faithful(self) -> bool:

@@ -147,7 +147,7 @@ def test_a_nested_bootstrap_is_that_of_a_plain_fit(interval, no_plain_fits):
     for replicate, found in study.estimates().groupby("replicate"):
         fit = estimator.fit(study.data(replicate))
         with jax.enable_x64(True):
-            boot = resample(fit, 60, (2, replicate, 1), Resampling(**options), Running(), False)
+            boot = resample(fit, 60, (2, replicate, 1), Resampling(**options), Running())
         columns = ["bootstrap_se", "bootstrap_lower", "bootstrap_upper"]
         assert_allclose(found[columns], boot.tidy(method=interval).iloc[:, 1:], rtol=1e-6, atol=1e-7)
 
