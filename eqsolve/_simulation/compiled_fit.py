@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,7 @@ class CompiledFit:
             irregular=data.irregular,
             violations=solved.violations,
             grows_with_sample=grows,
-            sizes=sizes,
+            sizes=sizes._replace(subjects=cast(Any, None)),  # which the host does not need
             has_few_units=has_few_units(root, found, errors) if settings.counts_units else jnp.array(False),
             covariance=covariance if is_two_way else None,
             slopes=found.slopes if is_two_way else None,
