@@ -82,7 +82,9 @@ def _digest(lowered: jax.stages.Lowered) -> str | None:
     # A callback refers to an object in this process.
     if "callback" in text or constants is None:
         return None
-    return hashlib.sha256("".join([text, *map(array_digest, constants)]).encode()).hexdigest()
+    # The text leaves out unused arguments, but an executable checks their types too.
+    types = str(jax.tree.leaves(lowered.in_avals))
+    return hashlib.sha256("".join([text, types, *map(array_digest, constants)]).encode()).hexdigest()
 
 
 def _key(program: str, options: Mapping[str, object], device: jax.Device) -> str:
