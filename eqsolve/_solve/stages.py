@@ -222,10 +222,11 @@ def _cancelling(
     """
 
     def suspects(sums: Sums[np.ndarray]) -> np.ndarray:
-        return np.abs(sums.jacobian.diagonal()) >= 1e8 * sums.meat.diagonal()
+        slopes = np.abs(sums.jacobian.diagonal())
+        return (slopes >= 1e8 * sums.meat.diagonal()) | (slopes == 0)
 
     errors = np.sqrt(sums.meat.diagonal()) / np.abs(sums.jacobian.diagonal())
-    if not is_finite(sums) or not (suspect := suspects(sums) | (sums.jacobian.diagonal() == 0)).any():
+    if not is_finite(sums) or not (suspect := suspects(sums)).any():
         return np.zeros(len(start), bool)
     move = np.where(suspect, 1e-3 * (1 + np.abs(start)), 0.1 * errors)
     move *= np.random.default_rng(0).uniform(0.5, 1.0, len(start))
