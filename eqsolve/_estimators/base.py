@@ -178,8 +178,8 @@ class Estimator(ABC):
         >>> import eqsolve as eq
         >>> class Line(eq.Model):
         ...     def build(self, data):
-        ...         return eq.models.GLM("relapse ~ stage").with_findings(eq.Design("~ stage",
-        data).variables)
+        ...         variables = eq.Design("~ stage", data).variables
+        ...         return eq.models.GLM("relapse ~ stage").with_findings(variables)
         >>> Line().fit(eq.datasets.wilms()).findings
         ('stage',)
         """
