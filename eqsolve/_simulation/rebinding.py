@@ -60,4 +60,4 @@ class Rebinder:
                 )
         except (NotImplementedError, EqsolveError):
             return False
-        return quick.reads == whole.reads and agree(quick.arrays, whole.arrays, 1e-7)
+        return quick.reads == whole.reads and agree(quick.arrays, whole.arrays, 1e-8)
