@@ -83,7 +83,7 @@ def _digest(lowered: jax.stages.Lowered) -> str | None:
     if "callback" in text or constants is None:
         return None
     # The text leaves out unused arguments, but an executable checks their types too.
-    types = str(jax.tree.leaves(lowered.in_avals))
+    types = str(jax.tree.leaves(lowered.args_info))
     return hashlib.sha256("".join([text, types, *map(array_digest, constants)]).encode()).hexdigest()
 
 

@@ -129,3 +129,8 @@ def test_the_users_own_jax_cache_wins(tmp_path):
     }
     assert start(XDG_CACHE_HOME=str(tmp_path), **own).communicate()[0]
     assert [path.name for path in tmp_path.iterdir()] == ["own"] and list((tmp_path / "own").iterdir())
+
+
+def test_an_unused_argument_of_another_type_is_another_program(folder):
+    first = Function(lambda used, unused: used + 1, Workload.BATCH)
+    assert [float(first(1.0, unused)) for unused in (np.ones(3), np.ones(4, np.int8), 1.0)] == [2, 2, 2]
