@@ -22,6 +22,9 @@ if _TYPE_CHECKING:
     from eqsolve import datasets as datasets
     from eqsolve import models as models
     from eqsolve import plots as plots
+    from eqsolve._batches.fits import Fits as Fits
+    from eqsolve._batches.solver import Solver as Solver
+    from eqsolve._batches.solver import SolverResult as SolverResult
     from eqsolve._data.columns import Categories as Categories
     from eqsolve._data.columns import Cells as Cells
     from eqsolve._data.columns import Column as Column
@@ -65,6 +68,8 @@ __version__ = "0.2.0"
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
+    "_batches.fits": ["Fits"],
+    "_batches.solver": ["Solver", "SolverResult"],
     "_results.bootstrap": ["Bootstrap"],
     "_simulation.generators": ["mask"],
     "_simulation.simulate": ["full_data", "grid", "simulate"],

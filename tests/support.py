@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
+from eqsolve._batches import each as fitting_each
+from eqsolve._batches.replicate_fits import ReplicateFits
 from eqsolve._jax import functions
-from eqsolve._simulation.replicate_fits import ReplicateFits
 
 ROOT = Path(__file__).parent.parent
 
@@ -105,6 +106,19 @@ def plain_fits():
     redone, plain = [], ReplicateFits._plain
     with mock.patch.object(ReplicateFits, "_plain", lambda *each: redone.append(each[2]) or plain(*each)):
         yield redone
+
+
+@contextlib.contextmanager
+def every_fit_batched():
+    """Lets `fit_each` batch however few fits, and collects the reasons for any that it then makes alone."""
+    reasons = []
+    with (
+        mock.patch.object(fitting_each, "_FEWEST_IN_A_BATCH", 1),
+        mock.patch.object(
+            fitting_each, "warn_of_plain_fits", lambda found, total: reasons.extend(found.elements())
+        ),
+    ):
+        yield reasons
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ compiles once for all of them. Without `--slow`, each estimator gets one formula
 import functools
 import pickle
 from contextlib import nullcontext
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,15 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import average_of, compilations, compiled_only, interpretations, lowering_for_cuda, plain_fits
+from support import (
+    average_of,
+    compilations,
+    compiled_only,
+    every_fit_batched,
+    interpretations,
+    lowering_for_cuda,
+    plain_fits,
+)
 
 import eqsolve as eq
 from eqsolve import models
@@ -421,6 +430,84 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     assert_same(
         found.rename(columns={"estimate": "params", "std_error": "bse"}), estimator.fit(study.data(1)), 1e-5
     )
+
+
+def as_fit(found):
+    return SimpleNamespace(params=pd.Series(found.params), bse=pd.Series(found.bse))
+
+
+@compiles
+def test_a_solver_is_the_plain_fit_of_any_columns(name):
+    crossing = crossed(name, list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
+    estimator, data = crossing.estimator, crossing.data
+    moved = {"a": crossing.complete.a.to_numpy()[::-1] + 0 * data.a.to_numpy()}
+    moved |= {each: data[each].to_numpy() + np.cos(np.arange(N)) / 10 for each in ("level", "time")}
+    solve = estimator.solver(data)
+    assert solve.labels == crossing.fit.labels
+    with jax.enable_x64(True):
+        found = [
+            jax.jit(solve)(columns)
+            for columns in (moved, {each: 1.0 * data[each].to_numpy() for each in moved})
+        ]
+    assert_same(as_fit(found[0]), estimator.fit(data.assign(**moved)), 1e-5)
+    assert_same(as_fit(found[1]), crossing.fit, 1e-5)
+
+
+@compiles
+def test_a_solvers_gradients_are_finite_differences(name):
+    crossing = crossed(name, "interaction")
+    label, nudge = crossing.fit.labels[0 if "Ordinal" in name else -1], np.cos(np.arange(N))
+    held = crossing.fit.params[label]
+    solve = crossing.estimator.solver(crossing.data, fixed={label: held})
+
+    def total(moves):
+        columns = {
+            each: crossing.data[each].to_numpy() + moves[0] * nudge for each in ("z", "level", "response")
+        }
+        found = solve(columns, weights=1 + moves[1] * nudge, fixed={label: held + moves[2]})
+        return found.params @ (1 / crossing.fit.bse.to_numpy())
+
+    with jax.enable_x64(True):
+        both = jax.jit(jax.value_and_grad(total))
+        differences = [(both(step)[0] - both(-step)[0]) / 2e-4 for step in 1e-4 * np.eye(3)]
+        # A step's width is held, though it too moves a little.
+        assert_allclose(
+            both(np.zeros(3))[1], differences, rtol=0.05 if crossing.case.has_steps else 1e-4, atol=1e-6
+        )
+
+
+@compiles
+def test_each_group_is_a_plain_fit_of_its_rows(name):
+    crossing = crossed(name, "threshold")
+    parts = [with_gaps(generate(np.random.default_rng(at), N - 10 * at), name) for at in range(3)]
+    data = (
+        pd.concat(parts, keys=list("cab"), names=["site"]).reset_index(level=0).sample(frac=1, random_state=0)
+    )
+    estimator = crossing.estimator.using(survey=None)
+    with every_fit_batched() as alone:
+        fits = estimator.fit_each(data, by="site")
+    assert not alone
+    for site in "abc":
+        expected = estimator.fit(data[data.site == site]).tidy()
+        assert_allclose(
+            fits.tidy().loc[site] / expected[["std_error"]].to_numpy(),
+            expected / expected[["std_error"]].to_numpy(),
+            1e-4,
+            1e-5,
+        )
+
+
+@compiles
+def test_each_column_is_a_plain_fit_with_that_column(name):
+    crossing = crossed(name, "interaction")
+    data = crossing.data.assign(
+        **{f"b{at}": np.roll(crossing.complete.b, at) + 0 * crossing.data.b for at in range(3)}
+    )
+    with every_fit_batched() as alone:
+        fits = crossing.estimator.fit_each(data, columns={"b": ["b0", "b1", "b2"]})
+    assert not alone
+    found = SimpleNamespace(params=fits.params.loc["b1"], bse=fits.bse.loc["b1"])
+    assert_same(found, crossing.estimator.fit(data.assign(b=data.b1)), 1e-5)
 
 
 @compiles

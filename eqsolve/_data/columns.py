@@ -72,6 +72,11 @@ class Column(ABC):
         raise NotImplementedError
 
     @property
+    def _depends_on(self) -> tuple[str, ...]:
+        """The variables, and any others that decide its values."""
+        return self.variables
+
+    @property
     def _is_users(self) -> bool:
         """Then nothing is known of how it computes its values."""
         return not type(self).values.__module__.startswith("eqsolve.")
@@ -80,6 +85,9 @@ class Column(ABC):
         return np.asarray(self.values(data.frame))
 
     def _part(self, name: str, data: Data) -> np.ndarray:
+        raise NotImplementedError
+
+    def _traced_part(self, name: str, data: Mapping[str, jax.Array]) -> jax.Array:
         raise NotImplementedError
 
     def _can_be_varied(self, changed: Collection[str]) -> bool:
@@ -270,7 +278,10 @@ def level_codes(data: pd.DataFrame, name: str, levels: Sequence[Level]) -> np.nd
 
 
 def traced_codes(values: jax.Array, levels: Sequence[Level] | np.ndarray) -> jax.Array:
-    """`level_codes` on the device: NaN for a gap and infinity for an unseen value."""
+    """`level_codes` on the device: NaN for a gap and infinity for an unseen value. Labels are a Series."""
+    if isinstance(values, pd.Series):
+        found = pd.Index(list(levels), dtype=object).get_indexer(values.astype(object))
+        return jnp.where(gaps_in(values), jnp.nan, np.where(found < 0, np.inf, found))
     numbers = np.asarray(levels, dtype=float)
     order = np.argsort(numbers)
     method = "compare_all" if len(numbers) <= 32 else "scan"

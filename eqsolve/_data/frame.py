@@ -259,6 +259,11 @@ def column_of(columns: pd.DataFrame | Mapping[Hashable, Values], name: Hashable)
     return with_pandas_categories(values) if isinstance(values, pd.Series) else values
 
 
+def is_numeric(values: object) -> bool:
+    """Whether it is an array of plain numbers or booleans, and so not of labels, dates or categories."""
+    return isinstance(dtype := getattr(values, "dtype", None), np.dtype) and dtype.kind in "biuf"
+
+
 def gaps_in(values: Values) -> np.ndarray:
     """True where a value is missing."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":

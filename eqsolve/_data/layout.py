@@ -36,14 +36,14 @@ class Layout(NamedTuple, Generic[ArrayT]):
     filler: ArrayT
 
 
-def widths_for(sizes: np.ndarray) -> list[int]:
+def widths_for(sizes: np.ndarray, spare: int = _SPARE_RECORDS) -> list[int]:
     """The padded widths for units of these sizes. They are few, since each is traced and compiled apart."""
     distinct, counts = np.unique(sizes, return_counts=True)
     chosen = np.arange(len(distinct)) == len(distinct) - 1
     while True:
         size_class = np.cumsum(chosen) - chosen
         width = distinct[chosen][size_class]
-        if counts @ width <= 2 * sizes.sum() + _SPARE_RECORDS:
+        if counts @ width <= 2 * sizes.sum() + spare:
             return distinct[chosen].tolist()
         no_larger = np.cumsum(counts) - np.append(0, np.cumsum(counts)[chosen])[size_class]
         chosen[np.argmax(no_larger * (width - distinct))] = True

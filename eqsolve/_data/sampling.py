@@ -193,6 +193,13 @@ def cluster_ways(cluster: Groups | None, rows: int) -> list[PerRow]:
 
 def per_row(data: Data, argument: PerRow, role: str) -> Values:
     """The gap-free column that an argument names or holds."""
+    values = aligned(data, argument, role)
+    raise_if_gaps(gaps_in(values), data.index, argument if isinstance(argument, str) else role, role)
+    return values
+
+
+def aligned(data: Data, argument: PerRow, role: str) -> Values:
+    """The same, with any gaps."""
     if isinstance(argument, str):
         values = data[argument]
     else:
@@ -204,7 +211,6 @@ def per_row(data: Data, argument: PerRow, role: str) -> Values:
             f"{role} has shape {values.shape}, but the data has {len(data):,} rows. Give a column name, or "
             "an array with one entry for each row."
         )
-    raise_if_gaps(gaps_in(values), data.index, argument if isinstance(argument, str) else role, role)
     return values
 
 

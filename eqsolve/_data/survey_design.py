@@ -16,7 +16,7 @@ import numpy as np
 
 from eqsolve._data.survey import Survey
 from eqsolve._errors import DataError
-from eqsolve._jax.arrays import sum_by
+from eqsolve._jax.arrays import namespace, sum_by
 
 # A squared length, relative to a replicate's own, below which it adds no direction to the others.
 _DEPENDENT = 1e-10
@@ -174,11 +174,12 @@ class StagedDesign(SurveyDesign):
             totals, sampled = sum_by(values, stage.of_row[self.rows], len(stage.group)), stage.sampled
             if stage is self.stages[0] and self.survey.lonely == "adjust":
                 lone, count = self.adjusted
-                totals[lone] -= totals.sum(axis=0) / count
+                totals = totals - lone[:, None] * totals.sum(axis=0) / count
             means = sum_by(totals, stage.group, len(sampled)) / sampled[:, None]
             factors = np.sqrt(self.shares(stage) * sampled / np.maximum(sampled - 1, 1))
             found.append((totals / stage.copies[:, None] - means[stage.group]) * factors[stage.group, None])
-        return Deviations(np.concatenate(found), np.concatenate([stage.copies for stage in self.stages]))
+        copies = np.concatenate([stage.copies for stage in self.stages])
+        return Deviations(namespace(values).concatenate(found), copies)
 
     @property
     def fractions(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,10 @@ class Varied(Column):
         self.stateful = bool(column and column.stateful)
 
     @property
+    def _depends_on(self) -> tuple[str, ...]:
+        return (*self.variables, *(name for member in self._members for name in member._depends_on))
+
+    @property
     def _is_users(self) -> bool:
         return any(each._is_users for each in (self._column, *self._members) if each)
 
@@ -112,7 +116,7 @@ class Varied(Column):
         )
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
-        if self._variant.part or (self._column and not self._column._can_be_varied(self._changes)):
+        if self._column and not self._column._can_be_varied(self._changes):
             raise NotImplementedError
         kept = jnp.ones(len(next(iter(data.values()))), bool)
         for member in self._members:
@@ -123,11 +127,23 @@ class Varied(Column):
         }
         if self._members:
             # A statistic of the column then comes from the subset alone.
-            data = {name: jnp.where(by_row(kept, each), each, jnp.nan) for name, each in data.items()}
-        values = self._column.traced(data) if self._column else data[cast("str", self._variant.base)]
+            data = only_among(kept, data)
+        if self._column is None:
+            values = data[cast("str", self._variant.base)]
+        else:
+            part = self._variant.part
+            values = self._column.traced(data) if part is None else self._column._traced_part(part, data)
         if not self._members:
             return values
         return jnp.where(by_row(kept, values), values, values[_filler(jnp.isnan(values), kept, jnp)])
+
+
+def only_among(kept: jax.Array, data: Mapping[str, Any]) -> dict[str, Any]:
+    """Traced columns with gaps in the rows that are not `kept`. Labels stay as they are."""
+    return {
+        name: each if isinstance(each, pd.Series) else jnp.where(by_row(kept, each), each, jnp.nan)
+        for name, each in data.items()
+    }
 
 
 def looks_at_other_rows(column: Column, data: Data) -> bool:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 
 from eqsolve._equations.multipliers import subject_of
-from eqsolve._equations.parameters import to_free
+from eqsolve._equations.parameters import Entry, leaves_in, to_free
 from eqsolve._equations.plan import Block, Kind, takes_sample
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
+from eqsolve._equations.trees import UNNAMED, leaves_of
 from eqsolve._errors import DataError, listing, unknown
 
 Body = Callable[[jax.Array, Row, Sample], jax.Array]
@@ -36,7 +37,7 @@ def value_of(block: Block) -> Body:
             if not (block.own.bare and "string indexing" in str(error)):
                 raise
             result = block.function(block.own.named(flat), *subject)
-        values = flatten(result, [entry.name for entry in block.own.entries])
+        values = flatten(result, block.own.entries)
         if block.kind is Kind.LIKELIHOOD:
             if values.size != 1:
                 raise DataError(
@@ -57,16 +58,22 @@ def value_of(block: Block) -> Body:
     return body
 
 
-def flatten(result: object, names: list[str]) -> jax.Array:
+def flatten(result: object, entries: Sequence[Entry] = ()) -> jax.Array:
+    """A function's values as one vector. Those in the form of the parameters take their order."""
     if result is None:
         raise DataError(
             "The function returned None. End it with `return`, followed by its value for one subject."
         )
+    if any(entry.tree for entry in entries):
+        leaves = leaves_of(result if isinstance(result, Mapping) else {UNNAMED: result})
+        if {leaf.path for leaf in leaves} == {entry.name for entry in entries}:
+            result = {leaf.path: leaf.value for leaf in leaves}
     if isinstance(result, Mapping):
+        names = [entry.name for entry in entries]
         result = [result[name] for name in (names if set(result) == set(names) else result)]
     if isinstance(result, list | tuple):
-        return jnp.concatenate([flatten(part, names) for part in result])
-    return jnp.asarray(result, float).ravel()
+        return jnp.concatenate([flatten(part, entries) for part in result if jax.tree.leaves(part)])
+    return jnp.concatenate([jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(result)])
 
 
 def start_of(block: Block) -> Body:
@@ -91,12 +98,12 @@ def start_of(block: Block) -> Body:
 
     def body(flat: jax.Array, row: Row, sample: Sample) -> jax.Array:
         for view in block.piloted_by:
-            for name, value in view.named(flat).items():
+            for name, value, _ in leaves_in(view.entries, view.function(flat)):
                 if name in entries and value.shape == entries[name].shape:
                     flat = assign(flat, name, value)
         sample = subject_of(block, flat, row._with(_is_muted=True), sample).sample if block.start else sample
         chosen = block.start(with_pilot.theta(flat), sample) if block.start else {}
-        for name, start in (chosen if isinstance(chosen, Mapping) else {"theta": chosen}).items():
+        for name, start, _ in leaves_of(chosen if isinstance(chosen, Mapping) else {UNNAMED: chosen}):
             flat = assign(flat, name, start)
         return flat
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from eqsolve._equations.terms import labels_of
+from eqsolve._equations.trees import UNNAMED, Leaf, Tree, leaves_of, regrouped
 from eqsolve._errors import DataError, listing, unknown
 from eqsolve._jax.recording import Recording
 from eqsolve._types import Array, ArrayT
 
 Start: TypeAlias = ArrayLike | pd.Series | pd.DataFrame
-_Leaves: TypeAlias = tuple[list[jax.Array], jax.Array]
-_Names: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class Constrained:
     constraint: str
 
 
-Init: TypeAlias = Start | Constrained | Mapping[str, Start | Constrained]
+# A `Start` or a `Constrained`, or any pytree of those.
+Init: TypeAlias = Any
 
 
 def positive(start: Start) -> Constrained:
@@ -73,17 +73,27 @@ def to_free(natural: ArrayT, constraint: str | None, xp: ModuleType = np) -> Arr
 
 
 @jax.tree_util.register_pytree_node_class
-class Theta(dict[str, jax.Array]):
+class Theta(dict[str, Any]):
     """The parameters that a per-subject function receives, when `init` is a dict.
 
-    They are arrays, by name. A single entry can also be had by its label, such as `theta["beta[0]"]`.
+    Each has the form that it has in `init`: an array, or a pytree of arrays. A single number can also be had
+    by its label, such as `theta["beta[0]"]`.
     """
 
     _hidden: Sequence[str] = ()
+    # Where the arrays are in the vector, if they make up all of it.
+    _entries: tuple[Entry, ...] = ()
 
-    def __init__(self, named: Mapping[str, jax.Array], vector: jax.Array, labels: Sequence[str]) -> None:
+    def __init__(self, named: Mapping[str, Any], vector: jax.Array, labels: Sequence[str]) -> None:
         super().__init__(named)
-        self._vector, self._labels = vector, labels
+        self._given_vector, self._labels = vector, labels
+
+    @property
+    def _vector(self) -> jax.Array:
+        if self._given_vector is not None:
+            return self._given_vector
+        arrays = {leaf.path: leaf.value for leaf in leaves_of(self)}
+        return jnp.concatenate([jnp.ravel(arrays[entry.name]) for entry in self._entries])
 
     def __missing__(self, label: str) -> jax.Array:
         if label not in self._labels:
@@ -96,12 +106,16 @@ class Theta(dict[str, jax.Array]):
             raise unknown("parameter", label, dict.fromkeys([*self, *self._labels]))
         return self._vector[self._labels.index(label)]
 
-    def tree_flatten(self) -> tuple[_Leaves, _Names]:
-        return (list(self.values()), self._vector), (tuple(self), tuple(self._labels))
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        """Each number is in one leaf, so that a penalty on all the leaves counts it once."""
+        vector = None if self._entries else self._vector
+        return (list(self.values()), vector), (tuple(self), tuple(self._labels), self._entries)
 
     @classmethod
-    def tree_unflatten(cls, names: _Names, leaves: _Leaves) -> Theta:
-        return cls(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1])
+    def tree_unflatten(cls, names: tuple[Any, ...], leaves: tuple[Any, ...]) -> Theta:
+        theta = cls(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1])
+        theta._entries = names[2]
+        return theta
 
 
 @dataclass(frozen=True)
@@ -112,10 +126,15 @@ class Entry:
     shape: tuple[int, ...]
     offset: int
     constraint: str | None = None
+    tree: Tree | None = None
 
     @property
     def span(self) -> slice:
         return slice(self.offset, self.offset + math.prod(self.shape))
+
+
+def leaves_in(entries: Sequence[Entry], vector: jax.Array) -> list[Leaf]:
+    return [Leaf(entry.name, vector[entry.span].reshape(entry.shape), entry.tree) for entry in entries]
 
 
 def bounds_of(entry: Entry) -> dict[int, tuple[float, ...]]:
@@ -130,8 +149,8 @@ class View:
     """Labelled, named values as a function of the flat vector that is solved for.
 
     `positions` is set when the values are just entries of that vector, so that no derivative is needed.
-    `bare` marks a single unnamed array, which functions receive as an array rather than a dict. A function
-    that `may_jump` holds an operation that can be discontinuous.
+    `bare` marks a single unnamed array or pytree, which functions receive as it is rather than in a dict. A
+    function that `may_jump` holds an operation that can be discontinuous.
     """
 
     function: Callable[[jax.Array], jax.Array]
@@ -154,22 +173,29 @@ class View:
 
     def named(self, flat: jax.Array) -> Theta:
         vector = self.function(flat)
-        return Theta({e.name: vector[e.span].reshape(e.shape) for e in self.entries}, vector, self.labels)
+        theta = Theta(regrouped(leaves_in(self.entries, vector)), vector, self.labels)
+        if sum(math.prod(entry.shape) for entry in self.entries) == len(self.labels):
+            theta._entries = self.entries
+        return theta
 
-    def theta(self, flat: jax.Array) -> Theta | jax.Array:
+    def theta(self, flat: jax.Array) -> Any:
         """The values as the user's function expects them."""
-        return self.function(flat).reshape(self.entries[0].shape) if self.bare else self.named(flat)
+        return next(iter(self.named(flat).values())) if self.bare else self.named(flat)
 
     def select(self, names: Sequence[str]) -> View:
-        """Only the named entries, in that order."""
-        by_name = {entry.name: entry for entry in self.entries}
+        """Only the named entries or trees, in that order."""
         kept: list[int] = []
         entries = []
         for name in names:
-            if name not in by_name:
-                raise unknown("parameter", name, by_name)
-            entries.append(Entry(name, by_name[name].shape, len(kept), by_name[name].constraint))
-            kept += range(len(self.labels))[by_name[name].span]
+            if not (
+                found := [each for each in self.entries if name in (each.name, each.tree and each.tree.name)]
+            ):
+                raise unknown("parameter", name, [each.name for each in self.entries])
+            for entry in found:
+                entries.append(
+                    replace(entry, offset=len(kept), tree=None if name == entry.name else entry.tree)
+                )
+                kept += range(len(self.labels))[entry.span]
         return replace(self.keep(kept), entries=tuple(entries))
 
     def keep(self, kept: Sequence[int]) -> View:
@@ -189,10 +215,11 @@ class View:
 
     def under(self, name: str) -> View:
         """As one vector called `name`, with labels such as `name[age]`."""
-        if len(self.labels) == 1 and self.entries[0].shape == () and self.bare:
+        if self.bare and self.entries[0].shape == () and not self.entries[0].tree:
             entry = Entry(name, (), 0, self.entries[0].constraint)
             return replace(self, labels=(name,), entries=(entry,), bare=False)
-        own = [label[6:-1] if self.bare and label.startswith("theta[") else label for label in self.labels]
+        is_array = self.bare and not self.entries[0].tree
+        own = [label[6:-1] if is_array and label.startswith("theta[") else label for label in self.labels]
         inner = [Entry(f"{name}.{e.name}", e.shape, e.offset, e.constraint) for e in self.entries]
         labels = tuple(f"{name}[{label}]" for label in own)
         return replace(self, labels=labels, entries=(Entry(name, (len(labels),), 0), *inner), bare=False)
@@ -214,7 +241,7 @@ def join(views: Sequence[View]) -> View:
                 f"More than one stacked estimator has a parameter named {listing(repeated)}. Rename it, or "
                 "name the parts, as in eq.stack(first=..., second=...)."
             )
-        entries += [Entry(e.name, e.shape, e.offset + len(labels), e.constraint) for e in view.entries]
+        entries += [replace(entry, offset=entry.offset + len(labels)) for entry in view.entries]
         labels += view.labels
     functions = tuple(view.function for view in views)
     direct = [view.positions for view in views if view.positions is not None]
@@ -251,7 +278,7 @@ def layout_of(init: Init) -> Layout:
     bare = not isinstance(init, Mapping)
     entries, starts = [], [np.zeros(0)]
     labels: list[str] = []
-    for name, value in (init if isinstance(init, Mapping) else {"theta": init}).items():
+    for name, value, tree in leaves_of({UNNAMED: init} if bare else init):
         constraint = None
         if isinstance(value, Constrained):
             constraint, value = value.constraint, value.start
@@ -264,7 +291,7 @@ def layout_of(init: Init) -> Layout:
         starts.append(to_free(start.ravel(), constraint))
         if not np.isfinite(starts[-1]).all():
             raise DataError(f"init for {name!r} must be {constraint or 'finite'}, but it is {value!r}.")
-        entries.append(Entry(str(name), start.shape, len(labels), constraint))
+        entries.append(Entry(name, start.shape, len(labels), constraint, tree))
         if isinstance(value, pd.Series):
             labels += map(str, value.index)
         elif isinstance(value, pd.DataFrame):
@@ -283,26 +310,34 @@ def layout_of(init: Init) -> Layout:
     return Layout(View(natural, _distinct(labels, frozen), frozen, positions, bare), np.concatenate(starts))
 
 
-def free_values(view: View, values: Mapping[str, ArrayLike]) -> dict[int, float]:
-    """Free-scale values by position, from natural-scale values by label, name or formula term."""
-    natural = np.full(len(view.labels), np.nan)
+def positions_of(view: View, key: str) -> list[int]:
+    """The positions in a view of a label, a name or a formula's term."""
     by_name = {entry.name: entry for entry in view.entries}
-    for key, value in values.items():
-        if key in by_name and key not in view.labels:
-            positions = list(range(len(natural))[by_name[key].span])
-        else:
-            positions = [view.labels.index(label) for label in labels_of(key, view.labels)]
-        given = np.asarray(value, dtype=float).ravel()
-        if given.size not in (1, len(positions)) or not np.isfinite(given).all():
+    if key in by_name and key not in view.labels:
+        return list(range(len(view.labels))[by_name[key].span])
+    return [view.labels.index(label) for label in labels_of(key, view.labels)]
+
+
+def free_values(view: View, values: Mapping[str, Any], xp: ModuleType = np) -> dict[int, Any]:
+    """Free-scale values by position, from natural-scale values by label, name or formula term.
+
+    With `jax.numpy` for `xp` the values may be traced, and one that its constraint refuses is NaN.
+    """
+    natural: dict[int, Any] = {}
+    for key, value, _ in leaves_of(values):
+        positions, given = positions_of(view, key), xp.asarray(value, dtype=float).ravel()
+        if given.size not in (1, len(positions)) or (xp is np and not np.isfinite(given).all()):
             raise DataError(f"{key!r} needs {len(positions)} finite value(s), not {value!r}.")
-        natural[positions] = given
-    free = natural.copy()
-    for entry in view.entries:
-        if entry.constraint:
-            free[entry.span] = to_free(natural[entry.span], entry.constraint)
-            if (np.isfinite(natural[entry.span]) & ~np.isfinite(free[entry.span])).any():
-                message = f"{entry.name!r} must be {entry.constraint}, so it cannot take those values."
-                if entry.constraint == "increasing":
-                    message += " An increasing vector can be held from its first entry onwards."
-                raise DataError(message)
-    return {int(at): float(free[at]) for at in np.flatnonzero(np.isfinite(natural))}
+        natural |= zip(positions, xp.broadcast_to(given, len(positions)), strict=True)
+    free = dict(sorted(natural.items()))
+    for entry in (each for each in view.entries if each.constraint):
+        span = range(entry.span.start, entry.span.stop)
+        found = to_free(xp.asarray([natural.get(at, np.nan) for at in span]), entry.constraint, xp)
+        own = {at: found[at - entry.offset] for at in span if at in natural}
+        if xp is np and not np.isfinite(list(own.values())).all():
+            message = f"{entry.name!r} must be {entry.constraint}, so it cannot take those values."
+            if entry.constraint == "increasing":
+                message += " An increasing vector can be held from its first entry onwards."
+            raise DataError(message)
+        free |= own
+    return free

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -262,17 +263,17 @@ class Plan:
         theta[list(self.fixed)] = list(self.fixed.values())
         return theta
 
-    def holding(self, values: Mapping[str, ArrayLike]) -> Plan:
+    def holding(self, values: Mapping[str, ArrayLike], xp: ModuleType = np) -> Plan:
         """A copy with parameters held at natural-scale values, given by label or name."""
         if not values:
             return self
         positions = self.structure.estimated
-        held = {positions[at]: value for at, value in free_values(self.structure.natural, values).items()}
+        held = {positions[at]: value for at, value in free_values(self.structure.natural, values, xp).items()}
         return replace(self, fixed={**self.fixed, **held})
 
-    def fixing(self, values: Mapping[str, ArrayLike]) -> Plan:
+    def fixing(self, values: Mapping[str, ArrayLike], xp: ModuleType = np) -> Plan:
         """As `holding`, when the parameters are known to the whole estimator, first steps included."""
-        plan = self.holding(values)
+        plan = self.holding(values, xp)
         copied = {plan.copies[at]: value for at, value in plan.fixed.items() if at in plan.copies}
         return replace(plan, fixed={**copied, **plan.fixed}) if copied else plan
 

@@ -17,6 +17,7 @@ from eqsolve._data.columns import Input, Recoder
 from eqsolve._data.reads import Derived, Read, Source, variant
 from eqsolve._errors import DataError, EqsolveError
 from eqsolve._jax.arrays import by_row
+from eqsolve._jax.handles import passes_through_jit
 
 RowFunction = Callable[["Row"], ArrayLike]
 Names = str | Sequence[str] | None
@@ -63,6 +64,7 @@ class Lens(NamedTuple):
         return variant(source)._replace(changes=tuple(sorted(self.constants.items())), within=self.within)
 
 
+@passes_through_jit
 class Row:
     """One subject's data. `row["x"]` is a scalar, or an array for a column with more axes.
 

@@ -16,6 +16,7 @@ from eqsolve._equations.groups import Cells, RiskSets
 from eqsolve._equations.row import Lens, Names, Row, RowFunction
 from eqsolve._errors import DataError
 from eqsolve._jax.arrays import by_row
+from eqsolve._jax.handles import passes_through_jit
 
 _LOST_PRECISION = (
     "A sum over a risk set has lost its precision, because both earlier and later rows have far larger "
@@ -60,6 +61,7 @@ class _Gathered(NamedTuple):
     groups: Cells | RiskSets
 
 
+@passes_through_jit
 class Sample:
     """Averages over the data. Variances, influence functions and resampling all allow for them.
 

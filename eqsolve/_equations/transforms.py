@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._equations.parameters import View, layout_of
+from eqsolve._equations.trees import leaves_of
 from eqsolve._errors import DataError, changed_since_pickled, listing
 from eqsolve._jax.dependence import Mark, dependence
 from eqsolve._jax.errors import explained
@@ -40,10 +41,9 @@ class Transform:
             nonlocal is_bare
             result = function(vector if as_vector else source.theta(vector))
             is_bare = not isinstance(result, Mapping)
-            parts = {
-                str(key): jnp.asarray(part, float)
-                for key, part in (result if isinstance(result, Mapping) else {name: result}).items()
-            }
+            named = result if isinstance(result, Mapping) else {name: result}
+            parts = {path: jnp.asarray(part, float) for path, part, _ in leaves_of(named)}
+            is_bare &= list(parts) == [name]
             shapes.update({key: part.shape for key, part in parts.items()})
             return jnp.concatenate([part.ravel() for part in parts.values()])
 

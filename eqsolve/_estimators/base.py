@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
@@ -21,17 +21,22 @@ from eqsolve._data.splitting import Split, split
 from eqsolve._equations.compiler import forget_if_plain
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
-from eqsolve._errors import ConvergenceError, DataError, EqsolveError, IdentificationError, check_choice, warn
+from eqsolve._errors import ConvergenceError, DataError, EqsolveError, IdentificationError, warn
 from eqsolve._estimators.reweighting import Planning, Step, Subset, Weights, split_among
 from eqsolve._estimators.subsets import Membership, check_predicate
+from eqsolve._jax.errors import tracers_refused
+from eqsolve._jax.handles import unjitted
 from eqsolve._jax.runtime import in_float64
+from eqsolve._replicates.runner import Running
 from eqsolve._results.fit import Fit
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
-from eqsolve._solve.options import Domain, FitOptions, Optimizer, as_domain
+from eqsolve._solve.options import Domain, FitOptions, Optimizer, as_domain, check_options
 from eqsolve._types import DataLike, Groups, PerRow, SubjectFunction
 
 if TYPE_CHECKING:
+    from eqsolve._batches.fits import Fits
+    from eqsolve._batches.solver import Solver
     from eqsolve._data.survey import Survey
 
 
@@ -103,6 +108,12 @@ class Estimator(ABC):
         """1 or 0 for each row, or NaN where a gap leaves it undecided."""
         return Subset(domain.rule, domain.scope, False).membership(data).decided(data)
 
+    def _subsetting(self, data: Data, domain: object) -> set[Hashable]:
+        """The columns that decide which rows are in the outer subsets, and in a domain with a condition."""
+        subsets = [each for each in self._outer_subsets if not each.is_complete_cases(data)]
+        subsets += [Subset(domain.rule, domain.scope, False)] if isinstance(domain, Domain) else []
+        return {name for each in subsets for name in each.membership(data).variables}
+
     def _held_plan(self, data: Data) -> Plan:
         """The plan for use inside another estimator, which decides how the data is read."""
         if others := sorted(set(self._defaults) - {"fixed", *(["missing"] if self._dropping else [])}):
@@ -130,7 +141,7 @@ class Estimator(ABC):
                 "weighted_by takes a function, as in weighted_by(lambda theta, row: row['w']). For known "
                 "weights of the whole fit, pass weights= to fit."
             )
-        return self._with(Weights(function, self._names_its_columns))
+        return self._with(Weights(unjitted(function), self._names_its_columns))
 
     def among(self, subset: RowFunction | Membership | str) -> Self:
         """A copy that is fitted to a subset, while the other parts of a stack still see everybody.
@@ -155,8 +166,7 @@ class Estimator(ABC):
 
     def using(self, **options: object) -> Self:
         """A copy that carries options of `fit` with it, as `simulate` and `stack` need."""
-        for name in options:
-            check_choice("option of fit", name, FitOptions.__dataclass_fields__)
+        check_options(options)
         clone = copy.copy(self)
         if "domain" in options:
             options["domain"] = as_domain(options["domain"])
@@ -230,13 +240,89 @@ class Estimator(ABC):
         """
         given = {name: value for name, value in locals().items() if name in FitOptions.__dataclass_fields__}
         forget_if_plain()
-        fit = self._fit(Data.copy_of(data), self._options(given))
-        # Not in `_fit`, since a model's checks make refits whose parameters the user never sees.
+        with tracers_refused():
+            return self._reported_fit(Data.copy_of(data), self._options(given))
+
+    def _reported_fit(self, data: Data, options: FitOptions) -> Fit:
+        """A fit with every warning. A model's checks make refits whose parameters the user never sees."""
+        fit = self._fit(data, options)
         for caution in filter(None, [*fit._estimate.problem.cautions, fit._dependent_units, fit._few_units]):
             warn(caution)
         return fit
 
+    @in_float64
+    def solver(self, data: DataLike, **options: Any) -> Solver:
+        """The fit as a pure function, which `jax.jit`, `jax.vmap` and `jax.grad` can transform.
+
+        Args:
+            data: As for `fit`. It settles the size, the levels and the rows in use.
+            options: As for `fit`. To vary a hyperparameter, make it a parameter and hold it with `fixed=`.
+
+        Returns:
+            A `Solver`, which is called as `solve(columns=None, *, weights=None, fixed=None)` in JAX's 64-bit
+            mode. Its derivatives come from the implicit function theorem.
+
+        Raises:
+            DataError: If the data do not suit the estimator, or an option needs the host, as the jackknife
+                does.
+
+        >>> import jax
+        >>> import eqsolve as eq
+        >>> solve = eq.models.GLM("y ~ x").solver({"x": [0.0, 1, 2, 3], "y": [1.0, 3, 4, 8]})
+        >>> with jax.enable_x64(True):
+        ...     slope = jax.grad(lambda y: solve({"y": y}).params[1])
+        ...     print(slope(jax.numpy.array([1.0, 3, 4, 8])).round(2))
+        [-0.3 -0.1  0.1  0.3]
+        """
+        from eqsolve._batches.solver import Solver
+
+        forget_if_plain()
+        with tracers_refused():
+            return Solver(self, Data.copy_of(data), self._options(options))
+
+    @in_float64
+    def fit_each(
+        self,
+        data: DataLike,
+        *,
+        by: Groups | None = None,
+        columns: Mapping[str, Sequence[str]] | None = None,
+        progress: bool | None = None,
+        chunk_size: int | None = None,
+        **options: Any,
+    ) -> Fits:
+        """Fit each group of rows, or each of many columns, in compiled batches.
+
+        Args:
+            data: As for `fit`.
+            by: A column, or a list of columns, whose groups are fitted apart. With a survey they are domains
+                of
+                the whole design.
+            columns: Such as `{"y": names}`, to fit each of `names` in the place of the column "y".
+            progress, chunk_size: As for `Fit.bootstrap`.
+            options: As for `fit`.
+
+        Returns:
+            A `Fits`. A fit that fails is counted with its cause, and stops nothing.
+
+        Raises:
+            DataError: For a mistake that all the fits share, such as an unknown column.
+
+        >>> import eqsolve as eq
+        >>> glm = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
+        >>> glm.fit_each(eq.datasets.wilms(), by="stage").params["local_unfavorable"].round(2).to_dict()
+        {1: 0.72, 2: 1.28, 3: 1.69, 4: 2.17}
+        """
+        from eqsolve._batches.each import fit_each
+
+        forget_if_plain()
+        with tracers_refused():
+            return fit_each(
+                self, Data.copy_of(data), self._options(options), by, columns, Running(chunk_size, progress)
+            )
+
     def _options(self, given: Mapping[str, Any]) -> FitOptions:
+        check_options(given)
         chosen = {name: value for name, value in given.items() if value is not None}
         options = FitOptions().changed(**{**self._defaults, **chosen})
         return replace(options, fixed={**(self._defaults.get("fixed") or {}), **dict(options.fixed or {})})

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import pandas as pd
 
 from eqsolve._data.columns import Column
@@ -18,6 +19,7 @@ from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.stack import reporting, with_pilot
 from eqsolve._formulas.design import Design, with_designs
+from eqsolve._jax.handles import unjitted
 from eqsolve._types import SubjectFunction
 
 
@@ -53,8 +55,8 @@ class PerSubject(Estimator):
         """
         Args:
             function: Of `(theta, row)` or `(theta, row, sample)`, written with `jax.numpy`.
-            init: Starting values, which also name and shape the parameters: an array, a Series, a dict of
-                those, or a function of the data that returns one.
+            init: Starting values, which also name and shape the parameters: an array, a Series, a dict or
+                any other pytree of those, or a function of the data that returns one.
             columns: Derived columns for `row[name]`: formulas, which give design rows, or `Column` objects.
             report: What `params` holds: a list of names in `init`, or a function of `theta` that returns a
                 dict. The remaining parameters are in `Fit.nuisance`.
@@ -77,8 +79,13 @@ class PerSubject(Estimator):
             raise DataError(
                 f"{type(self).__name__} takes a function of (theta, row) first, not {function!r}."
             )
-        self._function, self._init, self._columns = function, init, dict(columns or {})
-        self._report, self._predict, self._start, self._pilot = report, predict, start, pilot
+        self._function, self._init, self._columns = unjitted(function), init, dict(columns or {})
+        self._report, self._predict, self._start, self._pilot = (
+            report,
+            unjitted(predict),
+            unjitted(start),
+            pilot,
+        )
         self._scope = Scope(
             [f"~ {formula}" for formula in self._columns.values() if isinstance(formula, str)]
         )
@@ -97,13 +104,14 @@ class PerSubject(Estimator):
             return design.zeros()
 
         init = self._init
-        if callable(init):
+        # A pytree, such as a neural network, may be callable too.
+        if callable(init) and jax.tree_util.all_leaves([init]):
             init = init(
                 lazy_copy(data.columns) if isinstance(data.columns, pd.DataFrame) else dict(data.columns)
             )
-        return {name: resolve(v) for name, v in init.items()} if isinstance(init, Mapping) else resolve(
-            init
-        ), columns
+        if isinstance(init, Mapping):
+            return {name: jax.tree.map(resolve, value) for name, value in init.items()}, columns
+        return jax.tree.map(resolve, init), columns
 
     def _plan(self, data: Data) -> Plan:
         init, columns = self._bind(data)

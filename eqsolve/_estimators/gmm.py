@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._equations.bodies import flatten
-from eqsolve._equations.parameters import Init, Theta, layout_of
+from eqsolve._equations.parameters import Init, Theta, layout_of, leaves_in
 from eqsolve._equations.plan import Kind, Plan, takes_sample
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
+from eqsolve._equations.trees import regrouped
 from eqsolve._errors import DataError, EqsolveError, check_choice
 from eqsolve._estimators.functions import Equations, Likelihood, PerSubject
 from eqsolve._estimators.stack import reporting, stack
@@ -36,14 +37,19 @@ class _Moments:
     def __init__(self, function: SubjectFunction, init: Init, initial_weight: np.ndarray | None) -> None:
         self.function, self.initial_weight = function, initial_weight
         view = layout_of(init).view
+        self.view = replace(view, function=lambda values: values)
         self.entries, self.size, self.bare = view.entries, len(view.labels), view.bare
 
     def at(self, theta: Theta, row: Row, values: jax.Array | None = None) -> jax.Array:
         """g, with the estimator's own parameters replaced by the vector `values` if given."""
-        if values is not None:
-            own = {entry.name: values[entry.span].reshape(entry.shape) for entry in self.entries}
-            theta = Theta({**theta, **own}, theta._vector.at[: self.size].set(values), theta._labels)
-        moments = flatten(self.function(theta["theta"] if self.bare else theta, row), [])
+        values = theta._vector[: self.size] if values is None else values
+        own = regrouped(leaves_in(self.entries, values))
+        named = {name: each for name, each in theta.items() if name.partition(".")[0] != _FIRST} | own
+        if len(named) == len(own):
+            theta = self.view.named(values)
+        else:
+            theta = Theta(named, theta._vector.at[: self.size].set(values), theta._labels)
+        moments = flatten(self.function(theta["theta"] if self.bare else theta, row))
         if moments.size < self.size:
             raise DataError(
                 f"GMM needs at least as many moments as its {self.size} parameters, but got {moments.size}."
@@ -77,7 +83,7 @@ class _Moments:
         return (slope.T @ self.weight(theta, sample)) @ self.at(theta, row)
 
     def from_first_step(self, theta: Theta, sample: Sample) -> dict[str, jax.Array]:
-        return {entry.name: theta[_FIRST][entry.span].reshape(entry.shape) for entry in self.entries}
+        return regrouped(leaves_in(self.entries, theta[_FIRST]))
 
 
 class _MomentSums(NamedTuple):

@@ -147,7 +147,8 @@ def without_gaps(data: Data, names: Sequence[Hashable]) -> np.ndarray:
 def traced_without_gaps(data: Mapping[str, jax.Array], names: Sequence[str]) -> jax.Array:
     kept = jnp.ones(len(next(iter(data.values()))))
     for name in names:
-        kept *= ~jnp.isnan(data[name]).reshape(len(kept), -1).any(axis=1)
+        gaps = jnp.isnan(data[name]) if isinstance(data[name], jax.Array) else gaps_in(data[name])
+        kept *= ~gaps.reshape(len(kept), -1).any(axis=1)
     return kept
 
 

@@ -2,7 +2,6 @@
 
 import io
 import posixpath
-import threading
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -10,19 +9,16 @@ from datetime import datetime
 from typing import Any
 from xml.etree import ElementTree
 
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, host_lock
 from eqsolve._files.extras import require
 from eqsolve._files.layout import Cell, Row
 
 _Grid = list[list[Cell]]
 
-# Threads that change the warning filters at the same time leave their changes behind.
-_filters_lock = threading.Lock()
-
 
 def read_rows(content: bytes, kind: str, sheet: str | int | None) -> list[Row]:
     """The rows of the chosen sheet, with numbers as floats and everything else as text."""
-    with _filters_lock, warnings.catch_warnings():
+    with host_lock, warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving, which never happens here.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         grid = _read_xlsx(content, sheet) if kind == "xlsx" else _read_xls(content, sheet)

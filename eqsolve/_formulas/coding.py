@@ -183,6 +183,9 @@ class Coding:
                     values = xp.where(
                         known, xp.asarray(matrix)[xp.where(known, values, 0).astype(int)[:, 0]], values
                     )
+                if xp is not np:
+                    # A gap would otherwise spoil the derivatives of the other factors.
+                    values = xp.where(missing, 0.0, values)
                 product = (values[:, :, None] * product[:, None, :]).reshape(rows, -1)
             blocks.append(xp.where(missing, xp.nan, xp.where(xp.isnan(product), xp.inf, product)))
         return xp.concatenate(blocks, axis=1)

@@ -195,6 +195,9 @@ class Design(Column):
             return self._held[name]
         return self._coding.read_one(self._coding.factors[name], data.frame)
 
+    def _traced_part(self, name: str, data: Mapping[str, jax.Array]) -> jax.Array:
+        return self._coding.factors[name].traced(data)
+
     def _recoder(self, names: Collection[str]) -> Recoder:
         moving = [each for each in self._factors if set(each.variables) & set(names)]
         still = [each.text for each in self._factors if each not in moving]

@@ -47,7 +47,7 @@ class Factor:
     """
 
     def __init__(self, text: str, parse: Callable[[], Parsed], rows: Rows, origin: Origin) -> None:
-        self.text, self._data = text, rows.data
+        self.text, self._data, self._types = text, rows.data, rows.variables
         self._expression = expression = self._frozen(parse(), rows, origin.counts)
         self.variables, self.needed = expression.variables, expression.needed
         positions = rows.complete(self.needed)
@@ -265,12 +265,16 @@ class Factor:
         return DesignFactor(self.text, formula, self.variables, is_column, self.grouping, logarithm)
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
-        """`read` on the device, for the factors that are plain groups, arithmetic or common transforms."""
-        if self.levels is not None:
-            if self.grouping is None:
-                raise NotImplementedError
-            return traced_codes(data[self.grouping], self.levels)[:, None]
-        if self.needed != self.variables:
+        """`read` on the device, for the factors that are plain groups, arithmetic or common transforms.
+
+        Any other is computed on the host, if its variables are all there.
+        """
+        if self.grouping is not None:
+            return traced_codes(data[self.grouping], self.levels or ())[:, None]
+        if not any(isinstance(data[name], jax.Array) for name in self.variables):
+            constant = pd.DataFrame({name: data[name] for name in self.variables})
+            return jnp.asarray(self.read(Rows(constant, self._types)))
+        if self.levels is not None or self.needed != self.variables:
             raise NotImplementedError
         missing = any_missing(data, self.variables)[:, None]
         values = self._expression.traced(data).reshape(len(missing), -1)

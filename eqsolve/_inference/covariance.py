@@ -9,7 +9,7 @@ import numpy as np
 from eqsolve._data.sampling import UnitSums
 from eqsolve._equations.parameters import View
 from eqsolve._errors import DataError, warn
-from eqsolve._inference.sandwich import WITH_LEVERAGE, inflated, sandwich
+from eqsolve._inference.sandwich import WITH_LEVERAGE, inflated, sandwich, semi_definite
 from eqsolve._jax.arrays import embedded
 from eqsolve._machine import require_memory
 from eqsolve._resampling.jackknife import LeftOut, leave_one_out
@@ -49,16 +49,14 @@ class Covariance(NamedTuple):
     def without_negative_variances(self) -> Covariance:
         """Two-way clustering subtracts a covariance, so its result can be indefinite."""
         kept = np.ix_(*[~self.is_lost(np.eye(len(self.matrix)))] * 2)
-        matrix, scale = self.matrix.copy(), np.sqrt(np.abs(self.matrix[kept].diagonal()))
-        scale = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
-        values, vectors = np.linalg.eigh(matrix[kept] / scale)
-        if (values > -1e-10).all():
+        matrix = self.matrix.copy()
+        matrix[kept], is_mended = semi_definite(matrix[kept])
+        if not is_mended:
             return self
         warn(
             "The two-way cluster covariance is not positive semi-definite, so its negative eigenvalues were "
             "set to 0. This happens with few clusters; consider clustering one way."
         )
-        matrix[kept] = (vectors * values.clip(0)) @ vectors.T * scale
         return self._replace(matrix=matrix)
 
 

@@ -213,3 +213,33 @@ def _parse(text: str, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
 def widened(lower: np.ndarray, upper: np.ndarray, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Limits that come from another fit, moved where they must be to hold this one's estimates."""
     return np.minimum(lower, estimates), np.maximum(upper, estimates)
+
+
+def limits_of(
+    statistics: np.ndarray, sources: np.ndarray | None, alpha: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals of many fits, from their estimates, standard errors and degrees of freedom.
+
+    `sources` has 1 where the interval is another fit's, and then those three of that fit.
+    """
+    estimates, errors, degrees = statistics
+    critical = np.where(degrees > 0, critical_value(alpha, None), np.nan)
+    is_t = np.isfinite(degrees) & (degrees > 0)
+    if is_t.any():
+        critical[is_t] = -t_quantile(degrees[is_t], alpha / 2)
+    lower, upper = estimates - critical * errors, estimates + critical * errors
+    if sources is not None and (borrows := sources[0] == 1).any():
+        own = limits_of(sources[1:, borrows], None, alpha)
+        lower[borrows], upper[borrows] = widened(*own, estimates[borrows])
+    return lower, upper
+
+
+def adjusted(pvalues: np.ndarray, method: str) -> np.ndarray:
+    """By Holm's method or Benjamini and Hochberg's ("fdr"), over those that are not NaN."""
+    order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
+    ordered, ranks, result = pvalues[order], np.arange(1, len(order) + 1), pvalues.copy()
+    if method == "holm":
+        result[order] = np.maximum.accumulate(ordered * ranks[::-1])
+    else:
+        result[order] = np.minimum.accumulate((ordered * len(order) / ranks)[::-1])[::-1]
+    return result.clip(max=1.0)

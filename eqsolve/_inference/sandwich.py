@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from eqsolve._data.sampling import UnitSums
 from eqsolve._inference.small_samples import sizes_of
-from eqsolve._jax.arrays import as_index, while_loop
+from eqsolve._jax.arrays import as_index, namespace, while_loop
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.root import Root
@@ -74,3 +74,14 @@ def sandwich(root: Root, options: FitOptions, inflate: Inflate = inflated) -> An
             clusters = None if way.codes is None else scores.counts.sum()
         total += way.sign * term * (sizes._replace(clusters=clusters).factor(options) if sizes else 1.0)
     return (total + total.T) / 2
+
+
+def semi_definite(matrix: Any) -> tuple[Any, Any]:
+    """A covariance with any negative eigenvalues set to 0, and whether it had any."""
+    xp = namespace(matrix)
+    scale = xp.sqrt(xp.where(matrix.diagonal() == 0, 1.0, xp.abs(matrix.diagonal())))
+    values, vectors = xp.linalg.eigh(matrix / xp.outer(scale, scale))
+    is_indefinite = (values <= -1e-10).any()
+    return xp.where(
+        is_indefinite, (vectors * values.clip(0)) @ vectors.T * xp.outer(scale, scale), matrix
+    ), is_indefinite

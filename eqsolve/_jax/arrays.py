@@ -23,6 +23,11 @@ def namespace(array: Array) -> ModuleType:
     return jax.numpy if isinstance(array, jax.Array) else np
 
 
+def is_traced(value: object) -> bool:
+    """Whether `jit`, `vmap` or `grad` is tracing it, so that it has no value yet."""
+    return isinstance(value, jax.core.Tracer)
+
+
 def while_loop(
     xp: ModuleType, goes_on: Callable[[_Tree], Any], advance: Callable[[_Tree], _Tree], state: _Tree
 ) -> _Tree:
@@ -31,6 +36,15 @@ def while_loop(
     while goes_on(state):
         state = advance(state)
     return state
+
+
+def in_groups(function: Callable[[Any], _Tree], items: Any, most: int) -> _Tree:
+    """`vmap`, over at most so many items at a time. The groups are equal, so one copy of the code serves."""
+    count = len(jax.tree.leaves(items)[0])
+    together = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
+    if together == count:
+        return jax.vmap(function)(items)
+    return jax.lax.map(function, items, batch_size=together if together > 1 else None)
 
 
 def embedded(values: ArrayT, positions: np.ndarray, size: int) -> ArrayT:

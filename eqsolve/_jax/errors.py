@@ -48,6 +48,11 @@ def explained() -> Iterator[None]:
                 "jnp.where(condition, a, b), `&`, `|`, jnp.minimum or jnp.maximum."
             )
         raise _at_users_line(error, fault) from None
+    except jax.errors.UnexpectedTracerError:
+        raise DataError(
+            "The function keeps a value from inside a jitted helper or a JAX loop, as row.require, "
+            "row.warn_unless and a risk set with late entry do. Use those in the function itself."
+        ) from None
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise _at_users_line(error, "indexes with a boolean mask. Use jnp.where(mask, values, 0).") from None
     except (
@@ -62,6 +67,20 @@ def explained() -> Iterator[None]:
         if any("optimize" in frame.filename for frame in traceback.extract_tb(error.__traceback__)):
             fault = f"calls one of SciPy's solvers, which JAX cannot follow. {ROOT_REMEDY}"
         raise _at_users_line(error, fault) from None
+
+
+@contextmanager
+def tracers_refused() -> Iterator[None]:
+    """For work on the host, which can be called under `jit` but cannot be given traced values."""
+    try:
+        with jax.core.eval_context():
+            yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise DataError(
+            "A fit cannot take a value that JAX is tracing, as under jax.jit, jax.vmap or jax.grad. Make "
+            "solve = estimator.solver(data) beforehand, and give the traced values to solve as columns, "
+            "weights= or fixed=."
+        ) from None
 
 
 @contextmanager

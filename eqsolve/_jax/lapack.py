@@ -8,13 +8,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from eqsolve._jax.jaxprs import kind_of, replaced, shape_of
+from eqsolve._jax.jaxprs import kind_of, replaced, shape_of, with_equations
+from eqsolve._jax.runtime import platform
 
+_Result = TypeVar("_Result")
 # By primitive, the number of axes that its first operand has outside a batch.
 _RANKS = {"tridiagonal_solve": 1} | dict.fromkeys(
     (
@@ -105,3 +108,14 @@ def unbatched(equation: core.JaxprEqn, _: core.Jaxpr) -> core.JaxprEqn:
         return jax.tree.map(lambda each: each.reshape(*batch, *each.shape[1:]), found)
 
     return replaced(equation, jax.jit(over_batch), equation.invars)
+
+
+def without_batches(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """The same protection for a function that the user will compile, and not the engine."""
+
+    def protected(*arguments: object) -> _Result:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        found = core.jaxpr_as_fun(with_equations(closed, unbatched))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    return protected if platform() == "cpu" else function

@@ -422,10 +422,16 @@ _PARAMETERS = {
 }
 
 
+def _is_unsharded(value: object) -> bool:
+    return isinstance(value, jax.sharding.NamedSharding) and value.mesh.empty
+
+
 def require_known(name: str, params: Params) -> None:
     """Raise `NotImplementedError` unless each parameter is one that NumPy follows, or is not set."""
     known = (*_PARAMETERS.get(name, "").split(), "accuracy")
-    if any(value is not None and key not in known for key, value in params.items()):
+    # jax 0.10 notes a sharding over no devices where later releases have None.
+    given = {key for key, value in params.items() if not (value is None or _is_unsharded(value))}
+    if not given.issubset(known):
         raise NotImplementedError(name)
     if params.get("mode", _MODES.CLIP) not in (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS):
         raise NotImplementedError(name)

@@ -12,6 +12,10 @@ import numpy as np
 from eqsolve._jax.runtime import chosen_device, in_float64
 from eqsolve._replicates.store import Chunk
 
+# The entries of a chunk whose names begin so are texts about the run itself. They are counted, and not
+# stored.
+TALLY = "tally"
+
 _computing = ContextVar("computing", default=False)
 
 
@@ -50,6 +54,7 @@ class Task(NamedTuple):
 class Finished(NamedTuple):
     task: Task
     chunk: Chunk
+    tally: list[str]
 
 
 def is_computing() -> bool:
@@ -67,7 +72,10 @@ def compute(jobs: Sequence[Job], task: Task, device: jax.Device | None = None) -
             chunk = jobs[task.job].run(task.replicates[np.minimum(np.arange(task.size), wanted - 1)])
     finally:
         _computing.reset(token)
-    return Finished(task, {name: values[:wanted] for name, values in chunk.items()})
+    tally = [
+        text for name in list(chunk) if name.startswith(TALLY) for text in chunk.pop(name)[:wanted] if text
+    ]
+    return Finished(task, {name: values[:wanted] for name, values in chunk.items()}, tally)
 
 
 def are_wanted(replicates: np.ndarray) -> np.ndarray:

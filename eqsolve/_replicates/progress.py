@@ -19,14 +19,12 @@ class Progress:
     def __init__(self, title: str, total: int, done: int, wanted: bool | None) -> None:
         self._title, self._total, self._done, self._wanted = title, total, done, wanted
         self._began, self._last_time, self._last_share = time.monotonic(), -float("inf"), -1
-        self._bar = None
+        self._bar, self._unit = None, " fits" if title == "fit_each" else " replicates"
         if wanted is not False and _is_watched():
             from tqdm import tqdm
 
             delay = 0 if wanted else _QUIET_SECONDS
-            self._bar = tqdm(
-                total=total, initial=done, desc=title, unit=" replicates", leave=False, delay=delay
-            )
+            self._bar = tqdm(total=total, initial=done, desc=title, unit=self._unit, leave=False, delay=delay)
 
     def advance(self, replicates: int) -> None:
         self._done += replicates
@@ -41,7 +39,7 @@ class Progress:
             and (share == _LINES or elapsed > self._last_time + _LINE_SECONDS)
         ):
             self._last_time, self._last_share = elapsed, share
-            tell(f"{self._title}: {self._done:,} of {self._total:,} replicates in {elapsed:.0f} s")
+            tell(f"{self._title}: {self._done:,} of {self._total:,}{self._unit} in {elapsed:.0f} s")
 
     def close(self) -> None:
         if self._bar is not None:

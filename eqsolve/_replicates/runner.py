@@ -46,6 +46,10 @@ class Running:
         if self.client is not None and not hasattr(self.client, "scheduler_info"):
             raise DataError("client= must be a dask.distributed.Client. It comes with the `dask` extra.")
 
+    def size_for(self, job: Job, replicates: int) -> int:
+        """The size of a job's chunks."""
+        return self.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
+
 
 def batch_size_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
     """The power of two of replicates, each with an array of `floats`, that suits the device."""
@@ -64,31 +68,30 @@ def checked_seed(seed: int | None, running: Running) -> int:
     return seed
 
 
-def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str) -> Store:
-    """Replicates 0 to `replicates` − 1 of each job. Only `Resumable` jobs can have a checkpoint."""
+def run_jobs(jobs: Sequence[Job], replicates: int | Sequence[int], running: Running, title: str) -> Store:
+    """The first so many `replicates` of every job, or of each. A checkpoint needs `Resumable` jobs."""
     refuse_if_forked()
-    sizes = [
-        running.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
-        for job in jobs
-    ]
+    counts = np.broadcast_to(replicates, len(jobs)).tolist()
+    sizes, most = list(map(running.size_for, jobs, counts)), max(counts)
     checkpoint, store = None, Store(len(jobs))
     if running.checkpoint is not None:
         resumable = cast("Sequence[Resumable]", jobs)
         checkpoint = Checkpoint(running.checkpoint, [job.design() for job in resumable])
-        store = resumed(checkpoint, resumable, sizes, replicates)
-    store.reserve(replicates)
-    pending = [np.flatnonzero(~done[:replicates]) for done in store.done]
+        store = resumed(checkpoint, resumable, sizes, most)
+    store.reserve(most)
+    pending = [np.flatnonzero(~done[:count]) for done, count in zip(store.done, counts, strict=True)]
     tasks = (
         Task(number, left[first : first + size], size)
         for number, (left, size) in enumerate(zip(pending, sizes, strict=True))
         for first in range(0, len(left), size)
     )
-    total = replicates * len(jobs)
+    total = sum(counts)
     progress = Progress(title, total, total - sum(map(len, pending)), running.progress)
     finished = _locally(jobs, tasks) if running.client is None else on_cluster(running.client, jobs, tasks)
     try:
         with closing(progress), closing(finished):
-            for task, chunk in finished:
+            for task, chunk, tally in finished:
+                store.tally.update(tally)
                 store.put(task.job, task.replicates, chunk)
                 progress.advance(len(task.replicates))
                 if checkpoint:
@@ -96,7 +99,7 @@ def run_jobs(jobs: Sequence[Job], replicates: int, running: Running, title: str)
     finally:
         if checkpoint and any(map(len, pending)):
             checkpoint.save(store)
-    return store.first(replicates)
+    return store.first(most)
 
 
 def _locally(jobs: Sequence[Job], tasks: Iterator[Task]) -> Generator[Finished]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Store:
         self.arrays: list[Chunk] = [{} for _ in range(jobs)]
         self.done = [np.zeros(0, dtype=bool) for _ in range(jobs)]
         self.messages = [""]
+        self.tally: Counter[str] = Counter()
 
     def reserve(self, replicates: int) -> None:
         for job, done in enumerate(self.done):
@@ -59,7 +61,7 @@ class Store:
     def first(self, replicates: int) -> Store:
         """A store of only the first replicates, since a checkpoint may hold more."""
         result = Store(len(self.done))
-        result.edition = self.edition
+        result.edition, result.tally = self.edition, self.tally
         result.arrays = [
             {name: values[:replicates] for name, values in arrays.items()} for arrays in self.arrays
         ]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from eqsolve._data.sampling import subjects_in
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
+from eqsolve._jax.arrays import in_groups
 from eqsolve._resampling.units import Weighting
 from eqsolve._solve.broyden import Anchor, Refits, broyden, is_regular_root
 from eqsolve._solve.solvers import solve_in_batch
@@ -46,9 +47,7 @@ def refit_chunk_with_steps(
         theta, clean, violations, _ = solve_in_batch(system, plan, anchor.theta)[0]
         return Refits(theta, clean, jnp.array(False), violations)
 
-    return jax.lax.map(
-        one, drawn, batch_size=max(each for each in range(1, batch_size + 1) if len(drawn) % each == 0)
-    )
+    return in_groups(one, drawn, batch_size)
 
 
 def refit_chunk(

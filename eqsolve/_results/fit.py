@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linear
 from eqsolve._equations.transforms import Transform
-from eqsolve._errors import DataError, check_choice, listing
+from eqsolve._errors import DataError, listing
 from eqsolve._inference import hypotheses, prediction
 from eqsolve._inference.averaging import rows_to_average
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
@@ -35,7 +35,8 @@ from eqsolve._results.bootstrapping import bootstrap
 from eqsolve._results.estimates import Results, Step, unreported
 from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.options import FitOptions
+from eqsolve._solve.fitting import Planner
+from eqsolve._solve.options import FitOptions, check_options
 from eqsolve._types import DataLike, Groups, PerRow
 
 if TYPE_CHECKING:
@@ -173,8 +174,7 @@ class Fit(Results):
         `data` replaces the rows in `Fit.data` by the same rows with other columns. Any transform is kept,
         unless the estimator is another. A survey's whole design is kept too.
         """
-        for name in options:
-            check_choice("option of fit", name, FitOptions.__dataclass_fields__)
+        check_options(options)
         problem = self._estimate.problem
         rows = problem.data if data is None else Data.copy_of(data)
         if len(rows) == len(problem.data):
@@ -503,6 +503,19 @@ class Fit(Results):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+class Fitter(Planner, Protocol):
+    """What a batch needs of an estimator."""
+
+    fit_class: type[Fit]
+    _sees_masked_values: bool
+
+    def using(self, **options: object) -> Self: ...
+    def _subsetting(self, data: Data, domain: object) -> set[Hashable]: ...
+    def _options(self, given: Mapping[str, Any]) -> FitOptions: ...
+    def _result(self, found: Estimate) -> Fit: ...
+    def _reported_fit(self, data: Data, options: FitOptions) -> Fit: ...
 
 
 def ratio_table(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:

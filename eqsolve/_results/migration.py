@@ -12,6 +12,8 @@ _BUILD: Any = pickle._Unpickler.dispatch[pickle.BUILD[0]]
 # From a module and a name in 0.1.0 to today's.
 _MOVED = {
     ("_results.fit", "_unreported"): ("_results.estimates", "unreported"),
+    ("_simulation.batch", "Sharing"): ("_batches.batch", "Sharing"),
+    ("_simulation.replicate_fits", "Nested"): ("_batches.replicate_fits", "Nested"),
     ("_data.layout", "Shelf"): ("_data.layout", "SizeClass"),
     ("models._two_phase.columns", "Validated"): ("_estimators.complete_cases", "CompleteCases"),
     ("models._missing_data.formulas", "Factor"): ("_results.migration", "_Factor"),

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from eqsolve._batches.replicate_fits import ReplicateFits
 from eqsolve._data.variants import looks_at_other_rows
 from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.schemes import LONELY, MATCHED, UNRESCALED, solver_faults, was_hard
-from eqsolve._simulation.replicate_fits import ReplicateFits
 
 
 class Faults(NamedTuple):

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import functools
 import random
-import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
@@ -17,27 +15,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from eqsolve._data.frame import Data
-from eqsolve._errors import DataError
+from eqsolve._batches.data_sets import DataSets, Drawn, Generated, Masked, reveal
+from eqsolve._data.frame import Data, is_numeric
+from eqsolve._errors import DataError, host_lock
 from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import Workload
 
-# NumPy's global generator and Python's warning filters belong to the whole process.
-host_lock = threading.RLock()
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Masked:
-    values: ArrayLike
-    observed: ArrayLike
-
-
-# A generator's columns: for one replicate, or on the device with the replicate as their first axis.
-Generated: TypeAlias = Mapping[str, ArrayLike | Masked]
-# A chunk of replicates: stacked if the generator is compiled, and otherwise listed.
-Drawn: TypeAlias = Generated | list[Generated]
 # The generator's keyword arguments.
 Scenario: TypeAlias = Mapping[str, Any]
 
@@ -48,25 +32,6 @@ def mask(values: ArrayLike, observed: ArrayLike) -> Masked:
     Estimators see NaN there, except those wrapped in `full_data`, which see `values`.
     """
     return Masked(values, observed)
-
-
-def reveal(columns: Generated, unmasked: bool, xp: ModuleType = np) -> dict[str, ArrayLike]:
-    """One replicate's columns as an estimator sees them."""
-
-    def shown(column: ArrayLike | Masked) -> ArrayLike:
-        if not isinstance(column, Masked):
-            return column
-        if unmasked:
-            return column.values
-        if isinstance(column.values, pd.Series):
-            return column.values.where(np.asarray(column.observed, dtype=bool))
-        values, observed = xp.asarray(column.values), xp.asarray(column.observed) != 0
-        values = values.astype(object) if values.dtype.kind in "US" else values
-        return xp.where(
-            observed.reshape(observed.shape + (1,) * (values.ndim - observed.ndim)), values, np.nan
-        )
-
-    return {name: shown(column) for name, column in columns.items()}
 
 
 def generator_for(
@@ -108,8 +73,10 @@ def _slot(key: Hashable) -> list[Callable[..., Generated]]:
     return []
 
 
-class Compiled:
+class Compiled(DataSets):
     """Replicate r comes from `fold_in(key(seed), r)`."""
+
+    is_traced = True
 
     def __init__(
         self,
@@ -150,8 +117,10 @@ class Compiled:
         return self._draw(self.key, replicates, self.numbers)
 
     def split(self, drawn: Drawn, item: int) -> Generated:
-        assert isinstance(drawn, Mapping)
         return {name: jax.tree.map(lambda leaf: np.asarray(leaf)[item], drawn[name]) for name in self.names}
+
+    def stacked(self, drawn: Drawn) -> Generated:
+        return drawn
 
 
 def _batched(one: Recording) -> Callable[..., Generated]:
@@ -162,7 +131,7 @@ def _batched(one: Recording) -> Callable[..., Generated]:
 
 
 @dataclass
-class OnHost:
+class OnHost(DataSets):
     """Replicate r gets `default_rng([seed, r])`, or a JAX key if that is what the generator uses."""
 
     generate: Callable[..., object]
@@ -206,28 +175,18 @@ class OnHost:
         return [made[replicate] for replicate in replicates.tolist()]
 
     def split(self, drawn: Drawn, item: int) -> Generated:
-        assert isinstance(drawn, list)
         return drawn[item]
+
+    def stacked(self, drawn: Drawn) -> Generated | None:
+        def form(columns: Generated) -> object:
+            return jax.tree.map(lambda each: (np.shape(each), is_numeric(each) or object()), dict(columns))
+
+        if any(form(each) != form(drawn[0]) for each in drawn):
+            return None
+        return jax.tree.map(lambda *each: np.stack(each), *map(dict, drawn))
 
 
 def same_data(first: Data, second: Data) -> bool:
     return first.names == second.names and all(
         pd.Series(np.ravel(first[name])).equals(pd.Series(np.ravel(second[name]))) for name in first.names
     )
-
-
-def pooled(parts: Sequence[Mapping[str, ArrayLike]]) -> Data:
-    """Several replicates, one below the other."""
-    if any(list(part) != list(parts[0]) for part in parts):
-        raise DataError(
-            "The generator returns different columns in different replicates. Return the same ones each time."
-        )
-    columns = {}
-    for name, first in parts[0].items():
-        if isinstance(first, pd.Series | pd.Categorical):
-            columns[name] = pd.concat([pd.Series(part[name]) for part in parts], ignore_index=True)
-        else:
-            columns[name] = np.concatenate([Data.copy_of({name: part[name]})[name] for part in parts])
-    data = Data.copy_of(columns)
-    data.pooled = np.repeat(np.arange(len(parts)), [np.shape(next(iter(part.values())))[0] for part in parts])
-    return data

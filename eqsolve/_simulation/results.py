@@ -10,17 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from eqsolve._batches.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS
 from eqsolve._errors import DataError, check_choice, check_count
-from eqsolve._inference.distributions import (
-    normal_quantile,
-    t_quantile,
-)
-from eqsolve._inference.hypotheses import widened
+from eqsolve._inference.hypotheses import limits_of
 from eqsolve._replicates.store import Store
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary, percent
 from eqsolve._results.pickling import Picklable
-from eqsolve._simulation.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS
 from eqsolve._types import Values
 
 _HEADLINE = ("truth", "bias", "sd", "ase", "rmse", "coverage", "bootstrap_coverage", "failed")
@@ -68,23 +64,15 @@ class Simulation(Picklable):
                         strict=False,
                     )
                 )
-                estimates = columns["estimate"]
-                lower, upper = self._limits(estimates, columns["std_error"], columns.pop("df"))
-                if (sources := arrays.get(f"source{number}")) is not None:
-                    is_own, *statistics = sources.swapaxes(0, 1)
-                    own = self._limits(*(each[is_own == 1] for each in statistics))
-                    lower[is_own == 1], upper[is_own == 1] = widened(*own, estimates[is_own == 1])
+                statistics = np.array([columns["estimate"], columns["std_error"], columns.pop("df")])
+                sources = arrays.get(f"source{number}")
+                lower, upper = limits_of(
+                    statistics, None if sources is None else sources.swapaxes(0, 1), self.alpha
+                )
                 columns |= {"lower": lower, "upper": upper}
                 yield _Run(
                     scenario, estimator, labels, columns, arrays[f"cause{number}"], arrays[f"warning{number}"]
                 )
-
-    def _limits(
-        self, estimates: np.ndarray, errors: np.ndarray, degrees: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        critical = np.full(degrees.shape, normal_quantile(self.alpha / 2))
-        critical[np.isfinite(degrees)] = t_quantile(degrees[np.isfinite(degrees)], self.alpha / 2)
-        return estimates + critical * errors, estimates - critical * errors
 
     def _index(self, keys: list[tuple[Hashable, str, str]], last: str) -> pd.MultiIndex:
         index = pd.MultiIndex.from_tuples(keys, names=["scenario", "estimator", last])
@@ -154,7 +142,7 @@ class Simulation(Picklable):
             for run in self._runs()
             for cause, count in self._store.count(codes(run)).items()
         }
-        return pd.Series(list(counts.values()), self._index(list(counts), "cause"), dtype=int, name=name)
+        return pd.Series(np.array(list(counts.values()), int), self._index(list(counts), "cause"), name=name)
 
     def failures(self) -> pd.Series:
         """The number of failed fits by estimator and cause."""

@@ -14,6 +14,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from eqsolve._batches.batch import SPARE_NUMBERS, Sharing, data_sets_in_a_chunk
+from eqsolve._batches.data_sets import Generated, reveal
+from eqsolve._batches.replicate_fits import (
+    BOOTSTRAP_STATISTICS,
+    STATISTICS,
+    Nested,
+    ReplicateFits,
+    warn_of_plain_fits,
+)
+from eqsolve._batches.template import template_size
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._equations.compiler import forget_if_plain
 from eqsolve._errors import (
@@ -22,6 +32,7 @@ from eqsolve._errors import (
     check_alpha,
     check_choice,
     check_count,
+    host_lock,
     listing,
     unknown,
     warn,
@@ -32,31 +43,18 @@ from eqsolve._machine import require_memory
 from eqsolve._replicates.checkpoint import Description, digest
 from eqsolve._replicates.job import Checksum
 from eqsolve._replicates.resuming import Earlier
-from eqsolve._replicates.runner import Running, batch_size_for, checked_seed, run_jobs
+from eqsolve._replicates.runner import Running, checked_seed, run_jobs
 from eqsolve._replicates.store import Chunk, require_room
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import interval_method
-from eqsolve._simulation.batch import SPARE_NUMBERS, Sharing
 from eqsolve._simulation.editions import faults_in
-from eqsolve._simulation.generators import (
-    Compiled,
-    Generated,
-    OnHost,
-    Scenario,
-    generator_for,
-    host_lock,
-    reveal,
-    same_data,
-)
-from eqsolve._simulation.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS, Nested, ReplicateFits
+from eqsolve._simulation.generators import Compiled, OnHost, Scenario, generator_for, same_data
 from eqsolve._simulation.results import Case, Simulation
 from eqsolve._types import Groups, Values
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# The first replicates, pooled to about this many rows, show which levels and gaps the data can have.
-_TEMPLATE_ROWS, _TEMPLATE_REPLICATES = 10_000, 32
 _NESTED_BATCH_SIZE = 8
 
 _Truth: TypeAlias = Mapping[str, ArrayLike]
@@ -105,7 +103,7 @@ class _Job:
 
     @cached_property
     def first_replicates(self) -> list[Generated]:
-        count, found = max(2, min(_TEMPLATE_REPLICATES, _TEMPLATE_ROWS // self.n)), []
+        count, found = max(2, template_size(self.n)), []
         for first in range(0, count, self.batch_size):
             drawn = self.generator.draw(np.arange(first, first + self.batch_size))
             found += [
@@ -117,7 +115,7 @@ class _Job:
                 "The generator gives the same data in every replicate. Draw from its first argument, not "
                 "from a fixed seed."
             )
-        return found[:1] if self.n > _TEMPLATE_ROWS else found
+        return found[:1] if self.n > 10_000 else found
 
     @cached_property
     def fits(self) -> dict[str, ReplicateFits]:
@@ -299,13 +297,17 @@ def simulate(
         )
     named = _scenarios(scenarios, n)
     sizes = {name: check_count("n", settings.get("n")) for name, settings in named.items()}
-    jobs, cases, most = [], {}, min(_NESTED_BATCH_SIZE if nested else 256, 1 << (replicates - 1).bit_length())
+    jobs, cases, most = (
+        [],
+        {},
+        1 << (min(replicates, _NESTED_BATCH_SIZE if nested else replicates) - 1).bit_length(),
+    )
     for name, settings in named.items():
         size, sharing = sizes[name], _sharing(sizes[name], sizes.values(), replicates)
         require_memory(
             400 * size * (chunk_size or 1), f"Simulating {size:,} subjects", "Use a smaller n or chunk_size."
         )
-        batch_size = chunk_size or batch_size_for(2 * sharing.larger, most=most)
+        batch_size = chunk_size or min(data_sets_in_a_chunk(sharing.larger), most)
         own = {key: value for key, value in settings.items() if key != "n"}
         jobs.append(_Job(generate, dict(estimators), size, own, seed, nested, sharing, batch_size, review))
         jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)
@@ -333,6 +335,7 @@ def simulate(
     ):
         warn(caution)
     store = run_jobs(jobs, replicates, running, "simulation")
+    warn_of_plain_fits(store.tally, replicates * len(jobs) * len(estimators))
     result = Simulation(
         cases, store, alpha=alpha, seed=seed, is_grid=scenarios is not None or isinstance(n, Iterable)
     )

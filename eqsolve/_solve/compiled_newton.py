@@ -21,9 +21,20 @@ from eqsolve._jax.elimination import eliminate, invert
 from eqsolve._solve.newton import error_scale
 from eqsolve._types import Arrays, ArrayT
 
-# A loop under vmap runs until its slowest replicate ends, so hard cases are cut short.
-_MAX_EVALUATIONS = 40
 _CONDITION_LIMIT = 1e10
+
+
+class Effort(NamedTuple):
+    """A loop under `vmap` runs until its slowest replicate ends, so by default hard cases are cut short.
+
+    If the start `is_warm`, the estimator's own choice of starting values is passed over.
+    """
+
+    evaluations: int = 40
+    is_warm: bool | jax.Array = False
+
+
+QUICK = Effort()
 
 
 class _State(NamedTuple):
@@ -65,13 +76,16 @@ def solve_stages(
     weights: jax.Array,
     squares: jax.Array,
     tolerance: float,
+    effort: Effort,
 ) -> Solved[jax.Array]:
     converged, violations = jnp.array(True), jnp.zeros(len(program.conditions), bool)
+    is_batched = sum(jnp.ravel(each)[0] for each in (theta, weights, *arrays)) > 0
     for stage in stages:
         free = as_index(stage.free)
         for block, positions in stage.starts:
             chosen = as_index(positions)
-            theta = theta.at[chosen].set(program.start(block, theta, arrays, weights)[chosen])
+            found = program.start(block, theta, arrays, weights)
+            theta = theta.at[chosen].set(jnp.where(effort.is_warm, theta, found)[chosen])
 
         def evaluate(
             x: jax.Array, stage: Stage = stage, free: slice | np.ndarray = free, theta: jax.Array = theta
@@ -86,7 +100,8 @@ def solve_stages(
                 len(program.conditions),
                 stage.maximises,
                 tolerance,
-                weights[0] > 0,
+                effort.evaluations,
+                is_batched,
             )
             clean, sums = end.converged, end.sums
             theta = theta.at[free].set(jnp.where(clean, end.x + end.step, theta[free]))
@@ -105,6 +120,7 @@ def _newton(
     conditions: int,
     maximise: bool,
     tolerance: float,
+    most_evaluations: int,
     batched_flag: jax.Array,
 ) -> _State:
     """`batched_flag` is any flag that has its own value in each replicate of a batch."""
@@ -152,7 +168,7 @@ def _newton(
     # Otherwise vmap traces the body again and again, to learn which parts of the state are batched.
     start = jax.tree.map(lambda leaf: jax.lax.select(batched_flag, leaf, leaf), start)
     return jax.lax.while_loop(
-        lambda state: state.going & (state.evaluations < _MAX_EVALUATIONS), advance, start
+        lambda state: state.going & (state.evaluations < most_evaluations), advance, start
     )
 
 

@@ -18,7 +18,7 @@ from eqsolve._equations import interpolation
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan, Stage
 from eqsolve._equations.sums import among_all
-from eqsolve._errors import DataError, EqsolveError, listing, warn
+from eqsolve._errors import DataError, EqsolveError, host_lock, listing, warn
 from eqsolve._jax.functions import begin_fit
 from eqsolve._solve import linear, totals
 from eqsolve._solve.diagnose import verify
@@ -63,21 +63,22 @@ def bind(
     known: Compiler | None = None,
 ) -> Problem:
     """`planning` may stand in for the estimator's own, and a `known` compiler for a new trace."""
-    survey = None if options.survey is None else survey_reader(estimator, data, options)
-    return prepare(
-        lambda rows: (planning or estimator._whole_plan)(rows.holding(options.fixed)).fixing(
-            options.fixed or {}
-        ),
-        data,
-        estimator._whole_split(data),
-        weights=options.weights,
-        freq_weights=options.freq_weights,
-        cluster=options.cluster,
-        survey=survey,
-        missing=estimator._missing(data, options.missing),
-        handles_gaps=estimator._handles_gaps,
-        known=known,
-    )
+    with host_lock:
+        survey = None if options.survey is None else survey_reader(estimator, data, options)
+        return prepare(
+            lambda rows: (planning or estimator._whole_plan)(rows.holding(options.fixed)).fixing(
+                options.fixed or {}
+            ),
+            data,
+            estimator._whole_split(data),
+            weights=options.weights,
+            freq_weights=options.freq_weights,
+            cluster=options.cluster,
+            survey=survey,
+            missing=estimator._missing(data, options.missing),
+            handles_gaps=estimator._handles_gaps,
+            known=known,
+        )
 
 
 def estimate(estimator: Planner, data: Data, options: FitOptions) -> Estimate:

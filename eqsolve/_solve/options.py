@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -117,6 +117,11 @@ class FitOptions:
         if changes.get("cov_type", None if is_usual else self.cov_type) is None:
             changes["cov_type"] = _usual_covariance(changes.get("survey", self.survey))
         return replace(self, **changes)
+
+
+def check_options(names: Iterable[str]) -> None:
+    for name in names:
+        check_choice("option of fit", name, FitOptions.__dataclass_fields__)
 
 
 def _usual_covariance(survey: object) -> str:

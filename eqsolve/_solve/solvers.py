@@ -9,7 +9,7 @@ import jax
 
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.sums import among_all
-from eqsolve._solve.compiled_newton import Solved, solve_stages
+from eqsolve._solve.compiled_newton import QUICK, Effort, Solved, solve_stages
 from eqsolve._solve.smoothing import settled_in_batch, solve_smoothed
 from eqsolve._solve.stages import Solution
 from eqsolve._solve.system import System, TracedSystem
@@ -26,7 +26,7 @@ def solve_alone(
 
 
 def solve_in_batch(
-    system: TracedSystem, plan: Plan, start: Any, *, keeps_sums: bool = False
+    system: TracedSystem, plan: Plan, start: Any, effort: Effort = QUICK, *, keeps_sums: bool = False
 ) -> tuple[Solved[jax.Array], TracedSystem]:
     """The same under `vmap`. With `keeps_sums`, the result has any sums that can give the sandwich."""
     program = system.program
@@ -38,7 +38,7 @@ def solve_in_batch(
     keeps_sums &= len(plan.stages) == 1
     # Newton's last step is taken, which squares the error. Only the sums are a step behind.
     tolerance = 1e-5 if not keeps_sums else 1e-7 if plan.basis else 1e-9
-    found = solve_stages(program, plan.stages, start, arrays, weights, squares, tolerance)
+    found = solve_stages(program, plan.stages, start, arrays, weights, squares, tolerance, effort)
     return found._replace(
         sums=among_all(found.sums, plan.free, program.size) if keeps_sums and found.sums else None
     ), system

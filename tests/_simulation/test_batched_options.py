@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 from support import compilations, mean_of
 
 import eqsolve as eq
+from eqsolve._batches.batch import Batch
+from eqsolve._batches.encoding import Encoder
+from eqsolve._batches.replicate_fits import ReplicateFits
+from eqsolve._errors import host_lock
 from eqsolve._replicates.runner import Running
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrapping import resample
-from eqsolve._simulation.batch import Batch
-from eqsolve._simulation.encoding import Encoder
-from eqsolve._simulation.generators import host_lock
-from eqsolve._simulation.replicate_fits import ReplicateFits
 from eqsolve.models import GLM, MissingCovariateLogit, NonignorableMean, TwoPhase
 
 # The plain fits that are compared warn of what the simulation counts.

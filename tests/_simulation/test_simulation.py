@@ -10,7 +10,7 @@ from scipy import stats
 from support import compilations, mean_of
 
 import eqsolve as eq
-from eqsolve._simulation.replicate_fits import ReplicateFits
+from eqsolve._batches.replicate_fits import ReplicateFits
 from eqsolve.models import GLM, MissingCovariateLogit
 
 MEAN = {"mean": mean_of("y")}

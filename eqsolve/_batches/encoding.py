@@ -1,4 +1,4 @@
-"""Turns a simulated data set into a program's arrays on the device, with the template's structure."""
+"""Turns one data set's columns into a program's arrays on the device, with the template's structure."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from eqsolve._batches.data_sets import Generated
 from eqsolve._data.columns import Categories, Cells, Column
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._data.layout import SizeClass, SizeClasses, placed, units_by_width, widths_for
@@ -21,8 +21,6 @@ from eqsolve._data.sources import Sources, with_stand_ins
 from eqsolve._data.table import Table
 from eqsolve._data.variants import spread
 from eqsolve._equations.discovery import Entry, entry_in
-from eqsolve._jax.arrays import by_row
-from eqsolve._simulation.generators import Generated
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._types import Values
@@ -106,6 +104,10 @@ class Encoder:
             _size_classes(pooled),
         )
 
+    def only(self, position: int) -> Encoder:
+        """For computing just one of the sources."""
+        return replace(self, sources=(self.sources[position],), columns=(self.columns[position],))
+
     def table(self, reads: tuple[Read, ...], rows: int) -> Table:
         """A table of the right shapes, for tracing."""
         arrays = tuple(np.empty((rows, *each.shape), each.dtype) for each in self.chosen(self.entries, reads))
@@ -158,23 +160,6 @@ class Encoder:
             return spread(_floats(column._on(rows), rows), kept)
 
         return list(map(values, self.sources, self.columns))
-
-    def on_device(self, data: Mapping[str, ArrayLike], length: int | jax.Array) -> list[jax.Array]:
-        """The same for the first `length` rows, traced. It raises if a column cannot be computed in JAX."""
-        floats = {name: jnp.asarray(values, float) for name, values in data.items()}
-        if self.is_stateful:
-            # Rows that are left out would count in the statistics, and a user's column cannot learn again.
-            is_ours = all(type(c).__module__.startswith("eqsolve.") for c in self.columns if c and c.stateful)
-            if self.counts or self.drops_gaps or not is_ours:
-                raise NotImplementedError
-            floats = {
-                name: jnp.where(by_row(jnp.arange(len(each)) < length, each), each, jnp.nan)
-                for name, each in floats.items()
-            }
-        return [
-            floats[cast("str", s)] if c is None else jnp.asarray(c.traced(floats), float)
-            for s, c in zip(self.sources, self.columns, strict=True)
-        ]
 
     def encode(self, computed: list[jax.Array], length: jax.Array, stand_in: jax.Array, rows: int) -> Encoded:
         """Rows from `length` on are only padding."""
@@ -261,7 +246,7 @@ def _size_classes(problem: Problem) -> SizeClasses:
     """Size classes with room for data sets like the first ones. One that needs more gets a plain fit."""
     heads, pooled = problem.sampling.heads, problem.data.pooled
     if heads is None or pooled is None:
-        return ()
+        return problem.table.size_classes
     sizes = [np.unique(heads[pooled == each], return_counts=True)[1] for each in np.unique(pooled)]
     widths = widths_for(np.concatenate(sizes))
     if len({each.max() for each in sizes}) > 1:

@@ -9,10 +9,9 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
 from eqsolve._equations.plan import Plan
-from eqsolve._errors import EqsolveError, collected_warnings
-from eqsolve._estimators.base import Estimator
+from eqsolve._errors import EqsolveError, collected_warnings, host_lock
 from eqsolve._jax.arrays import agree
-from eqsolve._simulation.generators import host_lock
+from eqsolve._results.fit import Fitter
 from eqsolve._solve.fitting import bind
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -21,7 +20,7 @@ from eqsolve._solve.problem import Problem
 class Rebinder:
     """`example` is the first replicate, on which the short cut must agree with building the model."""
 
-    def __init__(self, estimator: Estimator, options: FitOptions, pooled: Problem, example: Data) -> None:
+    def __init__(self, estimator: Fitter, options: FitOptions, pooled: Problem, example: Data) -> None:
         self._estimator, self._options, self._example = estimator, options, example
         self._plan, self._compiler = pooled.plan, pooled.compiler
 

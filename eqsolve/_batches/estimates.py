@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from eqsolve._batches.batch import Batch
+from eqsolve._batches.compiled_fit import ChunkFits
 from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.sources import Sources
 from eqsolve._data.table import Table
 from eqsolve._equations.plan import Plan, Structure
 from eqsolve._equations.sums import Linearisation
-from eqsolve._simulation.batch import Batch
-from eqsolve._simulation.compiled_fit import ChunkFits
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import bind
 from eqsolve._solve.problem import Problem

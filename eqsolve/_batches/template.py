@@ -1,4 +1,4 @@
-"""An estimator bound to a simulation's first replicates, which fix its levels, strata and gaps."""
+"""An estimator bound to a few of a batch's data sets, which fix its levels, strata and gaps."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eqsolve._batches.data_sets import DataSets, Drawn, Generated, pooled, reveal
+from eqsolve._batches.rebinding import Rebinder
+from eqsolve._batches.surveyed import Surveyed, as_weighted
 from eqsolve._data.frame import Data
 from eqsolve._errors import EqsolveError, collected_warnings
-from eqsolve._estimators.base import Estimator
 from eqsolve._formulas.parsing import ADDED
-from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, pooled, reveal
-from eqsolve._simulation.rebinding import Rebinder
-from eqsolve._simulation.surveyed import Surveyed, as_weighted
+from eqsolve._results.fit import Fitter
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import bind, estimate
 from eqsolve._solve.problem import Problem
@@ -24,14 +24,19 @@ from eqsolve._solve.rebasing import is_nearly_collinear
 COUNTS = f"{ADDED}subjects in the row"
 
 
+def template_size(rows: int) -> int:
+    """How many data sets of so many rows to pool, to see which levels and gaps the data can have."""
+    return max(1, min(32, 10_000 // rows))
+
+
 class Template:
     """`problem` has the `first` replicates pooled, and `example` is one of them, of `length` rows.
 
     `options` are the estimator's. In `as_pooled`, a survey is only weights, and split rows have counts.
     """
 
-    def __init__(self, estimator: Estimator, generator: Compiled | OnHost, first: list[Generated]) -> None:
-        self.estimator, self.generator = estimator, generator
+    def __init__(self, estimator: Fitter, data_sets: DataSets, first: list[Generated]) -> None:
+        self.estimator, self.data_sets = estimator, data_sets
         self.options = options = estimator._options({})
         parts: list[Mapping[str, ArrayLike]] = [reveal(each, estimator._sees_masked_values) for each in first]
         as_given, has_survey = Data.copy_of(parts[0]), options.survey is not None
@@ -50,7 +55,7 @@ class Template:
 
     def columns(self, drawn: Drawn, item: int) -> dict[str, ArrayLike]:
         """One data set, as the estimator sees it."""
-        return reveal(self.generator.split(drawn, item), self.estimator._sees_masked_values)
+        return reveal(self.data_sets.split(drawn, item), self.estimator._sees_masked_values)
 
     def split(self, data: Data) -> tuple[Data, np.ndarray]:
         """The rows by outcome, with their counts as a column, and the row that each came from."""

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eqsolve._batches.data_sets import reveal
+from eqsolve._batches.device_coding import Constants, DeviceCoding
+from eqsolve._batches.encoding import Encoded, Encoder, Inputs
 from eqsolve._data.reads import Read
+from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
-from eqsolve._equations.sums import Linearisation
+from eqsolve._equations.sums import Linear, Linearisation
 from eqsolve._inference.few_units import (
     has_few_units,
 )
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.sandwich import WITH_LEVERAGE, sandwich
-from eqsolve._inference.small_samples import sizes_of
+from eqsolve._inference.small_samples import Sizes, sizes_of
+from eqsolve._jax.arrays import in_groups
 from eqsolve._replicates.runner import batch_size_for
-from eqsolve._simulation.encoding import Encoded, Encoder, Inputs
-from eqsolve._simulation.generators import reveal
+from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.root import TracedRoot, is_negligible
@@ -48,12 +53,26 @@ class Settings(NamedTuple):
     counts_units: bool
 
 
-class Density(NamedTuple):
-    """A true likelihood with its own program, for the model-based variance."""
+class Density:
+    """A problem's true likelihood with its own programs, for the model-based variance."""
 
-    likelihood: TrueLikelihood
-    program: Program
-    reads: tuple[Read, ...]
+    def __init__(self, problem: Problem, options: FitOptions) -> None:
+        structure = problem.plan.structure
+        self._likelihood = TrueLikelihood(Estimate(problem, options, problem.plan.initial), "")
+        assert structure.density
+        self._compiler = Compiler(replace(structure, blocks=(structure.density,)), problem.sources)
+        self.reads = self._compiler.reads
+
+    def program(self, encoder: Encoder, rows: int) -> Program:
+        return self._compiler.program(encoder.table(self.reads, rows))
+
+    def covariance(self, encoder: Encoder, arrays: Arrays, root: TracedRoot) -> jax.Array:
+        """`arrays` has one for each of the encoder's reads."""
+        counts = root.sampling.counts
+        system = TracedSystem(
+            self.program(encoder, len(counts)), encoder.chosen(arrays, self.reads), counts, counts
+        )
+        return self._likelihood.covariance(root, system)
 
 
 class ChunkFits(NamedTuple):
@@ -93,28 +112,29 @@ class CompiledFit:
     density: Density | None
     plan: Plan
     encoder: Encoder
+    coding: DeviceCoding | None
     options: FitOptions
     settings: Settings
 
     def chunk(self, inputs: Inputs, lengths: jax.Array, *shared: Any) -> ChunkFits:
         """Fit each data set of a chunk. `shared` are the last arguments of `_one`, which all of them get."""
-        count, copies = len(lengths), 4 * (self.program.size if self.options.cov_type in WITH_LEVERAGE else 1)
+        copies = 4 * (self.program.size if self.options.cov_type in WITH_LEVERAGE else 1)
         most = batch_size_for(self.program.rows * self.program.row_floats * copies)
-        together = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
-
-        def one(each: tuple[Inputs, jax.Array]) -> ChunkFits:
-            return self._one(*each, *shared)
-
-        if together == count:
-            return jax.vmap(one)((inputs, lengths))
-        return jax.lax.map(one, (inputs, lengths), batch_size=together if together > 1 else None)
+        return in_groups(lambda each: self._one(*each, *shared), (inputs, lengths), most)
 
     def _one(
-        self, inputs: Inputs, length: jax.Array, start: jax.Array, tuning_arrays: Arrays, stand_in: jax.Array
+        self,
+        inputs: Inputs,
+        length: jax.Array,
+        constants: Constants,
+        start: jax.Array,
+        tuning_arrays: Arrays,
+        stand_in: jax.Array,
     ) -> ChunkFits:
         plan, settings, encoder = self.plan, self.settings, self.encoder
         if isinstance(inputs, Mapping):
-            inputs = encoder.on_device(reveal(inputs, settings.unmasked, jnp), length)
+            assert self.coding
+            inputs = self.coding.sources(reveal(inputs, settings.unmasked, jnp), constants, length)
         data = encoder.encode(inputs, length, stand_in, self.program.rows)
         arrays, weights = encoder.chosen(data.arrays, self.reads), data.counts * data.weights
         system = TracedSystem(self.program, (*arrays, *tuning_arrays), weights, weights * data.weights)
@@ -124,16 +144,11 @@ class CompiledFit:
             step = root.bread @ self.exact.residual(solved.theta, arrays, weights).value
             root.require(is_negligible(step, root))
 
-        found, covariance = root.evaluate(plan.structure.reported), self._covariance(root, data)
-        variances, sizes = ((found.slopes @ covariance) * found.slopes).sum(axis=1), sizes_of(root)
-        # The host mends a two-way covariance that is indefinite.
-        is_two_way, grows = len(data.clusters) == 2, jnp.asarray(root.grows_with_sample)
-        errors = jnp.sqrt(jnp.maximum(variances, 0.0) if is_two_way else variances)
+        model_based = self.density and partial(self.density.covariance, encoder, data.arrays)
+        found, covariance, errors, sizes = inferred(root, model_based)
         degrees = sizes.degrees if settings.uses_t else jnp.inf
-        units = sizes.subjects if sizes.clusters is None else sizes.clusters
-        root.require(
-            jnp.isfinite(found.values + errors).all() & (units > 1) & (degrees > 0) & ~(grows & is_two_way)
-        )
+        root.require(degrees > 0)
+        is_two_way = len(data.clusters) == 2
         return ChunkFits(
             values=jnp.stack([found.values, errors, jnp.full(len(errors), degrees, float)]),
             theta=solved.theta,
@@ -141,7 +156,7 @@ class CompiledFit:
             clean=solved.clean & root.is_valid,
             irregular=data.irregular,
             violations=solved.violations,
-            grows_with_sample=grows,
+            grows_with_sample=jnp.asarray(root.grows_with_sample),
             sizes=sizes._replace(subjects=cast(Any, None)),  # which the host does not need
             has_few_units=has_few_units(root, found, errors) if settings.counts_units else jnp.array(False),
             covariance=covariance if is_two_way else None,
@@ -154,10 +169,22 @@ class CompiledFit:
             else None,
         )
 
-    def _covariance(self, root: TracedRoot, data: Encoded) -> jax.Array:
-        """For refits and surveys it is only the plain sandwich, which the host replaces."""
-        if not self.density:
-            return sandwich(root, self.options)
-        likelihood, program, reads = self.density
-        arrays = self.encoder.chosen(data.arrays, reads)
-        return likelihood.covariance(root, TracedSystem(program, arrays, data.counts, data.counts))
+
+def inferred(
+    root: TracedRoot, model_based: Callable[[TracedRoot], jax.Array] | None
+) -> tuple[Linear, jax.Array, jax.Array, Sizes]:
+    """What is reported, the covariance of θ, the standard errors and the sizes, which must all be valid.
+
+    The covariance is the sandwich unless it is `model_based`. A jackknife's is left to the host.
+    """
+    found = root.evaluate(root.plan.structure.reported)
+    covariance = model_based(root) if model_based else sandwich(root, root.options)
+    variances, sizes = ((found.slopes @ covariance) * found.slopes).sum(axis=1), sizes_of(root)
+    # A two-way covariance may be indefinite, which the caller mends.
+    is_two_way = len(root.sampling.clusters) == 2
+    errors = jnp.sqrt(jnp.maximum(variances, 0.0) if is_two_way else variances)
+    root.require(
+        jnp.isfinite(found.values + errors).all() & ~jnp.asarray(root.grows_with_sample & is_two_way)
+    )
+    root.require((sizes.subjects if sizes.clusters is None else sizes.clusters) > 1)
+    return found, covariance, errors, sizes

@@ -1,7 +1,8 @@
-"""One estimator applied to chunks of simulated data sets."""
+"""One estimator applied to chunks of data sets."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqsolve._batches.batch import Batch, Sharing, batch_for
+from eqsolve._batches.compiled_fit import ChunkFits
+from eqsolve._batches.data_sets import DataSets, Drawn, Generated
+from eqsolve._batches.estimates import BatchedEstimate, UnlikeTemplate, from_arrays
+from eqsolve._batches.template import Template
 from eqsolve._data.frame import Data
 from eqsolve._equations.plan import Kind
 from eqsolve._errors import (
@@ -21,8 +27,9 @@ from eqsolve._errors import (
     NotSmoothError,
     StandInError,
     collected_warnings,
+    host_lock,
+    warn,
 )
-from eqsolve._estimators.base import Estimator
 from eqsolve._inference.covariance import Covariance
 from eqsolve._inference.few_units import FEW_UNITS, is_checked
 from eqsolve._inference.hypotheses import require_degrees
@@ -30,19 +37,14 @@ from eqsolve._inference.small_samples import dependent_units, few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import on_all_cores
 from eqsolve._replicates.checkpoint import digest
-from eqsolve._replicates.job import Checksum, are_wanted
+from eqsolve._replicates.job import TALLY, Checksum, are_wanted
 from eqsolve._replicates.runner import Running
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.refitter import first_messages
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import NOT_STUDENTIZED
 from eqsolve._results.bootstrapping import resample
-from eqsolve._results.fit import Fit
-from eqsolve._simulation.batch import Batch, Sharing, batch_for
-from eqsolve._simulation.compiled_fit import ChunkFits
-from eqsolve._simulation.estimates import BatchedEstimate, UnlikeTemplate, from_arrays
-from eqsolve._simulation.generators import Compiled, Drawn, Generated, OnHost, host_lock
-from eqsolve._simulation.template import Template
+from eqsolve._results.fit import Fit, Fitter
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import Domain
@@ -50,7 +52,17 @@ from eqsolve._solve.options import Domain
 # Each replicate's results have these rows, then the others if it is bootstrapped.
 STATISTICS = ("estimate", "std_error", "df")
 BOOTSTRAP_STATISTICS = ("bootstrap_se", "bootstrap_lower", "bootstrap_upper", "bootstrap_failed")
-_FAULTS_OF_THE_FUNCTION = (NotSmoothError, StandInError, EquationOrderError, LocalTotalError)
+FAULTS_OF_THE_FUNCTION = (NotSmoothError, StandInError, EquationOrderError, LocalTotalError)
+UNLIKE = (
+    "their levels, gaps or sizes are unlike those of the data sets that the batch was made for. Merge rare "
+    "categories, and code each column in one way"
+)
+UNSETTLED = (
+    "the batch's solver did not settle them, as happens far from the start or on a constraint's bound. Give "
+    "the estimator a nearer init, or start="
+)
+# Fewer plain fits than this take no longer than compiling.
+MANY_FITS = 100
 
 
 @dataclass(frozen=True)
@@ -63,7 +75,7 @@ class Nested:
     options: dict[str, Any]
 
 
-class _Outcomes(NamedTuple):
+class Outcomes(NamedTuple):
     """Each replicate's statistics, the cause if it failed, and its first warning.
 
     `sources` has a row of ones for the parameters that take another fit's interval, and then its statistics.
@@ -73,6 +85,33 @@ class _Outcomes(NamedTuple):
     causes: np.ndarray
     cautions: np.ndarray
     sources: np.ndarray
+
+    @classmethod
+    def empty(cls, count: int, statistics: int, parameters: int) -> Outcomes:
+        sources = np.zeros((count, 1 + len(STATISTICS), parameters))
+        return cls(
+            np.full((count, statistics, parameters), np.nan),
+            np.full(count, None),
+            np.full(count, None),
+            sources,
+        )
+
+    def take(self, item: int, fit: Fit) -> None:
+        """Keep the statistics of a plain fit."""
+        degrees = np.full(len(fit.labels), np.inf if fit.df_resid is None else fit.df_resid)
+        self.values[item, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
+
+    def take_source(self, item: int, fit: Fit, labels: Sequence[str]) -> None:
+        """Keep the statistics behind any intervals of the model's own."""
+        borrowed, source = fit.interval_source()
+        self.sources[item] = 0.0
+        for label in borrowed:
+            found = (
+                (source.params[label], source.bse[label], source.df_resid or np.inf)
+                if source
+                else [np.nan] * 3
+            )
+            self.sources[item, :, labels.index(label)] = 1.0, *found
 
     def warn(self, item: int, messages: Sequence[str]) -> None:
         if messages and not self.cautions[item]:
@@ -88,15 +127,15 @@ class ReplicateFits:
 
     def __init__(
         self,
-        estimator: Estimator,
-        generator: Compiled | OnHost,
+        estimator: Fitter,
+        data_sets: DataSets,
         first: list[Generated],
         sharing: Sharing,
         nested: Nested | None,
         *,
         review: bool,
     ) -> None:
-        self.estimator, self.generator, self.nested = estimator, generator, nested
+        self.estimator, self.nested = estimator, nested
         self.options = options = estimator._options({})
         ways = options.cluster if isinstance(options.cluster, list | tuple) else [options.cluster]
         columns = (options.weights, options.freq_weights, options.domain, *ways)
@@ -111,7 +150,7 @@ class ReplicateFits:
         if nested and nested.interval == "studentized" and options.survey is not None:
             raise DataError(NOT_STUDENTIZED)
         self.template, self.counts_units = (
-            Template(estimator, generator, first),
+            Template(estimator, data_sets, first),
             review and is_checked(options),
         )
         self.pooled = self.template.problem
@@ -164,37 +203,51 @@ class ReplicateFits:
                     ):
                         self.cautions.append(caution)
                 except EqsolveError as error:
-                    if isinstance(error, _FAULTS_OF_THE_FUNCTION):
+                    if isinstance(error, FAULTS_OF_THE_FUNCTION):
                         raise
 
     def run(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> Chunk:
-        batch_size, wanted = len(replicates), are_wanted(replicates)
-        statistics = STATISTICS + BOOTSTRAP_STATISTICS if self.nested else STATISTICS
-        values = np.full((batch_size, len(statistics), len(self.labels)), np.nan)
-        sources, redo = (
-            np.zeros((batch_size, 1 + len(STATISTICS), len(self.labels))),
-            np.ones(batch_size, bool),
-        )
-        outcomes = _Outcomes(values, np.full(batch_size, None), np.full(batch_size, None), sources)
-        seeds = [(seed, replicate, 1) for replicate in replicates.tolist()]
-        if self.batch and (found := self.batch.fit(drawn, batch_size)):
-            self._take(self.batch, found, outcomes)
-            redo = found.irregular | (~found.clean & ~outcomes.causes.astype(bool))
-            solved = np.flatnonzero(wanted & ~redo & ~outcomes.causes.astype(bool)).tolist()
-            for item in solved if self.reviews or self.borrows or self.resamples else ():
-                try:
-                    self._finish(self.batch, drawn, found, item, seeds[item], outcomes)
-                except UnlikeTemplate:
-                    redo[item] = True
-            for item in np.flatnonzero(found.has_few_units).tolist():
-                outcomes.warn(item, [FEW_UNITS])
-        for item in np.flatnonzero(redo & wanted).tolist():
-            self._plain(drawn, item, seeds[item], outcomes)
-        values[outcomes.causes.astype(bool)] = np.nan
-        chunk = {"values": values, "cause": outcomes.causes, "warning": outcomes.cautions}
-        return chunk | {"source": sources} if self.borrows else chunk
+        outcomes, left = self.batched(drawn, replicates, seed)
+        for item in np.flatnonzero(left).tolist():
+            self._plain(drawn, item, (seed, int(replicates[item]), 1), outcomes)
+        failed = outcomes.causes.astype(bool)
+        outcomes.values[failed], left[failed] = np.nan, None
+        chunk = {
+            "values": outcomes.values,
+            "cause": outcomes.causes,
+            "warning": outcomes.cautions,
+            TALLY: left,
+        }
+        return chunk | {"source": outcomes.sources} if self.borrows else chunk
 
-    def _take(self, batch: Batch, found: ChunkFits, outcomes: _Outcomes) -> None:
+    def batched(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> tuple[Outcomes, np.ndarray]:
+        """What the batch finds, and for each replicate the reason why it still needs a plain fit, or None."""
+        wanted, statistics = (
+            are_wanted(replicates),
+            STATISTICS + BOOTSTRAP_STATISTICS if self.nested else STATISTICS,
+        )
+        outcomes = Outcomes.empty(len(replicates), len(statistics), len(self.labels))
+        left = np.where(wanted, self.why_unbatched or UNLIKE, np.array(None))
+        if not (self.batch and (found := self.batch.fit(drawn, len(replicates)))):
+            return outcomes, left
+        self._take(self.batch, found, outcomes)
+        is_open = wanted & ~found.irregular & ~outcomes.causes.astype(bool)
+        left[~found.irregular] = None
+        left[is_open & ~found.clean] = UNSETTLED
+        for item in (
+            np.flatnonzero(is_open & found.clean).tolist()
+            if self.reviews or self.borrows or self.resamples
+            else ()
+        ):
+            try:
+                self._finish(self.batch, drawn, found, item, (seed, int(replicates[item]), 1), outcomes)
+            except UnlikeTemplate:
+                left[item] = UNLIKE
+        for item in np.flatnonzero(found.has_few_units).tolist():
+            outcomes.warn(item, [FEW_UNITS])
+        return outcomes, left
+
+    def _take(self, batch: Batch, found: ChunkFits, outcomes: Outcomes) -> None:
         outcomes.values[:, : len(STATISTICS)] = found.values
         for messages, fatal in (outcomes.causes, True), (outcomes.cautions, False):
             messages[:] = first_messages(batch.program(), found.violations, fatal=fatal)
@@ -222,7 +275,7 @@ class ReplicateFits:
         found: ChunkFits,
         item: int,
         seed: tuple[int, ...],
-        outcomes: _Outcomes,
+        outcomes: Outcomes,
     ) -> None:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         solved = partial(BatchedEstimate, batch, partial(self._data, drawn, item), found, item)
@@ -242,27 +295,20 @@ class ReplicateFits:
                     own = Estimate(own.problem, own.options, own.theta)
             self._resample(self.estimator._result(own), item, seed, outcomes)
 
-    def _passes_review(self, own: Estimate, item: int, outcomes: _Outcomes) -> bool:
+    def _passes_review(self, own: Estimate, item: int, outcomes: Outcomes) -> bool:
         self._guarded(
             partial(self._by_own_rules, self.estimator._result(own), item, outcomes), item, outcomes
         )
         return not outcomes.causes[item]
 
-    def _by_own_rules(self, fit: Fit, item: int, outcomes: _Outcomes) -> None:
+    def _by_own_rules(self, fit: Fit, item: int, outcomes: Outcomes) -> None:
         """A model's checks of a fit, and any intervals of its own."""
         if self.reviews:
             fit.review()
-        labels, source = fit.interval_source() if self.borrows else ((), None)
-        outcomes.sources[item] = 0.0
-        for label in labels:
-            found = (
-                (source.params[label], source.bse[label], source.df_resid or np.inf)
-                if source
-                else [np.nan] * 3
-            )
-            outcomes.sources[item, :, self.labels.index(label)] = 1.0, *found
+        if self.borrows:
+            outcomes.take_source(item, fit, self.labels)
 
-    def _guarded(self, step: Callable[[], None], item: int, outcomes: _Outcomes) -> None:
+    def _guarded(self, step: Callable[[], None], item: int, outcomes: Outcomes) -> None:
         """Run code that may be the user's, and count its warning or its error."""
         with host_lock, collected_warnings() as caught:
             try:
@@ -271,7 +317,7 @@ class ReplicateFits:
                 outcomes.causes[item] = cause_of(str(error))
         outcomes.warn(item, caught)
 
-    def _plain(self, drawn: Drawn, item: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
+    def _plain(self, drawn: Drawn, item: int, seed: tuple[int, ...], outcomes: Outcomes) -> None:
         """A fit of one replicate as the user would make it."""
         outcomes.causes[item] = outcomes.cautions[item] = None
         fits: list[Fit] = []
@@ -284,8 +330,7 @@ class ReplicateFits:
                 raise DataError("a category is absent, so the parameters differ")
             require_degrees(fit.df_resid)
             fit._check()
-            degrees = np.full(len(self.labels), fit.df_resid or np.inf)
-            outcomes.values[item, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
+            outcomes.take(item, fit)
             self._by_own_rules(fit, item, outcomes)
 
         self._guarded(fit_it, item, outcomes)
@@ -294,7 +339,7 @@ class ReplicateFits:
         if self.counts_units and not outcomes.causes[item] and fits[0]._few_units:
             outcomes.warn(item, [FEW_UNITS])
 
-    def _resample(self, fit: Fit, item: int, seed: tuple[int, ...], outcomes: _Outcomes) -> None:
+    def _resample(self, fit: Fit, item: int, seed: tuple[int, ...], outcomes: Outcomes) -> None:
         """The jackknife and the nested bootstrap, each of which is a batch of its own."""
         with collected_warnings() as messages:
             try:
@@ -312,3 +357,12 @@ class ReplicateFits:
             except ConvergenceError as error:
                 outcomes.causes[item] = cause_of(str(error))
         outcomes.warn(item, messages)
+
+
+def warn_of_plain_fits(reasons: Counter[str], total: int) -> None:
+    """Say once why a run was slow, if many of its `total` fits were made one at a time."""
+    if (count := reasons.total()) >= max(MANY_FITS, total / 50):
+        warn(
+            f"{count:,} of the {total:,} fits were made one at a time, which is slow but changes no result. "
+            f"Most often that was because {reasons.most_common(1)[0][0]}."
+        )

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eqsolve._batches.compiled_fit import ChunkFits
 from eqsolve._data.frame import Data, group_codes
 from eqsolve._data.sampling import Sampling
 from eqsolve._data.survey_design import SurveyDesign
@@ -17,7 +18,6 @@ from eqsolve._formulas.parsing import ADDED
 from eqsolve._inference.hypotheses import require_degrees
 from eqsolve._inference.small_samples import residual_degrees
 from eqsolve._inference.survey_warnings import models_selection, survey_warning
-from eqsolve._simulation.compiled_fit import ChunkFits
 from eqsolve._solve.fitting import Planner, survey_reader
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -101,7 +101,7 @@ class Surveyed:
         self, found: ChunkFits, samples: Sequence[Sampled], origins: Sequence[np.ndarray] | None
     ) -> ChunkFits:
         """Add each design's errors and degrees of freedom. `origins` has the rows before any split."""
-        cautions = np.full(len(samples), None)
+        found, cautions = found._replace(values=found.values.copy()), np.full(len(samples), None)
         for item, (whole, _) in enumerate(samples):
             found.irregular[item] |= whole is None
             if whole is None or found.irregular[item] or not found.clean[item]:

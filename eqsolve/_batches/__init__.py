@@ -1,0 +1,1 @@
+"""One estimator on many data sets, or as a pure function: the whole fit under `jit` and `vmap`."""

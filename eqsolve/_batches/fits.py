@@ -1,0 +1,176 @@
+"""The result of `Estimator.fit_each`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._batches.replicate_fits import Outcomes
+from eqsolve._errors import check_choice, unknown
+from eqsolve._inference import hypotheses
+from eqsolve._jax.runtime import in_float64
+from eqsolve._report.text import Summary
+from eqsolve._results.bootstrap import counted
+from eqsolve._results.fit import Fit
+from eqsolve._results.pickling import Picklable
+
+_SHOWN = 40
+
+
+class Found(NamedTuple):
+    """The outcomes of the fits with these `numbers`, which share their labels, if they have any."""
+
+    numbers: np.ndarray
+    labels: tuple[str, ...]
+    untested: tuple[str, ...]
+    outcomes: Outcomes
+
+
+class Fits(Picklable):
+    """Many fits of one `estimator`, by key: a group's value or a column's name, or a tuple of those.
+
+    Only their tables are kept. `fits[key]` fits that data set again, and gives an ordinary `Fit`, or raises
+    the error that made it fail.
+
+    >>> import eqsolve as eq
+    >>> data = {"x": [0, 1, 2, 3], "first": [1, 3, 4, 8], "second": [5, 2, 2, 0]}
+    >>> with eq.collected_warnings():
+    ...     fits = eq.models.GLM("y ~ x").fit_each(data, columns={"y": ["first", "second"]})
+    >>> fits.params["x"].round(1).to_dict()
+    {'first': 2.2, 'second': -1.5}
+    """
+
+    _STORED = ("params", "bse", "failures", "warnings", "tidy()", "problems()", "summary()")
+
+    def __init__(
+        self, estimator: object, keys: pd.Index, found: Sequence[Found], fit: Callable[[int], Fit]
+    ) -> None:
+        self.estimator, self._keys, self._fit = estimator, keys, fit
+        found = sorted((each for each in found if len(each.numbers)), key=lambda each: each.numbers[0])
+        self._labels = list(
+            dict.fromkeys(
+                label for each in sorted(found, key=lambda each: -len(each.labels)) for label in each.labels
+            )
+        )
+        shape = len(keys), len(self._labels)
+        self._outcomes = Outcomes.empty(shape[0], 3, shape[1])
+        self._has, self._untested = np.zeros(shape, bool), np.zeros(shape, bool)
+        for numbers, labels, untested, (values, causes, cautions, sources) in found:
+            at = np.array([self._labels.index(label) for label in labels], int)
+            self._outcomes.values[numbers[:, None], :, at] = values.swapaxes(1, 2)
+            self._outcomes.sources[numbers[:, None], :, at] = sources.swapaxes(1, 2)
+            self._outcomes.causes[numbers], self._outcomes.cautions[numbers] = causes, cautions
+            self._has[numbers[:, None], at], self._untested[numbers[:, None], at] = (
+                True,
+                np.isin(labels, untested),
+            )
+        failed = self._outcomes.causes.astype(bool)
+        self._outcomes.values[failed], self._outcomes.sources[failed] = np.nan, 0.0
+        self._has[failed], self._outcomes.cautions[failed] = True, None
+
+    def keys(self) -> pd.Index:
+        """The keys: groups in sorted order, and columns as they were given."""
+        return self._keys.copy()
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._keys)
+
+    @in_float64
+    def __getitem__(self, key: Hashable) -> Fit:
+        if not isinstance(number := self._keys.get_loc(key) if key in self._keys else None, int | np.integer):
+            raise unknown("key", key, self._keys)
+        return self._fit(int(number))
+
+    def _wide(self, row: int) -> pd.DataFrame:
+        labels = pd.Index(self._labels, name="parameter")
+        return pd.DataFrame(self._outcomes.values[:, row].copy(), self.keys(), labels)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each fit. They are NaN where it failed, or has no such parameter."""
+        return self._wide(0)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Standard errors, laid out as `params` is."""
+        return self._wide(1)
+
+    def tidy(self, alpha: float = 0.05, *, adjust: str | None = None) -> pd.DataFrame:
+        """Every fit's `Fit.tidy`, indexed by key and parameter. A failed fit has rows of NaN.
+
+        Args:
+            alpha: One minus the level of the intervals, which are never adjusted.
+            adjust: "holm" or "fdr" (Benjamini and Hochberg) adjusts each parameter's p-values for its being
+                tested in many fits. `p_unadjusted` then has the fits' own.
+
+        Returns:
+            A frame with estimate, std_error, statistic, p_value, lower and upper.
+
+        Raises:
+            DataError: If `alpha` or `adjust` is not one of those values.
+        """
+        numbers, at = np.nonzero(self._has)
+        keys = self._keys[numbers].to_frame(index=False)
+        index = pd.MultiIndex.from_arrays(
+            [
+                *(keys.iloc[:, each] for each in range(keys.shape[1])),
+                pd.Index(self._labels, name="parameter")[at],
+            ]
+        )
+        statistics, sources = (
+            each[numbers, :, at].T for each in (self._outcomes.values, self._outcomes.sources)
+        )
+        table = hypotheses.wald_table(index, statistics[0], statistics[1], alpha, statistics[2])
+        table["lower"], table["upper"] = hypotheses.limits_of(statistics, sources, alpha)
+        table.loc[self._untested[numbers, at], ["statistic", "p_value"]] = np.nan
+        if adjust is None:
+            return table
+        check_choice("adjustment", adjust, ("holm", "fdr"))
+        adjusted = (
+            table["p_value"].groupby(at).transform(lambda each: hypotheses.adjusted(each.to_numpy(), adjust))
+        )
+        return table.assign(p_value=adjusted, p_unadjusted=table["p_value"])
+
+    def problems(self) -> pd.DataFrame:
+        """The fits that failed or have a warning.
+
+        Returns:
+            A frame by key, with the cause of the `failure` or else the first `warning`.
+        """
+        table = pd.DataFrame(
+            {"failure": self._outcomes.causes, "warning": self._outcomes.cautions}, self.keys()
+        )
+        return table[table.notna().any(axis=1)]
+
+    @property
+    def failures(self) -> pd.Series:
+        """The number of fits that failed, by cause."""
+        return self.problems()["failure"].value_counts().rename_axis("cause").rename("failed")
+
+    @property
+    def warnings(self) -> pd.Series:
+        """The number of fits that were kept with a warning, by cause."""
+        return self.problems()["warning"].value_counts().rename_axis("cause").rename("warned")
+
+    def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:
+        """The first rows of `tidy`, whose arguments it takes, and any failures and warnings, as text."""
+        table = self.tidy(alpha, adjust=adjust)
+        notes = [f"tidy() has all {len(table):,} rows."] if len(table) > _SHOWN else []
+        notes += [
+            f"{title} {counted(each)}"
+            for title, each in (("Failed:", self.failures), ("Kept with a warning:", self.warnings))
+            if len(each)
+        ]
+        return Summary.of([f"{len(self):,} fits of {self.estimator!r}", table.head(_SHOWN), *notes])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
