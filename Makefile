@@ -23,7 +23,7 @@ lint: $(VENV)/.test
 	cd build/typecheck && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache
 	cd build/typecheck && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p eqsolve
 
-bench: $(VENV)/.test
+bench: $(VENV)/.bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
 
 docs: $(VENV)/.docs
@@ -48,6 +48,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[docs]"
 	touch $@ $(VENV)/.core
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[bench]"
+	touch $@ $(VENV)/.test $(VENV)/.core
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[test]"

@@ -13,6 +13,7 @@ from benchmarks import (
     counts_and_probits,
     cox,
     logistic,
+    many_fits,
     missing_data,
     options,
     pairs,
@@ -26,7 +27,7 @@ from benchmarks import (
 from benchmarks.harness import measure
 
 MODULES = (
-    *(whole_jobs, logistic, counts_and_probits, cox, two_phase),
+    *(whole_jobs, logistic, many_fits, counts_and_probits, cox, two_phase),
     *(raking, missing_data, surveys, pairs, options),
 )
 WORKLOADS = {name: workload for module in MODULES for name, workload in module.WORKLOADS.items()}

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Contender, Ready, Workload
+from benchmarks.harness import Contender, Ready, Run, Workload
 from benchmarks.logistic import in_r, make_data, replicates_of, without_answer
 
 
@@ -27,6 +27,17 @@ def eqsolve_bootstrap(n, p):
     )
 
 
+def fit_or_curves(n, curves):
+    """Five curves, at their default times, or else the fit that they come from."""
+    from eqsolve import models
+
+    terms = [f"x{at}" for at in range(5)]
+    data = dict(zip([*terms, "time", "dead"], survivors(n, 5).T, strict=True))
+    model, rows = models.Cox(f"time ~ {' + '.join(terms)}", "dead"), {name: data[name][:5] for name in terms}
+    fit = model.fit(data) if curves else None
+    return Ready(lambda count: fit.survival(rows) if curves else model.fit(data))
+
+
 def r_bootstrap(n, p):
     return in_r("coxph.R", survivors(n, p))
 
@@ -42,6 +53,23 @@ WORKLOADS = {
         [
             Contender("eqsolve", eqsolve_bootstrap, 4000),
             *([Contender("R, a loop of coxph.fit", r_bootstrap, 500)] if shutil.which("Rscript") else []),
+        ],
+    ),
+    "curves": Workload(
+        "Five Cox curves, n=20,000",
+        {},
+        [
+            Contender("eqsolve", partial(fit_or_curves, 20_000, True), 1),
+            Contender("the fit", partial(fit_or_curves, 20_000, False), 1, is_baseline=True),
+        ],
+        runs=(Run.FIRST, Run.REPEAT),
+    ),
+    "curves-large": Workload(
+        "Five Cox curves, n=200,000",
+        {},
+        [
+            Contender("eqsolve", partial(fit_or_curves, 200_000, True), 1),
+            Contender("n=20,000", partial(fit_or_curves, 20_000, True), 1, is_baseline=True),
         ],
     ),
     "cox-large": Workload(

@@ -1,12 +1,15 @@
-"""Logistic regression written by the user: bootstraps and single fits."""
+"""Logistic regression written by the user: bootstraps, simulations and single fits."""
 
 import shutil
 import subprocess
 import tempfile
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks import by_hand
 from benchmarks.harness import Contender, Ready, Run, Workload
 
 CHECKED = 3
@@ -16,7 +19,7 @@ def make_data(n, p):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, p))
     X[:, 0] = 1
-    return X, 1.0 * (rng.random(n) < 1 / (1 + np.exp(-X @ np.linspace(-1, 1, p) / np.sqrt(p))))
+    return X, 1.0 * (rng.random(n) < 1 / (1 + np.exp(-X @ slopes(p))))
 
 
 def estimator(p):
@@ -108,6 +111,52 @@ def numpy_bootstrap(n, p, chunk=25):
     )
 
 
+def vmap_bootstrap(n, p):
+    return by_hand.vmap_bootstrap(*make_data(n, p), chunk=50 if n * p < 100_000 else 10)
+
+
+def numba_bootstrap(n, p):
+    return by_hand.numba_bootstrap(*make_data(n, p))
+
+
+def slopes(p):
+    return np.linspace(-1, 1, p) / np.sqrt(p)
+
+
+def generate(key, n, p=5):
+    import jax
+    import jax.numpy as jnp
+
+    first, second = jax.random.split(key)
+    X = jnp.column_stack([jnp.ones(n), jax.random.normal(first, (n, p - 1))])
+    return {"X": X, "y": 1.0 * jax.random.bernoulli(second, jax.nn.sigmoid(X @ slopes(p)))}
+
+
+def eqsolve_simulation(n, p):
+    import eqsolve as eq
+
+    def run(count):
+        return eq.simulate(
+            partial(generate, p=p), {"own": model}, None, n=n, replicates=count, seed=1, progress=False
+        )
+
+    def answer(shared):
+        study = run(CHECKED)
+        shared["data"] = [study.data(replicate) for replicate in range(CHECKED)]
+        return study.estimates()[["estimate", "std_error"]].to_numpy().reshape(CHECKED, p, 2).swapaxes(1, 2)
+
+    model = estimator(p)
+    return Ready(run, answer)
+
+
+def vmap_simulation(n, p):
+    return by_hand.vmap_simulation(partial(generate, p=p), n)
+
+
+def numba_simulation(n, p):
+    return by_hand.numba_simulation(slopes(p), n)
+
+
 def r_bootstrap(n, p):
     return in_r("boot.R", np.column_stack(make_data(n, p)))
 
@@ -176,6 +225,10 @@ def _r(count):
     return [Contender("R boot, glm.fit", r_bootstrap, count)] if shutil.which("Rscript") else []
 
 
+def _numba(prepare, count):
+    return [Contender("parallel numba loop", prepare, count)] if find_spec("numba") else []
+
+
 WORKLOADS = {
     "bootstrap": Workload(
         "Bootstrap, logistic, n=2,000, p=5, 10,000 replicates",
@@ -185,6 +238,8 @@ WORKLOADS = {
             Contender("statsmodels loop", statsmodels_bootstrap, 1000),
             Contender("delicatessen loop", delicatessen_bootstrap, 200),
             Contender("batched NumPy Newton", numpy_bootstrap, 5000),
+            Contender("hand-written `vmap`", vmap_bootstrap, 5000),
+            *_numba(numba_bootstrap, 5000),
             *_r(300),
         ],
     ),
@@ -194,7 +249,18 @@ WORKLOADS = {
         [
             Contender("eqsolve", eqsolve_bootstrap, 1000),
             Contender("statsmodels loop", statsmodels_bootstrap, 40),
+            Contender("hand-written `vmap`", vmap_bootstrap, 200),
+            *_numba(numba_bootstrap, 200),
             *_r(15),
+        ],
+    ),
+    "simulation-own": Workload(
+        "Simulation, logistic with sandwiches, n=500, p=5, 10,000 replicates",
+        {"n": 500, "p": 5},
+        [
+            Contender("eqsolve", eqsolve_simulation, 10_000),
+            Contender("hand-written `vmap`", vmap_simulation, 10_000),
+            *_numba(numba_simulation, 10_000),
         ],
     ),
     "large-fit": Workload(

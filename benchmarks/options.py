@@ -41,6 +41,49 @@ def simulation(formula="y ~ x + z", resamples=None, **options):
     return Ready(lambda count: run(replicates=count // (resamples or 1)))
 
 
+def poisson_simulation(resamples=None):
+    import jax
+    import jax.numpy as jnp
+
+    import eqsolve as eq
+
+    def generate(key, n):
+        first, second = jax.random.split(key)
+        x, z = jax.random.normal(first, (2, n))
+        return {"x": x, "z": z, "y": jax.random.poisson(second, jnp.exp(0.5 + 0.3 * x))}
+
+    estimators = {"glm": eq.models.GLM("y ~ x + z", "poisson")}
+    run = partial(eq.simulate, generate, estimators, None, n=150, seed=1, bootstrap=resamples, progress=False)
+    return Ready(lambda count: run(replicates=count // (resamples or 1)))
+
+
+def two_phase_simulation(method, review=True):
+    import jax
+
+    import eqsolve as eq
+
+    def generate(key, n):
+        z, own, error, noise, chance = jax.random.normal(key, (5, n))
+        x = z / 2 + own
+        w, y = 1.0 * (x + error > 0), 1.0 * (1.7 * noise < 0.7 * x + 0.3 * z - 0.5)
+        return {"y": y, "z": z, "w": w, "x": eq.mask(x, 1.7 * chance < y + w / 2 - 0.7)}
+
+    model = eq.models.TwoPhase(eq.models.GLM("y ~ x + z", "binomial"), "w", method)
+    run = partial(eq.simulate, generate, {"m": model}, None, n=500, seed=1, review=review, progress=False)
+    return Ready(lambda count: run(replicates=count))
+
+
+def beside_unchecked(method):
+    unchecked = Contender(
+        "an unchecked `ipw` fit", partial(two_phase_simulation, "ipw", False), 4096, is_baseline=True
+    )
+    return Workload(
+        f"Simulation, `TwoPhase` with its checks, n=500, `{method}`",
+        {},
+        [Contender("eqsolve", partial(two_phase_simulation, method), 4096), unchecked],
+    )
+
+
 def wide(as_equations):
     import jax
 
@@ -83,6 +126,16 @@ WORKLOADS = {
     "two-way": beside_hc0("two-way clusters", cluster=["firm", "year"]),
     "stateful": beside_hc0("`scale(x)`", formula="y ~ scale(x) + scale(z)"),
     "nested": beside_hc0(f"one of {RESAMPLES} nested resamples", 256 * RESAMPLES, resamples=RESAMPLES),
+    "nested-small": Workload(
+        f"Simulation, Poisson, n=150, one of {RESAMPLES} nested resamples",
+        {},
+        [
+            Contender("eqsolve", partial(poisson_simulation, RESAMPLES), 512 * RESAMPLES),
+            Contender("a simulated fit", poisson_simulation, 16_384, is_baseline=True),
+        ],
+    ),
+    "checks": beside_unchecked("ipw"),
+    "checks-raking": beside_unchecked("raking"),
     "wide": Workload(
         "`Equations`, n=85,000, p=103",
         {},

@@ -58,6 +58,7 @@ if _TYPE_CHECKING:
     from eqsolve._results.fit import Fit as Fit
     from eqsolve._results.pooling import Pooled as Pooled
     from eqsolve._results.pooling import pool as pool
+    from eqsolve._results.screens import Screen as Screen
     from eqsolve._simulation.generators import mask as mask
     from eqsolve._simulation.results import Simulation as Simulation
     from eqsolve._simulation.simulate import full_data as full_data
@@ -89,6 +90,7 @@ _HOMES = {
     "_files": ["read_table"],
     "_results.comparison": ["Comparison", "compare"],
     "_results.fit": ["Fit"],
+    "_results.screens": ["Screen"],
     "_results.pooling": ["Pooled", "pool"],
     "_inference.hypotheses": ["HypothesisTest"],
     "_report.export": ["export_table"],

@@ -15,6 +15,7 @@ from eqsolve._batches.compiled_fit import ChunkFits, CompiledFit, Density, Setti
 from eqsolve._batches.data_sets import Drawn, Generated
 from eqsolve._batches.device_coding import DeviceCoding, Example, device_coding, variables_of
 from eqsolve._batches.encoding import Encoder
+from eqsolve._batches.screening import Screening
 from eqsolve._batches.surveyed import WEIGHTS
 from eqsolve._batches.template import COUNTS, Template
 from eqsolve._data.frame import Data, is_numeric
@@ -35,6 +36,8 @@ from eqsolve._solve.problem import Problem, Tuning
 
 # Fitting about so many numbers takes as long as compiling.
 SPARE_NUMBERS = 8_000_000
+# And so does learning so many data sets' knots and statistics on the host.
+_REPAYS_CODING = 200
 
 
 class Sharing(NamedTuple):
@@ -88,7 +91,9 @@ def _has_true_likelihood(problem: Problem, options: FitOptions) -> bool:
         return False
 
 
-def batch_for(template: Template, sharing: Sharing, *, resamples: bool, counts_units: bool) -> Batch | str:
+def batch_for(
+    template: Template, sharing: Sharing, *, resamples: bool, counts_units: bool, reviews: bool
+) -> Batch | str:
     """The batch that fits the replicates together, or else why each needs a plain fit, and the remedy."""
     problem, options = template.problem, template.as_pooled
     sets = problem.small_groups if are_matched_sets(problem.small_groups) and not template.surveyed else ()
@@ -113,7 +118,28 @@ def batch_for(template: Template, sharing: Sharing, *, resamples: bool, counts_u
     problem = problem.tuned(Tuning(tuning.basis))
     start = first.theta if first and tuning.arrays else problem.plan.initial
     reads = tuple(each.read for each in sets)
-    return Batch(template, problem, tuning, start, reads, sharing, resamples, counts_units)
+    screening = _screening_for(template, problem) if reviews else None
+    return Batch(template, problem, tuning, start, screening, reads, sharing, resamples, counts_units)
+
+
+def _screening_for(template: Template, problem: Problem) -> Screening | None:
+    """None if every fit must be reviewed."""
+    kind, sampling = template.estimator.fit_class, problem.sampling
+    owners = [
+        next(each for each in kind.__mro__ if name in vars(each))
+        for name in ("screens", "review", "interval_source")
+    ]
+    # A subclass with checks of its own is not covered by the screens that it inherits.
+    if not all(issubclass(owners[0], each) for each in owners):
+        return None
+    screens = template.estimator._result(Estimate(problem, template.options, problem.plan.initial)).screens()
+    is_weighted = sampling.weighted or template.as_pooled.freq_weights or template.estimator._inner_steps
+    if screens is None or (
+        screens and (is_weighted or problem.plan.structure.unit or len(sampling.clusters) > 1)
+    ):
+        return None
+    new = [each for screen in screens for each in screen.columns.values() if each not in problem.plan.derived]
+    return None if any(each.stateful for each in new) else Screening(screens, problem)
 
 
 class Batch:
@@ -125,6 +151,7 @@ class Batch:
         problem: Problem,
         tuning: Tuning,
         start: np.ndarray,
+        screening: Screening | None,
         matched_sets: tuple[Read, ...],
         sharing: Sharing,
         resamples: bool,
@@ -133,10 +160,12 @@ class Batch:
         self.template, self.problem, self.tuning, self._start = template, problem, tuning, start
         structure, options = problem.plan.structure, template.as_pooled
         self._density = Density(problem, options) if options.cov_type == "model" else None
-        reads = [*self.reads, *(self._density.reads if self._density else ())]
-        self.encoder = Encoder.learn(problem, options, tuple(dict.fromkeys(reads)), matched_sets)
+        self._screening = screening
+        reads = [read for each in (self, self._density, screening) if each for read in each.reads]
+        pooled = replace(problem, sources=screening.sources) if screening else problem
+        self.encoder = Encoder.learn(pooled, options, tuple(dict.fromkeys(reads)), matched_sets)
         self.rows = self._rows(sharing)
-        self._coding = self._device_coding()
+        self._coding = self._device_coding(sharing.replicates)
         self._constants = OnDevices(self._coding and self._coding.constants)
         # Otherwise each replicate that is resampled gets a problem of its own, as in a plain fit.
         is_special = (
@@ -162,10 +191,12 @@ class Batch:
         spare = (shared - self.template.length) * sharing.replicates * self.program(shared).row_floats
         return shared if spare <= SPARE_NUMBERS else bucket(self.template.length)
 
-    def _device_coding(self) -> DeviceCoding | None:
-        """For data sets from the host, it pays only if they share columns or each would be coded apart."""
+    def _device_coding(self, replicates: int) -> DeviceCoding | None:
+        """For data sets from the host, it pays only if they share columns or many would each be coded apart."""
         template, encoder, constant = self.template, self.encoder, self.template.data_sets.constant
-        if template.splits or not (template.data_sets.is_traced or constant or encoder.is_stateful):
+        if template.splits or not (
+            template.data_sets.is_traced or constant or (encoder.is_stateful and replicates >= _REPAYS_CODING)
+        ):
             return None
         data, kept = Data.copy_of(template.example), np.arange(template.length)
         if encoder.drops_gaps or template.surveyed:
@@ -252,17 +283,21 @@ class Batch:
             exact,
             self.reads,
             self._density,
+            self._screening,
             self.problem.plan,
             self.encoder,
             self._coding,
             self.template.options,
             self.settings,
         )
-        found = program.compiled(
-            (self._key, self._density and self._density.program(self.encoder, inputs.rows)),
-            fit.chunk,
-            workload=program.in_batch,
-        )(inputs.values, inputs.lengths, self._constants.here(), self._start, self.tuning.arrays, stand_in)
+        key = (
+            self._key,
+            self._density and self._density.program(self.encoder, inputs.rows),
+            self._screening and self._screening.key(self.encoder, inputs.rows, program.size),
+        )
+        found = program.compiled(key, fit.chunk, workload=program.in_batch)(
+            inputs.values, inputs.lengths, self._constants.here(), self._start, self.tuning.arrays, stand_in
+        )
         return found._replace(irregular=found.irregular | inputs.left_out, problems=inputs.problems)
 
     def _from_host(

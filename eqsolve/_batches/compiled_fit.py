@@ -14,6 +14,7 @@ import numpy as np
 from eqsolve._batches.data_sets import reveal
 from eqsolve._batches.device_coding import Constants, DeviceCoding
 from eqsolve._batches.encoding import Encoded, Encoder, Inputs
+from eqsolve._batches.screening import Screening
 from eqsolve._data.reads import Read
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Plan
@@ -92,6 +93,7 @@ class ChunkFits(NamedTuple):
     grows_with_sample: Any
     sizes: Any
     has_few_units: Any
+    passes_screens: Any
     covariance: Any
     slopes: Any
     data: Encoded | None
@@ -110,6 +112,7 @@ class CompiledFit:
     exact: Program
     reads: tuple[Read, ...]
     density: Density | None
+    screening: Screening | None
     plan: Plan
     encoder: Encoder
     coding: DeviceCoding | None
@@ -159,6 +162,9 @@ class CompiledFit:
             grows_with_sample=jnp.asarray(root.grows_with_sample),
             sizes=sizes._replace(subjects=cast(Any, None)),  # which the host does not need
             has_few_units=has_few_units(root, found, errors) if settings.counts_units else jnp.array(False),
+            passes_screens=self.screening.passes(encoder, data.arrays, root)
+            if self.screening
+            else jnp.array(False),
             covariance=covariance if is_two_way else None,
             slopes=found.slopes if is_two_way else None,
             data=data._replace(arrays=arrays) if settings.in_full else None,

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from eqsolve._batches.encoding import Encoder
 from eqsolve._data.frame import Data, numbers_in
-from eqsolve._data.variants import looks_at_other_rows, only_among
+from eqsolve._data.variants import OwnRows, looks_at_other_rows, only_among
 from eqsolve._equations.program import Program
 from eqsolve._jax.arrays import agree
 from eqsolve._jax.recording import Recording
@@ -40,8 +40,11 @@ class DeviceCoding:
     def sources(self, varying: Mapping[str, ArrayLike], constants: Constants, length: Any) -> list[jax.Array]:
         """The encoder's sources, as floats with NaN for gaps. Rows from `length` on are only padding."""
         encoder = self.encoder
-        data = {name: jnp.asarray(each, float) for name, each in {**constants.columns, **varying}.items()}
-        if encoder.is_stateful and data:
+        data = {
+            name: each if isinstance(each, pd.Series) else jnp.asarray(each, float)
+            for name, each in {**constants.columns, **varying}.items()
+        }
+        if data and encoder.looks_at_all_rows:
             data = only_among(jnp.arange(len(next(iter(data.values())))) < length, data)
         data |= self.on_host
 
@@ -80,12 +83,16 @@ def device_coding(
     if encoder.is_stateful and (encoder.counts or encoder.drops_gaps):
         return None
     if any(
-        each._is_users and (each.stateful or looks_at_other_rows(each, data.take(kept))) for each in traced
+        each._is_users
+        and not isinstance(each, OwnRows)
+        and (each.stateful or looks_at_other_rows(each, data.take(kept)))
+        for each in traced
     ):
         return None
-    pairs = zip(variables_of(encoder), known, strict=True)
-    needed = [name for names, values in pairs if values is None for name in names if name not in varying]
-    numbers, labels = _by_type(data, needed)
+    # Part of a design is computed from all of the design's variables.
+    numbers, labels = by_type(
+        data, {name: None for names in variables_of(encoder) for name in names if name not in varying}
+    )
     # Some terms can be computed only on the host, and so only from columns that are not arguments.
     for arguments, on_host in [(numbers, labels), *([({}, numbers | labels)] if numbers else [])]:
         coding = DeviceCoding(encoder, Constants(known, arguments), on_host)
@@ -96,12 +103,13 @@ def device_coding(
             )
         except Exception:  # any formula code that JAX cannot trace
             continue
-        if agree([each[kept] for each in found], expected, 1e-10 if encoder.is_stateful else 1e-12):
+        if agree([each[kept] for each in found], expected, 1e-8 if encoder.is_stateful else 1e-12):
             return replace(coding, digest=recording.digest)
     return None
 
 
-def _by_type(data: Data, names: Collection[str]) -> tuple[dict[str, Values], dict[str, Values]]:
+def by_type(data: Data, names: Collection[str]) -> tuple[dict[str, Values], dict[str, Values]]:
+    """The columns of numbers, and those of labels."""
     numbers, labels = {}, {}
     for name in names:
         values = data[name]

@@ -19,7 +19,7 @@ from eqsolve._data.reads import Derived, Read, Source, variant
 from eqsolve._data.sampling import Sampling, are_fractional, are_invalid, cluster_ways
 from eqsolve._data.sources import Sources, with_stand_ins
 from eqsolve._data.table import Table
-from eqsolve._data.variants import spread
+from eqsolve._data.variants import OwnRows, spread
 from eqsolve._equations.discovery import Entry, entry_in
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -104,6 +104,11 @@ class Encoder:
             _size_classes(pooled),
         )
 
+    @property
+    def looks_at_all_rows(self) -> bool:
+        """Whether a column does. Padding is then hidden from it as gaps."""
+        return self.is_stateful or any(isinstance(each, OwnRows) for each in self.columns)
+
     def only(self, position: int) -> Encoder:
         """For computing just one of the sources."""
         return replace(self, sources=(self.sources[position],), columns=(self.columns[position],))
@@ -170,7 +175,7 @@ class Encoder:
         complete = [source for source, gappy in zip(self.sources, self.gappy, strict=True) if not gappy]
         live = jnp.arange(rows) < length
         irregular = (live & (weights == 0)).any() & self.is_stateful
-        if self.drops_gaps or self.counts or self.weights or self.is_stateful or self.size_classes:
+        if self.drops_gaps or self.counts or self.weights or self.looks_at_all_rows or self.size_classes:
             live &= counts * weights != 0
             for source in complete if self.drops_gaps else ():
                 live &= ~_any_in_row(jnp.isnan(values[source]))

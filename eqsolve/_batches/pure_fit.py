@@ -18,6 +18,7 @@ from eqsolve._data.reads import SUBJECTS, variant
 from eqsolve._data.sampling import Sampling, counting_rule
 from eqsolve._data.sources import Sources
 from eqsolve._equations.compiler import Compiler
+from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, listing
 from eqsolve._solve.implicit import implicit_root
 from eqsolve._solve.options import FitOptions
@@ -29,21 +30,32 @@ from eqsolve._solve.system import TracedSystem
 class PureFit:
     """It has the rows in use of `problem`, in which the columns `replaced` vary and have these types.
 
-    `starts` are as for `implicit_root`.
+    If that is None, it takes every column, with any number of rows. `starts` are as for `implicit_root`.
     """
 
     def __init__(
-        self, problem: Problem, options: FitOptions, starts: np.ndarray, replaced: Mapping[str, np.dtype]
+        self,
+        problem: Problem,
+        options: FitOptions,
+        starts: np.ndarray,
+        replaced: Mapping[str, np.dtype] | None,
     ) -> None:
-        problem = _with_floats(problem, [name for name, dtype in replaced.items() if dtype.kind == "f"])
+        problem = _with_floats(
+            problem, [name for name, dtype in (replaced or {}).items() if dtype.kind == "f"]
+        )
         self._plan, self._tuning, self._options, self._starts = problem.plan, problem.tuning, options, starts
-        self._rows, self._reads = len(problem.data), problem.compiler.reads
+        self._compiler, self._reads = problem.compiler, problem.compiler.reads
         self._density = Density(problem, options) if options.cov_type == "model" else None
         reads = tuple(dict.fromkeys([*self._reads, *(self._density.reads if self._density else ())]))
         self._encoder = Encoder.learn(problem, FitOptions(), reads, ())
-        self._program = problem.compiler.program(self._encoder.table(self._reads, self._rows))
-        self._coding = self._coded(problem, list(replaced))
+        self._coding = DeviceCoding(self._encoder, Constants([None] * len(self._encoder.sources), {}), {})
+        if replaced is not None:
+            self._coding = self._coded(problem, list(replaced))
+            self._program(len(problem.data))
         self.constants = self._coding.constants
+
+    def _program(self, rows: int) -> Program:
+        return self._compiler.program(self._encoder.table(self._reads, rows))
 
     def _coded(self, problem: Problem, names: list[str]) -> DeviceCoding:
         encoder, data = self._encoder, problem.data
@@ -56,7 +68,7 @@ class PureFit:
         learnt = {name for column in problem.plan.derived if column.stateful for name in column.variables}
         is_frozen = problem.compiler.holds_statistics and learnt & set(names)
         example = Example(data, varying, np.arange(len(data)), expected)
-        if is_frozen or not (coding := device_coding(encoder, self._program, example, known)):
+        if is_frozen or not (coding := device_coding(encoder, self._program(len(data)), example, known)):
             raise DataError(
                 f"A term or column that is computed from {listing(list(map(repr, names)))} cannot follow new "
                 "values in JAX. Arithmetic, NumPy's functions, C(), scale(), poly() and bs() can. Otherwise "
@@ -72,7 +84,7 @@ class PureFit:
         held: Mapping[int, Any],
     ) -> tuple[TracedRoot, Callable[[TracedRoot], jax.Array] | None]:
         """The root, and what `inferred` needs for a model-based variance."""
-        encoder, rows = self._encoder, self._rows
+        encoder, rows = self._encoder, len(sampling.counts)
         sources = self._coding.sources(columns, constants, rows)
         data = encoder.encode(sources, jnp.array(rows), jnp.array(0), rows)
         arrays = [
@@ -81,7 +93,7 @@ class PureFit:
         ]
         weights = sampling.counts * sampling.weights
         own = (*encoder.chosen(arrays, self._reads), *self._tuning.arrays)
-        system = TracedSystem(self._program, own, weights, weights * sampling.weights)
+        system = TracedSystem(self._program(rows), own, weights, weights * sampling.weights)
         theta, succeeded, system = implicit_root(
             system, self._plan, self._starts, held, self._options.max_steps
         )

@@ -157,7 +157,13 @@ class ReplicateFits:
         self.labels = self.pooled.plan.structure.reported.labels
         # What every plain fit would warn of, whatever its data.
         self.cautions = self.pooled.cautions
-        decision = batch_for(self.template, sharing, resamples=self.resamples, counts_units=self.counts_units)
+        decision = batch_for(
+            self.template,
+            sharing,
+            resamples=self.resamples,
+            counts_units=self.counts_units,
+            reviews=self.reviews or self.borrows,
+        )
         self.batch = decision if isinstance(decision, Batch) else None
         self.why_unbatched = decision if isinstance(decision, str) else None
 
@@ -234,11 +240,8 @@ class ReplicateFits:
         is_open = wanted & ~found.irregular & ~outcomes.causes.astype(bool)
         left[~found.irregular] = None
         left[is_open & ~found.clean] = UNSETTLED
-        for item in (
-            np.flatnonzero(is_open & found.clean).tolist()
-            if self.reviews or self.borrows or self.resamples
-            else ()
-        ):
+        needs_more = ~found.passes_screens & (self.reviews or self.borrows) | self.resamples
+        for item in np.flatnonzero(is_open & found.clean & needs_more).tolist():
             try:
                 self._finish(self.batch, drawn, found, item, (seed, int(replicates[item]), 1), outcomes)
             except UnlikeTemplate:
@@ -280,7 +283,7 @@ class ReplicateFits:
         """The model's checks and the resampling, for a replicate that the batch has solved."""
         solved = partial(BatchedEstimate, batch, partial(self._data, drawn, item), found, item)
         own: Estimate = solved(rebuilt=False)
-        if self.reviews or self.borrows:
+        if (self.reviews or self.borrows) and not found.passes_screens[item]:
             caution, passed = outcomes.cautions[item], False
             with suppress(Exception):  # a check that meets the template's plan can fail in any way
                 passed = self._passes_review(own, item, outcomes)

@@ -138,6 +138,21 @@ class Varied(Column):
         return jnp.where(by_row(kept, values), values, values[_filler(jnp.isnan(values), kept, jnp)])
 
 
+class OwnRows(Column):
+    """A column that may look at all the rows of its data set. On the device, padding comes as gaps."""
+
+    _is_users = True
+
+    def __init__(self, column: Column) -> None:
+        self._column, self.variables = column, column.variables
+
+    def values(self, data: pd.DataFrame) -> np.ndarray:
+        return self._column.values(data)
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        return self._column.traced(data)
+
+
 def only_among(kept: jax.Array, data: Mapping[str, Any]) -> dict[str, Any]:
     """Traced columns with gaps in the rows that are not `kept`. Labels stay as they are."""
     return {

@@ -194,6 +194,16 @@ class Program(Compilable):
             scores[number] = direct if sums.indirect is None else direct + sums.indirect
         return Linearisation(jnp.concatenate(residuals), jacobian, jnp.concatenate(scores, axis=1))
 
+    def linearise_values(
+        self, theta: jax.Array, arrays: Arrays, weights: jax.Array
+    ) -> Linearisation[jax.Array]:
+        """The same for the sum of a lone block of values, in all the parameters."""
+        visit = self._linear_visit(0, np.arange(self.size), theta, arrays, weights)
+        sums, direct = self._in_blocks(0, self.size + 1, visit, arrays, weights)
+        return Linearisation(
+            sums.residual, sums.slopes, direct if sums.indirect is None else direct + sums.indirect
+        )
+
     def smoothing_in(self, arrays: Arrays) -> Smoothing:
         return Smoothing(*arrays[self.columns :])
 

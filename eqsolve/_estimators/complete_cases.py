@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from typing import cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -24,10 +26,16 @@ from eqsolve._estimators.base import Estimator, Planned
 from eqsolve._estimators.reweighting import on_usable_rows
 from eqsolve._estimators.subsets import Membership, traced_without_gaps, without_gaps
 from eqsolve._formulas.design import Design
+from eqsolve._jax.arrays import namespace
+from eqsolve._jax.errors import tracers_refused
 from eqsolve._jax.runtime import in_float64
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import FitOptions
+from eqsolve._solve.root import Root
+
+if TYPE_CHECKING:
+    from eqsolve._batches.imputing import TracedImputation
 
 
 class CompleteCases(Membership):
@@ -113,28 +121,26 @@ class ImputedScores(Column):
         refuse_gaps(data, self._given, "a surrogate or a stratum")
         whole, self._fitted = Data.behind(data), data
         counts = np.ones(len(whole)) if whole.counts is None else whole.counts
-        found, shares = self._fit_to_guesses(whole)
-        view = found.problem.plan.structure.reported
-        influence = found.scores @ (found.evaluate(view).slopes @ found.bread).T * shares[:, None]
-        scores = influence.reshape(-1, len(whole), len(view.labels)).sum(axis=0)
+        found = self._fit_to_guesses(whole)
+        scores = _influence(found, len(whole))
         if unit := self._complete.unit:
             units = Sources(whole, ()).unit_codes(unit)
             heads = found.problem.sampling.counts > 0
             scores = pd.DataFrame(scores * heads[:, None]).groupby(units).transform("mean").to_numpy()
-        spread = np.sqrt(counts @ scores**2 / counts.sum())
-        self.labels, self._scores = view.labels, scores / np.where(spread > 0, spread, 1.0)
+        self.labels, self._scores = found.structure.reported.labels, _standardised(scores, counts)
 
-    def _fit_to_guesses(self, data: Data) -> tuple[Estimate, np.ndarray]:
+    def _reaches(self, reach: Reach) -> dict[str, Reach]:
+        complete = self._complete
+        return {name: Reach.OBSERVED if name in complete._grouping else reach for name in complete.incomplete}
+
+    def _fit_to_guesses(self, data: Data) -> Estimate:
         """Fit to imputed values, with a narrower range if the estimator fails, as one with a log may."""
         complete = self._complete
         known = complete.decided(data) == 1
 
-        def attempt(rows: Data, reach: Reach) -> tuple[Estimate, np.ndarray]:
-            reaches = {
-                name: Reach.OBSERVED if name in complete._grouping else reach for name in complete.incomplete
-            }
+        def attempt(rows: Data, reach: Reach) -> Estimate:
             copies, shares = imputed(
-                rows, reaches, known, self._predictors, self._strata, single=bool(complete.unit)
+                rows, self._reaches(reach), known, self._predictors, self._strata, single=bool(complete.unit)
             )
             counts = None if data.counts is None else np.resize(data.counts, len(shares))
             held = Planned(lambda rows: self._plans.get(reach) or self._estimator._held_plan(rows))
@@ -143,7 +149,7 @@ class ImputedScores(Column):
             plan = (found.problem.original or found.problem).plan
             if not plan.is_stateful:
                 self._plans = {reach: plan}
-            return found, shares
+            return found
 
         # Copies of a wide frame are costly, but an estimator may look at more columns as it is built.
         names = [*self.variables, *([complete.unit] if complete.unit else [])]
@@ -159,6 +165,28 @@ class ImputedScores(Column):
             raise DataError("Scores on imputed data exist only for the rows that they were made from. Refit.")
         return self._scores
 
+    @cached_property
+    @tracers_refused()
+    def _on_device(self) -> TracedImputation:
+        from eqsolve._batches.imputing import TracedImputation
+
+        whole = Data.behind(self._fitted)
+        # Only a first attempt, whose formulas learn nothing from the guesses, is the same for every data set.
+        if Reach.ANYWHERE not in self._plans or self._complete.unit:
+            raise NotImplementedError
+        reaches, known = self._reaches(Reach.ANYWHERE), self._complete.decided(whole) == 1
+        return TracedImputation(
+            whole, reaches, known, self._predictors, self._strata, self._fit_to_guesses(whole)
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_on_device"}
+
+    def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
+        root, live = self._on_device(data)
+        scores = _standardised(_influence(root, len(live)) * live[:, None], 1.0 * live)
+        return jnp.where(live[:, None], jnp.where(root.is_valid, scores, jnp.inf), jnp.nan)
+
     @in_float64
     def relearnt(self, data: pd.DataFrame) -> ImputedScores:
         if _with_gaps(Data.behind(data), self._complete.variables) != self._complete.incomplete:
@@ -168,6 +196,19 @@ class ImputedScores(Column):
         if clone.labels != self.labels:
             raise NotImplementedError
         return clone
+
+
+def _influence(root: Root, rows: int) -> Any:
+    """Each row's influence, added up over its weighted copies."""
+    slopes = root.evaluate(root.plan.structure.reported).slopes @ root.bread
+    return (
+        (root.scores @ slopes.T * root.sampling.weights[:, None]).reshape(-1, rows, len(slopes)).sum(axis=0)
+    )
+
+
+def _standardised(scores: Any, counts: Any) -> Any:
+    xp, variances = namespace(scores), counts @ scores**2 / counts.sum()
+    return scores / xp.sqrt(xp.where(variances > 0, variances, 1.0))
 
 
 def _with_gaps(data: Data, names: Sequence[str]) -> tuple[str, ...]:

@@ -18,14 +18,15 @@ from eqsolve._jax.jaxprs import library_function, nested, piece, replaced
 from eqsolve._jax.rewriting import simplified
 from eqsolve._types import Array
 
-SMOOTH, SHARP, PLUS_DEVIATION = np.array(0.0), np.array(1.0), np.array(2.0)
+SMOOTH, SHARP, PLUS_DEVIATION, PLUS_MOVING_DEVIATION = map(np.array, (0.0, 1.0, 2.0, 3.0))
 MARKERS = ("_sharp_step", "_sharp_step_slope")
 
 
 class Smoothing(NamedTuple):
     """A step is smoothed over the spread that θ with this `covariance` gives its argument.
 
-    `sharpness` changes its value but never its slope. The covariance is `widening` times the estimate's.
+    `sharpness` changes its value, but only `PLUS_MOVING_DEVIATION` its slope. The covariance is `widening`
+    times the estimate's.
     """
 
     covariance: Array
@@ -66,10 +67,12 @@ _sharp_step_slope.defjvp(lambda at, moves: (_sharp_step_slope(at[0]), 0 * moves[
 def _smooth_step(u: jax.Array, width: jax.Array, sharpness: jax.Array) -> jax.Array:
     smooth = (1 + special.erf(u / jnp.where(width > 0, width * math.sqrt(2), jnp.inf))) / 2
     # With the chance `smooth` of being 1, the sharp step would have this standard deviation.
-    unsure = jnp.where(sharpness == PLUS_DEVIATION, jnp.sqrt(jnp.abs(smooth * (1 - smooth))), 0.0)
-    return smooth + jax.lax.stop_gradient(
-        jnp.where((width > 0) & (sharpness != SHARP), unsure, (u > 0) - smooth)
+    variance = smooth * (1 - smooth)
+    unsure = jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (
+        (variance > 0) & (sharpness >= PLUS_DEVIATION)
     )
+    added = jnp.where((width > 0) & (sharpness != SHARP), unsure, (u > 0) - smooth)
+    return smooth + jnp.where(sharpness == PLUS_MOVING_DEVIATION, added, jax.lax.stop_gradient(added))
 
 
 @jax.jit
@@ -130,7 +133,8 @@ def smoothed(closed: core.ClosedJaxpr) -> Smoothed | None:
     def function(*arguments: jax.Array) -> list[jax.Array]:
         *own, covariance, sharpness = arguments
         slopes = [each for _, each in with_slopes(jax.lax.stop_gradient(own[0]), *own[1:])]
-        found = [jnp.sqrt(jnp.abs(((each @ covariance) * each).sum(axis=-1))) for each in slopes]
+        squares = [jnp.abs(((each @ covariance) * each).sum(axis=-1)) for each in slopes]
+        found = [jnp.sqrt(jnp.where(each == 0, 1.0, each)) * (each != 0) for each in squares]
         return run(*closed.consts, *own, *found, sharpness)
 
     def spreads(*arguments: jax.Array) -> list[tuple[jax.Array, jax.Array]]:

@@ -28,7 +28,7 @@ from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.broyden import MOST_FLOAT32_ERROR, Anchor, Refits, float32_error
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.newton import Status
-from eqsolve._solve.smoothing import solve_smoothed
+from eqsolve._solve.solvers import solve_alone
 from eqsolve._solve.stages import Solution, runs_off, solve
 from eqsolve._solve.system import System
 from eqsolve._types import Array
@@ -261,13 +261,8 @@ class Refitter:
                 causes[item] = Status.DIVERGED.value
                 continue
             plan = replace(self.plan, fixed={**self.plan.fixed, **held}) if held else self.plan
-            if system.program.has_steps:
-                solution, _ = solve_smoothed(
-                    system, plan, partial(solve, max_steps=self.max_steps), often=True
-                )
-                warned[item] = solution.caution
-            else:
-                solution = self._solve_alone(system, plan)
+            solution = self._solve_alone(system, plan)
+            warned[item] = solution.caution
             is_undecided = solution.outcome.status is Status.SINGULAR
             if is_undecided and (limit := self.in_the_limit(counts)) and not limit[1].any():
                 theta[item], violations[item] = limit[0], False
@@ -308,10 +303,8 @@ class Refitter:
         return found[0], np.where(np.abs(gaps) > 1e-7 * errors, gaps, 0.0)
 
     def _solve_alone(self, system: System, plan: Plan) -> Solution:
-        solution = solve(system, plan, warm=np.asarray(self.anchor.theta), max_steps=self.max_steps)
-        if solution.outcome.status in (Status.STALLED, Status.OUT_OF_STEPS, Status.NOT_FINITE):
-            return solve(system, plan, max_steps=self.max_steps)
-        return solution
+        careful = partial(solve, max_steps=self.max_steps)
+        return solve_alone(system, plan, careful, near=np.asarray(self.anchor.theta), often=True)[0]
 
     def _cause(self, solution: Solution) -> str | None:
         cause = first_messages(self.program, solution.violations[None], fatal=True)[0]

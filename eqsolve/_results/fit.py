@@ -33,6 +33,7 @@ from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import Bootstrap
 from eqsolve._results.bootstrapping import bootstrap
 from eqsolve._results.estimates import Results, Step, unreported
+from eqsolve._results.screens import Screen
 from eqsolve._solve.bounds import ON_BOUND
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import Planner
@@ -62,8 +63,8 @@ class _Transforming:
 class Fit(Results):
     """An immutable result. `estimator` is what was fitted.
 
-    A `Model` can return a subclass that overrides `notes`, `review`, `untested`, `interval_source`,
-    `effect_scale`, `slope_labels` and `outcome_labels`.
+    A `Model` can return a subclass that overrides `notes`, `review`, `screens`, `untested`,
+    `interval_source`, `effect_scale`, `slope_labels` and `outcome_labels`.
     """
 
     _STORED = (
@@ -452,6 +453,28 @@ class Fit(Results):
     def review(self) -> None:
         """For subclasses: called after a single fit, to raise or warn about the result."""
 
+    def screens(self) -> Sequence[Screen] | None:
+        """For subclasses: lets `simulate` and `fit_each` skip `review` and `interval_source` for most fits.
+
+        It is called once, before anything is solved, on a few data sets pooled. So it may use `data`,
+        `findings`, `derived_columns`, `labels` and `fixed`, but no estimate. Fits with weights are always
+        reviewed.
+
+        Returns:
+            Tests that a fit passes only if `review` would say nothing, and the model's intervals would be the
+            usual ones. The default is None, for which every fit is reviewed.
+
+        >>> import eqsolve as eq
+        >>> class InstrumentFit(eq.Fit):
+        ...     def review(self):
+        ...         if self.tvalues["z"] ** 2 < 10:
+        ...             eq.warn("The instrument is weak.")
+        ...
+        ...     def screens(self):
+        ...         return [eq.Screen(strong=[(["z"], 12.0)])]
+        """
+        return None
+
     def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
         """The estimates with what a reader needs to interpret them, and any ratios asked for, as text."""
         problem = self._estimate.problem
@@ -511,6 +534,8 @@ class Fitter(Planner, Protocol):
     fit_class: type[Fit]
     _sees_masked_values: bool
 
+    @property
+    def _inner_steps(self) -> tuple[object, ...]: ...
     def using(self, **options: object) -> Self: ...
     def _subsetting(self, data: Data, domain: object) -> set[Hashable]: ...
     def _options(self, given: Mapping[str, Any]) -> FitOptions: ...

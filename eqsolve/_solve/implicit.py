@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._equations.plan import Plan
-from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import invert
 from eqsolve._jax.lapack import without_batches
 from eqsolve._solve.compiled_newton import Effort
-from eqsolve._solve.solvers import solve_in_batch
+from eqsolve._solve.solvers import solve_in_batch, unknowns_of
 from eqsolve._solve.system import Arguments, TracedSystem
 from eqsolve._types import Arrays
 
@@ -34,7 +33,7 @@ def implicit_root(
     The rows of `starts` are tried in turn, and all but the first are roots of nearby problems. `held` gives
     other values to some of the plan's fixed positions.
     """
-    program, free, (arrays, weights, squares) = system.program, as_index(plan.free), system.arguments
+    program, (arrays, weights, squares) = system.program, system.arguments
 
     def with_held(theta: jax.Array) -> jax.Array:
         return theta.at[np.array(list(held), int)].set(jnp.array(list(held.values()), float))
@@ -55,17 +54,13 @@ def implicit_root(
 
     inputs = system.arguments, jax.vmap(with_held)(jnp.asarray(starts))
     end = without_batches(solved)(*jax.lax.stop_gradient(inputs))
-    theta, arrays = with_held(end.theta), (*arrays[: program.columns], *end.tuning_arrays)
-
-    @without_batches
-    def residual(x: jax.Array) -> jax.Array:
-        return program.residual(theta.at[free].set(x), arrays, weights).value[free]
+    settled = TracedSystem(program, (*arrays[: program.columns], *end.tuning_arrays), weights, squares)
+    root, residual, placed = unknowns_of(settled, plan, with_held(end.theta))
 
     def solve_linear(linear: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
         return invert(jax.jacfwd(linear)(jnp.zeros(len(target)))) @ target
 
-    if len(plan.free):
-        theta = theta.at[free].set(
-            jax.lax.custom_root(residual, end.theta[free], lambda _, x: x, solve_linear)
-        )
-    return theta, end.succeeded, TracedSystem(program, arrays, weights, squares)
+    if len(root):
+        root = jax.lax.custom_root(without_batches(residual), root, lambda _, x: x, solve_linear)
+    theta, settled = placed(root)
+    return theta, end.succeeded, settled

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from eqsolve._equations.plan import Plan
 from eqsolve._equations.program import Program
 from eqsolve._jax.arrays import as_index
 from eqsolve._jax.elimination import invert
-from eqsolve._jax.steps import PLUS_DEVIATION, SHARP, SMOOTH, Smoothing
+from eqsolve._jax.steps import PLUS_DEVIATION, PLUS_MOVING_DEVIATION, SHARP, SMOOTH, Smoothing
 from eqsolve._solve.newton import Status, error_scale
 from eqsolve._solve.stages import Solution
 from eqsolve._solve.system import System
@@ -63,6 +63,33 @@ def _begun(theta: Array, covariance: Array) -> Search:
     return Search(theta, covariance, np.zeros(()), np.zeros(()), np.ones(()), np.ones(()), np.array(False))
 
 
+def _linearised(
+    program: Program,
+    free: Any,
+    theta: Array,
+    arrays: Arrays,
+    weights: Array,
+    squares: Array,
+    deviation: Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The residual, the inverse Jacobian, and the mean of the sharp terms' meat over the smoothing."""
+    residual, jacobian, scores = program.linearise(theta, arrays, jnp.asarray(weights))
+    raised = program.smoothed(arrays, program.smoothing_in(arrays)._replace(sharpness=deviation))
+    deviations = jnp.nan_to_num(program.linearise(theta, raised, jnp.asarray(weights)).scores - scores)
+    meat = sum(((each[:, free].T * squares) @ each[:, free] for each in (scores, deviations)), jnp.zeros(()))
+    return residual[free], invert(jacobian[free][:, free]), meat
+
+
+def unsettled(
+    program: Program, free: Any, theta: Array, arrays: Arrays, weights: Array, squares: Array
+) -> jax.Array:
+    """How far the smoothing's covariance is from the estimate's own, in a form that has exact derivatives."""
+    _, inverse, meat = _linearised(program, free, theta, arrays, weights, squares, PLUS_MOVING_DEVIATION)
+    present, _, widening = program.smoothing_in(arrays)
+    enters = present[free][:, free].diagonal() > 0
+    return widening * inverse @ meat @ inverse.T * jnp.outer(enters, enters) - present[free][:, free]
+
+
 def _advance(
     program: Program,
     positions: np.ndarray,
@@ -73,14 +100,11 @@ def _advance(
     squares: Array,
 ) -> Search[jax.Array]:
     free, smoothing = as_index(positions), program.smoothing_in(arrays)._replace(covariance=old.covariance)
-    residual, jacobian, scores = program.linearise(
-        old.theta, program.smoothed(arrays, smoothing), jnp.asarray(weights)
+    smoothed = program.smoothed(arrays, smoothing)
+    residual, inverse, meat = _linearised(
+        program, free, old.theta, smoothed, weights, squares, PLUS_DEVIATION
     )
-    raised = program.smoothed(arrays, smoothing._replace(sharpness=PLUS_DEVIATION))
-    deviations = jnp.nan_to_num(program.linearise(old.theta, raised, jnp.asarray(weights)).scores - scores)
-    meat = sum(((each[:, free].T * squares) @ each[:, free] for each in (scores, deviations)), jnp.zeros(()))
-    inverse = invert(jacobian[free][:, free])
-    step, present = -inverse @ residual[free], old.covariance[free][:, free]
+    step, present = -inverse @ residual, old.covariance[free][:, free]
     enters = present.diagonal() > 0
     scale = jnp.where(enters, jax.lax.rsqrt(jnp.where(enters, present.diagonal(), 1.0)), 0.0)
     wanted = smoothing.widening * inverse @ meat @ inverse.T * jnp.outer(enters, enters)

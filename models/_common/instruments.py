@@ -18,3 +18,8 @@ def instrument_strength(fit: eq.Fit, labels: Sequence[str]) -> float:
     if not free:
         return np.inf
     return float(fit.with_covariance("HC0", use_t=False).wald_test(free).statistic) / len(free)
+
+
+def strong(fit: eq.Fit, labels: Sequence[str]) -> tuple[list[str], float]:
+    """For `eq.Screen`: the same test, with a little to spare for rounding."""
+    return [label for label in labels if label not in fit.fixed], 1.001 * STRONG_INSTRUMENT

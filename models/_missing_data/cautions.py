@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+import eqsolve as eq
 from eqsolve.models._missing_data.ibrahim1990 import Joint
 from eqsolve.models._missing_data.regression import Outcome, Regression
 from eqsolve.models._missing_data.variables import Kind
@@ -62,3 +65,27 @@ def overdispersion(
                 "complete records. With missing values that biases the estimates, which the sandwich does "
                 "not mend. Add the terms that explain it, or fit a gaussian model of a transformed count."
             )
+
+
+def enough_records(joint: Joint, data: pd.DataFrame) -> eq.Screen:
+    """It passes if the complete records alone rule out any shortage."""
+    names = [
+        name
+        for each in joint.regressions
+        for name in (*each.variable.column.variables, *each.terms.design.variables)
+    ]
+    least = _RECORDS_A_COEFFICIENT * max(len(each.terms.design.labels) for each in joint.regressions)
+    events = (
+        _EVENTS_A_COEFFICIENT * len(joint.outcome.terms.design.labels) * (joint.outcome.kind is Kind.BINARY)
+    )
+
+    def has_enough(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> float:
+        def counts(other: eq.Row) -> Array:
+            outcomes = joint.outcome.seen(other) * (joint.outcome.value(other) == np.arange(2))
+            return jnp.hstack([1.0, other["complete record"], outcomes])
+
+        needed = np.array([_SUBJECTS_A_PARAMETER * joint.parameters, least, events, events])
+        row.warn_unless(sample.total(counts) >= needed, "The sample may be small.")
+        return 0.0
+
+    return eq.Screen(has_enough, {"complete record": eq.CompleteCases(list(dict.fromkeys(names)), data)})

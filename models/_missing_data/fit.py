@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._missing_data.cautions import overdispersion, small_sample
+from eqsolve.models._missing_data.cautions import enough_records, overdispersion, small_sample
 from eqsolve.models._missing_data.ibrahim1990 import Joint
 from eqsolve.models._missing_data.regression import Outcome, Regression
+from eqsolve.models._missing_data.variables import Kind
 from eqsolve.models._regression.glm_fit import GLMFit
 
 # In standard errors: how far doubling the points may move an estimate, or its standard error.
@@ -120,3 +121,9 @@ class MissingDataFit(GLMFit):
     def review(self) -> None:
         for message in () if self.estimator._is_check else self._cautions:
             eq.warn(message)
+
+    def screens(self) -> Sequence[eq.Screen] | None:
+        if (joint := self.findings) is None or len(joint.regressions) == 1:
+            return []
+        needs_estimates = joint.is_quasi_random or joint.outcome.kind is Kind.COUNT
+        return None if needs_estimates else [enough_records(joint, self.data)]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import labelled, outcome_column, scale_of
-from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength
+from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength, strong
 from eqsolve.models._nonignorable_covariate.covariates import init_of
 from eqsolve.models._nonignorable_covariate.outcome import Outcome
 
@@ -87,6 +88,24 @@ class InstrumentedFit(eq.Fit):
             for message in [*self._weaknesses(), *self._unmodelled_dependence()]:
                 eq.warn(message)
 
+    def screens(self) -> Sequence[eq.Screen] | None:
+        if not self._is_instrumented:
+            return []
+        incomplete = self.findings.covariates.incomplete
+        groups = [[each.label(term) for term in each.terms.instrument_labels] for each in incomplete]
+        if self.estimator.method in FREE_ALPHA:
+            groups += self._outcome_groups
+        names, products = self._unmodelled()
+        limit = -NormalDist().inv_cdf(_CLEAR_DEPENDENCE / 2)
+        return [
+            eq.Screen(
+                products if names else None,
+                self.findings.columns,
+                limit,
+                [strong(self, each) for each in groups],
+            )
+        ]
+
     def _weaknesses(self) -> list[str]:
         messages = []
         for each in self.findings.covariates.incomplete:
@@ -113,18 +132,22 @@ class InstrumentedFit(eq.Fit):
             )
         return messages
 
+    @property
+    def _outcome_groups(self) -> list[list[str]]:
+        """Near β = 0 the pseudo-likelihood understates its error, which the complete-case fit does not."""
+        labels = list(self.findings.beta_labels)
+        return (
+            [labels]
+            if self.estimator.family == "gaussian"
+            else [labels, list(labelled("complete_case", labels).index)]
+        )
+
     @cached_property
     def _outcome_strength(self) -> float:
-        labels = self.findings.beta_labels
-        strength = instrument_strength(self, labels)
-        if self.estimator.family == "gaussian":
-            return strength
-        # Near β = 0 the pseudo-likelihood understates its error, which the complete-case fit does not.
-        in_complete_cases = list(labelled("complete_case", labels).index)
-        return min(strength, instrument_strength(self.nuisance, in_complete_cases))
+        return min(map(instrument_strength, (self, self.nuisance), self._outcome_groups))
 
-    def _unmodelled_dependence(self) -> list[str]:
-        """Tests the covariance of each complete covariate's terms with each of the instrument's."""
+    def _unmodelled(self) -> tuple[list[str], Callable[..., Array]]:
+        """The covariate of each complete term with no model, and the terms' products with the instrument."""
         outcome, covariates, data = self.findings, self.findings.covariates, self.data
         models = [outcome.terms, *(each.terms for each in covariates.incomplete)]
         labels = [label for terms in models for label in terms.complete_labels]
@@ -138,8 +161,6 @@ class InstrumentedFit(eq.Fit):
             ]
             if label in labels
         }
-        if not unmodelled:
-            return []
         positions = np.array([labels.index(label) for label in unmodelled])
 
         def complete(row: eq.Row) -> Array:
@@ -148,20 +169,31 @@ class InstrumentedFit(eq.Fit):
         def instrument(row: eq.Row) -> Array:
             return jnp.concatenate([terms.instrument(row) for terms in models])
 
-        def covariance(theta: Array, row: eq.Row, sample: eq.Sample) -> Array:
-            products = jnp.outer(
-                complete(row) - sample.mean(complete), instrument(row) - sample.mean(instrument)
-            )
-            return (products - theta).ravel()
+        def products(theta: object, row: eq.Row, sample: eq.Sample) -> Array:
+            return jnp.outer(complete(row) - sample.mean(complete), instrument(row) - sample.mean(instrument))
 
-        shape = len(positions), sum(len(terms.instrument_labels) for terms in models)
-        tests = self.refit(eq.Equations(covariance, np.zeros(shape), columns=outcome.columns))
-        clear = (tests.pvalues.to_numpy().reshape(shape) * np.prod(shape) < _CLEAR_DEPENDENCE).any(axis=1)
+        return list(unmodelled.values()), products
+
+    def _unmodelled_dependence(self) -> list[str]:
+        """Tests whether those products have a mean of 0."""
+        (names, products), outcome = self._unmodelled(), self.findings
+        if not names:
+            return []
+        models = [outcome.terms, *(each.terms for each in outcome.covariates.incomplete)]
+        shape = len(names), sum(len(terms.instrument_labels) for terms in models)
+        covariances = eq.Equations(
+            lambda theta, row, sample: products(theta, row, sample) - theta,
+            np.zeros(shape),
+            columns=outcome.columns,
+        )
+        clear = (
+            self.refit(covariances).pvalues.to_numpy().reshape(shape) * np.prod(shape) < _CLEAR_DEPENDENCE
+        ).any(axis=1)
         return [
             f"The complete covariate {name!r} depends on the instrument, but is taken to be independent of "
             f"it, which biases the estimates. Put a formula such as '{name} ~ {outcome.instruments[0]}' "
             "first in covariate_model."
-            for name in dict.fromkeys(np.array(list(unmodelled.values()))[clear].tolist())
+            for name in dict.fromkeys(np.array(names)[clear].tolist())
         ]
 
 
@@ -170,6 +202,10 @@ class NonignorableCovariateFit(InstrumentedFit):
 
     def interval_source(self) -> tuple[Sequence[str], eq.Fit | None]:
         return (self._estimated_beta, self._joint) if self._has_short_interval else ((), None)
+
+    def screens(self) -> Sequence[eq.Screen] | None:
+        """A strong instrument also keeps the usual interval."""
+        return super().screens()
 
     @cached_property
     def _joint(self) -> eq.Fit | None:

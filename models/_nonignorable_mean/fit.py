@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri, logit
 
 import eqsolve as eq
-from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength
+from eqsolve.models._common.instruments import STRONG_INSTRUMENT, instrument_strength, strong
 from eqsolve.models._nonignorable_mean.checks import (
     DensityRatioCheck,
     Fitted,
@@ -168,6 +168,15 @@ class NonignorableMeanFit(eq.Fit):
         if self.estimator.method != "cc":
             for message in self._doubts():
                 eq.warn(message)
+
+    def screens(self) -> Sequence[eq.Screen] | None:
+        if self.estimator.method == "adaptive_kernel" and self.weights is not None:
+            return None
+        if self.estimator.method == "cc" or "tilt" in self.fixed:
+            return []
+        if (spread := self.findings.designs.get("V")) and spread.variables:
+            return None
+        return [eq.Screen(strong=[strong(self, self.findings.identifying_labels(self.data))])]
 
     def _doubts(self) -> list[str]:
         if "tilt" in self.fixed:

@@ -26,6 +26,9 @@ _MATERIAL_GAP = 0.5
 class MissingCovariateOrdinalFit(OrdinalFit, TwoPhaseFit):
     """A `MissingCovariateOrdinal` result."""
 
+    def screens(self) -> Sequence[eq.Screen] | None:
+        return None if self.estimator._is_approximate(self.findings) else super().screens()
+
     def review(self) -> None:
         super().review()
         model = self.estimator

@@ -12,7 +12,7 @@ from eqsolve.models._two_phase import validation
 from eqsolve.models._two_phase.columns import is_formula, present
 from eqsolve.models._two_phase.phases import Needs, Variables
 from eqsolve.models._two_phase.terms import main_effects
-from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
+from eqsolve.models._two_phase.unexplained_selection import SelectionCheck
 from eqsolve.models._two_phase.weighting import Weighting
 
 
@@ -54,24 +54,31 @@ class TwoPhaseFit(eq.Fit):
         formula = formula or main_effects(names, data, groups)
         return self.refit(validation.SelectionModel(formula, variables.validated))
 
-    def review(self) -> None:
+    def _selection_check(self) -> SelectionCheck | None:
         model = self.estimator
         if model.method == "cc":
-            return
+            return None
         is_default = model.selection is None and model.strata is None
         columns = self.derived_columns
         if is_default and "selection_terms" not in columns:
-            return
+            return None
         data, variables, strata = self._roles()
         selection = model._selection(data, variables)
         if not variables.incomplete or not (selection is None or is_formula(selection, data)):
-            return
+            return None
         names = [*variables.phase_one.variables, *model.surrogates, *variables.complete, *strata]
         if "selection_terms" in columns:
             weighting = Weighting(columns["validated"], eq.Cells([], data), columns["selection_terms"])
         else:
             weighting = model._phases(data, variables, needs=Needs.OWN_RATE).weighting(data)
-        (warn_of_misfit if is_default else warn_of_omissions)(self, weighting, list(dict.fromkeys(names)))
+        return SelectionCheck(weighting, list(dict.fromkeys(names)), is_default)
+
+    def review(self) -> None:
+        if check := self._selection_check():
+            check.review(self)
+
+    def screens(self) -> Sequence[eq.Screen] | None:
+        return check.screens(self.data) if (check := self._selection_check()) else []
 
     def notes(self) -> Sequence[str | pd.DataFrame]:
         model = self.estimator

@@ -60,20 +60,37 @@ class MissingOutcomeFit(TwoPhaseFit):
             rates[mixed], errors[mixed] = fit.params, fit.bse
         return table.assign(rate=rates, std_error=errors)
 
+    def _validated_cells(self) -> int:
+        data, variables, strata = self._roles()
+        names = {*self.derived_columns["y"].variables, *variables.incomplete, *variables.complete, *strata}
+        return len(data.loc[variables.validated.values(data) == 1, list(names)].drop_duplicates())
+
+    def screens(self) -> Sequence[eq.Screen] | None:
+        screens = list(super().screens() or ())
+        if self.estimator.method not in ("vl", "jcl"):
+            return screens
+        # A data set may have a few cells that those pooled here lack.
+        enough = _THIN_CELLS * 1.5 * self._validated_cells()
+
+        def has_enough(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> float:
+            row.warn_unless(
+                sample.total(lambda other: other["validated"]) >= enough, "The cells may be thin."
+            )
+            return 0.0
+
+        return [*screens, eq.Screen(has_enough, {"validated": self.findings.validated})]
+
     def review(self) -> None:
         super().review()
         model = self.estimator
         if model.method not in ("vl", "jcl"):
             return
-        data, variables, strata = self._roles()
-        design = eq.Design(model.formula, data)
-        outcome, chosen = model._outcome(data, design), variables.validated.values(data) == 1
+        data, variables, _ = self._roles()
+        outcome, chosen = self.derived_columns["y"], variables.validated.values(data) == 1
         # A surrogate that never errs leaves nothing to estimate, however thin the cells.
         if chosen.all() or len(set((outcome.values(data) == variables.phase_one.values(data))[chosen])) == 1:
             return
-        cells = len(
-            data.loc[chosen, list({*outcome.variables, *design.variables, *strata})].drop_duplicates()
-        )
+        cells = self._validated_cells()
         if (each := self.freq_weights[chosen].sum() / cells) < _THIN_CELLS:
             eq.warn(
                 "The cells of validated records are thin. "

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import Names, choose, names_in
@@ -16,7 +19,7 @@ from eqsolve.models._two_phase import validation
 from eqsolve.models._two_phase.allocation import allocation
 from eqsolve.models._two_phase.columns import Given, SelectionTerms, present
 from eqsolve.models._two_phase.terms import default_selection, looks_like_groups
-from eqsolve.models._two_phase.unexplained_selection import warn_of_misfit, warn_of_omissions
+from eqsolve.models._two_phase.unexplained_selection import SelectionCheck
 from eqsolve.models._two_phase.weighting import VALIDATED, Weighting
 
 # A weight is extreme if it is so many times the mean, and also so large a part of the total.
@@ -27,11 +30,22 @@ _LEAST_FOR_EACH_PARAMETER = 10
 class _Spread(NamedTuple):
     """Of the weights that are not 0. `effective` is Kish's sample size."""
 
-    smallest: float
-    largest: float
-    mean: float
-    total: float
-    effective: float
+    smallest: Any
+    largest: Any
+    mean: Any
+    total: Any
+    effective: Any
+
+    @property
+    def is_extreme(self) -> Any:
+        return (self.largest > _EXTREME_RATIO * self.mean) & (self.largest > _EXTREME_SHARE * self.total)
+
+    def is_small_for(self, parameters: int) -> Any:
+        return self.effective < _LEAST_FOR_EACH_PARAMETER * parameters
+
+
+def _are_few(gaps: Any, unvalidated: Any) -> Any:
+    return 2 * gaps < unvalidated
 
 
 class WeightedFit(eq.Fit):
@@ -153,21 +167,21 @@ class WeightedFit(eq.Fit):
     def _cautions(self) -> list[str]:
         """The warnings that need no further fit."""
         spread, cautions, data = self._spread, [], self.data
-        if spread.largest > max(_EXTREME_RATIO * spread.mean, _EXTREME_SHARE * spread.total):
+        if spread.is_extreme:
             cautions.append(
                 f"The weights are extreme: one record has {spread.largest / spread.mean:,.0f} times the mean "
                 f"weight, and stands for {spread.largest / spread.total:.0%} of the subjects. The "
                 "intervals may be too short. See weights; merge thin strata, or simplify selection= or "
                 "calibrate=."
             )
-        if spread.effective < _LEAST_FOR_EACH_PARAMETER * len(self.params):
+        if spread.is_small_for(len(self.params)):
             cautions.append(
                 f"The effective sample size is only {spread.effective:,.0f}, for {len(self.params)} "
                 "parameter(s). The intervals may be too short. Use fewer terms, or bootstrap."
             )
         subjects = self.freq_weights.to_numpy() * ~self._chosen
         for name in self.findings.incomplete:
-            if name in data and 2 * (gaps := subjects @ ~present(data[name])) < subjects.sum():
+            if name in data and _are_few(gaps := subjects @ ~present(data[name]), subjects.sum()):
                 cautions.append(
                     f"{name!r} has only {gaps:,} gap(s), but that makes it incomplete, so the weights cannot "
                     "use it. If being validated depends on it, the estimates are biased: leave out those "
@@ -175,18 +189,53 @@ class WeightedFit(eq.Fit):
                 )
         return cautions
 
+    def _selection_checks(self, weighting: Weighting) -> list[SelectionCheck]:
+        """Known probabilities need none."""
+        model, is_modelled = self.estimator, isinstance(weighting.rates, SelectionTerms)
+        if not (is_modelled or weighting.rates is None):
+            return []
+        is_default = is_modelled and model.selection is None
+        return [
+            SelectionCheck(
+                replace(weighting, auxiliary=None), model._always_observed(self.findings), is_default
+            )
+        ]
+
     def review(self) -> None:
         self.main_part.review()
-        if (weighting := Weighting.unraked(self)) is None:
-            return
-        for caution in self._cautions():
-            eq.warn(caution)
-        model = self.estimator
-        names = model._always_observed(self.findings)
-        if isinstance(weighting.rates, SelectionTerms) and model.selection is None:
-            warn_of_misfit(self, weighting, names)
-        elif weighting.rates is None or isinstance(weighting.rates, SelectionTerms):
-            warn_of_omissions(self, weighting, names)
+        if weighting := Weighting.of(self):
+            for caution in self._cautions():
+                eq.warn(caution)
+            for check in self._selection_checks(weighting):
+                check.review(self)
+
+    def screens(self) -> Sequence[eq.Screen] | None:
+        if type(self.main_part).review is not eq.Fit.review:
+            return None
+        if (weighting := Weighting.of(self)) is None:
+            return []
+        data, weights, parameters = self.data, replace(weighting.weights, requires=False), len(self.labels)
+        gaps = {
+            f"has {name}": eq.CompleteCases(name, data) for name in self.findings.incomplete if name in data
+        }
+
+        def has_no_caution(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> float:
+            def sums(other: eq.Row) -> Array:
+                weight = weights.two_phase(theta, other, sample.at(other))
+                return jnp.array([weight, weight**2, other[VALIDATED], 1.0, *(other[name] for name in gaps)])
+
+            total, squares, validated, subjects, *seen = sample.total(sums)
+            spread = _Spread(
+                0.0, weights.two_phase(theta, row, sample), total / validated, total, total**2 / squares
+            )
+            are_few = jnp.array([_are_few(subjects - each, subjects - validated) for each in seen], bool)
+            row.warn_unless(
+                ~(spread.is_extreme | spread.is_small_for(parameters) | are_few.any()), "A caution."
+            )
+            return 0.0
+
+        of_selection = [each for check in self._selection_checks(weighting) for each in check.screens(data)]
+        return [eq.Screen(has_no_caution, gaps), *of_selection]
 
     def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
         data, complete, model = self.data, self.findings, self.estimator

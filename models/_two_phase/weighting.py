@@ -7,7 +7,9 @@ of the strata are the whole sample's.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,12 +29,16 @@ _NO_WEIGHTS = (
 
 @dataclass(frozen=True)
 class Weights:
-    """One subject's functions. With cell frequencies, scaling the weights to fill each cell supplies 1/π."""
+    """One subject's functions. With cell frequencies, scaling the weights to fill each cell supplies 1/π.
+
+    Inside an average, they must be a copy that `requires` nothing.
+    """
 
     source: Source
     cell: str | None
     fills_cells: bool
     rakes: bool
+    requires: bool = True
 
     def rate(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """π."""
@@ -57,12 +63,13 @@ class Weights:
 
     def _scale(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         mean = sample.mean(lambda other: self._unscaled(theta, other), by=self.cell, empty=0.0)
-        row.require(
-            mean > 0,
-            "A cell has nobody validated, so inverse probability weights are not defined. Merge strata with "
-            "strata=, or model the selection with selection=.",
-            cell=self.cell,
-        )
+        if self.requires:
+            row.require(
+                mean > 0,
+                "A cell has nobody validated, so inverse probability weights are not defined. Merge strata "
+                "with strata=, or model the selection with selection=.",
+                cell=self.cell,
+            )
         return jnp.where(is_positive(mean), mean, 1.0)
 
     def tilt(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
@@ -98,10 +105,14 @@ class Weighting:
     auxiliary: Auxiliary | None = None
 
     @classmethod
+    def of(cls, fit: eq.Fit) -> Weighting | None:
+        """A fit's weighting, or None if it has none."""
+        columns: Mapping[str, Any] = fit.derived_columns
+        return cls(*map(columns.get, (VALIDATED, _CELL, _RATE, _AUXILIARY))) if VALIDATED in columns else None  # type: ignore[arg-type]
+
+    @classmethod
     def unraked(cls, fit: eq.Fit) -> Weighting | None:
-        """A fit's weighting without its raking, or None if it has no weighting."""
-        columns = fit.derived_columns
-        return cls(columns[VALIDATED], columns[_CELL], columns.get(_RATE)) if VALIDATED in columns else None
+        return (weighting := cls.of(fit)) and replace(weighting, auxiliary=None)
 
     @property
     def weights(self) -> Weights:
@@ -119,14 +130,12 @@ class Weighting:
         if self.auxiliary and self.auxiliary.labels:
             init = {"raking": labelled("raking", self.auxiliary.labels)}
             steps.append(eq.Likelihood(self.weights.tilt, init, pseudo=True, failure=_NO_WEIGHTS))
-        columns = {
-            VALIDATED: self.validated,
-            _CELL: self.cells,
-            _RATE: self.rates,
-            _AUXILIARY: self.auxiliary,
-        }
-        given = {name: column for name, column in columns.items() if column}
-        return eq.stack(*steps, estimator, report=report or estimator, columns=given)
+        return eq.stack(*steps, estimator, report=report or estimator, columns=self.columns)
+
+    @property
+    def columns(self) -> dict[str, eq.Column]:
+        given = {VALIDATED: self.validated, _CELL: self.cells, _RATE: self.rates, _AUXILIARY: self.auxiliary}
+        return {name: column for name, column in given.items() if column}
 
     def applied_where_defined(self, estimator: eq.Estimator) -> eq.Estimator:
         """For one that leaves out the cells with nobody validated."""
