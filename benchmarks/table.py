@@ -35,7 +35,7 @@ def _comparison(contender, ours, theirs, run):
     ratios = 1 / ratios if contender.is_baseline else ratios
     middle = np.median(ratios)
     even = ""
-    if theirs.count > 1 and not contender.is_baseline:
+    if theirs.count > 1 and not contender.is_baseline and ours.runs[Run.REPEAT]:
         compiling = np.median(ours.seconds(Run.FIRST)) - np.median(ours.seconds(Run.REPEAT))
         saved = np.median(peer) - np.median(own)
         even = f"{np.ceil(max(compiling, 0) / saved):,.0f}" if saved > 0 else "never"

@@ -79,10 +79,10 @@ def share_of_mappings_used(root: Path = Path("/")) -> float:
     return _read(root / "proc/self/maps").count("\n") / int(limit) if limit.isdigit() else 0.0
 
 
-def require_memory(needed: float, request: str, remedy: str) -> None:
-    """Refuse, before it starts, a request that cannot fit."""
-    if needed > memory_limit():
+def require_memory(needed: float, request: str, remedy: str, limit: float | None = None) -> None:
+    """Refuse, before it starts, a request that cannot fit in `limit` bytes, or else in the host's memory."""
+    if needed > (limit := limit or memory_limit()):
         raise DataError(
             f"{request} needs about {needed / 1e9:,.1f} GB of memory, and this process may use "
-            f"{memory_limit() / 1e9:,.1f} GB. {remedy}"
+            f"{limit / 1e9:,.1f} GB. {remedy}"
         )

@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import delicatessen.estimating_equations as ee
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +104,43 @@ def test_ridge(example):
     assert_agrees(
         found["fit"], *peer(lambda t: ee.ee_ridge_regression(t, X, y, "linear", penalty), np.ones(4))
     )
+
+
+@pytest.fixture
+def restores_precision():
+    was = jax.config.jax_enable_x64
+    yield
+    jax.config.update("jax_enable_x64", was)
+
+
+def test_tuned_penalty(example, restores_precision):
+    found = example("tuned_penalty")
+    X, y = found["X"], found["y"]
+
+    def loss(log_penalty):
+        total = 0.0
+        for marks in found["held_out"] == 1:
+            penalty = np.diag(np.exp(log_penalty) * (~marks).sum() * (np.arange(X.shape[1]) > 0))
+            beta = np.linalg.solve(X[~marks].T @ X[~marks] + penalty, X[~marks].T @ y[~marks])
+            total += ((y - X @ beta)[marks] ** 2).sum()
+        return total / len(y)
+
+    best = optimize.minimize_scalar(loss, bounds=(-8, 2), options={"xatol": 1e-9})
+    assert_allclose([found["penalty"], found["best"].fun], [np.exp(best.x), best.fun], rtol=1e-5)
+
+
+def test_permutation_test(example, restores_precision):
+    found = example("permutation_test")
+    girls = found["girls"]
+    for therapy, statistic in zip(
+        [found["assigned"], *found["permutations"][:5]],
+        [found["observed"], *found["permuted"][:5]],
+        strict=True,
+    ):
+        fit = smf.ols("Postwt ~ therapy + Prewt", girls.assign(therapy=np.asarray(therapy))).fit(
+            cov_type="HC0"
+        )
+        assert_allclose(statistic, fit.tvalues["therapy"], rtol=1e-8)
 
 
 def test_gee(example):

@@ -192,7 +192,7 @@ class Batch:
         return shared if spare <= SPARE_NUMBERS else bucket(self.template.length)
 
     def _device_coding(self, replicates: int) -> DeviceCoding | None:
-        """For data sets from the host, it pays only if they share columns or many would each be coded apart."""
+        """For data sets from the host, it pays only if they share columns, or many are each coded apart."""
         template, encoder, constant = self.template, self.encoder, self.template.data_sets.constant
         if template.splits or not (
             template.data_sets.is_traced or constant or (encoder.is_stateful and replicates >= _REPAYS_CODING)

@@ -28,7 +28,7 @@ from eqsolve._errors import DataError, EqsolveError, collected_warnings, host_lo
 from eqsolve._formulas.design import Design
 from eqsolve._replicates.job import Checksum, are_wanted
 from eqsolve._replicates.runner import Running, run_jobs
-from eqsolve._replicates.store import Chunk, cause_of
+from eqsolve._replicates.store import Chunk
 from eqsolve._results.bootstrap import counted
 from eqsolve._results.fit import Fit, Fitter
 from eqsolve._solve.fitting import bind, survey_reader
@@ -64,18 +64,19 @@ class PlainFits:
         return self.estimator._reported_fit(*self.arguments(number))
 
     def found(self, number: int) -> Found:
-        with host_lock, collected_warnings() as messages:
-            try:
-                fit = self(number)
-                outcomes = Outcomes.empty(1, len(STATISTICS), len(fit.labels))
-                outcomes.take(0, fit)
-                outcomes.take_source(0, fit, fit.labels)
-                outcomes.warn(0, messages)
-                return Found(np.array([number]), fit.labels, tuple(fit.untested()), outcomes)
-            except EqsolveError as error:
-                outcomes = Outcomes.empty(1, len(STATISTICS), 0)
-                outcomes.causes[0] = cause_of(str(error))
-                return Found(np.array([number]), (), (), outcomes)
+        labels: tuple[str, ...] = ()
+        untested, outcomes = labels, Outcomes.empty(1, len(STATISTICS), 0)
+        with host_lock, outcomes.recording(0):
+            fit = self(number)
+            own = Outcomes.empty(1, len(STATISTICS), len(fit.labels))
+            own.take(0, fit)
+            own.take_source(0, fit, fit.labels)
+            labels, untested, outcomes = (
+                fit.labels,
+                tuple(fit.untested()),
+                outcomes._replace(values=own.values, sources=own.sources),
+            )
+        return Found(np.array([number]), labels, untested, outcomes)
 
     def require_sound(self) -> None:
         """Raise a mistake that is no one data set's, such as an unknown column, and not count it for each."""

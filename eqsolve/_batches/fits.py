@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._batches.replicate_fits import Outcomes
-from eqsolve._errors import check_choice, unknown
+from eqsolve._errors import check_choice, collected_warnings, unknown
 from eqsolve._inference import hypotheses
 from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary
 from eqsolve._results.bootstrap import counted
-from eqsolve._results.fit import Fit
+from eqsolve._results.fit import Fit, exponentiated
 from eqsolve._results.pickling import Picklable
 
 _SHOWN = 40
@@ -43,7 +43,7 @@ class Fits(Picklable):
     {'first': 2.2, 'second': -1.5}
     """
 
-    _STORED = ("params", "bse", "failures", "warnings", "tidy()", "problems()", "summary()")
+    _STORED = ("params", "bse", "failures", "warnings", "tidy()", "ratios()", "problems()", "summary()")
 
     def __init__(
         self, estimator: object, keys: pd.Index, found: Sequence[Found], fit: Callable[[int], Fit]
@@ -136,6 +136,26 @@ class Fits(Picklable):
             table["p_value"].groupby(at).transform(lambda each: hypotheses.adjusted(each.to_numpy(), adjust))
         )
         return table.assign(p_value=adjusted, p_unadjusted=table["p_value"])
+
+    def ratios(self, alpha: float = 0.05, *, adjust: str | None = None) -> pd.DataFrame:
+        """Every fit's `Fit.ratios`, indexed by key and parameter.
+
+        Args:
+            alpha, adjust: As for `tidy`.
+
+        Returns:
+            A frame with the `ratio`, its `lower` and `upper` limits, and the `p_value`.
+
+        Raises:
+            DataError: If the model's slopes are not logarithms of ratios.
+        """
+        table, slopes = self.tidy(alpha, adjust=adjust), set()
+        succeeded = np.flatnonzero(~self._outcomes.causes.astype(bool))
+        # One fit for each set of parameters says which of them are slopes.
+        for number in succeeded[np.unique(self._has[succeeded], axis=0, return_index=True)[1]]:
+            with collected_warnings():
+                slopes |= set(self[self._keys[number]].ratios().index)
+        return exponentiated(table[table.index.get_level_values(-1).isin(slopes)])
 
     def problems(self) -> pd.DataFrame:
         """The fits that failed or have a warning.

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,8 +42,9 @@ from eqsolve._replicates.runner import Running
 from eqsolve._replicates.store import Chunk, cause_of
 from eqsolve._resampling.refitter import first_messages
 from eqsolve._resampling.schemes import Resampling
-from eqsolve._results.bootstrap import NOT_STUDENTIZED
-from eqsolve._results.bootstrapping import resample
+from eqsolve._resampling.together import run_together
+from eqsolve._results.bootstrap import NOT_STUDENTIZED, Bootstrap
+from eqsolve._results.bootstrapping import job_for
 from eqsolve._results.fit import Fit, Fitter
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
@@ -116,6 +117,16 @@ class Outcomes(NamedTuple):
     def warn(self, item: int, messages: Sequence[str]) -> None:
         if messages and not self.cautions[item]:
             self.cautions[item] = cause_of(messages[0])
+
+    @contextmanager
+    def recording(self, item: int, errors: type[EqsolveError] = EqsolveError) -> Iterator[None]:
+        """Count any of these `errors`, and the first warning, as a replicate's."""
+        with collected_warnings() as messages:
+            try:
+                yield
+            except errors as error:
+                self.causes[item] = cause_of(str(error))
+        self.warn(item, messages)
 
 
 class ReplicateFits:
@@ -214,8 +225,13 @@ class ReplicateFits:
 
     def run(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> Chunk:
         outcomes, left = self.batched(drawn, replicates, seed)
-        for item in np.flatnonzero(left).tolist():
-            self._plain(drawn, item, (seed, int(replicates[item]), 1), outcomes)
+        alone = {
+            item: fit for item in np.flatnonzero(left).tolist() if (fit := self._plain(drawn, item, outcomes))
+        }
+        if self.resamples:
+            self._resample(alone, replicates, seed, outcomes)
+        for item, fit in alone.items() if self.counts_units else ():
+            outcomes.warn(item, [FEW_UNITS] if not outcomes.causes[item] and fit._few_units else [])
         failed = outcomes.causes.astype(bool)
         outcomes.values[failed], left[failed] = np.nan, None
         chunk = {
@@ -240,12 +256,14 @@ class ReplicateFits:
         is_open = wanted & ~found.irregular & ~outcomes.causes.astype(bool)
         left[~found.irregular] = None
         left[is_open & ~found.clean] = UNSETTLED
-        needs_more = ~found.passes_screens & (self.reviews or self.borrows) | self.resamples
+        needs_more, fits = ~found.passes_screens & (self.reviews or self.borrows) | self.resamples, {}
         for item in np.flatnonzero(is_open & found.clean & needs_more).tolist():
             try:
-                self._finish(self.batch, drawn, found, item, (seed, int(replicates[item]), 1), outcomes)
+                if fit := self._finish(self.batch, drawn, found, item, outcomes):
+                    fits[item] = fit
             except UnlikeTemplate:
                 left[item] = UNLIKE
+        self._resample(fits, replicates, seed, outcomes)
         for item in np.flatnonzero(found.has_few_units).tolist():
             outcomes.warn(item, [FEW_UNITS])
         return outcomes, left
@@ -272,15 +290,9 @@ class ReplicateFits:
         return Data.copy_of(self.template.columns(drawn, item))
 
     def _finish(
-        self,
-        batch: Batch,
-        drawn: Drawn,
-        found: ChunkFits,
-        item: int,
-        seed: tuple[int, ...],
-        outcomes: Outcomes,
-    ) -> None:
-        """The model's checks and the resampling, for a replicate that the batch has solved."""
+        self, batch: Batch, drawn: Drawn, found: ChunkFits, item: int, outcomes: Outcomes
+    ) -> Fit | None:
+        """The model's checks of a replicate that the batch has solved. It gives any fit to resample."""
         solved = partial(BatchedEstimate, batch, partial(self._data, drawn, item), found, item)
         own: Estimate = solved(rebuilt=False)
         if (self.reviews or self.borrows) and not found.passes_screens[item]:
@@ -290,18 +302,16 @@ class ReplicateFits:
             if not passed:
                 outcomes.causes[item], outcomes.cautions[item] = None, caution
                 self._passes_review(own := solved(rebuilt=True), item, outcomes)
-        if self.resamples and not outcomes.causes[item]:
-            if batch.settings.in_full:
-                own = from_arrays(batch, self._data(drawn, item), found, item)
-            else:
-                with host_lock, collected_warnings():
-                    own = Estimate(own.problem, own.options, own.theta)
-            self._resample(self.estimator._result(own), item, seed, outcomes)
+        if outcomes.causes[item] or not self.resamples:
+            return None
+        if batch.settings.in_full:
+            return self.estimator._result(from_arrays(batch, self._data(drawn, item), found, item))
+        with host_lock, collected_warnings():
+            return self.estimator._result(Estimate(own.problem, own.options, own.theta))
 
     def _passes_review(self, own: Estimate, item: int, outcomes: Outcomes) -> bool:
-        self._guarded(
-            partial(self._by_own_rules, self.estimator._result(own), item, outcomes), item, outcomes
-        )
+        with host_lock, outcomes.recording(item):
+            self._by_own_rules(self.estimator._result(own), item, outcomes)
         return not outcomes.causes[item]
 
     def _by_own_rules(self, fit: Fit, item: int, outcomes: Outcomes) -> None:
@@ -311,55 +321,43 @@ class ReplicateFits:
         if self.borrows:
             outcomes.take_source(item, fit, self.labels)
 
-    def _guarded(self, step: Callable[[], None], item: int, outcomes: Outcomes) -> None:
-        """Run code that may be the user's, and count its warning or its error."""
-        with host_lock, collected_warnings() as caught:
-            try:
-                step()
-            except EqsolveError as error:
-                outcomes.causes[item] = cause_of(str(error))
-        outcomes.warn(item, caught)
-
-    def _plain(self, drawn: Drawn, item: int, seed: tuple[int, ...], outcomes: Outcomes) -> None:
-        """A fit of one replicate as the user would make it."""
+    def _plain(self, drawn: Drawn, item: int, outcomes: Outcomes) -> Fit | None:
+        """A fit of one replicate as the user would make it, unless that fails."""
         outcomes.causes[item] = outcomes.cautions[item] = None
-        fits: list[Fit] = []
-
-        def fit_it() -> None:
-            fits.append(
-                fit := self.estimator._result(estimate(self.estimator, self._data(drawn, item), self.options))
-            )
+        with host_lock, outcomes.recording(item):
+            fit = self.estimator._result(estimate(self.estimator, self._data(drawn, item), self.options))
             if fit._view.labels != self.labels:
                 raise DataError("a category is absent, so the parameters differ")
             require_degrees(fit.df_resid)
             fit._check()
             outcomes.take(item, fit)
             self._by_own_rules(fit, item, outcomes)
+        return None if outcomes.causes[item] else fit
 
-        self._guarded(fit_it, item, outcomes)
-        if self.resamples and not outcomes.causes[item]:
-            self._resample(fits[0], item, seed, outcomes)
-        if self.counts_units and not outcomes.causes[item] and fits[0]._few_units:
-            outcomes.warn(item, [FEW_UNITS])
-
-    def _resample(self, fit: Fit, item: int, seed: tuple[int, ...], outcomes: Outcomes) -> None:
-        """The jackknife and the nested bootstrap, each of which is a batch of its own."""
-        with collected_warnings() as messages:
-            try:
+    def _resample(
+        self, fits: Mapping[int, Fit], replicates: np.ndarray, seed: int, outcomes: Outcomes
+    ) -> None:
+        """The jackknife of each of a chunk's `fits`, and their nested bootstraps, which share a batch."""
+        nested, jobs = self.nested, {}
+        for item, fit in fits.items():
+            with outcomes.recording(item, ConvergenceError):
                 if self.options.refits:
                     fit._check_errors()
                     outcomes.values[item, 1] = fit._errors
-                if nested := self.nested:
-                    resampling, running = Resampling(**nested.options), Running(progress=False)
-                    boot = resample(fit, nested.replicates, seed, resampling, running)
-                    limits, failed = (
-                        boot._limits(nested.alpha, nested.interval),
-                        np.full(len(self.labels), boot.failed),
-                    )
-                    outcomes.values[item, len(STATISTICS) :] = boot._errors, *limits, failed
-            except ConvergenceError as error:
-                outcomes.causes[item] = cause_of(str(error))
-        outcomes.warn(item, messages)
+                if nested:
+                    own_seed, resampling = (seed, int(replicates[item]), 1), Resampling(**nested.options)
+                    jobs[item] = job_for(fit, nested.replicates, own_seed, resampling)
+        if not nested:
+            return
+        stores = run_together(list(jobs.values()), nested.replicates, len(replicates))
+        for (item, job), store in zip(jobs.items(), stores, strict=True):
+            with outcomes.recording(item, ConvergenceError):
+                boot = Bootstrap(fits[item], job, store, Running(progress=False))
+                limits, failed = (
+                    boot._limits(nested.alpha, nested.interval),
+                    np.full(len(self.labels), boot.failed),
+                )
+                outcomes.values[item, len(STATISTICS) :] = boot._errors, *limits, failed
 
 
 def warn_of_plain_fits(reasons: Counter[str], total: int) -> None:

@@ -38,7 +38,7 @@ _KEYWORD_ADVICE = re.compile(
     rf"""(?<![\w'"(-])({_KEYWORDS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|-?\d+(?:\.\d+)?|True|False|(?![\w{{]))"""
 )
 
-_CALLS = {"Use ratios()": "Use --ratios", "Use tidy().": "Leave out --ratios."}
+_CALLS = {"Use ratios()": "Use --ratios", "Use tidy().": "Leave out --ratios.", " See .problems().": ""}
 
 
 def flag(keyword: str) -> str:
@@ -111,7 +111,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     reproduce.add_argument(
         "--dask",
         metavar="SCHEDULER",
-        help="run on Dask: a scheduler's address or file, or 'local' for a process on each core",
+        help="run on Dask: a scheduler's address or file, or 'local' for workers on this machine",
     )
     reproduce.add_argument("--format", choices=_FORMATS[:4], default="table", help="(default: table)")
 
@@ -163,6 +163,12 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--freq-weights", metavar="COLUMN", help="number of subjects that each row stands for")
     add("--cluster", metavar="COLUMN", help="groups of dependent rows")
+    add("--by", **several("COLUMN"), help="fit each group apart; with a survey, each is a domain")
+    add(
+        "--adjust",
+        choices=["holm", "fdr"],
+        help="with --by: adjust each parameter's p-values over the groups",
+    )
     add("--missing", choices=["drop"], help="leave out rows with gaps that the model cannot handle")
     add("--alpha", type=_alpha, default=0.05, help="0.05, the default, gives 95%% intervals")
     add(
@@ -227,6 +233,13 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
     for option in ("seed", "interval", "scheme", "bootstrap_strata"):
         if getattr(arguments, option) is not None and not arguments.bootstrap:
             parser.error(f"{flag(option)} applies to the bootstrap. Add --bootstrap N.")
+    if arguments.adjust and not arguments.by:
+        parser.error("--adjust applies to the groups of --by. Add --by COLUMN.")
+    for option in ("bootstrap", "imputation"):
+        if arguments.by and getattr(arguments, option):
+            parser.error(
+                f"--by cannot be combined with {flag(option)}. Give each group a file or a --domain."
+            )
     if arguments.scheme == "stratified" and not arguments.bootstrap_strata:
         parser.error("--scheme stratified needs --bootstrap-strata.")
     if arguments.ratios and arguments.odds_ratios:

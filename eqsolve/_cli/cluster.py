@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from eqsolve._errors import DataError
 from eqsolve._files.extras import require
+from eqsolve._jax.runtime import platform, usable_devices
 from eqsolve._machine import core_count
 
 if TYPE_CHECKING:
@@ -24,9 +25,13 @@ def dask_client(scheduler: str | None) -> Iterator[Client | None]:
     distributed = require("distributed", extra="dask", purpose="--dask")
     with ExitStack() as stack:
         if scheduler == "local":
+            # Otherwise each process would take three quarters of a GPU's memory at once.
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+            # One worker keeps every accelerator busy, and its chunks are sized for all of their memory.
+            on_cpu = platform() == "cpu"
             cluster = distributed.LocalCluster(
-                n_workers=core_count(),
-                threads_per_worker=1,
+                n_workers=core_count() if on_cpu else 1,
+                threads_per_worker=1 if on_cpu else 2 * len(usable_devices()),
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 silence_logs=logging.ERROR,

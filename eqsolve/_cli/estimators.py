@@ -16,7 +16,7 @@ def references(arguments: Namespace) -> tuple[set[str], list[str]]:
     """The columns that the arguments name outright, and their formulas."""
     single = (*FIT_COLUMNS, "imputation", "survey_strata")
     columns = {getattr(arguments, name) for name in single} - {None}
-    for name in ("bootstrap_strata", "ids", "fpc"):
+    for name in ("bootstrap_strata", "by", "ids", "fpc"):
         columns.update(getattr(arguments, name) or ())
     formulas = [arguments.formula, *([arguments.calibrate] if arguments.calibrate else [])]
     for name, given in [*((name, getattr(arguments, name)) for name in OPTIONS), *arguments.phase.items()]:

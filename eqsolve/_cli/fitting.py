@@ -48,6 +48,8 @@ def fit(arguments: Namespace) -> None:
 
 def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
     estimator, options = estimator_for(arguments, frame, method), fit_options(arguments, frame)
+    if arguments.by:
+        return _Result(estimator.fit_each(frame, by=arguments.by, **options), None)
     if arguments.imputation:
         copies = imputed_copies(frame, arguments.imputation)
         return _Result(import_module("eqsolve").pool(estimator.fit(each, **options) for each in copies), None)
@@ -74,28 +76,46 @@ def _ratio_name(arguments: Namespace) -> str | None:
 
 
 def _summary(arguments: Namespace, result: _Result) -> str:
+    if arguments.by:
+        return _summary_of_groups(arguments, result)
     parts = [
         result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ratios=arguments.ratios)
     ]
     if result.bootstrap is not None:
         parts.append(result.bootstrap.summary(alpha=arguments.alpha, method=arguments.interval))
         if name := _ratio_name(arguments):
-            ratios = np.exp(_bootstrap_table(arguments, result)[["estimate", "lower", "upper"]])
-            ratios = ratios.loc[result.fit.ratios().index]
+            ratios = np.exp(
+                _bootstrap_table(arguments, result).loc[_slopes(result), ["estimate", "lower", "upper"]]
+            )
             table = export_table(ratios.rename(columns={"estimate": name}), "text")
             parts.append(f"{name.replace('_', ' ').capitalize()}s with bootstrap intervals\n{table}")
     return "\n\n".join(part.rstrip() for part in parts)
 
 
+def _summary_of_groups(arguments: Namespace, result: _Result) -> str:
+    parts = [
+        f"{len(result.fit):,} fits of {result.fit.estimator!r}",
+        export_table(_table(arguments, result), "text"),
+    ]
+    if len(problems := result.fit.problems()):
+        parts.append(export_table(problems.fillna(""), "text"))
+    return "\n\n".join(part.rstrip() for part in parts)
+
+
+def _slopes(result: _Result) -> pd.Index:
+    """The rows of the result's table that have ratios."""
+    return result.fit.ratios().index
+
+
 def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
-    table = result.fit.tidy(alpha=arguments.alpha).rename_axis("parameter")
+    table = result.fit.tidy(alpha=arguments.alpha, **({"adjust": arguments.adjust} if arguments.by else {}))
     if result.bootstrap is not None:
         resampled = _bootstrap_table(arguments, result)[["std_error", "lower", "upper"]]
         table = table.join(resampled.add_prefix("bootstrap_")).assign(
             bootstrap_failed=result.bootstrap.failed
         )
     if name := _ratio_name(arguments):
-        logs = table.loc[result.fit.ratios().index]
+        logs = table.loc[_slopes(result)]
         table[name] = np.exp(logs["estimate"])
         for limit in [each for each in table.columns if each.endswith(("lower", "upper"))]:
             table[f"{name}_{limit}"] = np.exp(logs[limit])
@@ -105,10 +125,15 @@ def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
 def _plot(arguments: Namespace, results: dict[str, _Result]) -> None:
     tables = {}
     for method, result in results.items():
-        shown = (
-            result.fit.ratios() if arguments.odds_ratios or arguments.ratios else result.fit.params
-        ).index
-        tables[method or "sandwich"] = result.fit.tidy(alpha=arguments.alpha).loc[shown]
+        table = result.fit.tidy(alpha=arguments.alpha)
+        shown = _slopes(result) if arguments.odds_ratios or arguments.ratios else table.index
+        if arguments.by:
+            for key, own in (
+                table.loc[shown].dropna(subset="estimate").groupby(level=arguments.by, sort=False)
+            ):
+                tables[", ".join(map(str, [*filter(None, [method]), *key]))] = own.droplevel(arguments.by)
+        else:
+            tables[method or "sandwich"] = table.loc[shown]
         if result.bootstrap is not None:
             tables[f"{method}, bootstrap".lstrip(", ")] = _bootstrap_table(arguments, result).loc[shown]
     save_plot(

@@ -318,8 +318,9 @@ class Program(Compilable):
     def along(
         self, number: int, thetas: jax.Array, arrays: Arrays, weights: jax.Array, directions: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """A block's terms with each row at its own θ, and their slopes in each row's own direction."""
-        over_rows = jax.vmap(self.traced[number].function, (0, 0, None, None))
+        """A block's terms with each row at several θ of its own, and their slopes in as many directions."""
+        at_several = jax.vmap(self.traced[number].function, (0, None, None, None))
+        over_rows = jax.vmap(at_several, (0, 0, None, None))
         return jax.jvp(
             lambda at: over_rows(at, arrays[: self.columns], arrays, weights)[0], (thetas,), (directions,)
         )

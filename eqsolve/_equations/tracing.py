@@ -28,6 +28,7 @@ from eqsolve._jax.faults import Fault, unchecked
 from eqsolve._jax.jaxprs import bytes_of
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.rewriting import checked_and_simplified, without_stops
+from eqsolve._jax.runtime import floats_at_once
 from eqsolve._jax.steps import smoothed
 from eqsolve._jax.summation import Summation
 
@@ -107,25 +108,28 @@ class Traced:
         return Mark.WEIGHTS in self.marks
 
     def block_rows(self, tangents: int, *, summed: bool = True, redoes_averages: bool = True) -> int:
-        """Few enough rows for the cache, but enough that redoing the averages for each block is cheap.
+        """Few enough rows for the device, but enough that redoing the averages for each block is cheap.
 
         If `summed`, only the total needs the tangents.
         """
         if self.by_unit:
             return sys.maxsize
         worthwhile = min(4 * self.shared_floats * tangents, _MOST_BLOCK_FLOATS) if redoes_averages else 0
-        return max(1, max(_BLOCK_FLOATS, worthwhile) // self._floats(tangents, summed))
+        return max(1, max(floats_at_once(_BLOCK_FLOATS), worthwhile) // self._floats(tangents, summed))
 
     def spills(self, rows: int, tangents: int) -> bool:
-        """Whether so many rows are far too many for the cache."""
-        return rows * self._floats(tangents, True) > 8 * _BLOCK_FLOATS
+        """Whether so many rows are far too many for the device."""
+        return rows * self._floats(tangents, True) > floats_at_once(8 * _BLOCK_FLOATS)
 
     def directions(self, rows: int, wanted: int) -> int:
         """How many of the `wanted` derivatives to take together on so many rows."""
         if not self.spills(rows, wanted):
             return wanted
         # Each batch reads the data again, so its own arrays should be no smaller.
-        return max(_LEAST_DIRECTIONS, max(_BLOCK_FLOATS // rows, self.data_floats) // self.factor_floats)
+        return max(
+            _LEAST_DIRECTIONS,
+            max(floats_at_once(_BLOCK_FLOATS) // rows, self.data_floats) // self.factor_floats,
+        )
 
     def _floats(self, tangents: int, summed: bool) -> int:
         return max(self.row_floats, tangents * (self.factor_floats if summed else self.row_floats))

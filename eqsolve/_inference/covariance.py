@@ -11,6 +11,7 @@ from eqsolve._equations.parameters import View
 from eqsolve._errors import DataError, warn
 from eqsolve._inference.sandwich import WITH_LEVERAGE, inflated, sandwich, semi_definite
 from eqsolve._jax.arrays import embedded
+from eqsolve._jax.runtime import accelerator_memory
 from eqsolve._machine import require_memory
 from eqsolve._resampling.jackknife import LeftOut, leave_one_out
 from eqsolve._solve import linear
@@ -70,6 +71,7 @@ def sandwich_covariance(estimate: Estimate, options: FitOptions) -> Covariance:
             48 * rows * size**2,
             f"{options.cov_type} for {rows:,} rows and {len(estimate.plan.free):,} parameters",
             'Use cov_type="HC1", which differs little in large samples.',
+            accelerator_memory(),
         )
     lost: list[np.ndarray] = []
 

@@ -73,7 +73,8 @@ class Predictions:
             return np.zeros(self.linear.values.shape, bool)
 
         def along(*path: np.ndarray) -> Linear:
-            return self._system.along(0, *(np.tile(each, (rows, 1)) for each in path))
+            found = self._system.along(0, *(np.tile(each, (rows, 1, 1)) for each in path))
+            return Linear(*(each[:, 0] for each in found))
 
         if (found := jumps(along, self._theta, covariance.matrix)).any():
             warn(f"The prediction in {describe_rows(self._index, found.any(axis=1))} {JUMPS}")
@@ -84,14 +85,15 @@ class Predictions:
 
         Where the prediction turns back on the way there, that limit is the delta method's.
         """
-        values, limits = self.linear.values, np.empty((2, *self.linear.values.shape))
-        for output in range(values.shape[1]):
-            centre, slopes = values[:, output], self.linear.slopes[:, output]
-            errors = covariance.errors_of(slopes)
-            moves = critical * slopes @ covariance.matrix / np.where(errors > 0, errors, np.inf)[:, None]
-            for limit, side in zip(limits, (-1, 1), strict=True):
-                ends, rises = self._system.along(0, self._theta + side * moves, moves)
-                end, delta = ends[:, output], centre + side * critical * errors
-                onward = (side * (end - centre) >= 0) & ~(rises[:, output] < 0) & ~np.isnan(errors)
-                limit[:, output] = np.where(onward, end, delta)
-        return limits[0].ravel(), limits[1].ravel()
+        centre, slopes = self.linear
+        errors = covariance.errors_of(slopes.reshape(centre.size, -1)).reshape(centre.shape)
+        moves = critical * slopes @ covariance.matrix / np.where(errors > 0, errors, np.inf)[..., None]
+
+        def limit(side: int) -> np.ndarray:
+            end, rises = (
+                each.diagonal(0, 1, 2) for each in self._system.along(0, self._theta + side * moves, moves)
+            )
+            onward = (side * (end - centre) >= 0) & ~(rises < 0) & ~np.isnan(errors)
+            return np.where(onward, end, centre + side * critical * errors).ravel()
+
+        return limit(-1), limit(1)

@@ -72,6 +72,9 @@ def _applied(equation: core.JaxprEqn, within: core.Jaxpr, inputs: list[Any]) -> 
         variables = [core.Var(atom.aval) for atom in equation.invars]
         return piece(within, variables, [equation.replace(invars=[*variables])], equation.outvars)(*inputs)
     narrow = {name: _narrowed(each) if isinstance(each, np.dtype) else each for name, each in params.items()}
+    if primitive.name == "dot_general":
+        # By default a recent NVIDIA card keeps only 10 bits of each factor.
+        narrow["precision"] = (jax.lax.Precision.HIGHEST,) * 2
     results = primitive.bind(*inputs, **narrow)
     return results if primitive.multiple_results else [results]
 

@@ -79,6 +79,19 @@ def platform() -> str:
     return usable_devices()[0].platform
 
 
+def accelerator_memory() -> float | None:
+    """The bytes that this process may use on the device that does its work, or None for a CPU."""
+    return None if platform() == "cpu" else (usable_devices()[0].memory_stats() or {}).get("bytes_limit", 8e9)
+
+
+def floats_at_once(in_cache: int) -> int:
+    """How large an array suits the device: one that stays `in_cache`, or that fills an accelerator.
+
+    A program holds dozens of such arrays, and several programs may run at once.
+    """
+    return in_cache if (memory := accelerator_memory()) is None else int(min(1 << 24, memory / 8 / 256))
+
+
 def on_all_cores(steps: Iterable[Callable[[], _Result]]) -> list[_Result]:
     """For steps that mostly compile or run compiled code. The first error, in their order, is raised.
 

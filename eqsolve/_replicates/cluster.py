@@ -7,8 +7,8 @@ import itertools
 import socket
 import threading
 import uuid
-from collections.abc import Generator, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 
 _worker_lock = threading.Lock()
+# Gives the size of each job's chunks, for the device of the process that calls it.
+Sizing: TypeAlias = Callable[[Sequence[Job]], list[int]]
 
 
 @functools.lru_cache(maxsize=2)
@@ -28,13 +30,22 @@ def _worker_jobs(token: str) -> list[Job]:
     return []
 
 
-def _work_remotely(token: str, payload: bytes, task: Task) -> Finished:
+def _jobs_here(token: str, payload: bytes) -> list[Job]:
     with _worker_lock:
         if not (jobs := _worker_jobs(token)):
             jobs += _unpacked(payload)
+    return jobs
+
+
+@in_float64
+def _size_remotely(token: str, payload: bytes, sizing: Sizing) -> list[int]:
+    return sizing(_jobs_here(token, payload))
+
+
+def _work_remotely(token: str, payload: bytes, task: Task) -> Finished:
     devices = jax.local_devices()
     device = devices[int(task.replicates[0]) // task.size % len(devices)] if len(devices) > 1 else None
-    return compute(jobs, task, device)
+    return compute(_jobs_here(token, payload), task, device)
 
 
 @in_float64
@@ -58,7 +69,10 @@ def _unpacked(payload: bytes) -> list[Job]:
     return jobs
 
 
-def on_cluster(client: Client, jobs: Sequence[Job], tasks: Iterator[Task]) -> Generator[Finished]:
+def on_cluster(
+    client: Client, jobs: Sequence[Job], sizing: Sizing, tasks_of: Callable[[list[int]], Iterator[Task]]
+) -> Generator[Finished]:
+    """A worker chooses the sizes of the chunks, since it may have a GPU that this process lacks."""
     import cloudpickle
     from distributed import as_completed
 
@@ -75,6 +89,7 @@ def on_cluster(client: Client, jobs: Sequence[Job], tasks: Iterator[Task]) -> Ge
     def submit(task: Task) -> Future:
         return client.submit(_work_remotely, token, payload, task, pure=False)
 
+    tasks = tasks_of(client.submit(_size_remotely, token, payload, sizing, pure=False).result())
     window = 4 * max(1, sum(client.nthreads().values()))
     waiting = {submit(task) for task in itertools.islice(tasks, window)}
     arrivals = as_completed(waiting, loop=client.loop)

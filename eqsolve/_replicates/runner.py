@@ -5,16 +5,17 @@ from __future__ import annotations
 import itertools
 import os
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, as_completed, wait
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from eqsolve._errors import DataError, check_count
-from eqsolve._jax.runtime import chosen_device, refuse_if_forked, usable_devices
+from eqsolve._jax.runtime import chosen_device, floats_at_once, refuse_if_forked, usable_devices
 from eqsolve._machine import core_count
 from eqsolve._replicates.checkpoint import Checkpoint
 from eqsolve._replicates.cluster import on_cluster
@@ -26,9 +27,8 @@ from eqsolve._replicates.store import Store
 if TYPE_CHECKING:
     from distributed import Client
 
-# Floats that one chunk's largest array should hold: a processor's cache, or enough to fill an accelerator.
-_CHUNK_FLOATS = {"cpu": 1 << 16}
-_ACCELERATOR_CHUNK_FLOATS = 1 << 24
+# Floats that one chunk's largest array should hold, to stay in a processor's cache.
+_CHUNK_FLOATS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class Running:
         return self.chunk_size or min(job.chunk_size(replicates), 1 << (replicates - 1).bit_length())
 
 
-def batch_size_for(floats: int, *, least: int = 1, most: int = 1 << 14, platform: str | None = None) -> int:
+def batch_size_for(floats: int, *, least: int = 1, most: int = 1 << 14) -> int:
     """The power of two of replicates, each with an array of `floats`, that suits the device."""
-    budget = _CHUNK_FLOATS.get(platform or usable_devices()[0].platform, _ACCELERATOR_CHUNK_FLOATS)
+    budget = floats_at_once(_CHUNK_FLOATS)
     return max(least, min(most, 1 << (max(1, budget // floats).bit_length() - 1)))
 
 
@@ -80,14 +80,18 @@ def run_jobs(jobs: Sequence[Job], replicates: int | Sequence[int], running: Runn
         store = resumed(checkpoint, resumable, sizes, most)
     store.reserve(most)
     pending = [np.flatnonzero(~done[:count]) for done, count in zip(store.done, counts, strict=True)]
-    tasks = (
-        Task(number, left[first : first + size], size)
-        for number, (left, size) in enumerate(zip(pending, sizes, strict=True))
-        for first in range(0, len(left), size)
-    )
+
+    def tasks(sizes: Sequence[int]) -> Iterator[Task]:
+        for number, (left, size) in enumerate(zip(pending, sizes, strict=True)):
+            yield from (Task(number, left[first : first + size], size) for first in range(0, len(left), size))
+
     total = sum(counts)
     progress = Progress(title, total, total - sum(map(len, pending)), running.progress)
-    finished = _locally(jobs, tasks) if running.client is None else on_cluster(running.client, jobs, tasks)
+    if running.client is None:
+        finished = _locally(jobs, tasks(sizes))
+    else:
+        size_for = replace(running, checkpoint=None, client=None).size_for
+        finished = on_cluster(running.client, jobs, partial(_sizes, size_for, counts), tasks)
     try:
         with closing(progress), closing(finished):
             for task, chunk, tally in finished:
@@ -100,6 +104,10 @@ def run_jobs(jobs: Sequence[Job], replicates: int | Sequence[int], running: Runn
         if checkpoint and any(map(len, pending)):
             checkpoint.save(store)
     return store.first(most)
+
+
+def _sizes(size_for: Callable[[Job, int], int], counts: Sequence[int], jobs: Sequence[Job]) -> list[int]:
+    return list(map(size_for, jobs, counts))
 
 
 def _locally(jobs: Sequence[Job], tasks: Iterator[Task]) -> Generator[Finished]:

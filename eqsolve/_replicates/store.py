@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections import Counter
 
@@ -66,6 +67,12 @@ class Store:
             {name: values[:replicates] for name, values in arrays.items()} for arrays in self.arrays
         ]
         result.done, result.messages = [done[:replicates] for done in self.done], self.messages
+        return result
+
+    def column(self, position: int) -> Store:
+        """A store of one entry on the second axis of each array."""
+        result = copy.copy(self)
+        result.arrays = [{name: values[:, position] for name, values in each.items()} for each in self.arrays]
         return result
 
     def count(self, codes: np.ndarray) -> dict[str, int]:

@@ -47,7 +47,6 @@ class Draws:
         rescaled: bool = False,
         normalised: bool = False,
         own_stream: bool = False,
-        on_device: bool | None = None,
     ) -> None:
         self.units, self.seed, self.bayesian = units, seed, bayesian
         self.rescaled, self.normalised, self._stream = (
@@ -59,8 +58,7 @@ class Draws:
         self._in_stratum = np.bincount(units.strata, units.sizes).astype(np.int64)
         self._to_draw = np.maximum(self._in_stratum - 1, 1) if rescaled else self._in_stratum
         self.factors = (self._in_stratum / np.maximum(self._to_draw, 1))[units.strata]
-        accelerated = platform() != "cpu" and self.total <= 10**7
-        self.on_device = accelerated if on_device is None else on_device
+        self.on_device = platform() != "cpu" and self.total <= 10**7
         self._page = max(1, min(256, 1 << (max(1, _PAGE_NUMBERS // len(units.sizes)).bit_length() - 1)))
 
     def __call__(self, replicates: np.ndarray) -> Array:

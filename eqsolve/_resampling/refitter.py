@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeAlias
 
+import jax
 import numpy as np
 
 from eqsolve._data.padding import bucket, filled, rounded_up
@@ -121,9 +122,9 @@ class Refitter:
             totals = np.zeros((len(self.units.sizes), len(estimate.theta)))
             totals[self.units.of_subject] = estimate.scores * sampling.weights[:, None]
         self.influence = totals @ estimate.bread.T
-        if fragile is None:
-            fragile = rests_on_few(totals @ self.anchor.precondition.T, self.units.sizes)
-        self.fragile = fragile
+        self._totals = totals
+        if fragile is not None:
+            self.fragile = fragile
         if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
             self.is_at_tie = estimate.distance_to_root > 1e-3
         self.weighting = Weighting(self.row_weights if sampling.weighted else None, self.units.membership)
@@ -145,6 +146,10 @@ class Refitter:
 
     def checksum(self) -> Checksum:
         return Checksum([self.compiler.portable_digest], [])
+
+    @cached_property
+    def fragile(self) -> bool:
+        return rests_on_few(self._totals @ self.anchor.precondition.T, self.units.sizes)
 
     @cached_property
     def program(self) -> Program:
@@ -209,15 +214,26 @@ class Refitter:
 
         `to_hold(item, system)` may give further parameters to hold in a resample that is solved alone.
         """
-        program = self.program
-        starts_in_float32 = len(wanted) >= _WIDE_BATCH_SIZE and self._can_use_float32
-        settings = self.batch_size(), self.fragile and self.batch_size(with_jacobians=True), starts_in_float32
-        fast = partial(refit_chunk, program, self.exact[0], *settings)
-        if program.has_steps:
-            fast = partial(refit_chunk_with_steps, self.exact[0], self.plan, settings[0])
-        found = program.compiled(("refit", settings, tuple(self.plan.free)), fast, workload=program.in_batch)(
+        program, (key, solver) = self.program, self.solver(len(wanted))
+        found = program.compiled(key, solver, workload=program.in_batch)(
             bucketed(drawn), wanted, self.shared.here()
         )
+        return self.completed(found, drawn, wanted, to_hold)
+
+    def solver(self, count: int) -> tuple[Hashable, Callable[..., Refits[jax.Array]]]:
+        """The function of `(drawn, wanted, shared)` that solves so many resamples, and a key for its code."""
+        starts_in_float32 = count >= _WIDE_BATCH_SIZE and self._can_use_float32
+        settings = self.batch_size(), self.fragile and self.batch_size(with_jacobians=True), starts_in_float32
+        key = "refit", settings, tuple(self.plan.free)
+        if self.program.has_steps:
+            return key, partial(refit_chunk_with_steps, self.exact[0], self.plan, settings[0])
+        return key, partial(refit_chunk, self.program, self.exact[0], *settings)
+
+    def completed(
+        self, found: Refits[np.ndarray], drawn: Array, wanted: np.ndarray, to_hold: _ToHold | None = None
+    ) -> Chunk:
+        """What `refit` gives, once those that the compiled solver left are solved alone."""
+        program = self.program
         theta, clean, faded, violations = map(np.array, found)
         # The batch moves only the free parameters, but a resample may leave a bound.
         clean &= not (self.plan.bounds or self.is_at_tie)

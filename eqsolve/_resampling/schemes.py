@@ -98,7 +98,11 @@ class Resamples:
         return self.refitter.checksum()
 
     def run(self, replicates: np.ndarray) -> Chunk:
-        chunk = self.refitter.refit(self.draws(replicates), are_wanted(replicates))
+        return self.in_original_coordinates(
+            self.refitter.refit(self.draws(replicates), are_wanted(replicates))
+        )
+
+    def in_original_coordinates(self, chunk: Chunk) -> Chunk:
         return chunk | {"theta": self.refitter.plan.to_original(chunk["theta"])}
 
 

@@ -5,6 +5,8 @@ For a total, each has exactly the variance of the design, with its corrections a
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +21,7 @@ from eqsolve._resampling.fragility import rests_on_few
 from eqsolve._resampling.refitter import Refitter
 from eqsolve._resampling.units import Units
 from eqsolve._solve.estimate import Estimate
+from eqsolve._types import Array
 
 _ROWS_FOR_A_PARAMETER = 200
 
@@ -55,8 +58,8 @@ class _RescaledStage(NamedTuple):
     lone: np.ndarray | None = None
     among: float = 1.0
 
-    def factors(self, replicates: np.ndarray) -> np.ndarray:
-        drawn = np.asarray(self.draws(replicates))[:, self.unit] / self.draws.units.sizes[self.unit]
+    def factors(self, replicates: np.ndarray) -> Array:
+        drawn = self.draws(replicates)[:, self.unit] / self.draws.units.sizes[self.unit]
         moves = self.spread * (drawn - 1)
         if self.lone is None:
             return 1 + moves
@@ -81,14 +84,12 @@ class RaoWuDraws:
             mean_square = mean_square * (1 + spread**2)
             # The whole design is drawn, so that one seed gives every domain the same resamples.
             units = Units(stage.copies, stage.group, stage.of_row, None, True)
-            draws = Draws(
-                units, (*seed, number), bayesian=False, rescaled=True, own_stream=True, on_device=False
-            )
+            draws = Draws(units, (*seed, number), bayesian=False, rescaled=True, own_stream=True)
             adjusted = design.adjusted if is_total and not number else ()
             self._stages.append(_RescaledStage(draws, unit, spread, *adjusted))
 
-    def __call__(self, replicates: np.ndarray) -> np.ndarray:
-        return np.prod([stage.factors(replicates) for stage in self._stages], axis=0)
+    def __call__(self, replicates: np.ndarray) -> Array:
+        return functools.reduce(operator.mul, (stage.factors(replicates) for stage in self._stages))
 
 
 def rao_wu(

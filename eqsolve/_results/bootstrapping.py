@@ -11,7 +11,7 @@ from eqsolve._replicates.checkpoint import EDITION
 from eqsolve._replicates.runner import Running, checked_seed, run_jobs
 from eqsolve._replicates.store import require_room
 from eqsolve._resampling.refitter import Refitter
-from eqsolve._resampling.schemes import RAO_WU, Resampling, resamples_of
+from eqsolve._resampling.schemes import RAO_WU, Resamples, Resampling, resamples_of
 from eqsolve._results.bootstrap import Bootstrap, counted
 from eqsolve._results.estimates import Results, ResultsT
 from eqsolve._solve.options import FitOptions
@@ -24,7 +24,12 @@ _LONE_SHARE = 0.05
 def bootstrap(
     fit: ResultsT, replicates: int, seed: int | None, resampling: Resampling, running: Running
 ) -> Bootstrap[ResultsT]:
-    result = resample(fit, replicates, (checked_seed(seed, running),), resampling, running)
+    seeds = (checked_seed(seed, running),)
+    job = job_for(fit, replicates, seeds, resampling)
+    store = run_jobs([job], replicates, running, "bootstrap")
+    if 0 < store.edition < EDITION:
+        job = resamples_of(fit._estimate, resampling, seeds, store.edition)
+    result = Bootstrap(fit, job, store, running)
     units = result._resamples.refitter.units
     if units.clustered and resampling.cluster is not None and resampling.strata is None:
         few = few_clusters(len(units.sizes), coefficient_count(fit._estimate), FitOptions())
@@ -43,19 +48,13 @@ def bootstrap(
     return result
 
 
-def resample(
-    fit: ResultsT, replicates: int, seed: tuple[int, ...], resampling: Resampling, running: Running
-) -> Bootstrap[ResultsT]:
-    """A bootstrap whose failures are left for the caller to report."""
+def job_for(fit: Results, replicates: int, seed: tuple[int, ...], resampling: Resampling) -> Resamples:
     check_count("replicates", replicates, 2)
     require_room(replicates, len(fit._estimate.theta) + len(fit._view.labels))
     job = resamples_of(fit._estimate, resampling, seed)
     if resampling.strata is not None:
         _warn_of_lone_units(job.refitter, fit)
-    store = run_jobs([job], replicates, running, "bootstrap")
-    if 0 < store.edition < EDITION:
-        job = resamples_of(fit._estimate, resampling, seed, store.edition)
-    return Bootstrap(fit, job, store, running)
+    return job
 
 
 def _warn_of_lone_units(refitter: Refitter, fit: Results) -> None:

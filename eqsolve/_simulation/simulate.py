@@ -38,12 +38,12 @@ from eqsolve._errors import (
     warn,
 )
 from eqsolve._estimators.base import Estimator
-from eqsolve._jax.runtime import in_float64, on_all_cores, refuse_if_forked
+from eqsolve._jax.runtime import accelerator_memory, in_float64, on_all_cores, refuse_if_forked
 from eqsolve._machine import require_memory
 from eqsolve._replicates.checkpoint import Description, digest
 from eqsolve._replicates.job import Checksum
 from eqsolve._replicates.resuming import Earlier
-from eqsolve._replicates.runner import Running, checked_seed, run_jobs
+from eqsolve._replicates.runner import Running, batch_size_for, checked_seed, run_jobs
 from eqsolve._replicates.store import Chunk, require_room
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import interval_method
@@ -55,7 +55,6 @@ from eqsolve._types import Groups, Values
 if TYPE_CHECKING:
     from distributed import Client
 
-_NESTED_BATCH_SIZE = 8
 
 _Truth: TypeAlias = Mapping[str, ArrayLike]
 _Scenarios: TypeAlias = Mapping[Any, Scenario] | Sequence[Scenario]
@@ -141,7 +140,7 @@ class _Job:
         fits.check_function(self.generator.draw(np.arange(self.batch_size)), self.batch_size)
 
     def chunk_size(self, replicates: int) -> int:
-        return self.batch_size
+        return _chunk_size(self.sharing, self.nested)
 
     def design(self) -> Description:
         options = {name: fits.options for name, fits in self.fits.items()}
@@ -297,17 +296,16 @@ def simulate(
         )
     named = _scenarios(scenarios, n)
     sizes = {name: check_count("n", settings.get("n")) for name, settings in named.items()}
-    jobs, cases, most = (
-        [],
-        {},
-        1 << (min(replicates, _NESTED_BATCH_SIZE if nested else replicates) - 1).bit_length(),
-    )
+    jobs, cases = [], {}
     for name, settings in named.items():
         size, sharing = sizes[name], _sharing(sizes[name], sizes.values(), replicates)
         require_memory(
-            400 * size * (chunk_size or 1), f"Simulating {size:,} subjects", "Use a smaller n or chunk_size."
+            400 * size * (chunk_size or 1),
+            f"Simulating {size:,} subjects",
+            "Use a smaller n or chunk_size.",
+            None if client else accelerator_memory(),
         )
-        batch_size = chunk_size or min(data_sets_in_a_chunk(sharing.larger), most)
+        batch_size = chunk_size or min(_chunk_size(sharing, nested), 1 << (replicates - 1).bit_length())
         own = {key: value for key, value in settings.items() if key != "n"}
         jobs.append(_Job(generate, dict(estimators), size, own, seed, nested, sharing, batch_size, review))
         jobs[-1].generator  # noqa: B018 (traced here, where the caller's settings of JAX apply)
@@ -347,6 +345,14 @@ def simulate(
             "to examine one."
         )
     return result
+
+
+def _chunk_size(sharing: Sharing, nested: Nested | None) -> int:
+    size = data_sets_in_a_chunk(sharing.larger)
+    # Each replicate of a chunk holds its resamples at once.
+    return (
+        min(size, batch_size_for(sharing.n * nested.replicates // 8, least=8, most=1024)) if nested else size
+    )
 
 
 def _sharing(size: int, sizes: Iterable[int], replicates: int) -> Sharing:

@@ -20,6 +20,7 @@ from eqsolve._data.table import Table
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Basis, Block, Plan
 from eqsolve._errors import DataError, changed_since_pickled, check_choice
+from eqsolve._jax.runtime import accelerator_memory
 from eqsolve._jax.steps import Smoothing
 from eqsolve._machine import require_memory
 from eqsolve._solve.matched import SmallGroups, by_matched_sets, small_groups
@@ -313,5 +314,6 @@ def system_of(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.n
         8 * (tangents * (4 * block + 2 * table.rows) + 16 * shared + 12 * tangents**2),
         f"A fit of {program.size:,} parameters to {table.rows:,} rows",
         "Use fewer parameters or rows, or pass repeated rows once with freq_weights=.",
+        accelerator_memory(),
     )
     return (OutdatedSystem if compiler.is_outdated else System)(program, table, weights, squares)

@@ -144,8 +144,9 @@ class Cox(eq.Model):
         cox = PartialLikelihood(
             tuple(strata), tuple(times), self.ties == "efron", _origin(design.values(data))
         )
+        start = design.zeros() if self._curve is None else self._curve.beta[list(design.labels)]
         coefficients = eq.Likelihood(
-            cox.loglik, {"beta": design.zeros()}, columns=columns, predict=log_hazard_ratio, partial=True
+            cox.loglik, {"beta": start}, columns=columns, predict=log_hazard_ratio, partial=True
         )
         if self._curve is None:
             return coefficients

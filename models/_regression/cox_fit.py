@@ -18,10 +18,11 @@ _COLUMNS = ["estimate", "std_error", "lower", "upper"]
 
 
 class Curve(NamedTuple):
-    """The cumulative hazard at `times`, in the stratum of `row`."""
+    """The cumulative hazard at `times`, in the stratum of `row`. `beta` has the fitted coefficients."""
 
     row: pd.DataFrame
     times: np.ndarray
+    beta: pd.Series
 
 
 class CoxFit(eq.Fit):
@@ -95,7 +96,7 @@ class CoxFit(eq.Fit):
         passed = np.searchsorted(events, times + rounding, side="right")
         table = np.tile([1.0, 0.0, 1.0, 1.0], (len(rows), len(times), 1))
         if len(steps := np.unique(passed[passed > 0])):
-            model._curve = Curve(rows.iloc[:1], events[steps - 1])
+            model._curve = Curve(rows.iloc[:1], events[steps - 1], self.params)
             held = self.params[list(self.fixed)].to_dict()
             # None keeps a survey's degrees of freedom, and means the normal distribution otherwise.
             use_t = False if self.df_resid is None else None

@@ -14,9 +14,9 @@ from eqsolve._batches.batch import Batch
 from eqsolve._batches.encoding import Encoder
 from eqsolve._batches.replicate_fits import ReplicateFits
 from eqsolve._errors import host_lock
-from eqsolve._replicates.runner import Running
+from eqsolve._replicates.runner import Running, run_jobs
 from eqsolve._resampling.schemes import Resampling
-from eqsolve._results.bootstrapping import resample
+from eqsolve._results.bootstrapping import job_for
 from eqsolve.models import GLM, MissingCovariateLogit, NonignorableMean, TwoPhase
 
 # The plain fits that are compared warn of what the simulation counts.
@@ -147,7 +147,7 @@ def test_a_nested_bootstrap_is_that_of_a_plain_fit(interval, no_plain_fits):
     for replicate, found in study.estimates().groupby("replicate"):
         fit = estimator.fit(study.data(replicate))
         with jax.enable_x64(True):
-            boot = resample(fit, 60, (2, replicate, 1), Resampling(**options), Running())
+            boot = alone(fit, 60, (2, replicate, 1), Resampling(**options))
         columns = ["bootstrap_se", "bootstrap_lower", "bootstrap_upper"]
         assert_allclose(found[columns], boot.tidy(method=interval).iloc[:, 1:], rtol=1e-6, atol=1e-7)
 
@@ -244,3 +244,9 @@ def test_sample_sizes_share_their_code():
         simulate(estimator, n=90).estimates().std_error,
         rtol=1e-9,
     )
+
+
+def alone(fit, replicates, *arguments):
+    """One data set's bootstrap, with a seed such as a simulation gives it."""
+    job = job_for(fit, replicates, *arguments)
+    return eq.Bootstrap(fit, job, run_jobs([job], replicates, Running(), "bootstrap"), Running())
