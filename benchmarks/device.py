@@ -1,4 +1,4 @@
-"""Runs every batched path on the default device, checks it against plain fits on the CPU, and prints its times.
+"""Times every batched path on the default device, and checks it against plain fits on the CPU.
 
 It needs only the library's own dependencies: `python -m benchmarks.device [name ...]`.
 """

@@ -69,6 +69,10 @@ def test_every_benchmark_that_the_manual_names_has_its_table():
         models.TwoPhase,
         eq.pool,
         eq.Survey,
+        eq.Estimator.solver,
+        eq.Estimator.fit_each,
+        eq.Fits,
+        eq.Screen,
     ],
 )
 def test_docstring_examples(item):
@@ -99,7 +103,17 @@ def test_links_resolve_and_reach_every_page():
 
 
 def test_reference_names_everything_public():
-    classes = (eq.Estimator, eq.Row, eq.Sample, eq.Fit, eq.Bootstrap, eq.Simulation, eq.Comparison, eq.Pooled)
+    classes = (
+        eq.Estimator,
+        eq.Row,
+        eq.Sample,
+        eq.Fit,
+        eq.Bootstrap,
+        eq.Simulation,
+        eq.Comparison,
+        eq.Pooled,
+        eq.Fits,
+    )
     names = [
         *eq.__all__,
         *models.__all__,

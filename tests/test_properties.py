@@ -432,48 +432,36 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     )
 
 
-def as_fit(found):
-    return SimpleNamespace(params=pd.Series(found.params), bse=pd.Series(found.bse))
-
-
 @compiles
-def test_a_solver_is_the_plain_fit_of_any_columns(name):
-    crossing = crossed(name, list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
+def test_a_solver_is_the_plain_fit_of_any_columns_and_its_gradients_are_finite_differences(name):
+    # A spline of a column that is replaced cannot also be given other values by `with_values`.
+    turn = "interaction" if name == "among, with_values" else list(FORMULAS)[list(ESTIMATORS).index(name) % 5]
+    crossing, nudge = crossed(name, turn), np.cos(np.arange(N))
     estimator, data = crossing.estimator, crossing.data
+    label = crossing.fit.labels[0 if "Ordinal" in name else -1]
+    held = {label: crossing.fit.params[label] + crossing.fit.bse[label]}
+    solve = estimator.solver(data, fixed={label: crossing.fit.params[label]})
+    # Working regressions place their own knots, on the host.
+    smooth = ["level", "response"] if name == "working regressions" else ["level", "response", "z"]
     moved = {"a": crossing.complete.a.to_numpy()[::-1] + 0 * data.a.to_numpy()}
-    moved |= {each: data[each].to_numpy() + np.cos(np.arange(N)) / 10 for each in ("level", "time")}
-    solve = estimator.solver(data)
-    assert solve.labels == crossing.fit.labels
-    with jax.enable_x64(True):
-        found = [
-            jax.jit(solve)(columns)
-            for columns in (moved, {each: 1.0 * data[each].to_numpy() for each in moved})
-        ]
-    assert_same(as_fit(found[0]), estimator.fit(data.assign(**moved)), 1e-5)
-    assert_same(as_fit(found[1]), crossing.fit, 1e-5)
-
-
-@compiles
-def test_a_solvers_gradients_are_finite_differences(name):
-    crossing = crossed(name, "interaction")
-    label, nudge = crossing.fit.labels[0 if "Ordinal" in name else -1], np.cos(np.arange(N))
-    held = crossing.fit.params[label]
-    solve = crossing.estimator.solver(crossing.data, fixed={label: held})
+    moved |= {each: data[each].to_numpy() + nudge / 10 for each in ("level", "time")}
 
     def total(moves):
-        columns = {
-            each: crossing.data[each].to_numpy() + moves[0] * nudge for each in ("z", "level", "response")
-        }
-        found = solve(columns, weights=1 + moves[1] * nudge, fixed={label: held + moves[2]})
-        return found.params @ (1 / crossing.fit.bse.to_numpy())
+        columns = moved | {each: moved.get(each, data[each].to_numpy()) + moves[0] * nudge for each in smooth}
+        found = solve(columns, weights=1 + moves[1] * nudge, fixed={label: held[label] + moves[2]})
+        return found.params @ (1 / crossing.fit.bse.to_numpy()), found
 
     with jax.enable_x64(True):
-        both = jax.jit(jax.value_and_grad(total))
-        differences = [(both(step)[0] - both(-step)[0]) / 2e-4 for step in 1e-4 * np.eye(3)]
-        # A step's width is held, though it too moves a little.
-        assert_allclose(
-            both(np.zeros(3))[1], differences, rtol=0.05 if crossing.case.has_steps else 1e-4, atol=1e-6
-        )
+        both = jax.jit(jax.value_and_grad(total, has_aux=True))
+        (_, found), slopes = both(np.zeros(3))
+        differences = [(both(step)[0][0] - both(-step)[0][0]) / 2e-4 for step in 1e-4 * np.eye(3)]
+    found, plain = jax.device_get(found), estimator.fit(data.assign(**moved), fixed=held)
+    assert solve.labels == plain.labels
+    assert_allclose(
+        found.params / crossing.fit.bse.to_numpy(), plain.params / crossing.fit.bse, rtol=0, atol=1e-5
+    )
+    assert_allclose(found.bse, plain.bse, rtol=1e-5, atol=1e-12)
+    assert_allclose(slopes, differences, rtol=1e-4, atol=1e-6)
 
 
 @compiles

@@ -162,9 +162,7 @@ class CompiledFit:
             grows_with_sample=jnp.asarray(root.grows_with_sample),
             sizes=sizes._replace(subjects=cast(Any, None)),  # which the host does not need
             has_few_units=has_few_units(root, found, errors) if settings.counts_units else jnp.array(False),
-            passes_screens=self.screening.passes(encoder, data.arrays, root)
-            if self.screening
-            else jnp.array(False),
+            passes_screens=self.screening.passes(encoder, data.arrays, root) if self.screening else None,
             covariance=covariance if is_two_way else None,
             slopes=found.slopes if is_two_way else None,
             data=data._replace(arrays=arrays) if settings.in_full else None,

@@ -256,7 +256,7 @@ class ReplicateFits:
         is_open = wanted & ~found.irregular & ~outcomes.causes.astype(bool)
         left[~found.irregular] = None
         left[is_open & ~found.clean] = UNSETTLED
-        needs_more, fits = ~found.passes_screens & (self.reviews or self.borrows) | self.resamples, {}
+        needs_more, fits = self._to_review(found) | self.resamples, {}
         for item in np.flatnonzero(is_open & found.clean & needs_more).tolist():
             try:
                 if fit := self._finish(self.batch, drawn, found, item, outcomes):
@@ -267,6 +267,10 @@ class ReplicateFits:
         for item in np.flatnonzero(found.has_few_units).tolist():
             outcomes.warn(item, [FEW_UNITS])
         return outcomes, left
+
+    def _to_review(self, found: ChunkFits) -> np.ndarray:
+        passes = np.zeros_like(found.clean) if found.passes_screens is None else found.passes_screens
+        return ~passes & (self.reviews or self.borrows)
 
     def _take(self, batch: Batch, found: ChunkFits, outcomes: Outcomes) -> None:
         outcomes.values[:, : len(STATISTICS)] = found.values
@@ -295,7 +299,7 @@ class ReplicateFits:
         """The model's checks of a replicate that the batch has solved. It gives any fit to resample."""
         solved = partial(BatchedEstimate, batch, partial(self._data, drawn, item), found, item)
         own: Estimate = solved(rebuilt=False)
-        if (self.reviews or self.borrows) and not found.passes_screens[item]:
+        if self._to_review(found)[item]:
             caution, passed = outcomes.cautions[item], False
             with suppress(Exception):  # a check that meets the template's plan can fail in any way
                 passed = self._passes_review(own, item, outcomes)

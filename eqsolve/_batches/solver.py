@@ -46,7 +46,9 @@ class SolverResult(NamedTuple):
     @in_float64
     def bse(self) -> jax.Array:
         """Standard errors."""
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        variances = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
+        # A held parameter's error is 0, where the root's infinite slope would spoil the others' gradients.
+        return jnp.where(variances == 0, 0.0, jnp.sqrt(jnp.where(variances == 0, 1.0, variances)))
 
 
 class Solver:

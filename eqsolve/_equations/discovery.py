@@ -17,7 +17,9 @@ from eqsolve._equations.bodies import Body, start_of, value_of
 from eqsolve._equations.plan import Block, Structure, Unit
 from eqsolve._equations.row import Row, TraceState
 from eqsolve._equations.sample import Sample, Term, Terms
-from eqsolve._jax.errors import explained
+from eqsolve._errors import DataError
+from eqsolve._jax.arrays import is_traced
+from eqsolve._jax.errors import FOREIGN_TRACER, explained
 from eqsolve._jax.jaxprs import bytes_of
 from eqsolve._jax.recording import Recording
 
@@ -86,6 +88,8 @@ class Discovery:
 
         with explained():
             self._recordings.append(Recording(probe, jax.ShapeDtypeStruct((size,), float)))
+        if any(map(is_traced, self._recordings[-1].closed.consts)):
+            raise DataError(FOREIGN_TRACER)
         state = runs[-1].state
         self._facts += [[condition for condition, _ in state.conditions], state.uses_total, runs[-1].requests]
         return runs[-1]

@@ -296,8 +296,7 @@ class Estimator(ABC):
         Args:
             data: As for `fit`.
             by: A column, or a list of columns, whose groups are fitted apart. With a survey they are domains
-                of
-                the whole design.
+                of the whole design.
             columns: Such as `{"y": names}`, to fit each of `names` in the place of the column "y".
             progress, chunk_size: As for `Fit.bootstrap`.
             options: As for `fit`.

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from eqsolve._data.sampling import UnitSums
 from eqsolve._inference.small_samples import sizes_of
-from eqsolve._jax.arrays import as_index, namespace, while_loop
+from eqsolve._jax.arrays import as_index, bounded_loop, namespace
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.root import Root
@@ -36,23 +36,21 @@ def inflated(root: Root, scores: UnitSums[Any], leverage: Any, cov_type: str, mo
     # A unit has no score in a direction where its leverage is 1, so a second series probes every direction.
     probe = xp.broadcast_to(1e-6 * spread * xp.sqrt(2.0 + xp.arange(len(own)))[:, None], own.shape)
 
-    def is_unfinished(terms: Any) -> Any:
-        return ~(xp.abs(terms) <= _TOLERANCE * spread)
-
-    def add_term(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        order, terms, total = state
-        if len(own) <= 8:
-            product = sum(matrices[:, at] * terms[:, None, at] for at in range(len(own)))
+    def add_term(given: tuple[Any, Any], state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        (matrices, _), (order, terms, total) = given, state
+        if len(total) <= 8:
+            product = sum(matrices[:, at] * terms[:, None, at] for at in range(len(total)))
         else:
             product = (matrices * terms[:, None]).sum(axis=2)
         terms = product * ((order + POWERS[cov_type]) / (order + 1))
         return order + 1, terms, total + terms[0]
 
-    def goes_on(state: tuple[Any, Any, Any]) -> Any:
-        return (state[0] < most_terms) & (xp.abs(state[1]) > _TOLERANCE * spread).any()
+    def goes_on(given: tuple[Any, Any], state: tuple[Any, Any, Any]) -> Any:
+        return (state[0] < most_terms) & (xp.abs(state[1]) > given[1]).any()
 
-    _, last, total = while_loop(xp, goes_on, add_term, (xp.zeros(()), xp.stack([own, probe]), own))
-    return xp.where(is_unfinished(last).any(axis=(0, 1)), xp.nan, total).T
+    start, negligible = (xp.zeros(()), xp.stack([own, probe]), own), _TOLERANCE * spread
+    _, last, total = bounded_loop(xp, goes_on, add_term, most_terms, (matrices, negligible), start)
+    return xp.where((xp.abs(last) <= negligible).all(axis=(0, 1)), total, xp.nan).T
 
 
 def sandwich(root: Root, options: FitOptions, inflate: Inflate = inflated) -> Any:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from eqsolve._types import Array, ArrayT
 _Tree = TypeVar("_Tree")
 # Copying so many bytes costs less than avoiding it.
 _SMALL = 1 << 18
+_Step: TypeAlias = Callable[[Any, Any], Any]
 
 
 def namespace(array: Array) -> ModuleType:
@@ -36,6 +38,38 @@ def while_loop(
     while goes_on(state):
         state = advance(state)
     return state
+
+
+def bounded_loop(
+    xp: ModuleType, goes_on: _Step, advance: _Step, most: int, given: Any, state: _Tree
+) -> _Tree:
+    """A `while_loop` that ends within `most` turns, and that `jax.grad` can go back through.
+
+    Its functions take `given` before the state, and must close over no traced value.
+    """
+    if xp is np:
+        return while_loop(xp, partial(goes_on, given), partial(advance, given), state)
+    return _bounded_loop(goes_on, advance, most, given, state)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _bounded_loop(goes_on: _Step, advance: _Step, most: int, given: Any, state: _Tree) -> _Tree:
+    return jax.lax.while_loop(partial(goes_on, given), partial(advance, given), state)
+
+
+@_bounded_loop.defjvp
+def _bounded_loop_jvp(goes_on: _Step, advance: _Step, most: int, primals: Any, tangents: Any) -> Any:
+    def scanned(given: Any, state: Any) -> Any:
+        def repeated(step: Callable[[Any], Any], state: Any) -> Any:
+            def turn(_: Any, state: Any) -> Any:
+                return jax.lax.cond(goes_on(given, state), step, lambda same: same, state)
+
+            return jax.lax.fori_loop(0, math.isqrt(most) + 1, turn, state)
+
+        # Loops within loops keep only about √most states for the way back.
+        return repeated(jax.checkpoint(partial(repeated, partial(advance, given))), state)
+
+    return jax.jvp(scanned, primals, tangents)
 
 
 def in_groups(function: Callable[[Any], _Tree], items: Any, most: int) -> _Tree:

@@ -30,6 +30,11 @@ ROOT_REMEDY = (
     "Make the root a parameter with its own equation, or, if each subject has its own, take a fixed number "
     "of Newton steps in a `for` loop, or wrap the search in jax.lax.custom_root."
 )
+FOREIGN_TRACER = (
+    "The function uses a value that JAX traced elsewhere. If the fit is under jax.jit, jax.vmap or jax.grad, "
+    "use estimator.solver, and give it the value as a column or with fixed=. If row.require, row.warn_unless "
+    "or a risk set with late entry is inside a jitted helper or a JAX loop, use it in the function itself."
+)
 
 
 @contextmanager
@@ -49,10 +54,7 @@ def explained() -> Iterator[None]:
             )
         raise _at_users_line(error, fault) from None
     except jax.errors.UnexpectedTracerError:
-        raise DataError(
-            "The function keeps a value from inside a jitted helper or a JAX loop, as row.require, "
-            "row.warn_unless and a risk set with late entry do. Use those in the function itself."
-        ) from None
+        raise DataError(FOREIGN_TRACER) from None
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise _at_users_line(error, "indexes with a boolean mask. Use jnp.where(mask, values, 0).") from None
     except (

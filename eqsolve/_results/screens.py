@@ -18,9 +18,8 @@ class Screen:
 
     Args:
         function: Of `(theta, row)` or `(theta, row, sample)`, called at the estimates. It sees every
-            parameter,
-            and the derived columns of the model's last part. None of its calls of `row.warn_unless` may fail,
-            and the mean of each value that it returns must be near 0.
+            parameter, and the derived columns of the model's last part. None of its calls of
+            `row.warn_unless` may fail, and the mean of each value that it returns must be near 0.
         columns: More derived columns for `function`. Each is computed from one data set alone.
         limit: How many standard errors from 0 those means may be.
         strong: Groups of parameter labels, each with the least Wald statistic that it must have for a label.

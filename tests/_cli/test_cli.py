@@ -334,3 +334,16 @@ def test_value_labels_are_mentioned(run):
     for each in command, "describe wilms.dta":
         assert "stage has value labels (1 = A, 2 = B, 3 = C, 4 = D)" in run(each).err
     assert "has value labels" not in run(f"{command} --value-labels").err
+
+
+def test_by_fits_each_group_and_adjusts_its_p_values(run):
+    command = f"{GLM} --formula 'relapse ~ local_unfavorable' --by stage"
+    found = pd.read_csv(
+        io.StringIO(run(f"{command} --adjust holm --ratios --format csv").out), index_col=[0, 1]
+    )
+    fits = models.GLM("relapse ~ local_unfavorable", "binomial").fit_each(eq.datasets.wilms(), by="stage")
+    expected = fits.tidy(adjust="holm")
+    np.testing.assert_allclose(found[expected.columns], expected)
+    np.testing.assert_allclose(found["ratio"].dropna(), fits.ratios().ratio)
+    assert "4 fits of" in run(f"{command} --plot stages.png").out and os.path.getsize("stages.png")
+    assert "--by" in run(f"{command} --bootstrap 10", status=2).err

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import compiled_only, logistic, logistic_data, lowering_for_cuda
+from support import compiled_only, logistic, logistic_data, lowering_for_cuda, mean_of
 
 import eqsolve as eq
 from eqsolve._jax import functions
+from eqsolve._jax.precision import in_float32
 from eqsolve._jax.runtime import Workload
 from eqsolve._resampling import draws
 
@@ -83,3 +84,22 @@ def test_a_chunk_crosses_to_the_host_a_fixed_few_times(run):
     each = len(three) - len(two)
     assert 0 < each <= 12 and len(six) - len(three) == 3 * each
     assert max(six) < 280  # nothing with an entry for each subject
+
+
+def test_a_surveys_resamples_are_drawn_on_the_device_with_the_designs_variance(rng):
+    data = {"y": rng.normal(size=120), "stratum": np.arange(120) % 10, "village": np.arange(120) % 30}
+    fit = mean_of("y").fit(data, survey=eq.Survey(strata="stratum", ids="village"))
+    with (
+        mock.patch.object(draws, "platform", lambda: "gpu"),
+        mock.patch.object(draws.Draws, "_draw_page", side_effect=AssertionError),
+    ):
+        boot = fit.bootstrap(4000, seed=1)
+        assert np.allclose(np.bincount(data["stratum"], boot.weights(3)), 12)
+    assert np.allclose(boot.bse, fit.bse, rtol=4 / np.sqrt(2 * 4000))
+
+
+def test_products_in_single_precision_ask_for_all_of_it():
+    with jax.enable_x64(True):
+        square = in_float32(lambda x: x @ x, jnp.ones((3, 3)))
+        text = jax.jit(square).trace(jnp.ones((3, 3))).lower(lowering_platforms=("cuda",)).as_text()
+    assert "HIGHEST" in text and "f32" in text

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -87,8 +88,12 @@ print(json.dumps([study().estimates()["estimate"].tolist(), resample().draws["x"
     assert_allclose(draws, resample().draws["x"], atol=1e-12)
 
 
-def test_chunks_are_larger_on_an_accelerator():
-    assert runner.batch_size_for(2000, platform="gpu") >= 100 * runner.batch_size_for(2000, platform="cpu")
+def test_chunks_follow_an_accelerators_memory():
+    sizes = []
+    for memory in None, 2e9, 8e10:
+        with mock.patch("eqsolve._jax.runtime.accelerator_memory", return_value=memory):
+            sizes.append(runner.batch_size_for(2000))
+    assert 100 * sizes[0] <= sizes[2] and sizes[0] < sizes[1] < sizes[2]
 
 
 @pytest.mark.slow

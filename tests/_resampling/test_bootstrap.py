@@ -150,9 +150,8 @@ def test_draws_depend_only_on_the_seed(scheme):
 @pytest.mark.parametrize("strata", [[0, 0, 0, 0, 0], [1, 0, 0, 1, 0]])
 def test_draws_have_multinomial_or_gamma_moments(on_device, bayesian, sizes, strata):
     sizes, strata = np.array(sizes, float), np.array(strata)
-    draws = Draws(
-        Units(sizes, strata, np.arange(5), None, False), (0,), bayesian=bayesian, on_device=on_device
-    )
+    draws = Draws(Units(sizes, strata, np.arange(5), None, False), (0,), bayesian=bayesian)
+    draws.on_device = on_device
     with jax.enable_x64(True):
         drawn = draws(np.arange(20_000))
         assert isinstance(drawn, jax.Array) == on_device
