@@ -447,7 +447,9 @@ def test_a_solver_is_the_plain_fit_of_any_columns_and_its_gradients_are_finite_d
     moved |= {each: data[each].to_numpy() + nudge / 10 for each in ("level", "time")}
 
     def total(moves):
-        columns = moved | {each: moved.get(each, data[each].to_numpy()) + moves[0] * nudge for each in smooth}
+        # Each column keeps its order, since raking's normal scores jump where two values change places.
+        values = {each: moved.get(each, data[each].to_numpy()) for each in smooth}
+        columns = moved | {each: old + moves[0] * np.nan_to_num(np.cos(old)) for each, old in values.items()}
         found = solve(columns, weights=1 + moves[1] * nudge, fixed={label: held[label] + moves[2]})
         return found.params @ (1 / crossing.fit.bse.to_numpy()), found
 

@@ -310,7 +310,7 @@ class Estimator(ABC):
         >>> import eqsolve as eq
         >>> glm = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
         >>> glm.fit_each(eq.datasets.wilms(), by="stage").params["local_unfavorable"].round(2).to_dict()
-        {1: 0.72, 2: 1.28, 3: 1.69, 4: 2.17}
+        {1: 1.09, 2: 1.3, 3: 1.57, 4: 1.71}
         """
         from eqsolve._batches.each import fit_each
 

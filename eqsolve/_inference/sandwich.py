@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import jax
+import numpy as np
+
 from eqsolve._data.sampling import UnitSums
 from eqsolve._inference.small_samples import sizes_of
 from eqsolve._jax.arrays import as_index, bounded_loop, namespace
@@ -33,6 +36,7 @@ def inflated(root: Root, scores: UnitSums[Any], leverage: Any, cov_type: str, mo
     matrices, bread = leverage.transpose(1, 2, 0), root.bread
     errors = error_scale(root.theta, bread, root.meat, xp)[as_index(root.plan.free)]
     spread = (xp.sqrt(own**2 @ scores.counts) + 1e-3 * xp.abs(root.of_free(root.jacobian)) @ errors)[:, None]
+    spread = spread if xp is np else jax.lax.stop_gradient(spread)  # it only says when to stop
     # A unit has no score in a direction where its leverage is 1, so a second series probes every direction.
     probe = xp.broadcast_to(1e-6 * spread * xp.sqrt(2.0 + xp.arange(len(own)))[:, None], own.shape)
 

@@ -126,6 +126,17 @@ def test_a_model_that_builds_on_held_values_refuses_others(rng):
     x, z = rng.normal(size=(2, 400))
     y = x + z + rng.normal(size=400)
     data = pd.DataFrame({"x": x, "z": z, "y": np.where(rng.logistic(size=400) < 1 + y / 2, y, np.nan)})
-    model = models.NonignorableMean("y ~ x + z", missingness="~ x")
+
+    class Shifted(eq.Model):
+        def build(self, data, fixed=None):
+            shift = float((fixed or {}).get("shift", 0.0))
+            return eq.Equations(
+                lambda theta, row: jnp.array([row["x"] + shift - theta["mean"], theta["shift"]]),
+                {"mean": 0.0, "shift": 0.0},
+            )
+
     with pytest.raises(eq.DataError, match="Make a solver for each value"):
-        model.solver(data, fixed={"tilt": 0.0})(fixed={"tilt": 0.3})
+        Shifted().solver(data, fixed={"shift": 0.0})(fixed={"shift": 0.3})
+    model = models.NonignorableMean("y ~ x + z", missingness="~ x")
+    found = model.solver(data, fixed={"tilt": 0.0})(fixed={"tilt": 0.3})
+    assert_allclose(found.params, model.fit(data, fixed={"tilt": 0.3}).params, rtol=1e-6)
