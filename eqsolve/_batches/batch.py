@@ -173,7 +173,7 @@ class Batch:
         )
         self.settings = Settings(
             template.estimator._sees_masked_values,
-            self._coding and self._coding.digest,
+            self._coding.digest if self._coding else None,
             options.cov_type,
             options.cluster_correction,
             options.uses_t,
@@ -306,12 +306,14 @@ class Batch:
         template, own_rows, own = self.template, None, []
         try:
             data = template.data_sets.pooled(drawn, items, template.estimator._sees_masked_values)
+            assert data.pooled is not None
             lengths = np.bincount(data.pooled)
             if weights:
                 data = data.with_columns({WEIGHTS: np.concatenate([weights[item] for item in items])})
             if template.splits:
                 starts = np.cumsum(lengths) - lengths
                 data, origins = template.split(data)
+                assert data.pooled is not None
                 lengths = np.bincount(data.pooled)
                 own_rows = np.split(origins - starts[data.pooled], np.cumsum(lengths)[:-1])
             if self.encoder.is_stateful:

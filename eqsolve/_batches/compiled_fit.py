@@ -147,7 +147,7 @@ class CompiledFit:
             step = root.bread @ self.exact.residual(solved.theta, arrays, weights).value
             root.require(is_negligible(step, root))
 
-        model_based = self.density and partial(self.density.covariance, encoder, data.arrays)
+        model_based = partial(self.density.covariance, encoder, data.arrays) if self.density else None
         found, covariance, errors, sizes = inferred(root, model_based)
         degrees = sizes.degrees if settings.uses_t else jnp.inf
         root.require(degrees > 0)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 import pandas as pd
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._errors import DataError

@@ -37,7 +37,7 @@ class DeviceCoding:
     on_host: Mapping[str, Values]
     digest: str = ""
 
-    def sources(self, varying: Mapping[str, ArrayLike], constants: Constants, length: Any) -> list[jax.Array]:
+    def sources(self, varying: Mapping[str, Any], constants: Constants, length: Any) -> list[jax.Array]:
         """The encoder's sources, as floats with NaN for gaps. Rows from `length` on are only padding."""
         encoder = self.encoder
         data = {

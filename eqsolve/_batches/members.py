@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -28,21 +29,19 @@ class Members(DataSets):
         if by is None and not columns:
             raise DataError("Say what to fit apart: the groups of by='site', or columns={'y': names}.")
         self.whole, self._choices = data, _checked_choices(data, columns or {})
-        self._groups, groups = (None, None) if by is None else _grouped(data, by, drops)
-        chosen = pd.DataFrame(self._choices) if self._choices else None
-        self._turns = 1 if chosen is None else len(chosen)
-        keys = groups.merge(chosen, how="cross") if groups is not None and chosen is not None else groups
-        keys = chosen if keys is None else keys
+        self._groups: list[np.ndarray] | None = None
+        keys = pd.DataFrame(self._choices)
+        self._turns = len(keys) or 1
+        if by is not None:
+            self._groups, groups = _grouped(data, by, drops)
+            keys = groups.merge(keys, how="cross") if self._choices else groups
         self.keys = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0])
-        self.sizes = np.repeat(list(map(len, self._groups or [data])), self._turns)
+        self.sizes = np.repeat(list(map(len, self._groups)) if self._groups else [len(data)], self._turns)
         self.share(everything=False)
 
     def share(self, *, everything: bool) -> None:
         """The columns that take turns are left out of each other's data sets, unless a formula needs one."""
-        unshared = {
-            *self._choices,
-            *(() if everything else np.concatenate([[], *self._choices.values()], dtype=object)),
-        }
+        unshared = {*self._choices, *(() if everything else chain(*self._choices.values()))}
         columns, names = self.whole.columns, [name for name in self.whole.names if name not in unshared]
         shared = (
             columns.loc[:, ~columns.columns.isin(unshared)]
@@ -75,7 +74,8 @@ class Members(DataSets):
         return numbers
 
     def split(self, drawn: np.ndarray, item: int) -> Generated:
-        return dict(self.data(drawn[item]).columns.items())
+        columns: Any = self.data(drawn[item]).columns
+        return dict(columns.items())
 
     def stacked(self, drawn: np.ndarray) -> Generated | None:
         if self._groups is not None:

@@ -69,7 +69,11 @@ class Replacements:
 
     def _design_columns(self) -> set[Hashable]:
         problem, options = self._problem, self._options
-        names = {options.freq_weights, options.domain, *cluster_ways(options.cluster, len(self._given))}
+        names: set[Any] = {
+            options.freq_weights,
+            options.domain,
+            *cluster_ways(options.cluster, len(self._given)),
+        }
         names |= self._estimator._subsetting(problem.source if problem.split else self._given, options.domain)
         names |= {unit.name} if (unit := problem.plan.structure.unit) else set()
         if problem.sampling.stated is not None:
@@ -113,8 +117,9 @@ class Replacements:
             old = self._numbers(name)
             holds.append((jnp.isnan(new) == np.isnan(old))[self._dropped].all())
             holds.append(jnp.array_equal(new, old, True) if self._decides[name] else True)
-        weights, subjects = jnp.asarray(sampling.weights), jnp.asarray(sampling.record_counts)
-        if options.weights in columns:
+        weights: Any = jnp.asarray(sampling.weights)
+        subjects: Any = jnp.asarray(sampling.record_counts)
+        if isinstance(options.weights, str) and options.weights in columns:
             new = columns[options.weights]
             weights = new[self._in_use].astype(float)
             holds.append(((new == 0) == (self._numbers(options.weights) == 0)).all())

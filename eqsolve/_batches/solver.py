@@ -100,7 +100,7 @@ class Solver:
                 "start of the program, or work inside `with jax.enable_x64(True):`."
             )
         arrays, counts = self._replacements.checked(columns, weights)
-        held = self._held(dict(fixed)) if fixed is not None and len(fixed) else {}  # type: ignore[arg-type]
+        held = self._held(dict(fixed)) if fixed is not None and len(fixed) else {}
         types = {name: each.dtype for name, each in sorted(arrays.items())}
         if (key := tuple(types.items())) not in self._versions:
             with tracers_refused():

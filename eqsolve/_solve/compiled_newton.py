@@ -121,7 +121,7 @@ def _newton(
     maximise: bool,
     tolerance: float,
     most_evaluations: int,
-    batched_flag: jax.Array,
+    batched_flag: jax.Array | bool,
 ) -> _State:
     """`batched_flag` is any flag that has its own value in each replicate of a batch."""
 

@@ -73,9 +73,10 @@ def _linearised(
     deviation: Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The residual, the inverse Jacobian, and the mean of the sharp terms' meat over the smoothing."""
-    residual, jacobian, scores = program.linearise(theta, arrays, jnp.asarray(weights))
+    theta, weights = jnp.asarray(theta), jnp.asarray(weights)
+    residual, jacobian, scores = program.linearise(theta, arrays, weights)
     raised = program.smoothed(arrays, program.smoothing_in(arrays)._replace(sharpness=deviation))
-    deviations = jnp.nan_to_num(program.linearise(theta, raised, jnp.asarray(weights)).scores - scores)
+    deviations = jnp.nan_to_num(program.linearise(theta, raised, weights).scores - scores)
     meat = sum(((each[:, free].T * squares) @ each[:, free] for each in (scores, deviations)), jnp.zeros(()))
     return residual[free], invert(jacobian[free][:, free]), meat
 
