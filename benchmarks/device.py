@@ -3,10 +3,12 @@
 It needs only the library's own dependencies: `python -m benchmarks.device [name ...]`.
 """
 
+import multiprocessing
 import os
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
 import jax
@@ -21,6 +23,10 @@ from eqsolve import models
 
 # In standard errors.
 TOLERANCE = 1e-4
+HEADER = (
+    "| Path | Fits | First run | Warm, for each fit | On the CPU | Gap, in standard errors |\n"
+    "|---|--:|--:|--:|--:|--:|"
+)
 LOGIT = models.GLM("y ~ x + z", "binomial")
 SURVEY = eq.Survey(weights="weight", strata="region", ids="village")
 
@@ -49,7 +55,7 @@ def generate(key, n):
 @cache
 def frame(n=2000):
     with on_cpu():
-        return eq.simulate(generate, {"m": LOGIT}, None, n=n, replicates=1, seed=0).data(0)
+        return eq.simulate(generate, {"m": LOGIT}, None, n=n, replicates=1, seed=0, progress=False).data(0)
 
 
 def gap(found, expected, errors):
@@ -191,27 +197,33 @@ def timed(path, count):
     return time.perf_counter() - began, check
 
 
+def device_line():
+    return f"Device: {jax.local_device_count()} × {jax.local_devices()[0].device_kind}, jax {jax.__version__}"
+
+
+def measured(name):
+    """The times of the first run, of a warm fit, and of one on the CPU; and the gap."""
+    warnings.filterwarnings("ignore", ".*rests on few", eq.EqsolveWarning)
+    path, count = PATHS[name]
+    (first, _), (warm, check) = timed(path, count), timed(path, count)
+    is_cpu = jax.default_backend() == "cpu"
+    with on_cpu():
+        cpu = warm if is_cpu else [timed(path, count)[0] for _ in range(2)][1]
+        return (first, warm / count, cpu / count), check()
+
+
 def main(names):
     if unknown := set(names) - set(PATHS):
         raise SystemExit(f"There is no path {unknown.pop()!r}. Choose from: {'; '.join(PATHS)}.")
-    # A disk cache would hide compilation from first runs.
-    os.environ["EQSOLVE_CACHE"] = "off"
-    warnings.filterwarnings("ignore", ".*rests on few", eq.EqsolveWarning)
-    device, wrong = jax.local_devices()[0], []
-    print(f"Device: {jax.local_device_count()} × {device.device_kind}, jax {jax.__version__}\n")
-    print(
-        "| Path | Fits | First run | Warm, for each fit | On the CPU | Gap, in standard errors "
-        "|\n|---|--:|--:|--:|--:|--:|"
-    )
-    for name in names or PATHS:
-        path, count = PATHS[name]
-        (first, _), (warm, check) = timed(path, count), timed(path, count)
-        with on_cpu():
-            cpu = warm if device.platform == "cpu" else [timed(path, count)[0] for _ in range(2)][1]
-            found = check()
-        times = " | ".join(map(duration, (first, warm / count, cpu / count)))
-        print(f"| {name} | {count:,} | {times} | {found:.0e} |", flush=True)
-        wrong += [] if found <= TOLERANCE else [name]
+    # Each path has a new process and no disk cache, so that its first run compiles everything.
+    os.environ["EQSOLVE_CACHE"], wrong = "off", []
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        print(pool.submit(device_line).result(), HEADER, sep="\n\n")
+        for name in names or PATHS:
+            times, found = pool.submit(measured, name).result()
+            cells = [name, f"{PATHS[name][1]:,}", *map(duration, times), f"{found:.0e}"]
+            print(f"| {' | '.join(cells)} |", flush=True)
+            wrong += [] if found <= TOLERANCE else [name]
     if wrong:
         raise SystemExit(f"These differ from the CPU's plain fits: {'; '.join(wrong)}.")
 
