@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import logistic
-from benchmarks.harness import Contender, Ready, Workload
+from benchmarks.harness import Contender, Ready, Run, Workload
 
 RESAMPLES = 200
 
@@ -19,7 +19,7 @@ def rare_category(events):
     return Ready(lambda count: fit.bootstrap(count, seed=1, progress=False))
 
 
-def simulation(formula="y ~ x + z", resamples=None, **options):
+def simulation(formula="y ~ x + z", resamples=None, tests=None, **options):
     """With `resamples`, the count is of those."""
     import jax
     import jax.numpy as jnp
@@ -38,7 +38,8 @@ def simulation(formula="y ~ x + z", resamples=None, **options):
 
     estimators = {"glm": eq.models.GLM(formula, "binomial").using(**options)}
     run = partial(eq.simulate, generate, estimators, None, n=500, seed=1, bootstrap=resamples, progress=False)
-    return Ready(lambda count: run(replicates=count // (resamples or 1)))
+    joint = {"Wald": {"joint": ["x", "z"]}, "score": {"joint": eq.ScoreTest(["x", "z"])}}.get(tests)
+    return Ready(lambda count: run(replicates=count // (resamples or 1), tests=joint))
 
 
 def poisson_simulation(resamples=None):
@@ -103,6 +104,21 @@ def wide(as_equations):
     return logistic.repeated(fit)
 
 
+def power_study(searches):
+    import jax
+
+    import eqsolve as eq
+
+    def generate(key, n):
+        x, z, noise = jax.random.logistic(key, (3, n))
+        return {"x": x, "z": z, "y": x / 10 + noise > 0}
+
+    model, options = eq.models.GLM("y ~ x + z", "binomial"), {"seed": 1, "progress": False}
+    if searches:
+        return Ready(lambda count: eq.power_search(generate, model, "x", between=(50, 3000), **options))
+    return Ready(lambda count: eq.simulate(generate, {"m": model}, None, n=1000, replicates=2000, **options))
+
+
 def beside_hc0(title, count=4096, **options):
     ours = Contender("eqsolve", partial(simulation, **options), count)
     return Workload(
@@ -133,6 +149,17 @@ WORKLOADS = {
             Contender("eqsolve", partial(poisson_simulation, RESAMPLES), 512 * RESAMPLES),
             Contender("a simulated fit", poisson_simulation, 16_384, is_baseline=True),
         ],
+    ),
+    "wald": beside_hc0("a joint Wald test", tests="Wald"),
+    "score": beside_hc0("a joint score test", tests="score"),
+    "power": Workload(
+        "`power_search`, logistic, n from 50 to 3,000",
+        {},
+        [
+            Contender("eqsolve", partial(power_study, True), 1),
+            Contender("one simulation, n=1,000", partial(power_study, False), 1, is_baseline=True),
+        ],
+        runs=(Run.FIRST,),
     ),
     "checks": beside_unchecked("ipw"),
     "checks-raking": beside_unchecked("raking"),

@@ -39,6 +39,7 @@ if _TYPE_CHECKING:
     from eqsolve._estimators.base import Model as Model
     from eqsolve._estimators.complete_cases import CompleteCases as CompleteCases
     from eqsolve._estimators.complete_cases import ImputedScores as ImputedScores
+    from eqsolve._estimators.cross_fitting import CrossFit as CrossFit
     from eqsolve._estimators.functions import Equations as Equations
     from eqsolve._estimators.functions import Likelihood as Likelihood
     from eqsolve._estimators.functions import coefficients as coefficients
@@ -49,6 +50,7 @@ if _TYPE_CHECKING:
     from eqsolve._formulas.design import Design as Design
     from eqsolve._formulas.design import Numeric as Numeric
     from eqsolve._inference.hypotheses import HypothesisTest as HypothesisTest
+    from eqsolve._inference.hypotheses import ScoreTest as ScoreTest
     from eqsolve._jax.steps import step as step
     from eqsolve._report.export import export_table as export_table
     from eqsolve._report.patterns import missing_patterns as missing_patterns
@@ -59,10 +61,13 @@ if _TYPE_CHECKING:
     from eqsolve._results.pooling import Pooled as Pooled
     from eqsolve._results.pooling import pool as pool
     from eqsolve._results.screens import Screen as Screen
+    from eqsolve._simulation.external import External as External
     from eqsolve._simulation.generators import mask as mask
+    from eqsolve._simulation.power import PowerSearch as PowerSearch
+    from eqsolve._simulation.power import power_search as power_search
     from eqsolve._simulation.results import Simulation as Simulation
+    from eqsolve._simulation.scenarios import grid as grid
     from eqsolve._simulation.simulate import full_data as full_data
-    from eqsolve._simulation.simulate import grid as grid
     from eqsolve._simulation.simulate import simulate as simulate
 
 __version__ = "0.2.0"
@@ -73,7 +78,11 @@ _HOMES = {
     "_batches.solver": ["Solver", "SolverResult"],
     "_results.bootstrap": ["Bootstrap"],
     "_simulation.generators": ["mask"],
-    "_simulation.simulate": ["full_data", "grid", "simulate"],
+    "_simulation.simulate": ["full_data", "simulate"],
+    "_simulation.scenarios": ["grid"],
+    "_simulation.external": ["External"],
+    "_simulation.power": ["PowerSearch", "power_search"],
+    "_estimators.cross_fitting": ["CrossFit"],
     "_simulation.results": ["Simulation"],
     "_data.columns": ["Categories", "Cells", "Column"],
     "_data.survey": ["Survey"],
@@ -92,7 +101,7 @@ _HOMES = {
     "_results.fit": ["Fit"],
     "_results.screens": ["Screen"],
     "_results.pooling": ["Pooled", "pool"],
-    "_inference.hypotheses": ["HypothesisTest"],
+    "_inference.hypotheses": ["HypothesisTest", "ScoreTest"],
     "_report.export": ["export_table"],
     "_report.patterns": ["missing_patterns"],
 }

@@ -73,6 +73,12 @@ def test_every_benchmark_that_the_manual_names_has_its_table():
         eq.Estimator.fit_each,
         eq.Fits,
         eq.Screen,
+        eq.ScoreTest,
+        eq.External,
+        eq.CrossFit,
+        eq.power_search,
+        eq.Simulation.table,
+        eq.Estimator.with_findings,
     ],
 )
 def test_docstring_examples(item):

@@ -18,6 +18,7 @@ from eqsolve._batches.encoding import Encoder
 from eqsolve._batches.screening import Screening
 from eqsolve._batches.surveyed import WEIGHTS
 from eqsolve._batches.template import COUNTS, Template
+from eqsolve._batches.testing import Testing
 from eqsolve._data.frame import Data, is_numeric
 from eqsolve._data.padding import bucket, rounded_up
 from eqsolve._data.reads import Read
@@ -92,7 +93,13 @@ def _has_true_likelihood(problem: Problem, options: FitOptions) -> bool:
 
 
 def batch_for(
-    template: Template, sharing: Sharing, *, resamples: bool, counts_units: bool, reviews: bool
+    template: Template,
+    sharing: Sharing,
+    testing: Testing,
+    *,
+    resamples: bool,
+    counts_units: bool,
+    reviews: bool,
 ) -> Batch | str:
     """The batch that fits the replicates together, or else why each needs a plain fit, and the remedy."""
     problem, options = template.problem, template.as_pooled
@@ -119,7 +126,9 @@ def batch_for(
     start = first.theta if first and tuning.arrays else problem.plan.initial
     reads = tuple(each.read for each in sets)
     screening = _screening_for(template, problem) if reviews else None
-    return Batch(template, problem, tuning, start, screening, reads, sharing, resamples, counts_units)
+    return Batch(
+        template, problem, tuning, start, screening, reads, sharing, testing, resamples, counts_units
+    )
 
 
 def _screening_for(template: Template, problem: Problem) -> Screening | None:
@@ -154,6 +163,7 @@ class Batch:
         screening: Screening | None,
         matched_sets: tuple[Read, ...],
         sharing: Sharing,
+        testing: Testing,
         resamples: bool,
         counts_units: bool,
     ) -> None:
@@ -171,6 +181,9 @@ class Batch:
         is_special = (
             template.splits or self.encoder.is_stateful or structure.unit or tuning.arrays or matched_sets
         )
+        tested = bool(testing.names) and not template.options.refits
+        is_untuned = not (template.surveyed or tuning.basis or tuning.arrays or tuning.nodes)
+        self._testing, self._is_in_theta = testing, not (template.surveyed or tuning.basis)
         self.settings = Settings(
             template.estimator._sees_masked_values,
             self._coding.digest if self._coding else None,
@@ -180,6 +193,8 @@ class Batch:
             in_full=resamples and not is_special and self.program().row_floats < self.rows,
             by_row=template.surveyed is not None,
             counts_units=counts_units,
+            tested=tested,
+            nulls=testing.nulls if tested and is_untuned else (),
         )
         views = [each.digest(structure.size) for each in (structure.reported, *structure.counted)]
         self._key = ("simulate", self.encoder.key, *views, tuple(problem.plan.stages), self.settings)
@@ -253,6 +268,12 @@ class Batch:
         return inputs and self.template.surveyed.finished(
             self._solved(inputs, stand_in), samples, inputs.origins
         )
+
+    def pvalues(self, found: ChunkFits) -> np.ndarray:
+        """For each replicate and test, with NaN where it needs a plain fit."""
+        if self.template.options.refits:
+            found = found._replace(covariance=None)
+        return self._testing.of_batch(found, len(self.encoder.clusters) == 2, self._is_in_theta)
 
     def _inputs(self, drawn: Drawn, batch_size: int, weights: list[np.ndarray] | None) -> _Inputs | None:
         """A survey's `weights` join each data set as a column."""

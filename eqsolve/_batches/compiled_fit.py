@@ -28,6 +28,7 @@ from eqsolve._inference.sandwich import WITH_LEVERAGE, sandwich
 from eqsolve._inference.small_samples import Sizes, sizes_of
 from eqsolve._jax.arrays import in_groups
 from eqsolve._replicates.runner import batch_size_for
+from eqsolve._solve.compiled_newton import Effort
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -37,11 +38,19 @@ from eqsolve._solve.system import TracedSystem
 from eqsolve._types import Arrays
 
 
+class Null(NamedTuple):
+    """A score test's hypothesis: the `values` of θ at these `positions`."""
+
+    positions: tuple[int, ...]
+    values: tuple[float, ...]
+
+
 class Settings(NamedTuple):
     """What decides the code besides the program. `encoding` is the digest of an encoding on the device.
 
     `in_full` asks for all that resampling a replicate needs, and `counts_units` whether any standard error
-    rests on few. With `by_row`, a survey's design will add up each row's influence on the host.
+    rests on few. With `by_row`, a survey's design will add up each row's influence on the host. A batch that
+    is `tested` returns the covariance, and is solved again under any `nulls`.
     """
 
     unmasked: bool
@@ -52,6 +61,8 @@ class Settings(NamedTuple):
     in_full: bool
     by_row: bool
     counts_units: bool
+    tested: bool
+    nulls: tuple[Null, ...]
 
 
 class Density:
@@ -100,6 +111,7 @@ class ChunkFits(NamedTuple):
     linearisation: Linearisation[Any] | None
     in_use: Any
     influence: Any
+    at_nulls: Sequence[tuple[Any, Any]]
     cautions: np.ndarray | None = None
     problems: Sequence[Problem] = ()
 
@@ -151,7 +163,7 @@ class CompiledFit:
         found, covariance, errors, sizes = inferred(root, model_based)
         degrees = sizes.degrees if settings.uses_t else jnp.inf
         root.require(degrees > 0)
-        is_two_way = len(data.clusters) == 2
+        has_covariance = len(data.clusters) == 2 or settings.tested
         return ChunkFits(
             values=jnp.stack([found.values, errors, jnp.full(len(errors), degrees, float)]),
             theta=solved.theta,
@@ -163,15 +175,28 @@ class CompiledFit:
             sizes=sizes._replace(subjects=cast(Any, None)),  # which the host does not need
             has_few_units=has_few_units(root, found, errors) if settings.counts_units else jnp.array(False),
             passes_screens=self.screening.passes(encoder, data.arrays, root) if self.screening else None,
-            covariance=covariance if is_two_way else None,
-            slopes=found.slopes if is_two_way else None,
+            covariance=covariance if has_covariance else None,
+            slopes=found.slopes if has_covariance else None,
             data=data._replace(arrays=arrays) if settings.in_full else None,
             linearisation=root.linearisation if settings.in_full else None,
             in_use=data.counts > 0 if settings.by_row else None,
             influence=root.scores @ (found.slopes @ root.bread).T * weights[:, None]
             if settings.by_row
             else None,
+            at_nulls=[_at_null(root, system, each, model_based) for each in settings.nulls],
         )
+
+
+def _at_null(
+    root: TracedRoot, system: TracedSystem, null: Null, model_based: Callable[[TracedRoot], jax.Array] | None
+) -> tuple[jax.Array, jax.Array]:
+    """For a score test: the Newton step from the restricted estimate, or NaN, and the covariance there."""
+    plan = replace(root.plan, fixed={**root.plan.fixed, **dict(zip(*null, strict=True))})
+    start = root.theta.at[np.array(null.positions)].set(np.array(null.values))
+    solved, _ = solve_in_batch(system, plan, start, Effort(is_warm=True))
+    held = TracedRoot(root.plan, system, root.sampling, root.options, solved.theta, None)
+    covariance, step = inferred(held, model_based)[1], held.bread @ held.linearisation.residual
+    return jnp.where(solved.clean & held.is_valid & ~solved.violations.any(), step, jnp.nan), covariance
 
 
 def inferred(

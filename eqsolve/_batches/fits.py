@@ -58,7 +58,7 @@ class Fits(Picklable):
         shape = len(keys), len(self._labels)
         self._outcomes = Outcomes.empty(shape[0], 3, shape[1])
         self._has, self._untested = np.zeros(shape, bool), np.zeros(shape, bool)
-        for numbers, labels, untested, (values, causes, cautions, sources) in found:
+        for numbers, labels, untested, (values, causes, cautions, sources, _) in found:
             at = np.array([self._labels.index(label) for label in labels], int)
             self._outcomes.values[numbers[:, None], :, at] = values.swapaxes(1, 2)
             self._outcomes.sources[numbers[:, None], :, at] = sources.swapaxes(1, 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +16,7 @@ from eqsolve._batches.compiled_fit import ChunkFits
 from eqsolve._batches.data_sets import DataSets, Drawn, Generated
 from eqsolve._batches.estimates import BatchedEstimate, UnlikeTemplate, from_arrays
 from eqsolve._batches.template import Template
+from eqsolve._batches.testing import UNTESTED, Test, Testing
 from eqsolve._data.frame import Data
 from eqsolve._equations.plan import Kind
 from eqsolve._errors import (
@@ -80,21 +81,24 @@ class Outcomes(NamedTuple):
     """Each replicate's statistics, the cause if it failed, and its first warning.
 
     `sources` has a row of ones for the parameters that take another fit's interval, and then its statistics.
+    `pvalues` has a column for each test.
     """
 
     values: np.ndarray
     causes: np.ndarray
     cautions: np.ndarray
     sources: np.ndarray
+    pvalues: np.ndarray
 
     @classmethod
-    def empty(cls, count: int, statistics: int, parameters: int) -> Outcomes:
+    def empty(cls, count: int, statistics: int, parameters: int, tests: int = 0) -> Outcomes:
         sources = np.zeros((count, 1 + len(STATISTICS), parameters))
         return cls(
             np.full((count, statistics, parameters), np.nan),
             np.full(count, None),
             np.full(count, None),
             sources,
+            np.full((count, tests), np.nan),
         )
 
     def take(self, item: int, fit: Fit) -> None:
@@ -113,6 +117,21 @@ class Outcomes(NamedTuple):
                 else [np.nan] * 3
             )
             self.sources[item, :, labels.index(label)] = 1.0, *found
+
+    def take_tests(self, item: int, names: Sequence[str], pvalue_of: Callable[[str], float]) -> None:
+        """A test that cannot be made leaves the fit, with a warning."""
+        for position, name in enumerate(names):
+            try:
+                self.pvalues[item, position] = pvalue_of(name)
+            except EqsolveError as error:
+                self.warn(item, [f"The test {name!r} failed, because of this error ({cause_of(str(error))})"])
+
+    def chunk(self) -> Chunk:
+        """What a simulation stores. A failed fit has only its cause."""
+        failed = self.causes.astype(bool)
+        self.values[failed], self.pvalues[failed] = np.nan, np.nan
+        chunk = {"values": self.values, "cause": self.causes, "warning": self.cautions}
+        return chunk | {"tests": self.pvalues} if self.pvalues.shape[1] else chunk
 
     def warn(self, item: int, messages: Sequence[str]) -> None:
         if messages and not self.cautions[item]:
@@ -145,6 +164,7 @@ class ReplicateFits:
         nested: Nested | None,
         *,
         review: bool,
+        tests: Mapping[str, Test] | None = None,
     ) -> None:
         self.estimator, self.nested = estimator, nested
         self.options = options = estimator._options({})
@@ -168,9 +188,12 @@ class ReplicateFits:
         self.labels = self.pooled.plan.structure.reported.labels
         # What every plain fit would warn of, whatever its data.
         self.cautions = self.pooled.cautions
+        self.testing = Testing(tests or {}, Estimate(self.pooled, options, self.pooled.plan.initial))
+        self.tests, self.unsuited = self.testing.names, self.testing.unsuited
         decision = batch_for(
             self.template,
             sharing,
+            self.testing,
             resamples=self.resamples,
             counts_units=self.counts_units,
             reviews=self.reviews or self.borrows,
@@ -212,13 +235,18 @@ class ReplicateFits:
         pairs = zip(self.pooled.system.program.traced, self.pooled.plan.structure.blocks, strict=True)
         if self.pooled.small_groups or any(each.has_pairs and not block.is_built_in for each, block in pairs):
             suspect.append(0)
-        for item in dict.fromkeys(suspect):
+        # A score test leaves out the equations of the parameters that it holds, which must be their own.
+        is_scored = self.testing.nulls and any(
+            b.kind is Kind.EQUATIONS for b in self.pooled.plan.structure.blocks
+        )
+        for item in dict.fromkeys([*suspect, *([0] if is_scored else [])]):
             with host_lock, collected_warnings():
                 try:
-                    if caution := dependent_units(
-                        estimate(self.estimator, self._data(drawn, item), self.options)
-                    ):
+                    own = estimate(self.estimator, self._data(drawn, item), self.options)
+                    if caution := dependent_units(own):
                         self.cautions.append(caution)
+                    for name in self.tests if is_scored else ():
+                        self.testing.of_fit(self.estimator._result(own), name)
                 except EqsolveError as error:
                     if isinstance(error, FAULTS_OF_THE_FUNCTION):
                         raise
@@ -232,14 +260,8 @@ class ReplicateFits:
             self._resample(alone, replicates, seed, outcomes)
         for item, fit in alone.items() if self.counts_units else ():
             outcomes.warn(item, [FEW_UNITS] if not outcomes.causes[item] and fit._few_units else [])
-        failed = outcomes.causes.astype(bool)
-        outcomes.values[failed], left[failed] = np.nan, None
-        chunk = {
-            "values": outcomes.values,
-            "cause": outcomes.causes,
-            "warning": outcomes.cautions,
-            TALLY: left,
-        }
+        left[outcomes.causes.astype(bool)] = None
+        chunk = outcomes.chunk() | {TALLY: left}
         return chunk | {"source": outcomes.sources} if self.borrows else chunk
 
     def batched(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> tuple[Outcomes, np.ndarray]:
@@ -248,7 +270,7 @@ class ReplicateFits:
             are_wanted(replicates),
             STATISTICS + BOOTSTRAP_STATISTICS if self.nested else STATISTICS,
         )
-        outcomes = Outcomes.empty(len(replicates), len(statistics), len(self.labels))
+        outcomes = Outcomes.empty(len(replicates), len(statistics), len(self.labels), len(self.tests))
         left = np.where(wanted, self.why_unbatched or UNLIKE, np.array(None))
         if not (self.batch and (found := self.batch.fit(drawn, len(replicates)))):
             return outcomes, left
@@ -256,8 +278,10 @@ class ReplicateFits:
         is_open = wanted & ~found.irregular & ~outcomes.causes.astype(bool)
         left[~found.irregular] = None
         left[is_open & ~found.clean] = UNSETTLED
+        outcomes.pvalues[:] = self.batch.pvalues(found)
+        left[is_open & found.clean & np.isnan(outcomes.pvalues).any(axis=1)] = UNTESTED
         needs_more, fits = self._to_review(found) | self.resamples, {}
-        for item in np.flatnonzero(is_open & found.clean & needs_more).tolist():
+        for item in np.flatnonzero(is_open & ~left.astype(bool) & needs_more).tolist():
             try:
                 if fit := self._finish(self.batch, drawn, found, item, outcomes):
                     fits[item] = fit
@@ -282,7 +306,7 @@ class ReplicateFits:
         if clusters is None:
             return
         for item in np.flatnonzero(found.clean).tolist():
-            if found.covariance is not None and self.options.cov_type != "jackknife":
+            if len(batch.encoder.clusters) == 2 and self.options.cov_type != "jackknife":
                 with collected_warnings() as own_messages:
                     covariance = Covariance(found.covariance[item]).without_negative_variances()
                 outcomes.values[item, 1] = covariance.errors_of(found.slopes[item])
@@ -336,7 +360,12 @@ class ReplicateFits:
             fit._check()
             outcomes.take(item, fit)
             self._by_own_rules(fit, item, outcomes)
-        return None if outcomes.causes[item] else fit
+        if outcomes.causes[item]:
+            return None
+        outcomes.pvalues[item] = np.nan
+        with host_lock, collected_warnings():
+            outcomes.take_tests(item, self.tests, partial(self.testing.of_fit, fit))
+        return fit
 
     def _resample(
         self, fits: Mapping[int, Fit], replicates: np.ndarray, seed: int, outcomes: Outcomes

@@ -102,6 +102,10 @@ class Surveyed:
     ) -> ChunkFits:
         """Add each design's errors and degrees of freedom. `origins` has the rows before any split."""
         found, cautions = found._replace(values=found.values.copy()), np.full(len(samples), None)
+        if is_tested := found.covariance is not None:
+            # The covariance becomes that of the reported parameters themselves.
+            identities = np.tile(np.eye(found.values.shape[2]), (len(samples), 1, 1))
+            found = found._replace(covariance=0 * identities, slopes=identities)
         for item, (whole, _) in enumerate(samples):
             found.irregular[item] |= whole is None
             if whole is None or found.irregular[item] or not found.clean[item]:
@@ -118,5 +122,7 @@ class Surveyed:
                 found.irregular[item] = True
                 continue
             found.values[item, 1], found.values[item, 2] = np.sqrt(copies @ deviations**2), df or np.inf
+            if is_tested:
+                found.covariance[item] = (deviations.T * copies) @ deviations
             cautions[item] = survey_warning(design, df, self.has_selection)
         return found._replace(cautions=cautions)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,10 @@ class Column(ABC):
 
     def _on(self, data: Data) -> Values:
         return np.asarray(self.values(data.frame))
+
+    def _for_fit(self, sources: Any, members: Sequence[Column]) -> Column:
+        """The column as it is for the fit of these `Sources`, among the rows that are all these `members`."""
+        return self
 
     def _part(self, name: str, data: Data) -> np.ndarray:
         raise NotImplementedError

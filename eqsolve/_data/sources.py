@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Any
 
@@ -60,24 +60,39 @@ class LabelsError(DataError):
 class Sources:
     """Data columns and derived columns, each fetched once. Numbers take the types of `fitted` if they can."""
 
+    unit: Source | None = None
+
     def __init__(
         self,
         data: Data,
         derived: Sequence[Column],
         fitted: Sources | None = None,
         sampling: Sampling | None = None,
+        unit: Source | None = None,
     ) -> None:
+        self.unit = unit
         self.data, self.derived, self._fitted, self.sampling = data, derived, fitted, sampling
         self._fetched: dict[Source, Values] = {}
 
     def column(self, source: Source, coded: Column | None = None) -> Column | None:
         """What computes the source, or None for a plain column of the data, unless `coded` stands for it."""
-        base = variant(source).base
-        column = self.derived[base.position] if isinstance(base, Derived) else coded
+        base, within = variant(source).base, variant(source).within
+        members = [self.derived[member.position] for member in within]
+        column = coded
+        if isinstance(base, Derived):
+            if (base, within) not in self._columns:
+                self._columns[base, within] = self.derived[base.position]._for_fit(
+                    self._fitted or self, members
+                )
+            column = self._columns[base, within]
         if not isinstance(source, Variant):
             return column
         self._check_changed([name for name, _ in source.changes])
-        return Varied(source, column, [self.derived[member.position] for member in source.within])
+        return Varied(source, column, members)
+
+    @cached_property
+    def _columns(self) -> dict[Hashable, Column]:
+        return {}
 
     def _check_changed(self, names: Iterable[str]) -> None:
         known = (self._fitted or self).data.names

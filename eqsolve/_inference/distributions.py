@@ -33,13 +33,13 @@ def t_below(df: ArrayLike, values: np.ndarray) -> np.ndarray:
     return stdtr(df, values)
 
 
-def chi_squared_above(df: int, value: float) -> float:
+def chi_squared_above(df: int, value: ArrayLike) -> np.ndarray:
     from scipy.special import chdtrc
 
-    return float(chdtrc(df, value))
+    return chdtrc(df, value)
 
 
-def f_above(df: int, df_denom: float, value: float) -> float:
+def f_above(df: int, df_denom: ArrayLike, value: ArrayLike) -> np.ndarray:
     from scipy.special import fdtrc
 
-    return float(fdtrc(df, df_denom, value))
+    return fdtrc(df, df_denom, value)

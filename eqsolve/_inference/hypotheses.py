@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -50,8 +50,31 @@ class HypothesisTest:
         return f"{self.name}: {reference} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
 
 
+@dataclass(frozen=True)
+class ScoreTest:
+    """For `simulate(tests=...)`: test this hypothesis by `Fit.score_test`, and not by Wald's test.
+
+    Args:
+        hypothesis: A label or a term, a list of those, or a dict of them and their values.
+        value: The value of any that are given without one.
+
+    >>> import eqsolve as eq
+    >>> tests = {"Wald": ["w", "z"], "score": eq.ScoreTest(["w", "z"])}
+    """
+
+    hypothesis: Hypothesis
+    value: ArrayLike = 0.0
+
+
 def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:
-    return HypothesisTest(name, float(statistic), df, chi_squared_above(df, max(statistic, 0.0)))
+    return HypothesisTest(name, float(statistic), df, float(tail_areas(statistic, df, np.inf)))
+
+
+def tail_areas(statistics: Any, df: int, df_denom: Any) -> np.ndarray:
+    """P-values of chi-squared statistics, as F's where their covariances have a finite `df_denom`."""
+    statistics, is_f = np.maximum(statistics, 0.0), np.isfinite(df_denom)
+    as_f = f_above(df, np.where(is_f, df_denom, 1.0), statistics / df)
+    return np.where(is_f, as_f, chi_squared_above(df, statistics))
 
 
 def referred_test(name: str, statistic: float, df: int, df_denom: int | None) -> HypothesisTest:
@@ -59,8 +82,8 @@ def referred_test(name: str, statistic: float, df: int, df_denom: int | None) ->
     if df_denom is None:
         return chi_squared_test(name, statistic, df)
     require_degrees(df_denom)
-    ratio = float(statistic) / df
-    return HypothesisTest(name, ratio, df, f_above(df, df_denom, max(ratio, 0.0)), df_denom)
+    pvalue = float(tail_areas(statistic, df, df_denom))
+    return HypothesisTest(name, float(statistic) / df, df, pvalue, df_denom)
 
 
 def require_degrees(df: int | None) -> None:
@@ -68,37 +91,63 @@ def require_degrees(df: int | None) -> None:
         raise DataError(NO_DEGREES)
 
 
-def quadratic_test(
-    name: str, gap: np.ndarray, covariance: np.ndarray, df_denom: int | None
-) -> HypothesisTest:
-    """The test that `gap`, with this covariance, estimates zero."""
-    scale = np.sqrt(covariance.diagonal().clip(0))
-    if not (scale > 0).all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-13:
+def quadratic_forms(gap: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """gap' covariance⁻¹ gap, or NaN where that is singular. Any leading axes are those of many fits."""
+    scale = _errors_in(covariance)
+    is_regular = (scale > 0).all(axis=-1) & np.isfinite(covariance).all(axis=(-2, -1))
+    scale = np.where(scale > 0, scale, 1.0)
+    correlation = _or_identity(is_regular, covariance / (scale[..., None] * scale[..., None, :]))
+    is_regular &= np.linalg.eigvalsh(correlation)[..., 0] >= 1e-13
+    solved = np.linalg.solve(_or_identity(is_regular, correlation), (gap / scale)[..., None])[..., 0]
+    return np.where(is_regular, (gap / scale * solved).sum(axis=-1), np.nan)
+
+
+def wald_forms(gap: np.ndarray, slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The same for a `gap` with these slopes in θ, and the covariance of θ.
+
+    The restrictions are made orthogonal first. Those on a year and its square are otherwise too alike.
+    """
+    scale = _errors_in(covariance)
+    if gap.shape[-1] > scale.shape[-1]:
+        return np.full(gap.shape[:-1], np.nan)
+    axes, triangle = np.linalg.qr((slopes * scale[..., None, :]).swapaxes(-2, -1))
+    lengths = np.linalg.norm(triangle, axis=-2)
+    is_regular = (np.abs(triangle.diagonal(0, -2, -1)) > 1e-13 * lengths).all(axis=-1)
+    scale = np.where(scale > 0, scale, 1.0)
+    spread = axes.swapaxes(-2, -1) @ (covariance / (scale[..., None] * scale[..., None, :])) @ axes
+    turned = np.linalg.solve(_or_identity(is_regular, triangle.swapaxes(-2, -1)), gap[..., None])[..., 0]
+    return np.where(is_regular, quadratic_forms(turned, spread), np.nan)
+
+
+def _errors_in(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(covariance.diagonal(0, -2, -1).clip(0))
+
+
+def _or_identity(is_kept: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return np.where(np.asarray(is_kept)[..., None, None], matrices, np.eye(matrices.shape[-1]))
+
+
+def _checked_test(name: str, statistic: np.ndarray, df: int, df_denom: int | None) -> HypothesisTest:
+    if np.isnan(statistic):
         raise DataError(
             "The hypothesis has a singular covariance: a restriction repeats the others, concerns a fixed "
             "parameter, or there are too few clusters. Test fewer restrictions."
         )
-    statistic = float((gap / scale) @ np.linalg.solve(covariance / np.outer(scale, scale), gap / scale))
-    return referred_test(name, statistic, len(gap), df_denom)
+    return referred_test(name, float(statistic), df, df_denom)
+
+
+def quadratic_test(
+    name: str, gap: np.ndarray, covariance: np.ndarray, df_denom: int | None
+) -> HypothesisTest:
+    """The test that `gap`, with this covariance, estimates zero."""
+    return _checked_test(name, quadratic_forms(gap, covariance), len(gap), df_denom)
 
 
 def wald_test(
     gap: np.ndarray, slopes: np.ndarray, covariance: np.ndarray, df_denom: int | None
 ) -> HypothesisTest:
-    """The test that `gap`, with these slopes in θ, estimates zero.
-
-    The restrictions are made orthogonal first. Those on a year and its square are otherwise too alike.
-    """
-    scale = np.sqrt(covariance.diagonal().clip(0))
-    axes, triangle = np.linalg.qr((slopes * scale).T)
-    if (
-        len(gap) > len(scale)
-        or (np.abs(triangle.diagonal()) <= 1e-13 * np.linalg.norm(triangle, axis=0)).any()
-    ):
-        return quadratic_test("Wald test", gap, np.zeros((len(gap),) * 2), df_denom)
-    scale = np.where(scale > 0, scale, 1.0)
-    spread = axes.T @ (covariance / np.outer(scale, scale)) @ axes
-    return quadratic_test("Wald test", np.linalg.solve(triangle.T, gap), spread, df_denom)
+    """The test that `gap`, with these slopes in θ, estimates zero."""
+    return _checked_test("Wald test", wald_forms(gap, slopes, covariance), len(gap), df_denom)
 
 
 def critical_value(alpha: float, df: int | None) -> float:

@@ -3,10 +3,11 @@
 import csv
 import html
 import io
+import itertools
 import json
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -34,6 +35,8 @@ _LATEX_ESCAPES = str.maketrans(
 )
 # An underscore inside a word is not emphasis, so `std_error` stays readable.
 _MARKDOWN_MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
+# A number, perhaps with its standard error.
+_CELL = re.compile(r"(-?\d+(\.\d+)?( \(\d+(\.\d+)?\))?)?")
 _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -44,6 +47,8 @@ class _Grid(NamedTuple):
     rows: list[list[object]]
     label_columns: int
     numeric: list[bool]
+    # If the columns have several levels, each one's label in each, after those of the row labels.
+    levels: list[tuple[str, ...]]
 
     @property
     def all_rows(self) -> list[list[object]]:
@@ -85,8 +90,27 @@ def _grid(frame: pd.DataFrame, index: bool) -> _Grid:
     for name in frame.columns:
         header.append(" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name))
     rows = [[_plain(value) for value in row] for row in zip(*labels, *columns, strict=True)]
-    numeric = [False] * len(labels) + [pd.api.types.is_numeric_dtype(column) for column in columns]
-    return _Grid(header, rows, len(labels), numeric)
+    numeric = [False] * len(labels) + [_holds_numbers(column, frame.columns) for column in columns]
+    levels = (
+        [_in_levels(name, frame.columns.names) for name in frame.columns] if frame.columns.nlevels > 1 else []
+    )
+    return _Grid(header, rows, len(labels), numeric, levels)
+
+
+def _holds_numbers(column: pd.Series, columns: pd.Index) -> bool:
+    """The cells of a simulation's wide table are text, but are set as numbers."""
+    is_wide = any(columns.names)
+    return pd.api.types.is_numeric_dtype(column) or (
+        is_wide and all(isinstance(each, str) and _CELL.fullmatch(each) for each in column)
+    )
+
+
+def _in_levels(labels: tuple[object, ...], names: Sequence[object]) -> tuple[str, ...]:
+    """A number says nothing without the name of its factor."""
+    return tuple(
+        f"{name} = {label}" if name and not isinstance(label, str) else str(label)
+        for label, name in zip(labels, names, strict=True)
+    )
 
 
 def _plain(value: object) -> object:
@@ -192,14 +216,36 @@ def _markdown(grid: _Grid, digits: int) -> str:
 
 def _latex(grid: _Grid, digits: int) -> str:
     def escape(text: str) -> str:
-        negative = text.startswith("-") and _SIGNED_NUMBER.fullmatch(text)
+        negative = text.startswith("-") and (_SIGNED_NUMBER.fullmatch(text) or _CELL.fullmatch(text))
         return "$-$" + text[1:] if negative else text.translate(_LATEX_ESCAPES)
 
     cells = _without_repeated_groups(_cells(grid, digits, escape), grid.label_columns)
+    if grid.levels:
+        cells[0][grid.label_columns :] = [escape(each[-1]) for each in grid.levels]
     header, *body = [" & ".join(row) + r" \\" for row in _padded(cells, grid.numeric)]
     alignment = "".join("r" if right else "l" for right in grid.numeric)
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body]
+    lines = [
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\toprule",
+        *_spanning(grid, escape),
+        header,
+        r"\midrule",
+        *body,
+    ]
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _spanning(grid: _Grid, escape: Callable[[str], str]) -> list[str]:
+    """LaTeX's lines for the outer levels of the columns, each label over those that share it."""
+    lines = []
+    for depth in range(1, len(grid.levels[0]) if grid.levels else 0):
+        cells, rules, last = [""] * grid.label_columns, [], grid.label_columns
+        for labels, group in itertools.groupby(each[:depth] for each in grid.levels):
+            first, last = last + 1, last + len(list(group))
+            cells.append(rf"\multicolumn{{{last - first + 1}}}{{c}}{{{escape(labels[-1])}}}")
+            rules.append(rf"\cmidrule(lr){{{first}-{last}}}")
+        lines += [" & ".join(cells) + r" \\", " ".join(rules)]
+    return lines
 
 
 def _html(grid: _Grid, digits: int) -> str:

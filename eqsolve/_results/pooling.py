@@ -176,7 +176,9 @@ class Pooled(Picklable, Tested):
         statistic /= 1 + increase
         if np.isinf(degrees):
             return hypotheses.chi_squared_test("Pooled Wald test", statistic * size, size)
-        return HypothesisTest("Pooled Wald test", statistic, size, f_above(size, degrees, statistic), degrees)
+        return HypothesisTest(
+            "Pooled Wald test", statistic, size, float(f_above(size, degrees, statistic)), degrees
+        )
 
     def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
         """The table, with how it was pooled."""

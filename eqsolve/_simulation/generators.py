@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import random
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -17,10 +16,11 @@ from numpy.typing import ArrayLike
 
 from eqsolve._batches.data_sets import DataSets, Drawn, Generated, Masked, reveal
 from eqsolve._data.frame import Data, is_numeric
-from eqsolve._errors import DataError, host_lock
+from eqsolve._errors import DataError
 from eqsolve._jax.functions import Function
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import Workload
+from eqsolve._replicates.seeding import globally_seeded
 
 # The generator's keyword arguments.
 Scenario: TypeAlias = Mapping[str, Any]
@@ -155,16 +155,8 @@ class OnHost(DataSets):
             if self.style == "numpy"
             else jax.random.fold_in(jax.random.key(self.seed), replicate)
         )
-        with host_lock:
-            # Older code draws from the global generators, so those are seeded too, and put back.
-            states, word = (np.random.get_state(), random.getstate()), int(sequence.generate_state(1)[0])
-            np.random.seed(word)
-            random.seed(word)
-            try:
-                columns = self.generate(source, self.rows, **self.settings)
-            finally:
-                np.random.set_state(states[0])
-                random.setstate(states[1])
+        with globally_seeded(self.seed, replicate):
+            columns = self.generate(source, self.rows, **self.settings)
         if isinstance(columns, Mapping):
             return columns
         frame = Data.copy_of(columns).frame
@@ -190,3 +182,9 @@ def same_data(first: Data, second: Data) -> bool:
     return first.names == second.names and all(
         pd.Series(np.ravel(first[name])).equals(pd.Series(np.ravel(second[name]))) for name in first.names
     )
+
+
+def as_given(columns: Generated, unmasked: bool) -> Any:
+    """One data set for a user: a frame, or a dict if a column has more than one axis."""
+    data = Data.copy_of(reveal(columns, unmasked))
+    return data.frame if len(data.frame.columns) == len(data.names) else data.columns

@@ -1,35 +1,44 @@
-"""What a simulation found, with Monte Carlo standard errors (Morris, White and Crowther, 2019)."""
+"""What a simulation found, as tables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from eqsolve._batches.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS
-from eqsolve._errors import DataError, check_choice, check_count
+from eqsolve._errors import DataError, check_alpha, check_choice, check_count, unknown
 from eqsolve._inference.hypotheses import limits_of
 from eqsolve._replicates.store import Store
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary, percent
 from eqsolve._results.pickling import Picklable
+from eqsolve._simulation.layout import Cells, listed, wide_table
+from eqsolve._simulation.measures import about_truth, performance, share, variance_ratio
 from eqsolve._types import Values
 
 _HEADLINE = ("truth", "bias", "sd", "ase", "rmse", "coverage", "bootstrap_coverage", "failed")
 
 Path_ = str | PathLike[str] | None
+Null: TypeAlias = float | Mapping[str, float]
 
 
 class Case(NamedTuple):
-    """One scenario: each estimator's labels, the true values, and how to draw a replicate again."""
+    """One scenario: each estimator's labels and tests, the true values, and how to draw a replicate again.
+
+    `factors` and `shown` are its settings and its name, as tables show them.
+    """
 
     labels: dict[str, tuple[str, ...]]
     truth: dict[str, float]
     data: Callable[[int, bool], pd.DataFrame | dict[str, Values]]
+    factors: Mapping[str, Any] = {}
+    shown: Hashable = None
+    tests: Mapping[str, tuple[str, ...]] = {}
 
 
 class _Run(NamedTuple):
@@ -41,12 +50,24 @@ class _Run(NamedTuple):
     columns: dict[str, np.ndarray]
     causes: np.ndarray
     warnings: np.ndarray
+    truth: dict[str, np.ndarray]
+    pvalues: dict[str, np.ndarray]
 
 
 class Simulation(Picklable):
     """The result of `simulate`. In a grid, every table has `scenario` as its first level or column."""
 
-    _STORED = ("replicates", "seed", "alpha", "summary()", "estimates()", "failures()", "warnings()")
+    _STORED = (
+        "replicates",
+        "seed",
+        "alpha",
+        "summary()",
+        "estimates()",
+        "failures()",
+        "warnings()",
+        "tidy()",
+        "tests()",
+    )
 
     def __init__(
         self, cases: dict[Hashable, Case], store: Store, *, alpha: float, seed: int, is_grid: bool
@@ -56,66 +77,167 @@ class Simulation(Picklable):
 
     def _runs(self) -> Iterator[_Run]:
         for (scenario, case), arrays in zip(self._cases.items(), self._store.arrays, strict=True):
+            truths = arrays.get(
+                "truth", np.broadcast_to(list(case.truth.values()), (self.replicates, len(case.truth)))
+            )
+            truth = dict(zip(case.truth, truths.T, strict=True))
             for number, (estimator, labels) in enumerate(case.labels.items()):
-                columns = dict(
-                    zip(
-                        STATISTICS + BOOTSTRAP_STATISTICS,
-                        arrays[f"values{number}"].swapaxes(0, 1),
-                        strict=False,
-                    )
+                values, causes, warnings = (
+                    arrays[f"{name}{number}"] for name in ("values", "cause", "warning")
                 )
+                columns = dict(zip(STATISTICS + BOOTSTRAP_STATISTICS, values.swapaxes(0, 1), strict=False))
                 statistics = np.array([columns["estimate"], columns["std_error"], columns.pop("df")])
-                sources = arrays.get(f"source{number}")
-                lower, upper = limits_of(
-                    statistics, None if sources is None else sources.swapaxes(0, 1), self.alpha
-                )
-                columns |= {"lower": lower, "upper": upper}
-                yield _Run(
-                    scenario, estimator, labels, columns, arrays[f"cause{number}"], arrays[f"warning{number}"]
-                )
+                if (limits := arrays.get(f"limits{number}")) is not None:
+                    columns["lower"], columns["upper"] = limits.swapaxes(0, 1)
+                else:
+                    sources = arrays.get(f"source{number}")
+                    columns["lower"], columns["upper"] = limits_of(
+                        statistics, None if sources is None else sources.swapaxes(0, 1), self.alpha
+                    )
+                tests = case.tests.get(estimator, ())
+                pvalues = {name: arrays[f"tests{number}"][:, at] for at, name in enumerate(tests)}
+                yield _Run(scenario, estimator, labels, columns, causes, warnings, truth, pvalues)
 
     def _index(self, keys: list[tuple[Hashable, str, str]], last: str) -> pd.MultiIndex:
         index = pd.MultiIndex.from_tuples(keys, names=["scenario", "estimator", last])
         return index if self._is_grid else index.droplevel("scenario")
 
-    def summary(self, *, reference: str | None = None, null: float = 0.0) -> pd.DataFrame:
+    def summary(self, *, reference: str | None = None, null: Null = 0.0) -> pd.DataFrame:
         """Performance by estimator and parameter, over the replicates in which the estimator succeeded.
 
-        `ase` is the mean standard error, `rejection` the share of intervals that exclude `null`, and
-        `relative_efficiency` the variance of `reference` (by default the first estimator) over this one's,
-        on the replicates where both succeeded. Each measure has its Monte Carlo standard error in `*_mcse`.
+        Args:
+            reference: `relative_efficiency` is this estimator's variance over each one's, on the replicates
+                where both succeeded. By default it is the first.
+            null: `rejection` is the share of intervals that exclude this value. A dict gives one for each
+                parameter, and the others have 0.
+
+        Returns:
+            A frame with a column for each measure, and its Monte Carlo standard error in `*_mcse`.
+
+        Raises:
+            DataError: If there is no such estimator or parameter.
         """
         runs = {(run.scenario, run.estimator): run for run in self._runs()}
         names = list(dict.fromkeys(name for _, name in runs))
         reference = names[0] if reference is None else reference
         check_choice("reference estimator", reference, names)
-        rows = {}
-        for run in runs.values():
-            base, truth, kept = (
-                runs[run.scenario, reference],
-                self._cases[run.scenario].truth,
-                run.causes == 0,
-            )
-            for at, label in enumerate(run.labels):
-                if label not in truth:
-                    continue
-                measures = _performance(
-                    {name: each[kept, at] for name, each in run.columns.items()}, truth[label], null
-                )
-                both = kept & (base.causes == 0) & (label in base.labels)
-                theirs = base.columns["estimate"][
-                    both, base.labels.index(label) if label in base.labels else 0
-                ]
-                measures["relative_efficiency"] = _variance_ratio(theirs, run.columns["estimate"][both, at])
-                rows[run.scenario, run.estimator, label] = {
-                    "truth": truth[label],
-                    **{name: value for name, (value, _) in measures.items()},
-                    "failed": int((~kept).sum()),
-                    "warned": int((run.warnings[kept] > 0).sum()),
-                    "replicates": int(kept.sum()),
-                    **{f"{name}_mcse": error for name, (_, error) in measures.items()},
-                }
+        labels = list(dict.fromkeys(label for run in runs.values() for label in run.labels))
+        nulls = dict(null) if isinstance(null, Mapping | pd.Series) else dict.fromkeys(labels, null)
+        for label in (each for each in nulls if each not in labels):
+            raise unknown("parameter in null", label, labels)
+        rows = {
+            (*key, label): _row(run, runs.get((run.scenario, reference)), label, nulls.get(label, 0.0))
+            for key, run in runs.items()
+            for label in run.labels
+            if label in run.truth
+        }
         return pd.DataFrame(list(rows.values()), self._index(list(rows), "parameter"))
+
+    def tests(self, *, alpha: float | None = None) -> pd.DataFrame:
+        """The size or the power of each test that `simulate` was given.
+
+        Args:
+            alpha: The level of the tests. By default it is the simulation's.
+
+        Returns:
+            A frame by scenario, estimator and test. `rejection` is the share of p-values at or under
+            `alpha`, among the `replicates` in which the test could be made. The others have `failed`.
+
+        Raises:
+            DataError: If the simulation has no tests.
+        """
+        alpha, rows = self.alpha if alpha is None else alpha, {}
+        check_alpha(alpha)
+        for run in self._runs():
+            for name, pvalues in run.pvalues.items():
+                made = pvalues[~np.isnan(pvalues)]
+                rows[run.scenario, run.estimator, name] = (
+                    *share(made <= alpha),
+                    len(pvalues) - len(made),
+                    len(made),
+                )
+        if not rows:
+            raise DataError("This simulation has no tests. Give it some, as in tests={'joint': ['w', 'z']}.")
+        columns = ["rejection", "rejection_mcse", "failed", "replicates"]
+        return pd.DataFrame(list(rows.values()), self._index(list(rows), "test"), columns)
+
+    def tidy(self, *, tests: bool = False, reference: str | None = None, null: Null = 0.0) -> pd.DataFrame:
+        """The summary as a flat frame, with a column for each of the scenarios' factors.
+
+        A function is shown by its name. A factor named as a measure is, such as `sd`, becomes `scenario_sd`.
+
+        Args:
+            tests: Give `tests()` in place of `summary()`.
+            reference, null: As for `summary`.
+
+        Returns:
+            A frame with a row for each scenario, estimator and parameter or test.
+        """
+        return self._cells(tests, reference, null).frame
+
+    def _cells(self, tests: bool, reference: str | None = None, null: Null = 0.0) -> Cells:
+        return self._with_factors(self.tests() if tests else self.summary(reference=reference, null=null))
+
+    def _with_factors(self, table: pd.DataFrame) -> Cells:
+        flat = table.reset_index()
+        scenarios = flat["scenario"] if self._is_grid else [next(iter(self._cases))] * len(flat)
+        cases = [self._cases[each] for each in scenarios]
+        factors = pd.DataFrame([dict(case.factors) for case in cases], flat.index)
+        factors.columns = [f"scenario_{name}" if name in {*flat, "scenario"} else name for name in factors]
+        if self._is_grid:
+            flat["scenario"] = [self._shown(each) for each in scenarios]
+        first = int(self._is_grid)
+        frame = pd.concat([flat.iloc[:, :first], factors, flat.iloc[:, first:]], axis=1)
+        return Cells(frame, (*factors, *table.index.names[first:], *table.index.names[:first]))
+
+    def _shown(self, scenario: Hashable) -> Hashable:
+        return self._cases[scenario].shown or scenario
+
+    def table(
+        self,
+        rows: str | Sequence[str] = (),
+        across: str | Sequence[str] = "estimator",
+        measures: str | Sequence[str] | None = None,
+        *,
+        parameters: str | Sequence[str] | None = None,
+        tests: bool | None = None,
+        digits: int | Mapping[str, int] = 3,
+        mcse: bool = True,
+        reference: str | None = None,
+        null: Null = 0.0,
+    ) -> pd.DataFrame:
+        """A wide table for a paper, with cells such as "0.948 (0.005)". `eq.export_table` writes it.
+
+        Args:
+            rows, across: The factors down the side and along the top, which may include "estimator",
+                "parameter", "test" and "measure". Any other that varies joins the rows, so nothing is
+                averaged.
+            measures: Columns of the summary. By default the bias, SD, mean standard error and coverage.
+            parameters: Show only these parameters, or these tests.
+            tests: Tabulate `tests()`. It is implied if "test" is among the factors.
+            digits: The decimals of every measure, or a dict with those of some.
+            mcse: Whether to put each Monte Carlo standard error in brackets.
+            reference, null: As for `summary`.
+
+        Returns:
+            A frame of text.
+
+        Raises:
+            DataError: If there is no such factor, measure or parameter.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0.0})
+        >>> study = eq.simulate(generate, {"mean": mean}, {"mean": 0}, n=[50, 60], replicates=8, seed=1)
+        >>> study.table(rows=["n"], across=["estimator"], measures=["bias", "coverage"]).shape
+        (2, 2)
+        """
+        down, along = listed(rows), listed(across)
+        tests = "test" in down + along if tests is None else tests
+        default = ["rejection"] if tests else ["bias", "sd", "ase", "coverage"]
+        cells = self._cells(tests, reference, null).only(parameters)
+        return wide_table(cells, down, along, default if measures is None else listed(measures), digits, mcse)
 
     def estimates(self) -> pd.DataFrame:
         """One row for each estimator, replicate and parameter.
@@ -131,6 +253,10 @@ class Simulation(Picklable):
                 "parameter": np.tile(run.labels, self.replicates),
             }
             values = {name: each.ravel() for name, each in run.columns.items()}
+            if "truth" in self._store.arrays[0]:
+                values["truth"] = np.array(
+                    [run.truth.get(each, np.nan * run.causes) for each in run.labels]
+                ).T.ravel()
             codes = {"failure": run.causes, "warning": run.warnings * (run.causes == 0)}
             texts = {name: np.repeat(messages[each], len(run.labels)) for name, each in codes.items()}
             parts.append(pd.DataFrame(keys | values | texts))
@@ -165,28 +291,45 @@ class Simulation(Picklable):
             )
         return self._cases[scenario].data(replicate, unmasked)
 
-    def _table(self, columns: Sequence[str] | None) -> pd.DataFrame:
-        summary = self.summary()
+    def _table(
+        self, columns: Sequence[str] | None, reference: str | None = None, null: Null = 0.0
+    ) -> pd.DataFrame:
+        summary = self.summary(reference=reference, null=null)
         for name in columns or ():
             check_choice("column of the summary", name, summary.columns)
-        return summary[list(columns or (name for name in _HEADLINE if name in summary))]
+        table = summary[list(columns or (name for name in _HEADLINE if name in summary))]
+        return table.rename(index=self._shown, level="scenario") if self._is_grid else table
 
-    def to_csv(self, path: Path_ = None) -> str:
-        """The whole summary at full precision.
+    def to_csv(self, path: Path_ = None, *, reference: str | None = None, null: Null = 0.0) -> str:
+        """The whole summary at full precision, with `reference` and `null` as for `summary`.
 
         As with the other exports, it is also written to `path` if given.
         """
-        return _saved(export_table(self.summary(), "csv"), path)
+        return _saved(export_table(self.summary(reference=reference, null=null), "csv"), path)
 
     def to_markdown(
-        self, path: Path_ = None, *, columns: Sequence[str] | None = None, digits: int = 3
+        self,
+        path: Path_ = None,
+        *,
+        columns: Sequence[str] | None = None,
+        digits: int = 3,
+        reference: str | None = None,
+        null: Null = 0.0,
     ) -> str:
         """The main columns of the summary, or `columns`, as a Markdown table."""
-        return _saved(export_table(self._table(columns), "markdown", digits=digits), path)
+        return _saved(export_table(self._table(columns, reference, null), "markdown", digits=digits), path)
 
-    def to_latex(self, path: Path_ = None, *, columns: Sequence[str] | None = None, digits: int = 3) -> str:
+    def to_latex(
+        self,
+        path: Path_ = None,
+        *,
+        columns: Sequence[str] | None = None,
+        digits: int = 3,
+        reference: str | None = None,
+        null: Null = 0.0,
+    ) -> str:
         """The main columns of the summary, or `columns`, as a booktabs table."""
-        return _saved(export_table(self._table(columns), "latex", digits=digits), path)
+        return _saved(export_table(self._table(columns, reference, null), "latex", digits=digits), path)
 
     def _text(self) -> Summary:
         title = (
@@ -204,68 +347,29 @@ class Simulation(Picklable):
         return self._text()._repr_html_()
 
 
+def _row(run: _Run, base: _Run | None, label: str, null: float) -> dict[str, float]:
+    """One parameter's line of the summary. `base` is the reference estimator's run."""
+    at, kept, truth = run.labels.index(label), run.causes == 0, run.truth[label]
+    measures = performance({name: each[kept, at] for name, each in run.columns.items()}, truth[kept], null)
+    pair = [np.zeros(0)] * 2
+    if base and label in base.labels:
+        both = kept & (base.causes == 0)
+        pair = [
+            about_truth(each.columns["estimate"][both, each.labels.index(label)], truth[both])
+            for each in (base, run)
+        ]
+    measures["relative_efficiency"] = variance_ratio(*pair)
+    return {
+        "truth": float(truth.mean() if np.ptp(truth) > 0 else truth[0]),
+        **{name: each.value for name, each in measures.items()},
+        "failed": int((~kept).sum()),
+        "warned": int((run.warnings[kept] > 0).sum()),
+        "replicates": int(kept.sum()),
+        **{f"{name}_mcse": each.mcse for name, each in measures.items()},
+    }
+
+
 def _saved(text: str, path: Path_) -> str:
     if path is not None:
         Path(path).write_text(text, encoding="utf-8")
     return text
-
-
-def _mean(values: np.ndarray) -> tuple[float, float]:
-    """A mean and its Monte Carlo standard error."""
-    if len(values) < 2:
-        return (float(values[0]) if len(values) else np.nan), np.nan
-    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
-
-
-def _root(square: tuple[float, float]) -> tuple[float, float]:
-    root = float(np.sqrt(square[0]))
-    return root, square[1] / (2 * root) if root > 0 else square[1]
-
-
-def _share_within(lower: np.ndarray, upper: np.ndarray, value: float) -> tuple[float, float]:
-    if not len(lower) or np.isnan(value):
-        return np.nan, np.nan
-    share = float(((lower <= value) & (value <= upper)).mean())
-    return share, float(np.sqrt(share * (1 - share) / len(lower)))
-
-
-def _squares(values: np.ndarray) -> np.ndarray:
-    """Terms whose mean is the sample variance."""
-    return (
-        (values - values.mean()) ** 2 * len(values) / (len(values) - 1)
-        if len(values) > 1
-        else values * np.nan
-    )
-
-
-def _performance(columns: dict[str, np.ndarray], truth: float, null: float) -> dict[str, tuple[float, float]]:
-    errors = columns["estimate"] - truth
-    # A parameter that one subject alone determines has an estimate, but perhaps no standard error.
-    standard_errors = columns["std_error"][~np.isnan(columns["std_error"])]
-    lower, upper = (columns[name][~np.isnan(columns["lower"])] for name in ("lower", "upper"))
-    bias, retained = _mean(errors), _share_within(lower, upper, null)
-    measures = {
-        "bias": bias,
-        "relative_bias": (bias[0] / truth, bias[1] / abs(truth)) if truth else (np.nan, np.nan),
-        "sd": _root(_mean(_squares(columns["estimate"]))),
-        "ase": _mean(standard_errors),
-        "rmse": _root(_mean(errors**2)),
-        "coverage": _share_within(lower, upper, truth),
-        "rejection": (1 - retained[0], retained[1]),
-    }
-    if "bootstrap_se" in columns:
-        measures["bootstrap_ase"] = _mean(columns["bootstrap_se"])
-        measures["bootstrap_coverage"] = _share_within(
-            columns["bootstrap_lower"], columns["bootstrap_upper"], truth
-        )
-        measures["bootstrap_failed"] = _mean(columns["bootstrap_failed"])
-    return measures
-
-
-def _variance_ratio(numerator: np.ndarray, denominator: np.ndarray) -> tuple[float, float]:
-    """The error allows for the two estimators seeing the same data."""
-    above, below = _squares(numerator), _squares(denominator)
-    if len(above) < 2 or not below.any():
-        return np.nan, np.nan
-    ratio = float(above.mean() / below.mean())
-    return ratio, _mean((above - ratio * below) / below.mean())[1]

@@ -212,10 +212,11 @@ def prepare(
                 kept[kept] = used
                 continue
             plan = plan_for(data := data.counted(sampling.counts))
+            unit_name = plan.structure.unit and plan.structure.unit.name
             if survey:
-                design = survey.design(plan.structure.unit and plan.structure.unit.name)
+                design = survey.design(unit_name)
                 sampling = sampling.under(design.take(split.rows[kept] if split else kept))
-            sources = Sources(data, plan.derived, sampling=sampling)
+            sources = Sources(data, plan.derived, sampling=sampling, unit=unit_name)
             compiler = (
                 known
                 if known and known.serves(plan.structure, sources)

@@ -16,7 +16,9 @@ else:
 
 REFERENCE_LINE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 # Series differ in shape as well as colour, for print and for colour-blind readers.
-_MARKERS = "osD^vPX<>"
+MARKERS = "osD^vPX<>"
+# The length of an error bar, in Monte Carlo standard errors.
+STANDARD_ERRORS = 1.96
 
 
 def axes(ax: Axes | None, *, rows: int = 0) -> Axes:
@@ -70,7 +72,7 @@ def grouped_intervals(
     for number, table in enumerate(series.values()):
         values = table.reindex(rows)[["estimate", "lower", "upper"]].astype(float)
         heights = np.arange(len(rows)) + step * (number - (len(series) - 1) / 2)
-        marker = _MARKERS[number % len(_MARKERS)]
+        marker = MARKERS[number % len(MARKERS)]
         (points,) = ax.plot(values["estimate"].to_numpy(), heights, marker, markersize=4.5, zorder=3)
         # Lines, not error bars: a bootstrap interval need not contain its estimate.
         ax.hlines(heights, values["lower"], values["upper"], color=points.get_color(), linewidth=1.4)

@@ -8,6 +8,7 @@ import pandas as pd
 from eqsolve._errors import DataError
 from eqsolve.plots._canvas import (
     REFERENCE_LINE,
+    STANDARD_ERRORS,
     Axes,
     axes,
     checked_table,
@@ -16,14 +17,12 @@ from eqsolve.plots._canvas import (
     percent,
 )
 
-_STANDARD_ERRORS = 1.96
-
 
 def bias(simulation: Any, parameters: str | Iterable[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """Each estimator's bias, ± 1.96 Monte Carlo standard errors."""
     ax = _measure(simulation, "bias", parameters, ax)
     ax.axvline(0, **REFERENCE_LINE)
-    ax.set_xlabel(f"Bias ± {_STANDARD_ERRORS} Monte Carlo SE")
+    ax.set_xlabel(f"Bias ± {STANDARD_ERRORS} Monte Carlo SE")
     return ax
 
 
@@ -34,7 +33,7 @@ def coverage(
     ax = _measure(simulation, "coverage", parameters, ax)
     nominal = 1 - simulation.alpha
     ax.axvline(nominal, **REFERENCE_LINE)
-    ax.set_xlabel(f"Coverage of {percent(nominal)} intervals ± {_STANDARD_ERRORS} Monte Carlo SE")
+    ax.set_xlabel(f"Coverage of {percent(nominal)} intervals ± {STANDARD_ERRORS} Monte Carlo SE")
     return ax
 
 
@@ -50,9 +49,9 @@ def _measure(simulation: Any, measure: str, parameters: str | Iterable[str] | No
     failed: dict[str, int] = {}
     for name in names:
         for (*scenario, estimator, _), cell in summary[summary.index.get_level_values(-1) == name].iterrows():
-            row = ", ".join(map(str, [name, *scenario]))
+            row = ", ".join(map(str, [name, *map(getattr(simulation, "_shown", str), scenario)]))
             rows[row] = None
-            margin = _STANDARD_ERRORS * cell[f"{measure}_mcse"]
+            margin = STANDARD_ERRORS * cell[f"{measure}_mcse"]
             limits = [cell[measure], cell[measure] - margin, cell[measure] + margin]
             series.setdefault(estimator, {})[row] = limits
             failed[estimator] = max(failed.get(estimator, 0), int(cell["failed"]))
