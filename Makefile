@@ -7,8 +7,13 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
+# A process never gives back the memory of what it has compiled, so the whole slow suite runs in parts.
+PARTS = $(if $(filter-out --slow,$(or $(ARGS),quick) $(TESTS)),1/1,1/3 2/3 3/3)
+
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS) $(TESTS)
+	status=0; for part in $(PARTS); do \
+	    $(BIN)/pytest -q -n 2 --dist loadgroup --part $$part $(ARGS) $(TESTS) || status=1; \
+	done; exit $$status
 
 # The other tests switch XLA's optimisation off, to compile quickly. These have it on, as users do.
 test-optimised:

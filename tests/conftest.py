@@ -33,11 +33,14 @@ gc.set_threshold(100_000)
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that take longest")
+    parser.addoption("--part", default="1/1", help="run one share of the tests, such as 2/3")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Tests that share programs go to one worker: those of a file, or of one estimator's properties."""
+    part, parts = map(int, config.getoption("part").split("/"))
+    numbers, chosen = {}, []
     for item in items:
         group = item.path.stem
         if group == "test_properties" and hasattr(item, "callspec"):
@@ -45,9 +48,10 @@ def pytest_collection_modifyitems(config, items):
             if item.module.is_slow(item.function, **item.callspec.params):
                 item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group(group))
-    if not config.getoption("slow"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+        is_in_part = numbers.setdefault(group, len(numbers)) % parts == part - 1
+        chosen.append(is_in_part and (config.getoption("slow") or not item.get_closest_marker("slow")))
+    config.hook.pytest_deselected(items=[item for item, runs in zip(items, chosen, strict=True) if not runs])
+    items[:] = [item for item, runs in zip(items, chosen, strict=True) if runs]
 
 
 def pytest_sessionfinish(session):

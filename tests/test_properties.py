@@ -415,6 +415,12 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
         estimator = estimator.using(survey=None, **SIMULATED[list(ESTIMATORS).index(name) % len(SIMULATED)])
     # A traced value in a term that each data set learns anew is the one case that is left to plain fits.
     is_batched = (name, formula) != ("among, with_values", "statistic")
+    fit, tests = crossed(name, formula).fit, {}
+    if formula == "threshold":
+        label = fit.labels[0 if "Ordinal" in name else -1]
+        tests = {"Wald": fit.params[-2:].to_dict(), "score": eq.ScoreTest(label, fit.params[label])}
+        if crossed(name, formula).is_survey or ESTIMATORS[name].has_steps:
+            del tests["score"]
     with lowering_for_cuda() if is_batched else nullcontext(), plain_fits() as redone:
         study = eq.simulate(
             lambda rng, n: with_gaps(generate(rng, n), name),
@@ -423,13 +429,16 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
             n=N,
             replicates=2,
             seed=1,
+            tests=tests,
             chunk_size=2,
         )
     assert (1 not in redone) == is_batched
     found = study.estimates().query("replicate == 1").set_index("parameter")
-    assert_same(
-        found.rename(columns={"estimate": "params", "std_error": "bse"}), estimator.fit(study.data(1)), 1e-5
-    )
+    plain = estimator.fit(study.data(1))
+    assert_same(found.rename(columns={"estimate": "params", "std_error": "bse"}), plain, 1e-5)
+    for at, (kind, test) in enumerate(tests.items()):
+        made = plain.wald_test(test) if kind == "Wald" else plain.score_test(test.hypothesis, test.value)
+        assert_allclose(study._store.arrays[0]["tests0"][1, at], made.pvalue, rtol=1e-4)
 
 
 @compiles

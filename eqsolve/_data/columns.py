@@ -79,7 +79,7 @@ class Column(ABC):
     @property
     def _is_users(self) -> bool:
         """Then nothing is known of how it computes its values."""
-        return not type(self).values.__module__.startswith("eqsolve.")
+        return not str(type(self).values.__module__).startswith("eqsolve.")
 
     def _on(self, data: Data) -> Values:
         return np.asarray(self.values(data.frame))

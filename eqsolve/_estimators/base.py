@@ -386,7 +386,7 @@ class Model(Estimator):
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         model = super().__new__(cls)
-        is_built_in = cls.build.__module__.startswith("eqsolve.")
+        is_built_in = str(cls.build.__module__).startswith("eqsolve.")
         object.__setattr__(model, "_scope", Scope(args, kwargs, is_built_in=is_built_in))
         return model
 

@@ -125,7 +125,7 @@ class _Learnt(Column):
         if (column := self._unit if name is None else name) is None:
             return np.arange(len(self._whole))
         values = self._whole[column]
-        refuse_gaps(self._whole.frame, [str(column)], "a cluster")
+        refuse_gaps(self._whole.frame, (str(column),), "a cluster")
         return group_codes([values])[0]
 
     @cached_property

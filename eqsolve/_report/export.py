@@ -91,10 +91,10 @@ def _grid(frame: pd.DataFrame, index: bool) -> _Grid:
         header.append(" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name))
     rows = [[_plain(value) for value in row] for row in zip(*labels, *columns, strict=True)]
     numeric = [False] * len(labels) + [_holds_numbers(column, frame.columns) for column in columns]
-    levels = (
+    headings = (
         [_in_levels(name, frame.columns.names) for name in frame.columns] if frame.columns.nlevels > 1 else []
     )
-    return _Grid(header, rows, len(labels), numeric, levels)
+    return _Grid(header, rows, len(labels), numeric, headings)
 
 
 def _holds_numbers(column: pd.Series, columns: pd.Index) -> bool:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 # Distances are on the probit scale, on which power is nearly linear in the effect and in √n. A pilot is
 # `_NEAR` enough to the target, and the answer comes from runs about `_ASIDE` to each side of it.
 _NEAR, _ASIDE = 0.5, 0.25
-_PILOT, _MOST_PILOTS, _MOST_RUNS = 256, 10, 8
+_PILOT, _MOST_PILOTS, _MOST_RUNS = 256, 20, 8
 # Padding so many rows, over all the replicates of a run, costs about as much as compiling again.
 _SPARE_ROWS = 10_000_000
 _Z = 1.959963984540054
@@ -218,21 +218,22 @@ class _Search:
 
     def _located(self) -> tuple[float, float]:
         """Roughly where the target is, and the slope there, by false position between pilots."""
-        high, low = ((self._axis(end), self._pilot(end)) for end in self._ends[::-1])
+        high, low = pilots = [(self._axis(end), self._pilot(end)) for end in self._ends[::-1]]
         if low[1] * high[1] > 0 and min(abs(low[1]), abs(high[1])) > _NEAR:
             self._refuse(low[1] > 0)
-        for turn in range(_MOST_PILOTS):
-            slope = (high[1] - low[1]) / (high[0] - low[0])
-            position = low[0] - low[1] / slope if slope else (low[0] + high[0]) / 2
-            if low[1] * high[1] > 0 or min(abs(low[1]), abs(high[1])) < _NEAR * (turn > 0):
-                break
-            # Halving at times keeps a strongly curved power from holding one end still.
-            value = self._within(position if turn % 3 < 2 else (low[0] + high[0]) / 2)
+        is_linear = True
+        while low[1] * high[1] < 0 and len(pilots) < _MOST_PILOTS:
+            halfway = math.sqrt(low[0] * high[0]) if low[0] > 0 else (low[0] + high[0]) / 2
+            value = self._within(_crossing(low, high)[0] if is_linear else halfway)
             if not low[0] < self._axis(value) < high[0]:
                 break
-            new = self._axis(value), self._pilot(value)
+            pilots.append(new := (self._axis(value), self._pilot(value)))
             low, high = (new, high) if (new[1] > 0) == (low[1] > 0) else (low, new)
-        return position, slope or 1.0
+            # Once a line has missed, the range is halved until both of its ends are fairly near.
+            if (is_linear and abs(new[1]) < _NEAR) or max(abs(low[1]), abs(high[1])) < 3 * _NEAR:
+                break
+            is_linear &= len(pilots) == 3
+        return _crossing(low, high)
 
     def answer(self, replicates: int) -> tuple[float, float, float]:
         position, slope = self._located()
@@ -258,7 +259,7 @@ class _Search:
             edge, end = (max(tried), self._ends[1]) if goes_up else (min(tried), self._ends[0])
             if edge == end and not line.brackets:
                 self._refuse(bool(line.gaps[0] > 0))
-            move = max((np.abs(line.gaps).min() + _ASIDE) / abs(slope), 0.0) * (1 if line.is_clear else 2)
+            move = (np.abs(line.gaps).min() + _ASIDE) / abs(slope) * (1 if line.is_clear else 2)
             further = self._value(
                 self._axis(edge) + (move if goes_up else -move), math.ceil if goes_up else math.floor
             )
@@ -289,6 +290,12 @@ class _Search:
             None: f"The power changes too little near {self.power:g} {where}. Use more replicates.",
         }
         raise DataError(f"{reasons[is_passed]}\n{export_table(self.curve(), 'text', index=False)}")
+
+
+def _crossing(low: tuple[float, float], high: tuple[float, float]) -> tuple[float, float]:
+    """Where the line through two pilots meets the target, and its slope."""
+    slope = (high[1] - low[1]) / (high[0] - low[0]) or 1.0
+    return low[0] - low[1] / slope, slope
 
 
 class _Line:

@@ -149,11 +149,11 @@ def zip_plot(
         run = own[part[""].item()]
         truth, kept = run.truth[parameter], run.causes == 0
         shift = truth - truth.mean()
-        columns = (
-            run.columns[name][:, run.labels.index(parameter)] - shift
-            for name in ("estimate", "lower", "upper")
+        at = run.labels.index(parameter)
+        estimates, lower, upper = (
+            (run.columns[name][:, at] - shift)[kept] for name in ("estimate", "lower", "upper")
         )
-        _zip(panel, *(each[kept] for each in columns), truth.mean(), simulation.alpha)
+        _zip(panel, estimates, lower, upper, truth.mean(), simulation.alpha)
     _label(
         grid,
         f"{percent(1 - simulation.alpha)} intervals for {parameter}",
@@ -174,7 +174,7 @@ def _zip(
     heights = 100 * (shown + 1) / max(len(order), 1)
     ax.hlines(heights, lower[order[shown]], upper[order[shown]], colors=colours.tolist(), linewidth=0.6)
     ax.axvline(truth, color="black", linewidth=0.8)
-    ax.axhline(100 * (1 - alpha), **REFERENCE_LINE | {"zorder": 3, "color": "black"})
+    ax.axhline(100 * (1 - alpha), color="black", linewidth=0.8, linestyle="--")
     ax.set_ylim(0, 101)
 
 
@@ -276,6 +276,8 @@ def _lines(
             )
         if ideal is not None:
             panel.axhline(ideal, **REFERENCE_LINE)
+        if is_numeric and len(levels) <= _MOST_IN_A_ROW:
+            panel.set_xticks(levels, [f"{each:g}" for each in levels])
         if not is_numeric:
             panel.set_xticks(range(len(levels)), map(literal, levels))
             panel.set_xlim(-0.5, len(levels) - 0.5)

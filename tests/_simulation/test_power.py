@@ -79,7 +79,7 @@ def test_the_sample_size_of_a_joint_test_in_whole_blocks():
 
 
 def test_an_argument_that_lowers_power():
-    found = eq.power_search(one_sample, STUDENT, "mean", "sd", between=(0.2, 3.0), n=50, seed=1)
+    found = eq.power_search(one_sample, STUDENT, "mean", "sd", between=(0.02, 30.0), n=50, seed=1)
     assert_holds(found, optimize.brentq(lambda sd: power_of_t(50, 0.3 / sd) - 0.8, 0.2, 3))
 
 
