@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 # A process never gives back the memory of what it has compiled, so the whole slow suite runs in parts.
-PARTS = $(if $(filter-out --slow,$(or $(ARGS),quick) $(TESTS)),1/1,1/3 2/3 3/3)
+PARTS = $(if $(filter-out --slow --exhaustive,$(or $(ARGS),quick) $(TESTS)),1/1,1/3 2/3 3/3)
 
 test: $(VENV)/.test
 	status=0; for part in $(PARTS); do \

@@ -33,6 +33,7 @@ gc.set_threshold(100_000)
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that take longest")
+    parser.addoption("--exhaustive", action="store_true", help="run every test, which takes most of an hour")
     parser.addoption("--part", default="1/1", help="run one share of the tests, such as 2/3")
 
 
@@ -40,6 +41,9 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """Tests that share programs go to one worker: those of a file, or of one estimator's properties."""
     part, parts = map(int, config.getoption("part").split("/"))
+    left_out = (
+        [] if config.getoption("exhaustive") else ["exhaustive", *["slow"] * (not config.getoption("slow"))]
+    )
     numbers, chosen = {}, []
     for item in items:
         group = item.path.stem
@@ -47,9 +51,11 @@ def pytest_collection_modifyitems(config, items):
             group += "".join(filter(str.isalnum, item.callspec.params.get("name", "")))
             if item.module.is_slow(item.function, **item.callspec.params):
                 item.add_marker(pytest.mark.slow)
+            if item.module.is_exhaustive(item.function, **item.callspec.params):
+                item.add_marker(pytest.mark.exhaustive)
         item.add_marker(pytest.mark.xdist_group(group))
         is_in_part = numbers.setdefault(group, len(numbers)) % parts == part - 1
-        chosen.append(is_in_part and (config.getoption("slow") or not item.get_closest_marker("slow")))
+        chosen.append(is_in_part and not any(map(item.get_closest_marker, left_out)))
     config.hook.pytest_deselected(items=[item for item, runs in zip(items, chosen, strict=True) if not runs])
     items[:] = [item for item, runs in zip(items, chosen, strict=True) if runs]
 

@@ -2,6 +2,7 @@
 
 To cover a new model, add one line to `ESTIMATORS`. Every formula has three columns, so that an estimator
 compiles once for all of them. Without `--slow`, each estimator gets one formula, and only a few are compiled.
+Only `--exhaustive` compiles every kind of batch for every estimator.
 """
 
 import functools
@@ -255,6 +256,15 @@ def is_slow(test, name=None, crossing=None, **_):
         crossing and crossing != (list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
     )
     return is_another_formula or (hasattr(test, "compiles") and name not in ("GLM", "MissingCovariateLogit"))
+
+
+def is_exhaustive(test, name=None, formula=None, **_):
+    """Also asked by conftest.py. The estimators take turns at the tests that compile longest."""
+    turns = ["a_solver_is", "each_group_is", "each_column_is", "a_simulated_replicate"]
+    turn = next((at for at, each in enumerate(turns) if each in test.__name__), None)
+    if turn is None or name in ("GLM", "MissingCovariateLogit"):
+        return False
+    return name == "joint" or (formula != "threshold" and turn != list(ESTIMATORS).index(name) % len(turns))
 
 
 def compiles(test):

@@ -146,8 +146,8 @@ def _multinomial(predictors: Any, chosen: Any, counts: Any) -> Any:
         shares, before = _softmax(predictors @ coefficients), height(coefficients)
         slope = predictors.T @ (counts[:, None] * (chosen - shares)) - _RIDGE * coefficients
         crossed = (predictors[:, :, None] * shares[:, None, :]).reshape(len(counts), -1)
-        own = ((predictors.T * counts) @ crossed).reshape(shape[0], 1, *shape) * np.eye(shape[1])[:, None, :]
-        curvature = own.reshape(slope.size, -1) - (crossed.T * counts) @ crossed + _RIDGE * np.eye(slope.size)
+        own = ((predictors.T * counts) @ crossed).reshape(shape[0], 1, *shape) * xp.eye(shape[1])[:, None, :]
+        curvature = own.reshape(slope.size, -1) - (crossed.T * counts) @ crossed + _RIDGE * xp.eye(slope.size)
         step = while_loop(
             xp,
             lambda step: (xp.abs(step).max() > 0.1) & (height(coefficients + step) < before),
@@ -201,7 +201,7 @@ def guessed(
         levels = np.arange(chosen.shape[1])[:, None].repeat(rows, axis=1)
     scores = xp.array([each.scores for columns in ranked.values() for each in columns]).reshape(-1, rows).T
     both = xp.hstack([terms, chosen])
-    slopes = _solved((both.T * counts) @ both + _RIDGE * np.eye(both.shape[1]), (both.T * counts) @ scores)
+    slopes = _solved((both.T * counts) @ both + _RIDGE * xp.eye(both.shape[1]), (both.T * counts) @ scores)
     deviations = _deviations(scores - both @ slopes, counts, 1 if single else MOST_COPIES // len(levels))
     means = terms @ slopes[: terms.shape[1]] + slopes[terms.shape[1] :][levels]
     normal = iter((deviations[:, None, None] + means).reshape(len(deviations) * len(levels) * rows, -1).T)
@@ -241,7 +241,8 @@ def imputed(
     }
     discrete = [name for name in incomplete if name not in ranked]
     codes = group_codes([seen[name] for name in discrete])[0] if discrete else np.zeros(len(seen), int)
-    common = np.argsort(-np.bincount(codes, everyone[known]), kind="stable")[:MOST_COPIES]
+    sizes: np.ndarray = np.bincount(codes, everyone[known])
+    common = np.argsort(-sizes, kind="stable")[:MOST_COPIES]
     chosen = 1.0 * (codes[position, None] == common) * known[:, None]
     guesses = guessed(np.hstack(terms), chosen, ranked, incomplete, counts, single=single)
     values = {name: _bare(rows_of(data[name], guesses.examples)) for name in discrete}

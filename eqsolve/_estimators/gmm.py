@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._equations.bodies import flatten
-from eqsolve._equations.parameters import Init, Theta, layout_of, leaves_in
+from eqsolve._equations.parameters import Init, Theta, View, layout_of, leaves_in
 from eqsolve._equations.plan import Kind, Plan, takes_sample
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
@@ -34,6 +34,8 @@ _FIRST = "first_step"
 class _Moments:
     """The user's moment function g, and the per-subject terms whose sums are the GMM criteria."""
 
+    view: View | None = None  # which the pickles of 0.1.0 lack
+
     def __init__(self, function: SubjectFunction, init: Init, initial_weight: np.ndarray | None) -> None:
         self.function, self.initial_weight = function, initial_weight
         view = layout_of(init).view
@@ -45,7 +47,7 @@ class _Moments:
         values = theta._vector[: self.size] if values is None else values
         own = regrouped(leaves_in(self.entries, values))
         named = {name: each for name, each in theta.items() if name.partition(".")[0] != _FIRST} | own
-        if len(named) == len(own):
+        if self.view and len(named) == len(own):
             theta = self.view.named(values)
         else:
             theta = Theta(named, theta._vector.at[: self.size].set(values), theta._labels)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_Z = 1.959963984540054
+# The normal quantile of a 95% interval.
+Z_95 = 1.959963984540054
 
 
 class Measure(NamedTuple):
@@ -27,8 +28,8 @@ def _median(values: np.ndarray) -> Measure:
     """The error is McKean and Schrader's (1984), from the order statistics that make a 95% interval."""
     if (count := len(values)) < 2:
         return _mean(values)
-    ordered, rank = np.sort(values), max(1, round((count + 1) / 2 - _Z * np.sqrt(count / 4)))
-    return Measure(float(np.median(values)), float(ordered[-rank] - ordered[rank - 1]) / (2 * _Z))
+    ordered, rank = np.sort(values), max(1, round((count + 1) / 2 - Z_95 * np.sqrt(count / 4)))
+    return Measure(float(np.median(values)), float(ordered[-rank] - ordered[rank - 1]) / (2 * Z_95))
 
 
 def _root(square: Measure) -> Measure:

@@ -21,7 +21,7 @@ from eqsolve._replicates.runner import Running, checked_seed
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary
 from eqsolve._results.pickling import Picklable
-from eqsolve._simulation.measures import share
+from eqsolve._simulation.measures import Z_95, share
 from eqsolve._simulation.scenarios import Method
 from eqsolve._simulation.simulate import Study
 
@@ -34,7 +34,6 @@ _NEAR, _ASIDE = 0.5, 0.25
 _PILOT, _MOST_PILOTS, _MOST_RUNS = 256, 20, 8
 # Padding so many rows, over all the replicates of a run, costs about as much as compiling again.
 _SPARE_ROWS = 10_000_000
-_Z = 1.959963984540054
 
 
 class PowerSearch(Picklable):
@@ -176,17 +175,12 @@ class _Search:
 
     def _value(self, position: float, rounded: Callable[[float], int] = round) -> float:
         value = max(position, 0.0) ** 2 if self.vary == "n" else position
-        return (
-            rounded(round(value / self.step, 9)) * self.step
-            if self.step and math.isfinite(value)
-            else float(value)
-        )
+        return round(rounded(round(value / self.step, 9)) * self.step, 12) if self.step else float(value)
 
     @property
     def _ends(self) -> tuple[float, float]:
-        return self._value(self._axis(self.between[0]), math.ceil), self._value(
-            self._axis(self.between[1]), math.floor
-        )
+        lowest, highest = map(self._axis, self.between)
+        return self._value(lowest, math.ceil), self._value(highest, math.floor)
 
     def _within(self, position: float) -> float:
         return min(max(self._value(position), self._ends[0]), self._ends[1])
@@ -326,8 +320,8 @@ class _Line:
     def limits(self) -> list[float]:
         """Fieller's: the positions at which the line is within 1.96 standard errors of the target."""
         terms = (
-            self.slope**2 - _Z**2 / self._spread,
+            self.slope**2 - Z_95**2 / self._spread,
             2 * self._level * self.slope,
-            self._level**2 - _Z**2 / self._total,
+            self._level**2 - Z_95**2 / self._total,
         )
         return sorted((self._centre + np.roots(terms).real).tolist())

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -16,6 +18,9 @@ from eqsolve._errors import DataError, listing, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._simulation.external import External
 from eqsolve._simulation.generators import Scenario
+
+# A larger array is shown only by its type.
+_MOST_ENTRIES = 12
 
 Truth: TypeAlias = Mapping[str, ArrayLike]
 Scenarios: TypeAlias = Mapping[Any, Scenario] | Sequence[Scenario]
@@ -88,13 +93,15 @@ def _readable(value: Any) -> object:
         return value
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(f"{value:.12g}") + 0.0
+    if isinstance(shape := getattr(value, "shape", ()), tuple) and math.prod(shape) > _MOST_ENTRIES:
+        return _Name(type(value).__name__)
     if isinstance(value, Mapping | pd.Series):
         return "{" + ", ".join(f"{name}: {_readable(each)}" for name, each in value.items()) + "}"
-    if hasattr(value, "tolist"):
+    if isinstance(value, np.ndarray | jax.Array):
         return _readable(value.tolist())
     if isinstance(value, list | tuple):
         return "(" + ", ".join(str(_readable(each)) for each in value) + ")"
-    if " at 0x" not in (text := str(value)) and not callable(value):
+    if not (callable(value) or " at 0x" in (text := str(value)) or "\n" in text):
         return text
     name = getattr(getattr(value, "func", value), "__name__", type(value).__name__)
     return _Name("function" if name == "<lambda>" else name)

@@ -363,10 +363,8 @@ class Study:
         size = running.chunk_size or min(
             _chunk_size(sharing, self.nested), 1 << (replicates - 1).bit_length()
         )
-        own, estimators = (
-            {key: settings[key] for key in settings if key != "n"},
-            estimators_for(self.estimators, settings),
-        )
+        own = {key: value for key, value in settings.items() if key != "n"}
+        estimators = estimators_for(self.estimators, settings)
         job = _Job(self.generate, estimators, sharing.n, own, seed, self.nested, sharing, size, self.review)
         job.tests, job.alpha = self.tests, self.alpha
         if callable(self.truth) and reads_data(self.truth):

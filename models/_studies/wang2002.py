@@ -56,7 +56,7 @@ def _case_log_odds(control_mean: Array | float) -> Array | float:
 
 def case_control_correlation(separation: float) -> float:
     """cor(X, W) in `case_control_covariate`."""
-    low, high = expit(_case_log_odds(-0.5)), expit(_case_log_odds(separation - 0.5))
+    low, high = (float(expit(_case_log_odds(mean))) for mean in (-0.5, separation - 0.5))
     between = (separation + SLOPE * (high - low)) / 2
     within = 1 + SLOPE**2 * (low * (1 - low) + high * (1 - high)) / 2
     return between / sqrt(between**2 + within)

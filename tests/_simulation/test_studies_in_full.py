@@ -10,10 +10,12 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import mean_of, plain_fits
 
 import eqsolve as eq
 from eqsolve import models
+from eqsolve._simulation.scenarios import factors_of
 
 LINE, JOINT = models.GLM("y ~ x + z"), ["x", "z"]
 
@@ -260,3 +262,40 @@ def test_a_nested_bootstrap_has_a_rejection_rate_beside_a_comparator_that_has_no
     )
     assert found.iloc[0] == ((own.bootstrap_lower > 0) | (own.bootstrap_upper < 0)).mean() > 0
     assert np.isnan(found.iloc[1])
+
+
+@pytest.mark.slow
+def test_a_comparator_and_its_tests_run_on_dask(study):
+    from distributed import Client, LocalCluster
+
+    def comparator(data):
+        return smf.ols("y ~ x + z", data).fit()
+
+    def drawn(key, n):
+        x, z, e = jax.random.normal(key, (3, n))
+        return {"x": x, "z": z, "y": 0.2 * x + e}
+
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        options = {"n": 60, "replicates": 40, "seed": 1, "alpha": 0.1, "tests": {"joint": JOINT}}
+        found = eq.simulate(drawn, {"OLS": eq.External(comparator)}, {"x": 0.2}, client=client, **options)
+    assert_allclose(pvalues(found)[:, 0], pvalues(study, 1)[:, 0])
+    assert_allclose(found.summary().width, study.summary().width["OLS", "x"])
+
+
+def test_any_setting_is_shown_briefly_and_apart_from_the_others():
+    values = [
+        np.eye(30),
+        np.zeros(99),
+        np.array([0.1 + 0.2, 1]),
+        stats.t(3),
+        stats.t(5),
+        None,
+        np.log,
+        {"a": 1},
+    ]
+    found = [each["v"] for each in factors_of(dict(enumerate({"v": each} for each in values))).values()]
+    assert found[:3] == ["ndarray 1", "ndarray 2", "(0.3, 1.0)"] and found[5:] == ["None", "log", "{a: 1}"]
+    assert found[3] != found[4] and "0x" not in found[3]
