@@ -24,7 +24,8 @@ def filled(values: np.ndarray, rows: int, filler: float | None = None) -> np.nda
     if len(values) == rows:
         return values
     shape = (rows - len(values), *values.shape[1:])
-    return np.concatenate([values, np.full(shape, values[0] if filler is None else filler, values.dtype)])
+    padding: np.ndarray = np.full(shape, values[0] if filler is None else filler, values.dtype)
+    return np.concatenate([values, padding])
 
 
 def padded(size: int) -> int:

@@ -185,8 +185,10 @@ class StagedDesign(SurveyDesign):
     def fractions(self) -> np.ndarray:
         if not self.survey.fpc:
             return super().fractions
-        counted = [stage.share[stage.group[stage.of_row[self.rows]]] for stage in self.stages]
-        return 1 - np.sum(counted, axis=0)
+        # Subscripts within subscripts would take mypy minutes.
+        counted = [stage.share[stage.group][stage.of_row][self.rows] for stage in self.stages]
+        total: np.ndarray = np.sum(counted, axis=0)
+        return 1 - total
 
     def labels(self) -> Iterator[np.ndarray]:
         return (stage.of_row[self.rows] for stage in self.stages)

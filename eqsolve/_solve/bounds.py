@@ -32,8 +32,9 @@ def on_bounds(
     `solve` finds the other parameters, and may put more of them on their bounds.
     """
     free = list(stage.free)
-    moves = np.nan_to_num(failed.x - theta[free])
-    for place in np.argsort(-np.abs(moves)).tolist():
+    moves: np.ndarray = np.nan_to_num(failed.x - theta[free])
+    sizes: np.ndarray = np.abs(moves)
+    for place in np.argsort(-sizes).tolist():
         at = free[place]
         end = next((each for each in ends.get(at, ()) if each * moves[place] > 0), None)
         if end is None or abs(moves[place]) < _FAR:
