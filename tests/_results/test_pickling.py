@@ -132,7 +132,10 @@ def test_the_pickles_of_the_last_release_open_whole(tmp_path):
         assert str(result)
         for opened in result, again(result):
             for found, each in zip(released_pickles.tables(opened), expected, strict=True):
-                assert_frame_equal(found, each, rtol=1e-9, obj=name)
+                # A simulation's summary has gained measures since.
+                assert_frame_equal(
+                    found[each.columns] if name == "simulation" else found, each, rtol=1e-9, obj=name
+                )
 
 
 @pytest.mark.parametrize(
