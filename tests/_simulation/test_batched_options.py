@@ -90,7 +90,7 @@ def test_a_leverage_of_one_loses_its_standard_error():
 )
 def test_common_stateful_terms_are_learnt_on_the_device(terms, no_plain_fits, monkeypatch):
     fit = Batch.fit
-    monkeypatch.setattr(Batch, "fit", lambda self, *rest: fit(self, *rest) if self._on_device else None)
+    monkeypatch.setattr(Batch, "fit", lambda self, *rest: fit(self, *rest) if self._coding else None)
     assert_plain(simulate(GLM(f"y ~ {terms}")), GLM(f"y ~ {terms}"))
 
 
