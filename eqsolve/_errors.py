@@ -11,9 +11,8 @@ from difflib import get_close_matches
 from numbers import Integral
 from types import FrameType
 
-# Held while formulas are coded and users' code runs. NumPy's global generator belongs to the whole process,
-# and
-# so do the warning filters, which pandas changes for a moment: two threads doing so can leave warnings off.
+# Held while formulas are coded and users' code runs. NumPy's global generator belongs to the whole process.
+# So do the warning filters, which pandas changes for a moment: two threads doing so can leave warnings off.
 host_lock = threading.RLock()
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 

@@ -107,7 +107,7 @@ def _with_floats(problem: Problem, names: list[str]) -> Problem:
     read = {variant(each.sources[0]).base for each in problem.compiler.reads if each.kind == "value"}
     for name in (each for each in names if each in read and problem.sources.numbers(each).dtype.kind == "i"):
         data = problem.data.with_columns({name: problem.sources.numbers(name).astype(float)})
-        sources = Sources(data, problem.plan.derived, sampling=problem.sampling)
+        sources = Sources(data, problem.plan.derived, sampling=problem.sampling, unit=problem.sources.unit)
         try:
             problem = replace(problem, sources=sources, compiler=Compiler(problem.plan.structure, sources))
         except (TypeError, IndexError):

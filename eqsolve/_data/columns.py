@@ -72,9 +72,14 @@ class Column(ABC):
         raise NotImplementedError
 
     @property
+    def _learns_from(self) -> tuple[str, ...]:
+        """Columns that it is trained on as they are in the data, whatever values it is then asked about."""
+        return ()
+
+    @property
     def _depends_on(self) -> tuple[str, ...]:
         """The variables, and any others that decide its values."""
-        return self.variables
+        return (*self.variables, *self._learns_from)
 
     @property
     def _is_users(self) -> bool:

@@ -72,7 +72,8 @@ class Varied(Column):
 
     @property
     def _depends_on(self) -> tuple[str, ...]:
-        return (*self.variables, *(name for member in self._members for name in member._depends_on))
+        trained_on = self._column._learns_from if self._column else ()
+        return (*self.variables, *trained_on, *(name for each in self._members for name in each._depends_on))
 
     @property
     def _is_users(self) -> bool:

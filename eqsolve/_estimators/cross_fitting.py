@@ -78,10 +78,6 @@ class CrossFit(Column):
         self._folds, self._seed = check_count("folds", folds, 2), check_count("seed", seed, 0)
         self._where = None if where is None else Subset(where, Scope(where), False)
 
-    @property
-    def _depends_on(self) -> tuple[str, ...]:
-        return (*self.variables, self._outcome)
-
     def values(self, data: pd.DataFrame) -> np.ndarray:
         """The out-of-fold predictions for `data`, whose rows are independent unless `cluster` was given."""
         rows = Data.behind(data)
@@ -104,8 +100,10 @@ class _Learnt(Column):
         self._whole, self._sampling, self._unit = sources.data, sources.sampling, sources.unit
 
     @property
-    def _depends_on(self) -> tuple[str, ...]:
-        return self._given._depends_on
+    def _learns_from(self) -> tuple[str, ...]:
+        given = self._given
+        condition = given._where.membership(self._whole).variables if given._where else ()
+        return (*self.variables, given._outcome, *condition, *filter(None, [given._cluster]))
 
     @cached_property
     def _kept(self) -> np.ndarray:

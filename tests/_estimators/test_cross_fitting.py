@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -96,6 +97,14 @@ def test_each_replicate_and_each_outcome_learns_anew(rng):
     with every_fit_batched(), eq.collected_warnings():
         fits = estimator.fit_each(data, columns={"y": ["y0", "y1", "y2"]})
     assert_allclose(fits.params.loc["y1"], estimator.fit(data.assign(y=data.y1)).params)
+
+
+@pytest.mark.parametrize("replaced", ["y", "a", "x"])
+def test_a_solver_refuses_new_values_of_whatever_was_learnt_from(rng, replaced):
+    data, column = generate(rng), eq.CrossFit(LinearRegression(), "y", "x", where="a == 1")
+    solve = mean_of(column, lambda row: row.with_values(x=1)["p"]).solver(data)
+    with jax.enable_x64(True), pytest.raises(eq.DataError, match="cannot follow new values"):
+        solve({replaced: data[replaced].to_numpy()[::-1]})
 
 
 def test_mistakes_are_named(rng):
