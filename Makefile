@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 # A process never gives back the memory of what it has compiled, so the whole slow suite runs in parts.
-PARTS = $(if $(filter-out --slow --exhaustive,$(or $(ARGS),quick) $(TESTS)),1/1,1/3 2/3 3/3)
+PARTS = $(if $(filter-out --slow --exhaustive,$(or $(ARGS),quick) $(TESTS)),1/1,1/5 2/5 3/5 4/5 5/5)
 
 test: $(VENV)/.test
 	status=0; for part in $(PARTS); do \
@@ -17,7 +17,8 @@ test: $(VENV)/.test
 
 # The other tests switch XLA's optimisation off, to compile quickly. These have it on, as users do.
 test-optimised:
-	XLA_FLAGS= $(MAKE) test TESTS="tests/_simulation/test_simulation.py tests/_solve/test_long_data.py"
+	XLA_FLAGS= $(MAKE) test TESTS="tests/_resampling/test_bootstrap.py tests/_simulation/test_simulation.py \
+	    tests/_solve/test_long_data.py"
 
 # mypy and import-linter cannot follow the mapping of models/ to eqsolve.models, so they read a copy laid out as installed.
 lint: $(VENV)/.test

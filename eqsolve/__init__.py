@@ -36,7 +36,6 @@ if _TYPE_CHECKING:
     from eqsolve._equations.row import Row as Row
     from eqsolve._equations.sample import Sample as Sample
     from eqsolve._estimators.base import Estimator as Estimator
-    from eqsolve._estimators.base import Model as Model
     from eqsolve._estimators.complete_cases import CompleteCases as CompleteCases
     from eqsolve._estimators.complete_cases import ImputedScores as ImputedScores
     from eqsolve._estimators.cross_fitting import CrossFit as CrossFit
@@ -45,6 +44,7 @@ if _TYPE_CHECKING:
     from eqsolve._estimators.functions import coefficients as coefficients
     from eqsolve._estimators.gmm import GMM as GMM
     from eqsolve._estimators.gmm import GMMFit as GMMFit
+    from eqsolve._estimators.model import Model as Model
     from eqsolve._estimators.stack import stack as stack
     from eqsolve._files import read_table as read_table
     from eqsolve._formulas.design import Design as Design
@@ -91,7 +91,8 @@ _HOMES = {
     "_equations.row": ["Row"],
     "_equations.sample": ["Sample"],
     "_jax.steps": ["step"],
-    "_estimators.base": ["Estimator", "Model"],
+    "_estimators.base": ["Estimator"],
+    "_estimators.model": ["Model"],
     "_estimators.complete_cases": ["CompleteCases", "ImputedScores"],
     "_estimators.functions": ["Equations", "Likelihood", "coefficients"],
     "_estimators.gmm": ["GMM", "GMMFit"],

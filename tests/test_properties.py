@@ -616,9 +616,13 @@ def test_an_option_means_the_same_in_using_and_in_fit(name, options):
     )
     held = {label: crossing.fit.params[label]}
     options = options | {"fixed": held} if "weights" in options else options | {"domain": "family >= 5"}
-    # One fit may be interpreted and the next compiled, which differ by rounding.
-    found, expected = estimator.using(**options).fit(crossing.data), estimator.fit(crossing.data, **options)
-    pd.testing.assert_frame_equal(found.tidy(), expected.tidy(), rtol=1e-9, atol=1e-12)
+    # Otherwise one fit might be interpreted and the next compiled, which differ by rounding.
+    with interpretations():
+        found, expected = (
+            estimator.using(**options).fit(crossing.data),
+            estimator.fit(crossing.data, **options),
+        )
+        assert found.tidy().equals(expected.tidy())
 
 
 class Weighted(NamedTuple):

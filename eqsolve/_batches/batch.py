@@ -117,12 +117,12 @@ def batch_for(
         return reason
     first = template.fit_if_needed()
     tuning = first.problem.tuning.for_others() if first else Tuning()
-    if problem.system.program.has_steps and (not first or tuning.nodes):
+    if problem.needs_tuning and (not first or tuning.nodes):
         return (
             "its steps need a fit of the first data set, with exact "
             "averages, to start from. Leave out any smooth_in=, or use more data"
         )
-    problem = problem.tuned(Tuning(tuning.basis))
+    problem = problem.tuned(tuning.coordinates_only())
     start = first.theta if first and tuning.arrays else problem.plan.initial
     reads = tuple(each.read for each in sets)
     screening = _screening_for(template, problem) if reviews else None
@@ -182,8 +182,8 @@ class Batch:
             template.splits or self.encoder.is_stateful or structure.unit or tuning.arrays or matched_sets
         )
         tested = bool(testing.names) and not template.options.refits
-        is_untuned = not (template.surveyed or tuning.basis or tuning.arrays or tuning.nodes)
-        self._testing, self._is_in_theta = testing, not (template.surveyed or tuning.basis)
+        is_untuned = tuning.is_empty and not template.surveyed
+        self._testing, self._is_in_theta = testing, tuning.keeps_theta and not template.surveyed
         self.settings = Settings(
             template.estimator._sees_masked_values,
             self._coding.digest if self._coding else None,

@@ -13,6 +13,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from eqsolve._batches.encoding import Encoder
+from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._data.variants import OwnRows, looks_at_other_rows, only_among
 from eqsolve._equations.program import Program
@@ -103,9 +104,15 @@ def device_coding(
             )
         except Exception:  # any formula code that JAX cannot trace
             continue
-        if agree([each[kept] for each in found], expected, 1e-8 if encoder.is_stateful else 1e-12):
+        triples = zip(found, expected, encoder.columns, strict=True)
+        if all(agree([own[kept]], [host], _tolerance(column, encoder)) for own, host, column in triples):
             return replace(coding, digest=recording.digest)
     return None
+
+
+def _tolerance(column: Column | None, encoder: Encoder) -> float:
+    """Statistics of a column lose a few digits, and two solvers stop at different points."""
+    return 1e-8 if column and column._is_iterative else 1e-10 if encoder.is_stateful else 1e-12
 
 
 def by_type(data: Data, names: Collection[str]) -> tuple[dict[str, Values], dict[str, Values]]:

@@ -14,15 +14,10 @@ from eqsolve._batches.batch import SPARE_NUMBERS, Sharing, data_sets_in_a_chunk
 from eqsolve._batches.fits import Fits, Found
 from eqsolve._batches.members import Members
 from eqsolve._batches.naming import with_named_options
-from eqsolve._batches.replicate_fits import (
-    STATISTICS,
-    UNLIKE,
-    Outcomes,
-    ReplicateFits,
-    warn_of_plain_fits,
-)
+from eqsolve._batches.outcomes import STATISTICS, Outcomes
+from eqsolve._batches.replicate_fits import UNLIKE, ReplicateFits, warn_of_plain_fits
 from eqsolve._batches.template import template_size
-from eqsolve._data.frame import Data
+from eqsolve._data.frame import Data, evenly_spaced
 from eqsolve._data.layout import widths_for
 from eqsolve._errors import DataError, EqsolveError, collected_warnings, host_lock, warn
 from eqsolve._formulas.design import Design
@@ -83,7 +78,7 @@ class PlainFits:
         errors: list[DataError] = []
         for everything in False, True:
             self.members.share(everything=everything)
-            for number in _spread(np.arange(len(self.members.keys)), 8):
+            for number in evenly_spaced(np.arange(len(self.members.keys)), 8):
                 try:
                     with collected_warnings():
                         bind(self.estimator, *self.arguments(number))
@@ -155,7 +150,7 @@ def fit_each(
         order = np.argsort(-sizes, kind="stable")
         classes = np.searchsorted(widths_for(sizes, SPARE_NUMBERS // 8), sizes[order])
         jobs = [job for each in np.unique(classes) for job in _jobs(plain, order[classes == each], running)]
-    run_jobs(jobs, [len(job.numbers) for job in jobs], running, "fit_each")
+    run_jobs(jobs, [len(job.numbers) for job in jobs], running, "fit_each", "fits")
     warn_of_plain_fits(Counter(reason for job in jobs for reason in job.reasons), len(sizes))
     fits = Fits(estimator, plain.members.keys, [each for job in jobs for each in job.found], plain)
     if len(failures := fits.failures):
@@ -163,11 +158,6 @@ def fit_each(
     if len(warned := fits.warnings):
         warn(f"{warned.sum():,} of the {len(fits):,} fits have a warning. {counted(warned)} See .problems().")
     return fits
-
-
-def _spread(numbers: np.ndarray, count: int) -> np.ndarray:
-    """Up to so many, evenly spaced, with the first and the last."""
-    return numbers[np.unique(np.linspace(0, len(numbers) - 1, count).round().astype(int))]
 
 
 def _jobs(plain: PlainFits, numbers: np.ndarray, running: Running) -> list[_Job]:
@@ -190,7 +180,7 @@ def _batch(plain: PlainFits, numbers: np.ndarray) -> ReplicateFits | None:
     members, size = plain.members, int(plain.members.sizes[numbers[0]])
     estimator = plain.estimator.using(**vars(plain.options))
     for count in template_size(size), 1:
-        first = _spread(numbers, count)
+        first = evenly_spaced(numbers, count)
         with suppress(EqsolveError), collected_warnings():
             columns = [members.split(first, item) for item in range(len(first))]
             return ReplicateFits(
@@ -214,11 +204,11 @@ def _agrees_with_plain_fits(job: _Job, running: Running) -> bool:
     """A model may choose its equations by the look of the data, so the largest and smallest are compared."""
     assert job.batch
     size = running.size_for(job, len(job.numbers))
-    numbers = np.resize(_spread(job.numbers, size), size)
+    numbers = np.resize(evenly_spaced(job.numbers, size), size)
     job.batch.check_function(numbers, size)
     outcomes, reasons = job.batch.batched(numbers, np.arange(size), 0)
     solved = np.flatnonzero(~(reasons.astype(bool) | outcomes.causes.astype(bool)))
-    for item in _spread(solved, 2) if len(solved) else ():
+    for item in evenly_spaced(solved, 2):
         own = job.plain.found(int(numbers[item]))
         if own.labels != job.batch.labels:
             return False

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eqsolve._batches.replicate_fits import Outcomes
+from eqsolve._batches.outcomes import Outcomes
 from eqsolve._errors import check_choice, collected_warnings, unknown
 from eqsolve._inference import hypotheses
 from eqsolve._jax.runtime import in_float64

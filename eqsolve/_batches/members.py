@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._batches.data_sets import DataSets, Generated, pooled
-from eqsolve._data.frame import Data, gaps_in, is_numeric, rows_of
+from eqsolve._data.frame import Data, gaps_in, is_numeric, rows_of, without_index
 from eqsolve._data.sampling import aligned, per_row
 from eqsolve._errors import DataError, unknown
 from eqsolve._types import Groups, Values
@@ -62,7 +62,7 @@ class Members(DataSets):
         if rows is None:
             return self.shared.with_columns(own)
         return self._taken(rows).with_columns(
-            {name: _bare(rows_of(each, rows)) for name, each in own.items()}
+            {name: without_index(rows_of(each, rows)) for name, each in own.items()}
         )
 
     def _taken(self, rows: np.ndarray) -> Data:
@@ -96,14 +96,9 @@ class Members(DataSets):
         if self._choices:
             pairs = zip(map(self.own_columns, numbers), rows, strict=True)
             own = pooled([{name: rows_of(each, at) for name, each in part.items()} for part, at in pairs])
-            data = data.with_columns({name: _bare(own[name]) for name in self._choices})
+            data = data.with_columns({name: without_index(own[name]) for name in self._choices})
         data.pooled = np.repeat(np.arange(len(rows)), list(map(len, rows)))
         return data
-
-
-def _bare(values: Values) -> Any:
-    """Without an index, which may repeat."""
-    return values.array if isinstance(values, pd.Series) else values
 
 
 def _checked_choices(data: Data, columns: Mapping[str, Any]) -> dict[str, list[Hashable]]:
@@ -128,7 +123,7 @@ def _grouped(data: Data, by: Groups, drops: bool) -> tuple[list[np.ndarray], pd.
     read, values = aligned if drops else per_row, {}
     for way in ways:
         name = way if isinstance(way, str) else getattr(way, "name", None) or "group"
-        values[name] = _bare(read(data, way, "the group of by="))
+        values[name] = without_index(read(data, way, "the group of by="))
     frame = pd.DataFrame(values)
     frame = frame[~np.any([gaps_in(frame[name]) for name in frame], axis=0)]
     if frame.empty:

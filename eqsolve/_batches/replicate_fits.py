@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from eqsolve._batches.batch import Batch, Sharing, batch_for
 from eqsolve._batches.compiled_fit import ChunkFits
 from eqsolve._batches.data_sets import DataSets, Drawn, Generated
 from eqsolve._batches.estimates import BatchedEstimate, UnlikeTemplate, from_arrays
+from eqsolve._batches.outcomes import BOOTSTRAP_STATISTICS, STATISTICS, Outcomes
 from eqsolve._batches.template import Template
 from eqsolve._batches.testing import UNTESTED, Test, Testing
 from eqsolve._data.frame import Data
@@ -40,7 +41,7 @@ from eqsolve._jax.runtime import on_all_cores
 from eqsolve._replicates.checkpoint import digest
 from eqsolve._replicates.job import TALLY, Checksum, are_wanted
 from eqsolve._replicates.runner import Running
-from eqsolve._replicates.store import Chunk, cause_of
+from eqsolve._replicates.store import Chunk
 from eqsolve._resampling.refitter import first_messages
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._resampling.together import run_together
@@ -51,9 +52,6 @@ from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
 from eqsolve._solve.options import Domain
 
-# Each replicate's results have these rows, then the others if it is bootstrapped.
-STATISTICS = ("estimate", "std_error", "df")
-BOOTSTRAP_STATISTICS = ("bootstrap_se", "bootstrap_lower", "bootstrap_upper", "bootstrap_failed")
 FAULTS_OF_THE_FUNCTION = (NotSmoothError, StandInError, EquationOrderError, LocalTotalError)
 UNLIKE = (
     "their levels, gaps or sizes are unlike those of the data sets that the batch was made for. Merge rare "
@@ -75,77 +73,6 @@ class Nested:
     interval: str | None
     alpha: float
     options: dict[str, Any]
-
-
-class Outcomes(NamedTuple):
-    """Each replicate's statistics, the cause if it failed, and its first warning.
-
-    `sources` has a row of ones for the parameters that take another fit's interval, and then its statistics.
-    `pvalues` has a column for each test.
-    """
-
-    values: np.ndarray
-    causes: np.ndarray
-    cautions: np.ndarray
-    sources: np.ndarray
-    pvalues: np.ndarray
-
-    @classmethod
-    def empty(cls, count: int, statistics: int, parameters: int, tests: int = 0) -> Outcomes:
-        sources = np.zeros((count, 1 + len(STATISTICS), parameters))
-        return cls(
-            np.full((count, statistics, parameters), np.nan),
-            np.full(count, None),
-            np.full(count, None),
-            sources,
-            np.full((count, tests), np.nan),
-        )
-
-    def take(self, item: int, fit: Fit) -> None:
-        """Keep the statistics of a plain fit."""
-        degrees = np.full(len(fit.labels), np.inf if fit.df_resid is None else fit.df_resid)
-        self.values[item, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
-
-    def take_source(self, item: int, fit: Fit, labels: Sequence[str]) -> None:
-        """Keep the statistics behind any intervals of the model's own."""
-        borrowed, source = fit.interval_source()
-        self.sources[item] = 0.0
-        for label in borrowed:
-            found = (
-                (source.params[label], source.bse[label], source.df_resid or np.inf)
-                if source
-                else [np.nan] * 3
-            )
-            self.sources[item, :, labels.index(label)] = 1.0, *found
-
-    def take_tests(self, item: int, names: Sequence[str], pvalue_of: Callable[[str], float]) -> None:
-        """A test that cannot be made leaves the fit, with a warning."""
-        for position, name in enumerate(names):
-            try:
-                self.pvalues[item, position] = pvalue_of(name)
-            except EqsolveError as error:
-                self.warn(item, [f"The test {name!r} failed, because of this error ({cause_of(str(error))})"])
-
-    def chunk(self) -> Chunk:
-        """What a simulation stores. A failed fit has only its cause."""
-        failed = self.causes.astype(bool)
-        self.values[failed], self.pvalues[failed] = np.nan, np.nan
-        chunk = {"values": self.values, "cause": self.causes, "warning": self.cautions}
-        return chunk | {"tests": self.pvalues} if self.pvalues.shape[1] else chunk
-
-    def warn(self, item: int, messages: Sequence[str]) -> None:
-        if messages and not self.cautions[item]:
-            self.cautions[item] = cause_of(messages[0])
-
-    @contextmanager
-    def recording(self, item: int, errors: type[EqsolveError] = EqsolveError) -> Iterator[None]:
-        """Count any of these `errors`, and the first warning, as a replicate's."""
-        with collected_warnings() as messages:
-            try:
-                yield
-            except errors as error:
-                self.causes[item] = cause_of(str(error))
-        self.warn(item, messages)
 
 
 class ReplicateFits:
@@ -280,10 +207,11 @@ class ReplicateFits:
         left[is_open & ~found.clean] = UNSETTLED
         outcomes.pvalues[:] = self.batch.pvalues(found)
         left[is_open & found.clean & np.isnan(outcomes.pvalues).any(axis=1)] = UNTESTED
-        needs_more, fits = self._to_review(found) | self.resamples, {}
-        for item in np.flatnonzero(is_open & ~left.astype(bool) & needs_more).tolist():
+        passes = np.zeros_like(found.clean) if found.passes_screens is None else found.passes_screens
+        to_review, fits = ~passes & (self.reviews or self.borrows), {}
+        for item in np.flatnonzero(is_open & ~left.astype(bool) & (to_review | self.resamples)).tolist():
             try:
-                if fit := self._finish(self.batch, drawn, found, item, outcomes):
+                if fit := self._finish(self.batch, drawn, found, item, outcomes, to_review[item]):
                     fits[item] = fit
             except UnlikeTemplate:
                 left[item] = UNLIKE
@@ -291,10 +219,6 @@ class ReplicateFits:
         for item in np.flatnonzero(found.has_few_units).tolist():
             outcomes.warn(item, [FEW_UNITS])
         return outcomes, left
-
-    def _to_review(self, found: ChunkFits) -> np.ndarray:
-        passes = np.zeros_like(found.clean) if found.passes_screens is None else found.passes_screens
-        return ~passes & (self.reviews or self.borrows)
 
     def _take(self, batch: Batch, found: ChunkFits, outcomes: Outcomes) -> None:
         outcomes.values[:, : len(STATISTICS)] = found.values
@@ -318,12 +242,12 @@ class ReplicateFits:
         return Data.copy_of(self.template.columns(drawn, item))
 
     def _finish(
-        self, batch: Batch, drawn: Drawn, found: ChunkFits, item: int, outcomes: Outcomes
+        self, batch: Batch, drawn: Drawn, found: ChunkFits, item: int, outcomes: Outcomes, reviews: bool
     ) -> Fit | None:
         """The model's checks of a replicate that the batch has solved. It gives any fit to resample."""
         solved = partial(BatchedEstimate, batch, partial(self._data, drawn, item), found, item)
         own: Estimate = solved(rebuilt=False)
-        if self._to_review(found)[item]:
+        if reviews:
             caution, passed = outcomes.cautions[item], False
             with suppress(Exception):  # a check that meets the template's plan can fail in any way
                 passed = self._passes_review(own, item, outcomes)

@@ -168,7 +168,7 @@ def _tried(estimator: Fitter, data: Data, options: FitOptions) -> tuple[Problem,
         problem, root, cautions = found.problem, found.theta, [dependent_units(found)]
     except EqsolveError as error:
         problem, root, cautions = bind(estimator, data, options), None, []
-        if isinstance(error, FAULTS_OF_THE_FUNCTION) or problem.system.program.has_steps:
+        if isinstance(error, FAULTS_OF_THE_FUNCTION) or problem.needs_tuning:
             raise
     for caution in filter(None, [*problem.cautions, *cautions]):
         warn(caution)

@@ -77,7 +77,7 @@ class Template:
         problem, table = self.problem, self.problem.table
         pairs = zip(table.reads, table.arrays, strict=True)
         values = [array.reshape(table.rows, -1) for read, array in pairs if read.kind == "value"]
-        is_needed = problem.system.program.has_steps or problem.compiler.node_counts(problem.sources)
+        is_needed = problem.needs_tuning or problem.compiler.node_counts(problem.sources)
         if is_needed or is_nearly_collinear(np.hstack([np.ones((table.rows, 1)), *values])):
             with collected_warnings(), suppress(EqsolveError):
                 found = estimate(self.estimator, Data.copy_of(self.example), self.options)

@@ -19,6 +19,7 @@ from eqsolve._inference.likelihood import newly_held
 from eqsolve._inference.sandwich import semi_definite
 from eqsolve._results.fit import Fit
 from eqsolve._solve.estimate import Estimate
+from eqsolve._solve.root import with_slopes
 
 Test: TypeAlias = Hypothesis | ScoreTest | Callable[..., object]
 UNTESTED = (
@@ -100,9 +101,7 @@ class Testing:
                 gap, spread = at_null[0][kept][:, tested], usable(at_null[1])[:, tested][..., tested]
                 statistics = hypotheses.quadratic_forms(gap, spread)
             elif isinstance(form, View) and in_theta and not form.may_jump:
-                many = self._template.compiled(
-                    form, "many with slopes", jax.vmap(partial(_with_slopes, form))
-                )
+                many = self._template.compiled(form, "many with slopes", jax.vmap(partial(with_slopes, form)))
                 gap, slopes = (each[kept] for each in many(found.theta))
                 statistics = hypotheses.wald_forms(gap, np.nan_to_num(slopes), covariance)
             else:
@@ -111,7 +110,3 @@ class Testing:
                 statistics, gap.shape[1], found.values[kept, 2, 0]
             )
         return pvalues
-
-
-def _with_slopes(view: View, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return view.function(theta), jax.jacfwd(view.function)(theta)

@@ -82,6 +82,11 @@ class Column(ABC):
         return (*self.variables, *self._learns_from)
 
     @property
+    def _is_iterative(self) -> bool:
+        """Whether its values come from a solver, its own or that of a column which it holds."""
+        return any(isinstance(each, Column) and each._is_iterative for each in vars(self).values())
+
+    @property
     def _is_users(self) -> bool:
         """Then nothing is known of how it computes its values."""
         return not str(type(self).values.__module__).startswith("eqsolve.")

@@ -209,6 +209,16 @@ def rows_of(values: pd.Series | np.ndarray, rows: np.ndarray) -> pd.Series | np.
     return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
 
 
+def without_index(values: Values) -> Any:
+    """A column's values, for joining to rows whose index differs or repeats."""
+    return values.array if isinstance(values, pd.Series) else values
+
+
+def evenly_spaced(items: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the items, with the first and the last."""
+    return items[np.unique(np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int))]
+
+
 def _is_arrow_dictionary(dtype: object) -> bool:
     return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
 

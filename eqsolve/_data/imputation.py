@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve._data.frame import Data, group_codes, numbers_in, rows_of
+from eqsolve._data.frame import Data, group_codes, numbers_in, rows_of, without_index
 from eqsolve._jax.arrays import namespace, while_loop
 from eqsolve._jax.elimination import invert
 from eqsolve._types import Values
@@ -245,12 +245,8 @@ def imputed(
     common = np.argsort(-sizes, kind="stable")[:MOST_COPIES]
     chosen = 1.0 * (codes[position, None] == common) * known[:, None]
     guesses = guessed(np.hstack(terms), chosen, ranked, incomplete, counts, single=single)
-    values = {name: _bare(rows_of(data[name], guesses.examples)) for name in discrete}
+    values = {name: without_index(rows_of(data[name], guesses.examples)) for name in discrete}
     values |= {name: each.reshape(-1, *data[name].shape[1:]) for name, each in guesses.measured.items()}
     rows = np.resize(np.arange(len(data)), len(guesses.shares))
-    others = {name: _bare(rows_of(data[name], rows)) for name in data.names if name not in values}
+    others = {name: without_index(rows_of(data[name], rows)) for name in data.names if name not in values}
     return Imputed(Data(others | values, pd.RangeIndex(len(rows))), guesses.shares)
-
-
-def _bare(values: Values) -> Values:
-    return values.reset_index(drop=True) if isinstance(values, pd.Series) else values

@@ -60,6 +60,15 @@ def without_refused_gaps(
                 raise
 
 
+def in_every_subset(members: Sequence[Column], data: Data) -> np.ndarray:
+    """Each of the `members` is 1 for a subset of the rows that those before it kept."""
+    kept = np.ones(len(data), bool)
+    for member in members:
+        with among(data, kept.copy()) as rows:
+            kept[kept] = member._on(rows) == 1
+    return kept
+
+
 class Varied(Column):
     """What a `Variant` names. `column` is None if its base is a column of the data."""
 
@@ -83,11 +92,7 @@ class Varied(Column):
         return np.asarray(self._on(Data(data, data.index)))
 
     def _on(self, data: Data) -> Values:
-        kept = np.ones(len(data), bool)
-        for member in self._members:
-            with among(data, kept.copy()) as rows:
-                kept[kept] = member._on(rows) == 1
-        if not kept.any():
+        if not (kept := in_every_subset(self._members, data)).any():
             raise DataError("The subset of an estimator is empty: it has none of these rows. Check among().")
         with among(data, kept) as rows:
             values = self._with_gaps(rows)

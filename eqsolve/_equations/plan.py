@@ -244,12 +244,11 @@ class Plan:
         for block in self.structure.blocks:
             for entry in block.own.entries:
                 found |= {block.span.start + at: ends for at, ends in bounds_of(entry).items()}
-        rows = np.eye(self.structure.size)
-        return {
-            at: ends
-            for at, ends in found.items()
-            if at in self._unknown and (self.basis is None or (self.basis.matrix[at] == rows[at]).all())
-        }
+        return {at: ends for at, ends in found.items() if at in self._unknown and self.is_own_coordinate(at)}
+
+    def is_own_coordinate(self, at: int) -> bool:
+        """Whether this entry of θ is the user's parameter itself, and so can be held or bounded."""
+        return self.basis is None or np.array_equal(self.basis.matrix[at], np.eye(self.structure.size)[at])
 
     def bounded_at(self, theta: np.ndarray) -> Plan:
         bounds = tuple(at for at, ends in self.ends.items() if theta[at] in ends)

@@ -84,6 +84,11 @@ class Program(Compilable):
                 return True
         return False
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it has neither a possible jump nor a step."""
+        return not (self.may_jump or self.has_steps)
+
     def start(self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """θ after the block's own choice of starting values, wherever those are finite."""
         traced = self.starts[number]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
 from eqsolve._data.scope import Scope
-from eqsolve._data.splitting import Split, split
+from eqsolve._data.splitting import Split
 from eqsolve._equations.compiler import forget_if_plain
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
@@ -372,76 +371,3 @@ class Planned(Estimator):
 
     def _plan(self, data: Data) -> Plan:
         return self._planning(data)
-
-
-class Model(Estimator):
-    """An estimator whose equations depend on the data's structure, as a formula's do.
-
-    Subclasses write `build`. They may set `fit_class` to a subclass of `Fit` with notes and methods of its
-    own.
-    """
-
-    _handles_gaps = True
-    _scope: Scope
-
-    def __new__(cls, *args: object, **kwargs: object) -> Self:
-        model = super().__new__(cls)
-        is_built_in = str(cls.build.__module__).startswith("eqsolve.")
-        object.__setattr__(model, "_scope", Scope(args, kwargs, is_built_in=is_built_in))
-        return model
-
-    @abstractmethod
-    def build(self, data: pd.DataFrame) -> Estimator:
-        """The `Equations`, `Likelihood` or `stack` that fits data like `data`, which it must not change.
-
-        Take only structure from `data`: levels, labels, which columns have gaps. Numbers computed here
-        would be treated as known by the sandwich, the bootstrap and simulations; get them from `sample`.
-
-        If the equations depend on which parameters are held, give `build` an argument called `fixed`. It gets
-        the dict that `fit`, `using` or `refit` was given.
-        """
-
-    def split_rows(self, data: pd.DataFrame) -> tuple[str, np.ndarray] | None:
-        """For subclasses whose rows count subjects by outcome: a name, and an array of those counts.
-
-        Entry [i, k] is the number of subjects in row i with outcome k, or NaN if that is missing. Each row is
-        then split by outcome, and `build` finds k in a new column of that name. By default no row is split.
-        """
-        return None
-
-    def _split(self, data: Data) -> Split | None:
-        if type(self).split_rows is Model.split_rows:
-            return None
-        found = self.split_rows(data.frame_for(self._scope, for_model=False))
-        return (
-            None
-            if found is None or found[0] in data.names
-            else split(data, found[0], np.asarray(found[1], float))
-        )
-
-    def _frame(self, data: Data) -> pd.DataFrame:
-        return data.frame_for(self._scope, for_model=True)
-
-    def _plan(self, data: Data) -> Plan:
-        wants_fixed = "fixed" in inspect.signature(self.build).parameters
-        built = self.build(self._frame(data), **({"fixed": dict(data.context.fixed)} if wants_fixed else {}))
-        plan = built._held_plan(data)
-        structure = replace(plan.structure, counted=plan.structure.declared)
-        return replace(plan, structure=structure, findings=(self._scope, built._findings))
-
-    def _findings_of(self, found: Estimate) -> object:
-        """They are found again if the plan is not this model's own, as in a stack."""
-        pair = found.as_built.findings
-        if pair is None or pair[0] is not self._scope:
-            pair = self._plan(found.problem.data.holding(found.options.fixed)).findings
-        return pair and pair[1]
-
-    def _name(self) -> str:
-        settings = [
-            f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_" and _is_set(value)
-        ]
-        return f"{type(self).__name__}({', '.join(settings)})"
-
-
-def _is_set(value: object) -> bool:
-    return isinstance(value, str | int | float) or (isinstance(value, list | tuple) and len(value) > 0)

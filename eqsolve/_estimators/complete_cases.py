@@ -93,7 +93,7 @@ class ImputedScores(Column):
     knots, the result ignores sampling weights and stays the same in resamples.
     """
 
-    stateful = True
+    stateful = _is_iterative = True
 
     @in_float64
     def __init__(

@@ -14,6 +14,7 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, gaps_in, group_codes, refuse_gaps
 from eqsolve._data.scope import Scope
 from eqsolve._data.sources import Sources
+from eqsolve._data.variants import in_every_subset
 from eqsolve._errors import DataError, check_count
 from eqsolve._estimators.reweighting import Subset
 from eqsolve._replicates.seeding import globally_seeded
@@ -107,10 +108,7 @@ class _Learnt(Column):
 
     @cached_property
     def _kept(self) -> np.ndarray:
-        kept = np.ones(len(self._whole), bool)
-        for member in self._members:
-            kept[kept] = member._on(self._whole.take(kept)) == 1
-        return kept
+        return in_every_subset(self._members, self._whole)
 
     def _clusters(self) -> np.ndarray:
         sampling, name = self._sampling, self._given._cluster

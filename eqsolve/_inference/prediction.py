@@ -68,8 +68,8 @@ class Predictions:
 
     def jumps(self, covariance: Covariance) -> np.ndarray:
         """Which predictions have no standard error. It warns of any."""
-        program, rows = self._system.program, len(self.linear.values)
-        if not (program.may_jump or program.has_steps):
+        rows = len(self.linear.values)
+        if self._system.program.is_continuous:
             return np.zeros(self.linear.values.shape, bool)
 
         def along(*path: np.ndarray) -> Linear:

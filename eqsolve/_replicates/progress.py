@@ -16,10 +16,10 @@ _LINES, _LINE_SECONDS = 10, 10
 class Progress:
     """`wanted` is None to show only a run that lasts."""
 
-    def __init__(self, title: str, total: int, done: int, wanted: bool | None) -> None:
+    def __init__(self, title: str, total: int, done: int, wanted: bool | None, unit: str) -> None:
         self._title, self._total, self._done, self._wanted = title, total, done, wanted
         self._began, self._last_time, self._last_share = time.monotonic(), -float("inf"), -1
-        self._bar, self._unit = None, " fits" if title == "fit_each" else " replicates"
+        self._bar, self._unit = None, f" {unit}"
         if wanted is not False and _is_watched():
             from tqdm import tqdm
 

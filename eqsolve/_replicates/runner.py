@@ -68,7 +68,13 @@ def checked_seed(seed: int | None, running: Running) -> int:
     return seed
 
 
-def run_jobs(jobs: Sequence[Job], replicates: int | Sequence[int], running: Running, title: str) -> Store:
+def run_jobs(
+    jobs: Sequence[Job],
+    replicates: int | Sequence[int],
+    running: Running,
+    title: str,
+    unit: str = "replicates",
+) -> Store:
     """The first so many `replicates` of every job, or of each. A checkpoint needs `Resumable` jobs."""
     refuse_if_forked()
     counts = np.broadcast_to(replicates, len(jobs)).tolist()
@@ -86,7 +92,7 @@ def run_jobs(jobs: Sequence[Job], replicates: int | Sequence[int], running: Runn
             yield from (Task(number, left[first : first + size], size) for first in range(0, len(left), size))
 
     total = sum(counts)
-    progress = Progress(title, total, total - sum(map(len, pending)), running.progress)
+    progress = Progress(title, total, total - sum(map(len, pending)), running.progress, unit)
     if running.client is None:
         finished = _locally(jobs, tasks(sizes))
     else:

@@ -86,7 +86,7 @@ class Refitter:
         self.plan, self.compiler = replace(problem.plan, derived=(), findings=None), problem.compiler
         self.max_steps = estimate.options.max_steps
         row_of = np.arange(len(problem.data))
-        counts_subjects = problem.table.smoothing is not None or SUBJECTS in problem.table.reads
+        counts_subjects = problem.needs_tuning or SUBJECTS in problem.table.reads
         # A survey's replicate, or a cluster's, may leave out only some of the subjects of a merged row.
         merges = not (leaves_out and keeps_subjects and counts_subjects)
         self.table = problem.table
@@ -125,7 +125,7 @@ class Refitter:
         self._totals = totals
         if fragile is not None:
             self.fragile = fragile
-        if (smoothing := problem.table.smoothing) and smoothing.widening > 1:
+        if problem.tuning.is_widened:
             self.is_at_tie = estimate.distance_to_root > 1e-3
         self.weighting = Weighting(self.row_weights if sampling.weighted else None, self.units.membership)
         self.shared = OnDevices(
@@ -133,9 +133,7 @@ class Refitter:
                 self.anchor._replace(influence=filled(np.asarray(self.anchor.influence), bucket(rows), 0.0)),
                 self.table.filled(bucket(rows)),
                 self.weighting.bucketed(),
-                filled(self.counting, bucket(rows))
-                if self.table.smoothing and self.counting is not None
-                else None,
+                filled(self.counting, bucket(rows)) if self._retunes and self.counting is not None else None,
             )
         )
 
@@ -143,6 +141,11 @@ class Refitter:
         if not self.current:
             raise DataError(_CHANGED)
         return {name: value for name, value in vars(self).items() if name not in ("program", "exact")}
+
+    @property
+    def _retunes(self) -> bool:
+        """Whether each resample finds its own widths for the steps, which Broyden's method cannot do."""
+        return self.table.smoothing is not None
 
     def checksum(self) -> Checksum:
         return Checksum([self.compiler.portable_digest], [])
@@ -176,7 +179,7 @@ class Refitter:
 
     def batch_size(self, replicates: float = np.inf, *, with_jacobians: bool = False) -> int:
         """The best number to evaluate together, in a run of so many `replicates`."""
-        size, with_jacobians = self.program.size, with_jacobians or self.program.has_steps
+        size, with_jacobians = self.program.size, with_jacobians or self._retunes
         floats = max(self.table.rows, len(self.units.sizes), 4 * size**2)
         if with_jacobians:
             return batch_size_for(floats * self.program.row_floats * size // 8 + 1)
@@ -197,7 +200,7 @@ class Refitter:
     def _can_use_float32(self) -> bool:
         """Whether single precision is close enough for the first steps, and would repay compiling them."""
         program = self.program
-        if not program.is_wide or program.has_steps or program.uses_sample or self.fragile or is_plain():
+        if not program.is_wide or self._retunes or program.uses_sample or self.fragile or is_plain():
             return False
         anchor, arrays, *_ = self.shared.here()
         weights = self.weighting.row_weights(self.units.sizes, self.table.rows)
@@ -225,7 +228,7 @@ class Refitter:
         starts_in_float32 = count >= _WIDE_BATCH_SIZE and self._can_use_float32
         settings = self.batch_size(), self.fragile and self.batch_size(with_jacobians=True), starts_in_float32
         key = "refit", settings, tuple(self.plan.free)
-        if self.program.has_steps:
+        if self._retunes:
             return key, partial(refit_chunk_with_steps, self.exact[0], self.plan, settings[0])
         return key, partial(refit_chunk, self.program, self.exact[0], *settings)
 
@@ -293,7 +296,7 @@ class Refitter:
     def system(self, drawn: np.ndarray) -> System:
         """One resample, for the host."""
         weights = self.weighting.row_weights(drawn, self.table.rows)
-        if self.table.smoothing and self.counting is not None:
+        if self._retunes and self.counting is not None:
             return System(*self.exact, weights, squares_of(weights, self.counting, np))
         # Some surveys publish a few negative replicate weights.
         return System(*self.exact, weights, np.abs(weights) * self.row_weights)

@@ -109,7 +109,7 @@ class Resamples:
 def solver_faults(problem: Problem) -> list[str]:
     """What editions 1 and 2 got wrong in the hard replicates of this kind of problem."""
     faults = ["an estimate on the bound of its constraint counts as a failure"] if problem.plan.ends else []
-    return faults + ["a quantile at tied values can be misplaced"] * problem.system.program.has_steps
+    return faults + ["a quantile at tied values can be misplaced"] * problem.needs_tuning
 
 
 def was_hard(stored: Chunk, fresh: Chunk, suffix: str = "") -> np.ndarray:

@@ -440,7 +440,7 @@ class Results(Picklable, Tested):
                 f"The hypothesis involves a parameter that has no {self.cov_type} standard error. Test the "
                 "others, or merge its category with another."
             )
-        if self._is_jackknifed and self._estimate.problem.plan.basis is None:
+        if self._is_jackknifed and self._estimate.problem.tuning.keeps_theta:
             spread = matrix @ np.nan_to_num(self._covariance) @ matrix.T
             return hypotheses.quadratic_test("Wald test", gap, spread, self.df_resid)
         return hypotheses.wald_test(gap, slopes, self._free_covariance.matrix, self.df_resid)

@@ -14,6 +14,8 @@ _MOVED = {
     ("_results.fit", "_unreported"): ("_results.estimates", "unreported"),
     ("_simulation.batch", "Sharing"): ("_batches.batch", "Sharing"),
     ("_simulation.replicate_fits", "Nested"): ("_batches.replicate_fits", "Nested"),
+    ("_simulation.simulate", "_Job"): ("_simulation.job", "ScenarioJob"),
+    ("_estimators.base", "Model"): ("_estimators.model", "Model"),
     ("_data.layout", "Shelf"): ("_data.layout", "SizeClass"),
     ("models._two_phase.columns", "Validated"): ("_estimators.complete_cases", "CompleteCases"),
     ("models._missing_data.formulas", "Factor"): ("_results.migration", "_Factor"),
@@ -22,7 +24,7 @@ _MOVED = {
 _FIELDS: dict[str, dict[str, str | None]] = {
     "Data": {"columns": "_columns", "frame": None},
     "Estimate": {"_linearised": "linearisation", "_excess": None, "uncorrected": None},
-    "_Job": {"lanes": "batch_size"},
+    "ScenarioJob": {"lanes": "batch_size"},
     "Table": {"shelves": "size_classes"},
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._batches.data_sets import DataSets, Drawn, Generated
-from eqsolve._batches.replicate_fits import STATISTICS, Outcomes
+from eqsolve._batches.outcomes import STATISTICS, Outcomes
 from eqsolve._batches.testing import Restrictions, Test, applicable, restrictions_of
 from eqsolve._errors import DataError, collected_warnings, host_lock
 from eqsolve._inference import hypotheses

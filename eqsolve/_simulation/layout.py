@@ -31,13 +31,13 @@ def listed(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-class Cells(NamedTuple):
+class Measured(NamedTuple):
     """A flat `frame`, whose rows are told apart by its `factors`. The scenario's name is the last of them."""
 
     frame: pd.DataFrame
     factors: tuple[str, ...]
 
-    def only(self, wanted: str | Sequence[str] | None) -> Cells:
+    def only(self, wanted: str | Sequence[str] | None) -> Measured:
         """The rows of some parameters, or of some tests."""
         column = "test" if "test" in self.factors else "parameter"
         for name in listed(wanted):
@@ -74,7 +74,7 @@ class Cells(NamedTuple):
 
 
 def wide_table(
-    cells: Cells,
+    cells: Measured,
     rows: list[str],
     across: list[str],
     measures: list[str],
@@ -93,7 +93,7 @@ def wide_table(
         places *= cells.frame[name].dtype.kind == "f"
         texts = [_cell(*each, places) for each in zip(cells.frame[name], errors, strict=True)]
         parts.append(cells.frame[list(cells.factors)].assign(measure=name, **{"": texts}))
-    long = Cells(pd.concat(parts, ignore_index=True), (*cells.factors, "measure"))
+    long = Measured(pd.concat(parts, ignore_index=True), (*cells.factors, "measure"))
     placed = long.checked([*rows, *across, *([] if "measure" in rows + across else ["measure"])])
     rows, across = placed[: len(rows)] + long.others(placed), placed[len(rows) :]
     (down, index), (along, columns) = _levels(long.frame, rows), _levels(long.frame, across)

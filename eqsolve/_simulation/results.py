@@ -10,21 +10,21 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from eqsolve._batches.replicate_fits import BOOTSTRAP_STATISTICS, STATISTICS
+from eqsolve._batches.outcomes import BOOTSTRAP_STATISTICS, STATISTICS
 from eqsolve._errors import DataError, check_alpha, check_choice, check_count, unknown
 from eqsolve._inference.hypotheses import limits_of
 from eqsolve._replicates.store import Store
 from eqsolve._report.export import export_table
 from eqsolve._report.text import Summary, percent
 from eqsolve._results.pickling import Picklable
-from eqsolve._simulation.layout import Cells, listed, wide_table
+from eqsolve._simulation.layout import Measured, listed, wide_table
 from eqsolve._simulation.measures import about_truth, performance, share, variance_ratio
 from eqsolve._types import Values
 
 _HEADLINE = ("truth", "bias", "sd", "ase", "rmse", "coverage", "bootstrap_coverage", "failed")
 
 Path_ = str | PathLike[str] | None
-Null: TypeAlias = float | Mapping[str, float]
+NullValues: TypeAlias = float | Mapping[str, float]
 
 
 class Case(NamedTuple):
@@ -102,7 +102,7 @@ class Simulation(Picklable):
         index = pd.MultiIndex.from_tuples(keys, names=["scenario", "estimator", last])
         return index if self._is_grid else index.droplevel("scenario")
 
-    def summary(self, *, reference: str | None = None, null: Null = 0.0) -> pd.DataFrame:
+    def summary(self, *, reference: str | None = None, null: NullValues = 0.0) -> pd.DataFrame:
         """Performance by estimator and parameter, over the replicates in which the estimator succeeded.
 
         Args:
@@ -161,7 +161,9 @@ class Simulation(Picklable):
         columns = ["rejection", "rejection_mcse", "failed", "replicates"]
         return pd.DataFrame(list(rows.values()), self._index(list(rows), "test"), columns)
 
-    def tidy(self, *, tests: bool = False, reference: str | None = None, null: Null = 0.0) -> pd.DataFrame:
+    def tidy(
+        self, *, tests: bool = False, reference: str | None = None, null: NullValues = 0.0
+    ) -> pd.DataFrame:
         """The summary as a flat frame, with a column for each of the scenarios' factors.
 
         A function is shown by its name. A factor named as a measure is, such as `sd`, becomes `scenario_sd`.
@@ -175,10 +177,10 @@ class Simulation(Picklable):
         """
         return self._cells(tests, reference, null).frame
 
-    def _cells(self, tests: bool, reference: str | None = None, null: Null = 0.0) -> Cells:
+    def _cells(self, tests: bool, reference: str | None = None, null: NullValues = 0.0) -> Measured:
         return self._with_factors(self.tests() if tests else self.summary(reference=reference, null=null))
 
-    def _with_factors(self, table: pd.DataFrame) -> Cells:
+    def _with_factors(self, table: pd.DataFrame) -> Measured:
         flat = table.reset_index()
         scenarios = flat["scenario"] if self._is_grid else [next(iter(self._cases))] * len(flat)
         cases = [self._cases[each] for each in scenarios]
@@ -188,7 +190,7 @@ class Simulation(Picklable):
             flat["scenario"] = [self._shown(each) for each in scenarios]
         first = int(self._is_grid)
         frame = pd.concat([flat.iloc[:, :first], factors, flat.iloc[:, first:]], axis=1)
-        return Cells(frame, (*factors, *table.index.names[first:], *table.index.names[:first]))
+        return Measured(frame, (*factors, *table.index.names[first:], *table.index.names[:first]))
 
     def _shown(self, scenario: Hashable) -> Hashable:
         return self._cases[scenario].shown or scenario
@@ -204,7 +206,7 @@ class Simulation(Picklable):
         digits: int | Mapping[str, int] = 3,
         mcse: bool = True,
         reference: str | None = None,
-        null: Null = 0.0,
+        null: NullValues = 0.0,
     ) -> pd.DataFrame:
         """A wide table for a paper, with cells such as "0.948 (0.005)". `eq.export_table` writes it.
 
@@ -292,7 +294,7 @@ class Simulation(Picklable):
         return self._cases[scenario].data(replicate, unmasked)
 
     def _table(
-        self, columns: Sequence[str] | None, reference: str | None = None, null: Null = 0.0
+        self, columns: Sequence[str] | None, reference: str | None = None, null: NullValues = 0.0
     ) -> pd.DataFrame:
         summary = self.summary(reference=reference, null=null)
         for name in columns or ():
@@ -300,7 +302,7 @@ class Simulation(Picklable):
         table = summary[list(columns or (name for name in _HEADLINE if name in summary))]
         return table.rename(index=self._shown, level="scenario") if self._is_grid else table
 
-    def to_csv(self, path: Path_ = None, *, reference: str | None = None, null: Null = 0.0) -> str:
+    def to_csv(self, path: Path_ = None, *, reference: str | None = None, null: NullValues = 0.0) -> str:
         """The whole summary at full precision, with `reference` and `null` as for `summary`.
 
         As with the other exports, it is also written to `path` if given.
@@ -314,7 +316,7 @@ class Simulation(Picklable):
         columns: Sequence[str] | None = None,
         digits: int = 3,
         reference: str | None = None,
-        null: Null = 0.0,
+        null: NullValues = 0.0,
     ) -> str:
         """The main columns of the summary, or `columns`, as a Markdown table."""
         return _saved(export_table(self._table(columns, reference, null), "markdown", digits=digits), path)
@@ -326,7 +328,7 @@ class Simulation(Picklable):
         columns: Sequence[str] | None = None,
         digits: int = 3,
         reference: str | None = None,
-        null: Null = 0.0,
+        null: NullValues = 0.0,
     ) -> str:
         """The main columns of the summary, or `columns`, as a booktabs table."""
         return _saved(export_table(self._table(columns, reference, null), "latex", digits=digits), path)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from eqsolve._solve.newton import error_scale
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
 from eqsolve._solve.rebasing import rebased
-from eqsolve._solve.root import Root
+from eqsolve._solve.root import Root, with_slopes
 from eqsolve._solve.stages import solve
 from eqsolve._solve.system import System
 
@@ -88,10 +89,7 @@ class Estimate(Root):
         theta = self.theta if theta is None else theta
         if view.positions is not None:
             return Linear(theta[list(view.positions)], np.eye(len(theta))[list(view.positions)])
-        both = self.compiled(
-            view, "value and slope", lambda at: (view.function(at), jax.jacfwd(view.function)(at))
-        )
-        return Linear(*both(theta))
+        return self.compiled(view, "value and slope", partial(with_slopes, view))(theta)
 
     def evaluate_many(self, view: View, thetas: np.ndarray) -> np.ndarray:
         """A view's values at each row of `thetas`."""
@@ -125,10 +123,11 @@ class Estimate(Root):
 
     def able_to_hold(self, positions: Collection[int]) -> Estimate:
         """The same estimate, in coordinates among which are the parameters at `positions`."""
-        plan, rows = self.problem.plan, list(positions)
-        if plan.basis is None or (plan.basis.matrix[rows] == np.eye(len(self.theta))[rows]).all():
-            return self
-        return self.rebased({*plan.fixed, *positions})
+        return (
+            self
+            if all(map(self.plan.is_own_coordinate, positions))
+            else self.rebased({*self.plan.fixed, *positions})
+        )
 
     def rebased(self, held: Collection[int]) -> Estimate:
         problem = rebased(self.problem, self.theta, held)

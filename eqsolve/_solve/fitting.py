@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,19 +15,17 @@ from eqsolve._data.splitting import Split
 from eqsolve._data.survey_reading import SurveyReader
 from eqsolve._equations import interpolation
 from eqsolve._equations.compiler import Compiler
-from eqsolve._equations.plan import Plan, Stage
+from eqsolve._equations.plan import Plan
 from eqsolve._equations.sums import among_all
 from eqsolve._errors import DataError, EqsolveError, host_lock, listing, warn
 from eqsolve._jax.functions import begin_fit
 from eqsolve._solve import linear, totals
 from eqsolve._solve.diagnose import verify
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.newton import Status
 from eqsolve._solve.options import Domain, FitOptions
 from eqsolve._solve.problem import Problem, prepare
-from eqsolve._solve.rebasing import needs_basis, rebased
+from eqsolve._solve.rebasing import solved_in_good_coordinates
 from eqsolve._solve.root import is_negligible
-from eqsolve._solve.solvers import solve_alone
 from eqsolve._solve.stages import Solution, solve
 
 
@@ -102,30 +99,32 @@ def _solved(problem: Problem, options: FitOptions) -> Estimate:
             near = solution.theta
     problem, solution = _from_near(problem.interpolated(None), near, options)
     verify(problem, solution)
-    program = problem.system.program
     if (
         len(solution.outcome.x) < len(problem.plan.structure.estimated)
-        or program.uses_sample
-        or program.has_steps
+        or problem.system.program.uses_sample
+        or problem.needs_tuning
         or problem.plan.bounds
     ):
         return Estimate(problem, options, solution.theta)
     return Estimate(
-        problem, options, solution.theta, among_all(solution.outcome.sums, problem.plan.free, program.size)
+        problem,
+        options,
+        solution.theta,
+        among_all(solution.outcome.sums, problem.plan.free, len(solution.theta)),
     )
 
 
 def _at_given_values(problem: Problem, options: FitOptions) -> Estimate:
     known = problem.plan.holding(_by_label(options.at, problem.plan)).fixed
-    if problem.system.program.has_steps:
+    if problem.needs_tuning:
         # The steps keep the widths that they have at the root.
         root = _solved(problem, options).problem
-        if root.plan.basis:
+        if not root.tuning.keeps_theta:
             raise DataError(
                 "at= cannot be used with eq.step on nearly collinear terms. Centre them, or leave at= out."
             )
         problem = root
-    problem, solution = _in_a_good_basis(problem, known, options)
+    problem, solution = solved_in_good_coordinates(problem, known, options)
     verify(replace(problem, plan=replace(problem.plan, fixed=known)), solution)
     result, free = Estimate(problem, options, solution.theta), problem.plan.free
     if linear.is_ill_conditioned(result.jacobian[np.ix_(free, free)]):
@@ -139,44 +138,13 @@ def _at_given_values(problem: Problem, options: FitOptions) -> Estimate:
     return result
 
 
-class _Attempt(NamedTuple):
-    problem: Problem
-    solution: Solution
-
-
-def _from_near(problem: Problem, near: np.ndarray | None, options: FitOptions) -> _Attempt:
+def _from_near(problem: Problem, near: np.ndarray | None, options: FitOptions) -> tuple[Problem, Solution]:
     """Solve from the root of a coarser interpolation, if there is one and it serves."""
-    if near is not None and not problem.system.program.has_steps:
+    if near is not None and not problem.needs_tuning:
         solution = solve(problem.system, problem.plan, warm=near, max_steps=options.max_steps)
         if solution.succeeded(problem.system.program):
-            return _Attempt(problem.bounded_at(solution.theta), solution)
-    return _in_a_good_basis(problem, {}, options)
-
-
-def _in_a_good_basis(problem: Problem, known: Mapping[int, float], options: FitOptions) -> _Attempt:
-    """Solve with `known` held too, starting again in other coordinates at most once for each stage."""
-    tried: set[int | None] = set()
-
-    def is_mended_by_basis(stage: Stage, theta: np.ndarray) -> bool:
-        numbers = problem.system.program.solved if stage.block is None else [stage.block]
-        return stage.block not in tried and needs_basis(problem, numbers, theta)
-
-    while True:
-        plan = replace(problem.plan, fixed={**problem.plan.fixed, **known}) if known else problem.plan
-        careful = partial(
-            solve, optimizer=options.optimizer, max_steps=options.max_steps, needs_basis=is_mended_by_basis
-        )
-        # Given values keep the system that the root had.
-        solution, system = (
-            (careful(problem.system, plan), problem.system)
-            if known
-            else solve_alone(problem.system, plan, careful)
-        )
-        problem = problem.solved_as(system)
-        if solution.outcome.status is not Status.NEEDS_BASIS:
-            return _Attempt(problem.bounded_at(solution.theta), solution)
-        tried.add(solution.stage.block)
-        problem = rebased(problem, solution.theta, plan.fixed)
+            return problem.bounded_at(solution.theta), solution
+    return solved_in_good_coordinates(problem, {}, options)
 
 
 def _is_exact(result: Estimate) -> bool:

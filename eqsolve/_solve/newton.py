@@ -32,7 +32,7 @@ class Status(enum.Enum):
     NOT_FINITE = "non-finite estimating function"
     DIVERGED = "no finite estimate (separation)"
     SINGULAR = "parameters not identified"
-    NEEDS_BASIS = "nearly collinear"
+    ILL_CONDITIONED = "nearly collinear"
     NO_DENSITY = "no density at a step"
     STALLED = "no root found"
     OUT_OF_STEPS = "step limit reached"

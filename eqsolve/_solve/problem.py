@@ -52,6 +52,23 @@ class Tuning(NamedTuple):
             self._replace(smoothing=self.smoothing._replace(widening=np.ones(()))) if self.smoothing else self
         )
 
+    @property
+    def keeps_theta(self) -> bool:
+        """Whether θ means what it does in the untuned problem."""
+        return self.basis is None
+
+    @property
+    def is_empty(self) -> bool:
+        return all(each is None for each in self)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether ties forced the steps to be wider than a standard error."""
+        return bool(self.smoothing and self.smoothing.widening > 1)
+
+    def coordinates_only(self) -> Tuning:
+        return Tuning(self.basis)
+
     def with_arrays(self, arrays: Arrays) -> Tuning:
         return self._replace(smoothing=Smoothing(*arrays)) if arrays else self
 
@@ -130,6 +147,11 @@ class Problem:
             return self
         table = replace(self.table, nodes=nodes)
         return replace(self, table=table, system=self.system_for(table))
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether the equations have derivatives only once a solve has chosen the widths of their steps."""
+        return self.system.program.has_steps
 
     @property
     def tuning(self) -> Tuning:

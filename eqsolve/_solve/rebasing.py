@@ -6,13 +6,18 @@ subjects' own slopes have not been squared, so the coordinates are found from th
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from eqsolve._equations.plan import Basis, Kind
+from eqsolve._equations.plan import Basis, Kind, Stage
+from eqsolve._solve.newton import Status
+from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
-from eqsolve._solve.smoothing import widest
+from eqsolve._solve.solvers import differentiable, solve_alone
+from eqsolve._solve.stages import Solution, solve
 
 # Shares of a column that the earlier ones leave unexplained.
 _HARMFUL, _WORTH_REMOVING, _ROUNDING = 1e-3, 1e-2, 1e-13
@@ -23,8 +28,33 @@ def is_nearly_collinear(columns: np.ndarray) -> bool:
     return _residuals(columns, ())[1] < _HARMFUL
 
 
-def needs_basis(problem: Problem, numbers: Iterable[int], theta: np.ndarray) -> bool:
-    return any(is_nearly_collinear(each) for number in numbers for each in _by_row(problem, number, theta))
+def solved_in_good_coordinates(
+    problem: Problem, known: Mapping[int, float], options: FitOptions
+) -> tuple[Problem, Solution]:
+    """Solve with `known` held too, starting again in other coordinates at most once for each stage."""
+    tried: set[int | None] = set()
+
+    def is_mended(stage: Stage, theta: np.ndarray) -> bool:
+        numbers = problem.system.program.solved if stage.block is None else [stage.block]
+        columns = (each for number in numbers for each in _by_row(problem, number, theta))
+        return stage.block not in tried and any(map(is_nearly_collinear, columns))
+
+    while True:
+        plan = replace(problem.plan, fixed={**problem.plan.fixed, **known}) if known else problem.plan
+        careful = partial(
+            solve, optimizer=options.optimizer, max_steps=options.max_steps, starts_over=is_mended
+        )
+        # Given values keep the system that the root had.
+        solution, system = (
+            (careful(problem.system, plan), problem.system)
+            if known
+            else solve_alone(problem.system, plan, careful)
+        )
+        problem = problem.solved_as(system)
+        if solution.outcome.status is not Status.ILL_CONDITIONED:
+            return problem.bounded_at(solution.theta), solution
+        tried.add(solution.stage.block)
+        problem = rebased(problem, solution.theta, plan.fixed)
 
 
 def rebased(problem: Problem, theta: np.ndarray, held: Collection[int]) -> Problem:
@@ -42,8 +72,7 @@ def _by_row(problem: Problem, number: int, theta: np.ndarray) -> list[np.ndarray
     """In the original coordinates: the slopes of each subject's terms, then any equations themselves."""
     system, block = (problem.original or problem).system, problem.plan.structure.blocks[number]
     theta, rows, roots = problem.plan.to_original(theta), system.table.rows, np.sqrt(system.weights)[:, None]
-    if system.program.has_steps:
-        system = system.smoothed(widest(system, theta, problem.plan.free))
+    system = differentiable(system, theta, problem.plan.free)
     if block.kind is Kind.LIKELIHOOD:
         return [roots * system.own_slopes(number, theta, np.ones((rows, 1))).slopes]
     terms = roots * system.own_slopes(number, theta, np.ones((rows, block.size))).values

@@ -185,8 +185,11 @@ class TracedRoot(Root):
         return jnp.where((pivots > 0).all(), inverse, jnp.nan)
 
     def evaluate(self, view: View, theta: Any = None) -> Linear:
-        theta = self.theta if theta is None else theta
-        return Linear(view.function(theta), jax.jacfwd(view.function)(theta))
+        return with_slopes(view, self.theta if theta is None else theta)
+
+
+def with_slopes(view: View, theta: jax.Array) -> Linear:
+    return Linear(view.function(theta), jax.jacfwd(view.function)(theta))
 
 
 def is_negligible(step: Any, root: Root) -> Any:

@@ -193,7 +193,7 @@ def solve_smoothed(
         smoothing = widest(system, theta, plan.free)
         solution = solve(system.smoothed(smoothing), plan)
         if (
-            solution.outcome.status in (Status.CONVERGED, Status.NEEDS_BASIS)
+            solution.outcome.status in (Status.CONVERGED, Status.ILL_CONDITIONED)
             or (solution.theta == theta).all()
         ):
             break

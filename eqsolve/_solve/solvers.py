@@ -14,7 +14,7 @@ from eqsolve._equations.sums import among_all
 from eqsolve._jax.arrays import as_index, embedded
 from eqsolve._solve.compiled_newton import QUICK, Effort, Solved, solve_stages
 from eqsolve._solve.newton import Status
-from eqsolve._solve.smoothing import settled_in_batch, solve_smoothed, unsettled
+from eqsolve._solve.smoothing import settled_in_batch, solve_smoothed, unsettled, widest
 from eqsolve._solve.stages import Solution
 from eqsolve._solve.system import System, TracedSystem
 
@@ -42,6 +42,11 @@ def solve_alone(
     ):
         return solve(system, plan), system
     return solution, system
+
+
+def differentiable(system: System, theta: np.ndarray, free: np.ndarray) -> System:
+    """The system with any steps smoothed widely, so that it has slopes before it is solved."""
+    return system.smoothed(widest(system, theta, free)) if system.program.has_steps else system
 
 
 def solve_in_batch(

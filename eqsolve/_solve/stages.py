@@ -42,11 +42,11 @@ def solve(
     warm: np.ndarray | None = None,
     optimizer: Optimizer | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
-    needs_basis: Callable[[Stage, np.ndarray], bool] | None = None,
+    starts_over: Callable[[Stage, np.ndarray], bool] | None = None,
 ) -> Solution:
     """Solve stage by stage, from `init` or from the `warm` solution of a nearby problem.
 
-    It stops where a stage is ill conditioned, if `needs_basis` says that other coordinates would mend that.
+    It stops where a stage is ill conditioned, if `starts_over` says that other coordinates would mend that.
     """
     program = system.program
     theta = (
@@ -69,19 +69,19 @@ def solve(
         if refused.any():
             return Solution(theta, stage, Outcome(Status.NOT_FINITE, theta[free], sums), refused)
         with np.errstate(all="ignore"):
-            if needs_basis and linear.is_ill_conditioned(sums.jacobian) and needs_basis(stage, theta):
-                return Solution(theta, stage, Outcome(Status.NEEDS_BASIS, theta[free], sums), violations)
+            if starts_over and linear.is_ill_conditioned(sums.jacobian) and starts_over(stage, theta):
+                return Solution(theta, stage, Outcome(Status.ILL_CONDITIONED, theta[free], sums), violations)
             outcome = solved(stage, theta, sums)
         if outcome.status is Status.CONVERGED or stage.decisive:
             theta[free] = outcome.x
         ended = outcome.status in (Status.CONVERGED, Status.SINGULAR) and not plan.bounded_at(theta).bounds
         if (
-            needs_basis
+            starts_over
             and ended
             and linear.is_ill_conditioned(outcome.sums.jacobian)
-            and needs_basis(stage, theta)
+            and starts_over(stage, theta)
         ):
-            return Solution(theta, stage, outcome._replace(status=Status.NEEDS_BASIS), violations)
+            return Solution(theta, stage, outcome._replace(status=Status.ILL_CONDITIONED), violations)
         if stage.decisive and outcome.status is not Status.CONVERGED:
             return Solution(
                 theta, stage, outcome, violations | ((sums.violations > 0) & program.explains_failure)

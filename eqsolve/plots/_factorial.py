@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve._data.frame import evenly_spaced
 from eqsolve._errors import DataError
 from eqsolve._files.extras import require
-from eqsolve._simulation.layout import TITLES, Cells, listed
+from eqsolve._simulation.layout import TITLES, Measured, listed
 from eqsolve._simulation.power import PowerSearch
-from eqsolve._simulation.results import Null, Simulation
+from eqsolve._simulation.results import NullValues, Simulation
 from eqsolve.plots._canvas import (
     MARKERS,
     REFERENCE_LINE,
@@ -35,7 +36,7 @@ def performance(
     *,
     parameters: str | Sequence[str] | None = None,
     reference: str | None = None,
-    null: Null = 0.0,
+    null: NullValues = 0.0,
     ax: Any = None,
 ) -> np.ndarray:
     """Any measure against a factor, ± 1.96 Monte Carlo standard errors, with a line for each estimator.
@@ -92,7 +93,7 @@ def power(
     if isinstance(simulation, PowerSearch):
         found = simulation
         grid = _lines(
-            Cells(found.curve, (found.vary,)), "rejection", found.vary, [], [], "Power", found.power, ax
+            Measured(found.curve, (found.vary,)), "rejection", found.vary, [], [], "Power", found.power, ax
         )
         grid[0, 0].axvspan(found.lower, found.upper, color="0.88", linewidth=0, zorder=0)
         grid[0, 0].axvline(found.value, **REFERENCE_LINE)
@@ -144,7 +145,7 @@ def zip_plot(
     if frame.empty:
         raise DataError(f"No scenario has {where}. See the factors' values in simulation.tidy().")
     cells = cells._replace(frame=frame)
-    grid, parts = _panels(cells, ["estimator"], cells.others(["estimator"]), ax, sharex=True)
+    grid, parts = _panels(cells, ["estimator"], cells.others(["estimator"]), ax)
     for panel, part in parts:
         run = own[part[""].item()]
         truth, kept = run.truth[parameter], run.causes == 0
@@ -169,7 +170,7 @@ def _zip(
     with np.errstate(all="ignore"):
         distances = (truth - estimates) / (np.where(truth > estimates, upper, lower) - estimates)
     order = np.argsort(distances)[: (~np.isnan(distances)).sum()]
-    shown = np.unique(np.linspace(0, len(order) - 1, min(len(order), _MOST_INTERVALS)).round().astype(int))
+    shown = evenly_spaced(np.arange(len(order)), _MOST_INTERVALS)
     colours = np.where(distances[order[shown]] > 1, "C3", "0.7")
     heights = 100 * (shown + 1) / max(len(order), 1)
     ax.hlines(heights, lower[order[shown]], upper[order[shown]], colors=colours.tolist(), linewidth=0.6)
@@ -200,7 +201,7 @@ def _groups(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, pd.Index]:
 
 
 def _panels(
-    cells: Cells, across: list[str], down: list[str], ax: Any, *, sharex: bool = True
+    cells: Measured, across: list[str], down: list[str], ax: Any
 ) -> tuple[np.ndarray, Iterator[tuple[Axes, pd.DataFrame]]]:
     """The axes, and each one's cells. A single factor with many levels is wrapped into rows."""
     columns, rows = _groups(cells.frame, across), _groups(cells.frame, down)
@@ -217,7 +218,7 @@ def _panels(
         size = max(4.5, 0.8 + 2.4 * width), 1.2 + 2.1 * height
         sharey = "row" if "parameter" in down else "parameter" not in across
         grid = pyplot.subplots(
-            height, width, figsize=size, sharex=sharex, sharey=sharey, squeeze=False, layout="constrained"
+            height, width, figsize=size, sharex=True, sharey=sharey, squeeze=False, layout="constrained"
         )[1]
         for each in grid.flat:
             each.spines[["top", "right"]].set_visible(False)
@@ -240,7 +241,7 @@ def _label(grid: np.ndarray, below: str, beside: str) -> None:
 
 
 def _lines(
-    cells: Cells,
+    cells: Measured,
     measure: str,
     x: str,
     panels: list[str],
