@@ -25,6 +25,8 @@ from eqsolve._data.reads import Read
 from eqsolve._data.variants import gaps_among, without_refused_gaps
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, EqsolveError, collected_warnings, host_lock
+from eqsolve._inference.distributions import critical_table
+from eqsolve._inference.inversion import Inversion, constraints_of
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._jax.arrays import OnDevices
 from eqsolve._jax.functions import Function
@@ -47,6 +49,13 @@ class Sharing(NamedTuple):
     n: int
     larger: int
     replicates: int
+
+
+class Intervals(NamedTuple):
+    """For any score or profile intervals: their level, and whether each value is also tested against 0."""
+
+    alpha: float = 0.05
+    tests_zero: bool = False
 
 
 class _Inputs(NamedTuple):
@@ -96,6 +105,7 @@ def batch_for(
     template: Template,
     sharing: Sharing,
     testing: Testing,
+    intervals: Intervals,
     *,
     resamples: bool,
     counts_units: bool,
@@ -112,6 +122,12 @@ def batch_for(
         "the matched sets are not simply the units. Keep to small strata, without cluster=": (
             sets and (problem.sampling.clusters or not sets[0].is_small.all())
         ),
+        "its rows are split or subset, and so are not its periods. Give each period one row, and no more": (
+            options.cov_type == "HAC" and template.splits
+        ),
+        "a survey's design is added up on the host, where no interval can be inverted. Leave interval= out": (
+            template.surveyed and template.options.interval != "wald"
+        ),
     }
     if reason := next((text for text, holds in reasons.items() if holds), None):
         return reason
@@ -127,7 +143,17 @@ def batch_for(
     reads = tuple(each.read for each in sets)
     screening = _screening_for(template, problem) if reviews else None
     return Batch(
-        template, problem, tuning, start, screening, reads, sharing, testing, resamples, counts_units
+        template,
+        problem,
+        tuning,
+        start,
+        screening,
+        reads,
+        sharing,
+        testing,
+        intervals,
+        resamples,
+        counts_units,
     )
 
 
@@ -164,12 +190,21 @@ class Batch:
         matched_sets: tuple[Read, ...],
         sharing: Sharing,
         testing: Testing,
+        intervals: Intervals,
         resamples: bool,
         counts_units: bool,
     ) -> None:
         self.template, self.problem, self.tuning, self._start = template, problem, tuning, start
         structure, options = problem.plan.structure, template.as_pooled
-        self._density = Density(problem, options) if options.cov_type == "model" else None
+        needs_density = options.cov_type == "model" or options.interval == "profile"
+        self._density = Density(problem, options) if needs_density else None
+        self._inversion, self._critical = None, np.zeros(0)
+        if options.interval != "wald":
+            constraints = constraints_of(structure.reported, structure.natural)
+            self._inversion = Inversion(
+                options.interval, structure.reported, constraints, intervals.tests_zero
+            )
+            self._critical = critical_table(intervals.alpha)
         self._screening = screening
         reads = [read for each in (self, self._density, screening) if each for read in each.reads]
         pooled = replace(problem, sources=screening.sources) if screening else problem
@@ -187,14 +222,14 @@ class Batch:
         self.settings = Settings(
             template.estimator._sees_masked_values,
             self._coding.digest if self._coding else None,
-            options.cov_type,
-            options.cluster_correction,
-            options.uses_t,
+            options.of_covariance(),
             in_full=resamples and not is_special and self.program().row_floats < self.rows,
             by_row=template.surveyed is not None,
             counts_units=counts_units,
             tested=tested,
             nulls=testing.nulls if tested and is_untuned else (),
+            intervals=self._inversion and self._inversion.key(structure.size),
+            contrasts=testing.key if options.small_sample else None,
         )
         views = [each.digest(structure.size) for each in (structure.reported, *structure.counted)]
         self._key = ("simulate", self.encoder.key, *views, tuple(problem.plan.stages), self.settings)
@@ -310,6 +345,8 @@ class Batch:
             self._coding,
             self.template.options,
             self.settings,
+            self._inversion,
+            self._testing.contrasts,
         )
         key = (
             self._key,
@@ -317,7 +354,13 @@ class Batch:
             self._screening and self._screening.key(self.encoder, inputs.rows, program.size),
         )
         found = program.compiled(key, fit.chunk, workload=program.in_batch)(
-            inputs.values, inputs.lengths, self._constants.here(), self._start, self.tuning.arrays, stand_in
+            inputs.values,
+            inputs.lengths,
+            self._constants.here(),
+            self._start,
+            self.tuning.arrays,
+            stand_in,
+            self._critical,
         )
         return found._replace(irregular=found.irregular | inputs.left_out, problems=inputs.problems)
 

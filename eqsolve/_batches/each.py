@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._batches.batch import SPARE_NUMBERS, Sharing, data_sets_in_a_chunk
-from eqsolve._batches.fits import Fits, Found
+from eqsolve._batches.fits import STORED_INTERVALS, Fits, Found
 from eqsolve._batches.members import Members
 from eqsolve._batches.naming import with_named_options
 from eqsolve._batches.outcomes import STATISTICS, Outcomes
@@ -64,12 +64,12 @@ class PlainFits:
         with host_lock, outcomes.recording(0):
             fit = self(number)
             own = Outcomes.empty(1, len(STATISTICS), len(fit.labels))
-            own.take(0, fit)
+            own.take(0, fit, STORED_INTERVALS)
             own.take_source(0, fit, fit.labels)
             labels, untested, outcomes = (
                 fit.labels,
                 tuple(fit.untested()),
-                outcomes._replace(values=own.values, sources=own.sources),
+                outcomes._replace(values=own.values, sources=own.sources, inverted=own.inverted),
             )
         return Found(np.array([number]), labels, untested, outcomes)
 
@@ -152,7 +152,7 @@ def fit_each(
         jobs = [job for each in np.unique(classes) for job in _jobs(plain, order[classes == each], running)]
     run_jobs(jobs, [len(job.numbers) for job in jobs], running, "fit_each", "fits")
     warn_of_plain_fits(Counter(reason for job in jobs for reason in job.reasons), len(sizes))
-    fits = Fits(estimator, plain.members.keys, [each for job in jobs for each in job.found], plain)
+    fits = Fits(estimator, plain.members.keys, [each for job in jobs for each in job.found], plain, options)
     if len(failures := fits.failures):
         warn(f"{failures.sum():,} of the {len(fits):,} fits failed. {counted(failures)} See .problems().")
     if len(warned := fits.warnings):
@@ -184,7 +184,13 @@ def _batch(plain: PlainFits, numbers: np.ndarray) -> ReplicateFits | None:
         with suppress(EqsolveError), collected_warnings():
             columns = [members.split(first, item) for item in range(len(first))]
             return ReplicateFits(
-                estimator, members, columns, Sharing(size, size, len(numbers)), None, review=True
+                estimator,
+                members,
+                columns,
+                Sharing(size, size, len(numbers)),
+                None,
+                review=True,
+                intervals=STORED_INTERVALS,
             )
     return None
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from eqsolve._batches.batch import Intervals
 from eqsolve._batches.outcomes import Outcomes
 from eqsolve._errors import check_choice, collected_warnings, unknown
 from eqsolve._inference import hypotheses
@@ -16,8 +17,10 @@ from eqsolve._report.text import Summary
 from eqsolve._results.bootstrap import counted
 from eqsolve._results.fit import Fit, exponentiated
 from eqsolve._results.pickling import Picklable
+from eqsolve._solve.options import FitOptions
 
 _SHOWN = 40
+STORED_INTERVALS = Intervals(tests_zero=True)
 
 
 class Found(NamedTuple):
@@ -46,8 +49,14 @@ class Fits(Picklable):
     _STORED = ("params", "bse", "failures", "warnings", "tidy()", "ratios()", "problems()", "summary()")
 
     def __init__(
-        self, estimator: object, keys: pd.Index, found: Sequence[Found], fit: Callable[[int], Fit]
+        self,
+        estimator: object,
+        keys: pd.Index,
+        found: Sequence[Found],
+        fit: Callable[[int], Fit],
+        options: FitOptions,
     ) -> None:
+        self._inverts, self._shows_df = options.interval != "wald", options.small_sample
         self.estimator, self._keys, self._fit = estimator, keys, fit
         found = sorted((each for each in found if len(each.numbers)), key=lambda each: each.numbers[0])
         self._labels = list(
@@ -58,10 +67,11 @@ class Fits(Picklable):
         shape = len(keys), len(self._labels)
         self._outcomes = Outcomes.empty(shape[0], 3, shape[1])
         self._has, self._untested = np.zeros(shape, bool), np.zeros(shape, bool)
-        for numbers, labels, untested, (values, causes, cautions, sources, _) in found:
+        for numbers, labels, untested, (values, causes, cautions, sources, _, inverted) in found:
             at = np.array([self._labels.index(label) for label in labels], int)
             self._outcomes.values[numbers[:, None], :, at] = values.swapaxes(1, 2)
             self._outcomes.sources[numbers[:, None], :, at] = sources.swapaxes(1, 2)
+            self._outcomes.inverted[numbers[:, None], :, at] = inverted.swapaxes(1, 2)
             self._outcomes.causes[numbers], self._outcomes.cautions[numbers] = causes, cautions
             self._has[numbers[:, None], at], self._untested[numbers[:, None], at] = (
                 True,
@@ -69,6 +79,7 @@ class Fits(Picklable):
             )
         failed = self._outcomes.causes.astype(bool)
         self._outcomes.values[failed], self._outcomes.sources[failed] = np.nan, 0.0
+        self._outcomes.inverted[failed] = np.nan
         self._has[failed], self._outcomes.cautions[failed] = True, None
 
     def keys(self) -> pd.Index:
@@ -127,7 +138,13 @@ class Fits(Picklable):
             each[numbers, :, at].T for each in (self._outcomes.values, self._outcomes.sources)
         )
         table = hypotheses.wald_table(index, statistics[0], statistics[1], alpha, statistics[2])
-        table["lower"], table["upper"] = hypotheses.limits_of(statistics, sources, alpha)
+        limits = self._limits(alpha)[numbers, :, at].T if self._inverts else None
+        table["lower"], table["upper"] = hypotheses.limits_of(statistics, sources, alpha, limits)
+        if self._inverts:
+            table["statistic"] = at_zero = self._outcomes.inverted[numbers, 2, at]
+            table["p_value"] = hypotheses.two_sided_p(at_zero, statistics[2])
+        if self._shows_df:
+            table["df"] = statistics[2]
         table.loc[self._untested[numbers, at], ["statistic", "p_value"]] = np.nan
         if adjust is None:
             return table
@@ -136,6 +153,14 @@ class Fits(Picklable):
             table["p_value"].groupby(at).transform(lambda each: hypotheses.adjusted(each.to_numpy(), adjust))
         )
         return table.assign(p_value=adjusted, p_unadjusted=table["p_value"])
+
+    def _limits(self, alpha: float) -> np.ndarray:
+        """Score or profile limits are kept at one level. For another, each fit is made again."""
+        limits = self._outcomes.inverted[:, :2].copy()
+        for number in np.flatnonzero(~self._outcomes.causes.astype(bool) & (alpha != STORED_INTERVALS.alpha)):
+            with collected_warnings():
+                limits[number] = self[self._keys[number]].conf_int(alpha).reindex(self._labels).to_numpy().T
+        return limits
 
     def ratios(self, alpha: float = 0.05, *, adjust: str | None = None) -> pd.DataFrame:
         """Every fit's `Fit.ratios`, indexed by key and parameter.

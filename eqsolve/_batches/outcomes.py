@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqsolve._batches.batch import Intervals
 from eqsolve._errors import (
     EqsolveError,
     collected_warnings,
@@ -24,7 +25,7 @@ class Outcomes(NamedTuple):
     """Each replicate's statistics, the cause if it failed, and its first warning.
 
     `sources` has a row of ones for the parameters that take another fit's interval, and then its statistics.
-    `pvalues` has a column for each test.
+    `pvalues` has a column for each test. `inverted` has any score or profile limits, and the statistic at 0.
     """
 
     values: np.ndarray
@@ -32,6 +33,7 @@ class Outcomes(NamedTuple):
     cautions: np.ndarray
     sources: np.ndarray
     pvalues: np.ndarray
+    inverted: np.ndarray
 
     @classmethod
     def empty(cls, count: int, statistics: int, parameters: int, tests: int = 0) -> Outcomes:
@@ -42,23 +44,22 @@ class Outcomes(NamedTuple):
             np.full(count, None),
             sources,
             np.full((count, tests), np.nan),
+            np.full((count, 3, parameters), np.nan),
         )
 
-    def take(self, item: int, fit: Fit) -> None:
+    def take(self, item: int, fit: Fit, intervals: Intervals) -> None:
         """Keep the statistics of a plain fit."""
-        degrees = np.full(len(fit.labels), np.inf if fit.df_resid is None else fit.df_resid)
-        self.values[item, : len(STATISTICS)] = fit._linear.values, fit._errors, degrees
+        self.values[item, : len(STATISTICS)] = fit._linear.values, fit._errors, fit._degrees
+        if fit._interval != "wald":
+            found = fit._inverted(fit._interval, intervals.alpha, tests_zero=intervals.tests_zero)
+            self.inverted[item] = *found.limits.T, found.at_zero
 
     def take_source(self, item: int, fit: Fit, labels: Sequence[str]) -> None:
         """Keep the statistics behind any intervals of the model's own."""
         borrowed, source = fit.interval_source()
         self.sources[item] = 0.0
         for label in borrowed:
-            found = (
-                (source.params[label], source.bse[label], source.df_resid or np.inf)
-                if source
-                else [np.nan] * 3
-            )
+            found = (source.params[label], source.bse[label], source.df[label]) if source else [np.nan] * 3
             self.sources[item, :, labels.index(label)] = 1.0, *found
 
     def take_tests(self, item: int, names: Sequence[str], pvalue_of: Callable[[str], float]) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from eqsolve._data.sources import Sources
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, listing
+from eqsolve._inference.likelihood import TracedLikelihood
 from eqsolve._solve.implicit import implicit_root
 from eqsolve._solve.options import FitOptions
 from eqsolve._solve.problem import Problem
@@ -82,7 +82,7 @@ class PureFit:
         constants: Constants,
         sampling: Sampling,
         held: Mapping[int, Any],
-    ) -> tuple[TracedRoot, Callable[[TracedRoot], jax.Array] | None]:
+    ) -> tuple[TracedRoot, TracedLikelihood | None]:
         """The root, and what `inferred` needs for a model-based variance."""
         encoder, rows = self._encoder, len(sampling.counts)
         sources = self._coding.sources(columns, constants, rows)
@@ -99,7 +99,7 @@ class PureFit:
         )
         root = TracedRoot(self._plan, system, sampling, self._options, theta, None)
         root.require(succeeded & ~data.irregular)
-        return root, partial(self._density.covariance, encoder, arrays) if self._density else None
+        return root, self._density and self._density.traced(encoder, arrays, sampling.counts)
 
 
 def _with_floats(problem: Problem, names: list[str]) -> Problem:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from eqsolve._batches.batch import Batch, Sharing, batch_for
+from eqsolve._batches.batch import Batch, Intervals, Sharing, batch_for
 from eqsolve._batches.compiled_fit import ChunkFits
 from eqsolve._batches.data_sets import DataSets, Drawn, Generated
 from eqsolve._batches.estimates import BatchedEstimate, UnlikeTemplate, from_arrays
@@ -32,9 +32,11 @@ from eqsolve._errors import (
     host_lock,
     warn,
 )
-from eqsolve._inference.covariance import Covariance
-from eqsolve._inference.few_units import FEW_UNITS, is_checked
-from eqsolve._inference.hypotheses import require_degrees
+from eqsolve._inference.confidence_sets import IN_PIECES, UNBOUNDED, has_pieces, require_invertible
+from eqsolve._inference.covariance import Covariance, check_series
+from eqsolve._inference.few_units import CAUSES, is_checked
+from eqsolve._inference.hypotheses import limits_of, require_degrees
+from eqsolve._inference.inversion import Inverted
 from eqsolve._inference.small_samples import dependent_units, few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import on_all_cores
@@ -91,9 +93,10 @@ class ReplicateFits:
         nested: Nested | None,
         *,
         review: bool,
+        intervals: Intervals,
         tests: Mapping[str, Test] | None = None,
     ) -> None:
-        self.estimator, self.nested = estimator, nested
+        self.estimator, self.nested, self.intervals = estimator, nested, intervals
         self.options = options = estimator._options({})
         ways = options.cluster if isinstance(options.cluster, list | tuple) else [options.cluster]
         columns = (options.weights, options.freq_weights, options.domain, *ways)
@@ -112,6 +115,10 @@ class ReplicateFits:
             review and is_checked(options),
         )
         self.pooled = self.template.problem
+        # No data set could have these, so they are errors and not failures.
+        require_invertible(self.pooled, options, options.interval)
+        if options.cov_type == "HAC":
+            check_series(self.pooled.sampling, options.lags)
         self.labels = self.pooled.plan.structure.reported.labels
         # What every plain fit would warn of, whatever its data.
         self.cautions = self.pooled.cautions
@@ -121,6 +128,7 @@ class ReplicateFits:
             self.template,
             sharing,
             self.testing,
+            intervals,
             resamples=self.resamples,
             counts_units=self.counts_units,
             reviews=self.reviews or self.borrows,
@@ -186,9 +194,16 @@ class ReplicateFits:
         if self.resamples:
             self._resample(alone, replicates, seed, outcomes)
         for item, fit in alone.items() if self.counts_units else ():
-            outcomes.warn(item, [FEW_UNITS] if not outcomes.causes[item] and fit._few_units else [])
+            outcomes.warn(item, [fit._few_units] if not outcomes.causes[item] and fit._few_units else [])
         left[outcomes.causes.astype(bool)] = None
         chunk = outcomes.chunk() | {TALLY: left}
+        if self.options.interval != "wald":
+            statistics, sources, inverted = (
+                each.swapaxes(0, 1)
+                for each in (outcomes.values[:, :3], outcomes.sources, outcomes.inverted[:, :2])
+            )
+            inverted[:, outcomes.causes.astype(bool)] = np.nan
+            chunk["limits"] = np.stack(limits_of(statistics, sources, self.intervals.alpha, inverted), axis=1)
         return chunk | {"source": outcomes.sources} if self.borrows else chunk
 
     def batched(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> tuple[Outcomes, np.ndarray]:
@@ -205,6 +220,8 @@ class ReplicateFits:
         is_open = wanted & ~found.irregular & ~outcomes.causes.astype(bool)
         left[~found.irregular] = None
         left[is_open & ~found.clean] = UNSETTLED
+        if found.inverted:
+            left[is_open & _needs_care(found.inverted, self.options.interval)] = UNSETTLED
         outcomes.pvalues[:] = self.batch.pvalues(found)
         left[is_open & found.clean & np.isnan(outcomes.pvalues).any(axis=1)] = UNTESTED
         passes = np.zeros_like(found.clean) if found.passes_screens is None else found.passes_screens
@@ -216,12 +233,24 @@ class ReplicateFits:
             except UnlikeTemplate:
                 left[item] = UNLIKE
         self._resample(fits, replicates, seed, outcomes)
-        for item in np.flatnonzero(found.has_few_units).tolist():
-            outcomes.warn(item, [FEW_UNITS])
+        if found.inverted:
+            for message, flags in (
+                (IN_PIECES, has_pieces(found.inverted)),
+                (UNBOUNDED, found.inverted.is_open.any(axis=2)),
+            ):
+                for item in np.flatnonzero(flags.any(axis=1) & ~left.astype(bool)).tolist():
+                    outcomes.warn(item, [message])
+        for item in np.flatnonzero(found.few_units).tolist():
+            outcomes.warn(item, [CAUSES[found.few_units[item]]])
         return outcomes, left
 
     def _take(self, batch: Batch, found: ChunkFits, outcomes: Outcomes) -> None:
         outcomes.values[:, : len(STATISTICS)] = found.values
+        if found.inverted:
+            outcomes.inverted[:, :2], outcomes.inverted[:, 2] = (
+                found.inverted.limits.swapaxes(1, 2),
+                found.inverted.at_zero,
+            )
         for messages, fatal in (outcomes.causes, True), (outcomes.cautions, False):
             messages[:] = first_messages(batch.program(), found.violations, fatal=fatal)
         for item, caution in enumerate(() if found.cautions is None else found.cautions):
@@ -282,7 +311,7 @@ class ReplicateFits:
                 raise DataError("a category is absent, so the parameters differ")
             require_degrees(fit.df_resid)
             fit._check()
-            outcomes.take(item, fit)
+            outcomes.take(item, fit, self.intervals)
             self._by_own_rules(fit, item, outcomes)
         if outcomes.causes[item]:
             return None
@@ -315,6 +344,11 @@ class ReplicateFits:
                     np.full(len(self.labels), boot.failed),
                 )
                 outcomes.values[item, len(STATISTICS) :] = boot._errors, *limits, failed
+
+
+def _needs_care(found: Inverted, method: str) -> np.ndarray:
+    """For each replicate, whether a search failed, or ended where the careful solver may go on."""
+    return (np.isnan(found.limits) | (found.is_open & (method == "profile"))).any(axis=(1, 2))
 
 
 def warn_of_plain_fits(reasons: Counter[str], total: int) -> None:

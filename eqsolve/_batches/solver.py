@@ -21,6 +21,7 @@ from eqsolve._batches.replacing import Replacements
 from eqsolve._batches.replicate_fits import FAULTS_OF_THE_FUNCTION
 from eqsolve._data.frame import Data
 from eqsolve._errors import DataError, EqsolveError, collected_warnings, listing, warn
+from eqsolve._inference.covariance import check_series
 from eqsolve._inference.sandwich import semi_definite
 from eqsolve._inference.small_samples import dependent_units
 from eqsolve._jax.errors import derivatives_explained, tracers_refused
@@ -60,11 +61,17 @@ class Solver:
                 f'cov_type="{options.cov_type}" refits on the host, which a solver cannot. Pass '
                 'cov_type="HC0", or map the solver over the weights of the refits yourself.'
             )
+        if options.interval == "score":
+            raise DataError(
+                "A solver gives estimates and their covariance, and no intervals. Leave interval= out."
+            )
         data, options = with_named_options(data, options)
         self._estimator, self._options = estimator, options
         problem, root = _tried(estimator, data, options)
         if reason := next((text for text, holds in obstacles(problem, options).items() if holds), None):
             raise DataError(f"This fit has no solver, because {reason}.")
+        if options.cov_type == "HAC":
+            check_series(problem.sampling, options.lags)
         self._problem = problem = replace(problem.interpolated(None), plan=replace(problem.plan, bounds=()))
         starts = [problem.plan.initial] if root is None else [problem.plan.initial, root]
         self._starts = np.array(starts[-1:] if problem.tuning.arrays else starts)
@@ -114,11 +121,11 @@ class Solver:
         self, fit: PureFit, constants: Constants, columns: Any, counts: Any, held: Mapping[int, Any]
     ) -> SolverResult:
         in_use, sampling, are_valid = self._replacements.applied(columns, counts)
-        root, model_based = fit(in_use, constants, sampling, held)
+        root, likelihood = fit(in_use, constants, sampling, held)
 
         @without_batches
         def summary() -> tuple[jax.Array, ...]:
-            (values, slopes), covariance, *_ = inferred(root, model_based)
+            (values, slopes), covariance, *_ = inferred(root, likelihood)
             covariance = semi_definite(covariance)[0] if len(sampling.clusters) == 2 else covariance
             return values, slopes @ covariance @ slopes.T, root.is_valid & are_valid
 

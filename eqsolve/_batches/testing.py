@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from eqsolve._batches.compiled_fit import ChunkFits, Null
@@ -19,7 +20,7 @@ from eqsolve._inference.likelihood import newly_held
 from eqsolve._inference.sandwich import semi_definite
 from eqsolve._results.fit import Fit
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.root import with_slopes
+from eqsolve._solve.root import TracedRoot, with_slopes
 
 Test: TypeAlias = Hypothesis | ScoreTest | Callable[..., object]
 UNTESTED = (
@@ -71,6 +72,20 @@ class Testing:
             return Transform.of_either_form(test, reported, "value")(reported)
         return restrictions_of(test, reported.labels)
 
+    @property
+    def contrasts(self) -> list[Callable[[TracedRoot], jax.Array]]:
+        """For each test, the slopes of its restrictions at a root."""
+        return [partial(_slopes_of, form) for form in self._forms.values()]
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for tests with the same restrictions."""
+        size = len(self._template.theta)
+        return tuple(
+            form.digest(size) if isinstance(form, View) else repr(np.asarray(form[0]).tolist())
+            for form in self._forms.values()
+        )
+
     def of_fit(self, fit: Fit, name: str) -> float:
         """The p-value of one test."""
         if isinstance(test := self._tests[name], ScoreTest):
@@ -106,7 +121,20 @@ class Testing:
                 statistics = hypotheses.wald_forms(gap, np.nan_to_num(slopes), covariance)
             else:
                 continue
-            pvalues[kept, position] = hypotheses.tail_areas(
-                statistics, gap.shape[1], found.values[kept, 2, 0]
-            )
+            count, df_denom = gap.shape[1], found.values[kept, 2, 0]
+            if found.test_degrees:
+                statistics, df_denom = hypotheses.as_hotelling(
+                    statistics, count, found.test_degrees[position][kept]
+                )
+            pvalues[kept, position] = hypotheses.tail_areas(statistics, count, df_denom)
         return pvalues
+
+
+def _slopes_of(form: Restrictions | View | Null, root: TracedRoot) -> jax.Array:
+    if isinstance(form, Restrictions):
+        return form.matrix @ root.evaluate(root.plan.structure.reported).slopes
+    return (
+        root.evaluate(form).slopes
+        if isinstance(form, View)
+        else jnp.eye(len(root.theta))[np.array(form.positions)]
+    )

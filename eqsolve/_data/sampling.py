@@ -43,7 +43,7 @@ class Sampling:
     If the rows are records of units, `heads` has the row of each one's first, which alone has a count.
     A survey's `design` takes the place of the clusters. If matched sets were made the clusters, `stated` has
     those that the user gave, if any. In a batch the arrays are traced, so `most_clusters` bounds each way's
-    codes.
+    codes. If rows were left out or split, `periods` has the position of each among the `most_periods` given.
     """
 
     counts: np.ndarray
@@ -54,6 +54,8 @@ class Sampling:
     design: SurveyDesign | None = None
     stated: tuple[np.ndarray, ...] | None = None
     most_clusters: tuple[int, ...] = ()
+    periods: np.ndarray | None = None
+    most_periods: int = 0
 
     @classmethod
     def read(

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from eqsolve._equations.multipliers import subject_of
 from eqsolve._equations.parameters import Entry, leaves_in, to_free
+from eqsolve._equations.penalty import firth_share
 from eqsolve._equations.plan import Block, Kind, takes_sample
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
@@ -27,9 +29,13 @@ def value_of(block: Block) -> Body:
         flat = block.basis.matrix @ flat if block.basis else flat
         row._state.has_basis = block.basis is not None
         subject = subject_of(block, flat, row, sample)
-        return subject.weighted(value(flat, (subject.row, subject.sample) if with_sample else (subject.row,)))
+        found = value(flat, block, subject.row, subject.sample)
+        if block.is_penalised:
+            found += firth_share(block, partial(value, flat), subject.row, subject.sample)
+        return subject.weighted(found)
 
-    def value(flat: jax.Array, subject: tuple[object, ...]) -> jax.Array:
+    def value(flat: jax.Array, block: Block, row: Row, sample: Sample) -> jax.Array:
+        subject = (row, sample) if with_sample else (row,)
         try:
             result = block.function(block.theta(flat), *subject)
         except TypeError as error:

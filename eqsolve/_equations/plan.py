@@ -91,7 +91,7 @@ class Block:
     maps names in `row[...]` to derived columns. A `pilot` block only supplies starting values, to
     the blocks that view it in `piloted_by`. The outermost of `multipliers` is first. `part` names its part
     of a stack, and `is_partial` says that its likelihood is one despite its averages. `failure` is its own
-    message for having no estimate.
+    message for having no estimate. A likelihood that `is_penalised` has Firth's penalty added.
     """
 
     function: SubjectFunction
@@ -109,6 +109,7 @@ class Block:
     part: str | None = None
     is_partial: bool = False
     failure: str | None = None
+    is_penalised: bool = False
 
     @property
     def has_start(self) -> bool:
@@ -175,6 +176,10 @@ class Structure:
         return any(each.function for block in self.blocks if not block.pilot for each in block.multipliers)
 
     @property
+    def is_penalised(self) -> bool:
+        return any(block.is_penalised and not block.pilot for block in self.blocks)
+
+    @property
     def estimated(self) -> list[int]:
         """The positions in the flat vector of the parameters in `natural`: all but the pilots'."""
         return [
@@ -220,6 +225,17 @@ class Plan:
             reported=original.reported.through(basis.matrix),
         )
         return replace(self, structure=structure, original=original)
+
+    @property
+    def pairing(self) -> np.ndarray:
+        """Turns a function's slopes in θ into the same combination of the equations, whatever the basis."""
+        matrix = np.eye(self.structure.size)
+        for block in self.structure.blocks:
+            if block.basis and block.kind is Kind.EQUATIONS:
+                matrix[block.span, block.span] = (block.basis.inverse @ block.basis.mixing)[
+                    block.span, block.span
+                ]
+        return matrix
 
     def to_original(self, theta: ArrayT) -> ArrayT:
         """θ, or each row of it, in the coordinates that the user's function reads."""

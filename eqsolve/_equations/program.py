@@ -7,7 +7,7 @@ and simulations put them under `vmap`.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from eqsolve._equations.row_blocks import in_blocks
 from eqsolve._equations.sums import ByRow, Linearisation, Outline, Residual, Sums, powers
 from eqsolve._equations.tracing import Traced
 from eqsolve._equations.workloads import Compilable
-from eqsolve._jax.arrays import as_index
+from eqsolve._jax.arrays import as_index, in_groups, sum_by
 from eqsolve._jax.dependence import Mark
 from eqsolve._jax.steps import SHARP, Smoothing
 from eqsolve._types import Arrays
@@ -73,6 +73,7 @@ class Program(Compilable):
         self.fatal = np.array([condition.error is not None for _, condition in self.conditions])
         self.explains_failure = np.array([condition.explains_failure for _, condition in self.conditions])
         self.uses_sample = any(traced[number].uses_sample for number in self.solved)
+        self.uses_averages = any(traced[number].uses_averages for number in self.solved)
         self.uses_total = any(traced[number].uses_total for number in self.solved)
 
     @property
@@ -333,6 +334,31 @@ class Program(Compilable):
     def each_jacobian(self, theta: jax.Array, arrays: Arrays, weights: jax.Array) -> jax.Array:
         """Each subject's share of the Jacobian, ∂²U/∂w∂θ."""
         return jax.jacfwd(lambda theta: self.linearise(theta, arrays, weights).scores)(theta)
+
+    def curvatures(
+        self,
+        theta: jax.Array,
+        arrays: Arrays,
+        weights: jax.Array,
+        subjects: Any,
+        units: jax.Array,
+        share: Any,
+    ) -> jax.Array:
+        """U's second derivative as each of the `units` gains weight, and all lose that `share` of theirs.
+
+        `subjects` has each one's row, its unit, and the weight that it gains.
+        """
+        rows, codes, gains = subjects
+
+        def one(unit: jax.Array) -> jax.Array:
+            move = sum_by(jnp.where(codes == unit, gains, 0.0), rows, len(weights)) - share * weights
+
+            def slope(at: jax.Array) -> jax.Array:
+                return jax.jvp(lambda moved: self.residual(theta, arrays, moved).value, (at,), (move,))[1]
+
+            return jax.jvp(slope, (weights,), (move,))[1]
+
+        return in_groups(one, units, max(1, (1 << 17) // (self.rows * self.row_floats)))
 
     def leverages(
         self, number: int, theta: jax.Array, arrays: Arrays, weights: jax.Array, inverse: jax.Array

@@ -21,6 +21,7 @@ from eqsolve._equations.compiler import forget_if_plain
 from eqsolve._equations.plan import Plan
 from eqsolve._equations.row import RowFunction
 from eqsolve._errors import ConvergenceError, DataError, EqsolveError, IdentificationError, warn
+from eqsolve._estimators.firth import penalised
 from eqsolve._estimators.reweighting import Planning, Step, Subset, Weights, split_among
 from eqsolve._estimators.subsets import Membership, check_predicate
 from eqsolve._jax.errors import tracers_refused
@@ -30,7 +31,7 @@ from eqsolve._replicates.runner import Running
 from eqsolve._results.fit import Fit
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import estimate
-from eqsolve._solve.options import Domain, FitOptions, Optimizer, as_domain, check_options
+from eqsolve._solve.options import Domain, FitOptions, Optimizer, as_domain, check_options, overridden
 from eqsolve._types import DataLike, Groups, PerRow, SubjectFunction
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Estimator(ABC):
     _reweightings: tuple[Step, ...] = ()
     _dropping: tuple[Subset, ...] = ()
     _findings: object = None
+    _is_penalised = False
 
     @abstractmethod
     def _plan(self, data: Data) -> Plan: ...
@@ -66,7 +68,7 @@ class Estimator(ABC):
 
     def _reweighted_plan(self, data: Data, steps: Sequence[Step]) -> Plan:
         if not steps:
-            return self._plan(data)
+            return penalised(self._plan(data), self._name()) if self._is_penalised else self._plan(data)
         return steps[-1].plan(partial(self._reweighted_plan, steps=steps[:-1]), data)
 
     @property
@@ -158,6 +160,31 @@ class Estimator(ABC):
             )
         return self._with(Subset(subset, Scope(subset), self._handles_gaps))
 
+    def firth(self) -> Self:
+        """A copy with Firth's penalty, whose estimates are finite under separation and monotone likelihood.
+
+        It maximises the log-likelihood plus half the log determinant of the observed information, which also
+        removes the first-order bias of a canonical GLM. It suits binomial and Poisson GLMs, Cox, `Ordinal`,
+        and any concave `Likelihood`. The penalty covers parameters that are held too.
+
+        Returns:
+            The estimator. Its fits have model-based standard errors, and penalised profile intervals and
+            tests. With weights, clusters or a survey they have the sandwich, which is too small under
+            separation, and they warn if it is.
+
+        Raises:
+            DataError: When it is fitted, if it is not one true or partial likelihood.
+
+        >>> import eqsolve as eq
+        >>> separated = {"x": [0, 0, 0, 0, 1, 1, 1, 1], "y": [0, 0, 0, 1, 1, 1, 1, 1]}
+        >>> fit = eq.models.GLM("y ~ x", "binomial").firth().fit(separated)
+        >>> fit.ratios().round(1).to_dict("records")
+        [{'ratio': 21.0, 'lower': 1.0, 'upper': 3623.1, 'p_value': 0.0}]
+        """
+        clone = copy.copy(self)
+        clone._is_penalised = True
+        return clone
+
     def _with(self, step: Step) -> Self:
         clone = copy.copy(self)
         clone._reweightings = (*self._reweightings, step)
@@ -169,7 +196,7 @@ class Estimator(ABC):
         clone = copy.copy(self)
         if "domain" in options:
             options["domain"] = as_domain(options["domain"])
-        clone._defaults = {**self._defaults, **options}
+        clone._defaults = overridden(self._defaults, options)
         drops = clone._defaults.get("missing") == "drop"
         clone._dropping = (Subset(None, Scope(), self._handles_gaps),) if drops else ()
         return clone
@@ -217,6 +244,9 @@ class Estimator(ABC):
         use_t: bool | None = None,
         optimizer: Optimizer | None = None,
         max_steps: int | None = None,
+        small_sample: bool | None = None,
+        lags: int | None = None,
+        interval: str | None = None,
     ) -> Fit:
         """Solve the equations on `data`, a pandas or polars frame or a dict of arrays.
 
@@ -233,7 +263,9 @@ class Estimator(ABC):
             fixed: Values at which to hold parameters, by label, name or term. Their
                 equations are left out.
             at: Estimates found elsewhere, at which to compute the sandwich. Any not given are solved for.
-            cov_type, cluster_correction, use_t: See `Fit.with_covariance`.
+            cov_type, cluster_correction, use_t, small_sample, lags: See `Fit.with_covariance`.
+            interval: The kind of interval in the result's tables and in a simulation: "wald", "score" or
+                "profile". See `Fit.conf_int`.
             optimizer: An optax optimiser to run first. Newton steps then finish and verify its answer.
             max_steps: The limit on Newton steps from one start; 200 by default.
         """
@@ -322,7 +354,12 @@ class Estimator(ABC):
     def _options(self, given: Mapping[str, Any]) -> FitOptions:
         check_options(given)
         chosen = {name: value for name, value in given.items() if value is not None}
-        options = FitOptions().changed(**{**self._defaults, **chosen})
+        merged = {name: each for name, each in overridden(self._defaults, chosen).items() if each is not None}
+        needs_sandwich = merged.get("small_sample") or merged.keys() & {"weights", "cluster", "survey"}
+        if self._is_penalised and not (needs_sandwich or self._inner_steps):
+            is_model_based = merged.setdefault("cov_type", "model") == "model"
+            merged.setdefault("interval", "profile" if is_model_based else "wald")
+        options = FitOptions().changed(**merged)
         return replace(options, fixed={**(self._defaults.get("fixed") or {}), **dict(options.fixed or {})})
 
     def remedy_for(self, error: EqsolveError) -> str | None:
@@ -357,7 +394,7 @@ class Estimator(ABC):
         return self.fit_class(self, found, found.structure.reported)
 
     def __repr__(self) -> str:
-        return self._name() + "".join(map(repr, self._reweightings))
+        return self._name() + ".firth()" * self._is_penalised + "".join(map(repr, self._reweightings))
 
     def _name(self) -> str:
         return type(self).__name__

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._data.frame import Data
+from eqsolve._data.periods import newey_west
 from eqsolve._equations.bodies import flatten
 from eqsolve._equations.parameters import Init, Theta, View, layout_of, leaves_in
 from eqsolve._equations.plan import Kind, Plan, takes_sample
@@ -119,7 +120,9 @@ class GMMFit(Fit):
             raise DataError(
                 "This needs at most one way of clustering. Fit again with a single cluster column."
             )
-        precision = linear.inverse(problem.sampling.unit_sums(moments).squares)
+        sampling, lags = problem.sampling, self.lags
+        spread = sampling.unit_sums(moments).squares if lags is None else newey_west(sampling, moments, lags)
+        precision = linear.inverse(spread)
         if precision is None:
             raise DataError(
                 "The moments' covariance is singular. Drop redundant moments, or use more clusters."
@@ -128,7 +131,7 @@ class GMMFit(Fit):
 
     @in_float64
     def j_test(self) -> HypothesisTest:
-        """Hansen's test that all the moments have mean zero. It allows for clusters and sampling weights."""
+        """Hansen's test that all the moments have mean zero. It allows for clusters, lags and weights."""
         total, slope, precision, _ = self._moment_sums(first_step=self.estimator.method == "two-step")
         if len(total) == slope.shape[1]:
             raise DataError(
@@ -136,7 +139,7 @@ class GMMFit(Fit):
             )
         statistic, sampling = total @ precision @ total, self._estimate.problem.sampling
         is_weighted = sampling.weighted or self._estimate.problem.plan.structure.has_estimated_weights
-        if self.estimator.method != "cue" or sampling.clusters or is_weighted:
+        if self.estimator.method != "cue" or sampling.clusters or is_weighted or self.lags is not None:
             # Zero when the fit's weight matrix was this one; otherwise what an efficient step would remove.
             gradient = slope.T @ precision @ total
             statistic -= gradient @ np.linalg.solve(slope.T @ precision @ slope, gradient)

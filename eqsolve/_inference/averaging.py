@@ -47,8 +47,7 @@ def _weights_of(data: Data, estimate: Estimate) -> np.ndarray:
     if (names := _columns_of_weights(estimate)) and set(names) <= set(data.names):
         return np.prod([read_weights(data, name, "weights") for name in names], axis=0)
     if (positions := _positions_in(problem.given, data)) is not None:
-        origins = problem.split.rows[problem.kept] if problem.split else np.flatnonzero(problem.kept)
-        return np.bincount(origins, fitted, len(problem.given))[positions]
+        return np.bincount(problem.origins, fitted, len(problem.given))[positions]
     warn(
         "The fit has weights, but these rows are not the fitted ones and do not have its weights, so each "
         "counts equally. Say what they stand for with weights=."

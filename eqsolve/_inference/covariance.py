@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve._data.sampling import UnitSums
+from eqsolve._data.periods import period_count, require_time_order
+from eqsolve._data.sampling import Sampling, UnitSums
 from eqsolve._equations.parameters import View
 from eqsolve._errors import DataError, warn
-from eqsolve._inference.sandwich import WITH_LEVERAGE, inflated, sandwich, semi_definite
+from eqsolve._inference.leverage import WITH_LEVERAGE, inflated
+from eqsolve._inference.sandwich import sandwich, semi_definite
+from eqsolve._inference.satterthwaite import Satterthwaite
 from eqsolve._jax.arrays import embedded
 from eqsolve._jax.runtime import accelerator_memory
 from eqsolve._machine import require_memory
@@ -68,22 +72,39 @@ def sandwich_covariance(estimate: Estimate, options: FitOptions) -> Covariance:
         raise DataError("cluster_correction=True needs clusters. Pass cluster= to fit.")
     if options.cov_type in WITH_LEVERAGE:
         require_memory(
-            48 * rows * size**2,
+            (96 if options.small_sample else 48) * rows * size**2,
             f"{options.cov_type} for {rows:,} rows and {len(estimate.plan.free):,} parameters",
             'Use cov_type="HC1", which differs little in large samples.',
             accelerator_memory(),
         )
+    if options.cov_type == "HAC":
+        check_series(estimate.sampling, options.lags)
     lost: list[np.ndarray] = []
-
-    def inflate(root: Root, scores: UnitSums[np.ndarray], leverage: np.ndarray, cov_type: str) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            found = inflated(root, scores, leverage, cov_type, _MOST_TERMS)
-        for unit in np.flatnonzero(np.isnan(found).any(axis=1)):
-            found[unit] = _inflation(root, leverage[unit], cov_type, lost) @ scores.sums[unit]
-        return found
-
-    result = Covariance(sandwich(estimate, options, inflate), np.array(lost) if lost else None)
+    result = Covariance(
+        sandwich(estimate, options, partial(_inflated, lost)), np.array(lost) if lost else None
+    )
     return result.without_negative_variances() if len(clusters) == 2 else result
+
+
+def check_series(sampling: Sampling, lags: int | None) -> None:
+    require_time_order(sampling, 'cov_type="HAC"')
+    if lags is not None and lags + 1 >= (periods := period_count(sampling)):
+        raise DataError(f"lags={lags} leaves no variance with {periods:,} periods. Take far fewer lags.")
+
+
+def degrees_of_freedom(estimate: Estimate) -> Satterthwaite:
+    """It holds a few matrices for each unit, so it is made when needed and not kept."""
+    return Satterthwaite(estimate, partial(_inflated, []))
+
+
+def _inflated(
+    lost: list[np.ndarray], root: Root, vectors: np.ndarray, leverage: np.ndarray, cov_type: str
+) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        found = inflated(root, vectors, leverage, cov_type, _MOST_TERMS)
+    for unit in np.flatnonzero(np.isnan(found).any(axis=(1, 2))):
+        found[unit] = _inflation(root, leverage[unit], cov_type, lost) @ vectors[unit]
+    return found
 
 
 def _inflation(root: Root, leverage: np.ndarray, cov_type: str, lost: list[np.ndarray]) -> np.ndarray:

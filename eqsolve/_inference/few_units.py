@@ -1,18 +1,19 @@
 """Whether a plain sandwich's standard error rests on so few subjects or clusters that it may be too small.
 
 A variance is the sum of the squares of the units' influences u. It rests on (Σu²)² / Σu⁴ of them, which is
-their number if all are equally large, and a third of it if they are normal. But a unit that the fit passes
-through has no influence, however much rests on it, so its leverage is checked too.
+their number if all are equally large, and a ninth of it for a slope with normal covariates and errors. So a
+low count alone is common and harmless. It matters with a cause: the units have high leverage, or the same few
+carry all the estimates, as rare events do. A unit that the fit passes through has no influence, however much
+rests on it, so a very high leverage is enough by itself.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqsolve._equations.program import Program
 from eqsolve._equations.sums import Linear
 from eqsolve._errors import listing
 from eqsolve._solve.estimate import Estimate
@@ -20,17 +21,30 @@ from eqsolve._solve.options import FitOptions
 from eqsolve._solve.root import Root
 from eqsolve._types import ArrayT
 
-ENOUGH_UNITS = 12
+# A count under the first needs a cause, and one under the second does not.
+ENOUGH_UNITS, _TOO_FEW = 12, 4
+# For all the estimates together.
+_ENOUGH_OVERALL = 15
 # Beyond twice a unit's share of the total, which is the number of parameters.
 MOST_LEVERAGE = 0.5
-# A subject with that leverage and a small influence leaves the meat this much smaller in one direction.
+# Beyond that share, on average over the units that a variance rests on.
+_MOST_MEAN_LEVERAGE = 0.05
+# A subject with a very high leverage and a small influence leaves the meat this much smaller in one
+# direction.
 _UNEVEN_MEAT = 1.3
-FEW_UNITS = "A standard error rests on few subjects or clusters"
+_FEW_UNITS = "A standard error rests on few subjects or clusters"
+# By the number that `few_units_cause` gives.
+CAUSES = ("", f"{_FEW_UNITS}, through their leverage", f"{_FEW_UNITS}, through rare or extreme outcomes")
+_REMEDIES = (
+    "",
+    "Use small_sample=True, and look for thin cells, unequal clusters or extreme covariates.",
+    'Use interval="score", and look for rare events, thin cells or extreme values.',
+)
 
 
 def is_checked(options: FitOptions) -> bool:
-    """The other covariances allow for leverage or need no influences, and a survey has its own checks."""
-    return options.cov_type in ("HC0", "HC1") and options.survey is None
+    """The other covariances and intervals are the remedies, and a survey has its own checks."""
+    return options.cov_type in ("HC0", "HC1") and options.survey is None and options.interval == "wald"
 
 
 def is_exact(values: ArrayT, errors: ArrayT) -> ArrayT:
@@ -38,60 +52,79 @@ def is_exact(values: ArrayT, errors: ArrayT) -> ArrayT:
     return errors <= 1e-13 * abs(values)
 
 
-def _effective_units(root: Root, mixing: Any) -> Any:
-    """For each row of `mixing`, which turns scores into an influence. It is NaN where nobody has any."""
-    influence, counts = root.scores @ mixing.T, []
-    for way in root.sampling.clusterings()[:2]:
-        sums, units = root.sampling.unit_sums(influence, way)
-        counts.append((units @ sums**2) ** 2 / (units @ sums**4))
-    return root.xp.fmin(counts[0], counts[-1])
+def _effective(sizes: Any, units: Any) -> Any:
+    """How many units a sum of these `sizes` rests on. It is NaN where nobody has any."""
+    return (units @ sizes) ** 2 / (units @ sizes**2)
 
 
-def _levered_blocks(program: Program) -> list[int]:
-    """The blocks whose leverages are checked: plain sums over rows, in several parameters."""
+def _levered_blocks(root: Root) -> list[int]:
+    """The blocks whose leverages are known: plain sums over rows, in several parameters."""
+    program = root.system.program
     several = [number for number in program.solved if program.blocks[number].size > 1]
     return [] if program.has_steps else [each for each in several if not program.traced[each].uses_sample]
 
 
-def _has_high_leverage(root: Root, number: int) -> Any:
+def _excess_leverages(root: Root, number: int) -> Any:
+    """Each subject's leverage beyond its share of the total, and beyond twice that."""
     span, weights = root.system.program.blocks[number].span, root.system.weights
     leverages = root.system.leverages(number, root.theta, -root.bread[span, span])
-    excess = root.by_subject(leverages - 2 * (weights @ leverages) / weights.sum())
-    by_way = (root.sampling.unit_sums(excess, way) for way in root.sampling.clusterings()[:2])
-    return root.xp.stack([((sums > MOST_LEVERAGE) & (units > 0)).any() for sums, units in by_way]).any()
+    return root.by_subject(leverages[:, None] - np.array([1, 2]) * (weights @ leverages) / weights.sum())
 
 
-def has_few_units(root: Root, found: Linear, errors: Any) -> Any:
-    """For a batch: whether `few_units` would warn."""
-    is_few = _effective_units(root, found.slopes @ root.bread / errors[:, None]) < ENOUGH_UNITS
-    for number in _levered_blocks(root.system.program):
-        is_few |= _has_high_leverage(root, number)
-    return (is_few & ~is_exact(found.values, errors)).any()
+class Verdict(NamedTuple):
+    """`cause` is a position in `CAUSES`. For each value, `counts` has its units, and `are_few` if too few."""
+
+    cause: Any
+    counts: Any
+    are_few: Any
+
+
+def few_units_cause(root: Root, found: Linear, errors: Any) -> Verdict:
+    """For the functions of θ that have these values, slopes and standard errors."""
+    xp, sampling, blocks = root.xp, root.sampling, _levered_blocks(root)
+    varies = ~is_exact(found.values, errors) & xp.isfinite(errors)
+    influence = root.scores @ xp.where(varies[:, None], found.slopes @ root.bread / errors[:, None], 0.0).T
+    leverages = [_excess_leverages(root, number) for number in blocks]
+    counts, overall, mean_leverage, is_alone = np.inf, np.inf, 0.0, False
+    for way in sampling.clusterings()[:2]:
+        sums, units = sampling.unit_sums(influence, way)
+        precision = root.inverse((sums.T * units) @ sums + 1e-9 * xp.eye(len(errors)))
+        counts = xp.fmin(counts, _effective(squares := sums**2, units))
+        overall = xp.fmin(overall, _effective((sums @ precision * sums).sum(axis=1), units))
+        for excess in (sampling.unit_sums(each, way).sums for each in leverages):
+            mean_leverage = xp.fmax(mean_leverage, (units * excess[:, 0]) @ squares / (units @ squares))
+            is_alone |= ((excess[:, 1] > MOST_LEVERAGE) & (units > 0)).any() & varies.any()
+    is_levered, is_rare = mean_leverage > _MOST_MEAN_LEVERAGE, overall < _ENOUGH_OVERALL
+    # Where some leverage is not known, it may be the cause.
+    has_cause = is_levered | is_rare | (not blocks or root.system.program.uses_sample)
+    are_few = xp.asarray(counts < xp.where(has_cause, ENOUGH_UNITS, _TOO_FEW))
+    has_no_score = root.system.program.has_steps or root.plan.bounds or root.plan.structure.is_penalised
+    by_leverage = (
+        is_alone | ((are_few & is_levered).any() & ~is_rare) | bool(sampling.clusters or has_no_score)
+    )
+    return Verdict((are_few.any() | is_alone) * xp.where(by_leverage, 1, 2), counts, are_few)
 
 
 def few_units(estimate: Estimate, labels: Sequence[str], found: Linear, errors: np.ndarray) -> str | None:
-    """The warning, if any, for the functions of θ that have these values, slopes and standard errors."""
-    suspects = np.flatnonzero(~is_exact(found.values, errors))
+    """A plain fit's warning, if any."""
+    suspects = ~is_exact(found.values, errors)
     mixing = found.slopes[suspects] @ estimate.bread / errors[suspects, None]
-    unclear = ~_are_plainly_enough(estimate, mixing)
-    with np.errstate(all="ignore"):
-        counts = _effective_units(estimate, mixing[unclear]) if unclear.any() else []
-    few = [
-        f"{labels[at]} on {np.floor(count):.0f}"
-        for at, count in zip(suspects[unclear].tolist(), counts, strict=True)
-        if count < ENOUGH_UNITS
-    ]
-    blocks = _levered_blocks(estimate.system.program) if len(suspects) else []
-    if few:
-        cause = f"in effect, {listing(few)}"
-    elif any(_may_have_leverage(estimate, each) and _has_high_leverage(estimate, each) for each in blocks):
-        cause = f"one has a leverage above {MOST_LEVERAGE}, so its residual hides its error"
-    else:
+    blocks = _levered_blocks(estimate) if suspects.any() else []
+    if _are_plainly_enough(estimate, mixing).all() and not any(
+        _may_have_leverage(estimate, each) for each in blocks
+    ):
         return None
-    return (
-        f'{FEW_UNITS}: {cause}. Such intervals tend to be too short. Use cov_type="HC3" or "jackknife", and '
-        "look for rare events, thin cells or extreme values."
+    with np.errstate(all="ignore"):
+        cause, counts, are_few = few_units_cause(estimate, found, errors)
+    if not cause:
+        return None
+    few = [f"{labels[at]} on {np.floor(counts[at]):.0f}" for at in np.flatnonzero(are_few).tolist()]
+    which = (
+        f"in effect, {listing(few)}"
+        if few
+        else f"one has a leverage above {MOST_LEVERAGE}, so its residual hides its error"
     )
+    return f"{CAUSES[cause]}: {which}. Such intervals tend to be too short. {_REMEDIES[cause]}"
 
 
 def _are_plainly_enough(estimate: Estimate, mixing: np.ndarray) -> np.ndarray:

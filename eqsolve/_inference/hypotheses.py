@@ -86,7 +86,25 @@ def referred_test(name: str, statistic: float, df: int, df_denom: int | None) ->
     return HypothesisTest(name, float(statistic) / df, df, pvalue, df_denom)
 
 
-def require_degrees(df: int | None) -> None:
+def as_hotelling(statistics: Any, restrictions: int, degrees: Any) -> tuple[Any, Any]:
+    """For `tail_areas`: Wald statistics whose covariance is like a Wishart's, and their F's `df_denom`."""
+    df_denom = np.where(degrees - restrictions + 1 > 0, degrees - restrictions + 1, np.nan)
+    return statistics * df_denom / degrees, df_denom
+
+
+def small_sample_test(test: HypothesisTest, degrees: float) -> HypothesisTest:
+    """A chi-squared `test`, referred instead to Hotelling's distribution on so many `degrees` of freedom."""
+    statistic, df_denom = map(float, as_hotelling(test.statistic, test.df, degrees))
+    if np.isnan(df_denom):
+        raise DataError(
+            f"A joint test of {test.df} restrictions needs more than the {degrees:.1f} degrees of freedom "
+            "that their covariance has. Test fewer at once."
+        )
+    pvalue = float(tail_areas(statistic, test.df, df_denom))
+    return HypothesisTest(test.name, statistic / test.df, test.df, pvalue, df_denom)
+
+
+def require_degrees(df: float | None) -> None:
     if df is not None and df < 1:
         raise DataError(NO_DEGREES)
 
@@ -150,17 +168,25 @@ def wald_test(
     return _checked_test("Wald test", wald_forms(gap, slopes, covariance), len(gap), df_denom)
 
 
-def critical_value(alpha: float, df: int | None) -> float:
+def critical_value(alpha: float, df: float | None) -> float:
     check_alpha(alpha)
     if df is not None and df < 1:
         return np.nan
     return float(-normal_quantile(alpha / 2) if df is None else -t_quantile(df, alpha / 2))
 
 
-def two_sided_p(statistics: np.ndarray, df: int | None) -> np.ndarray:
-    if df is not None and df < 1:
-        return np.full(len(statistics), np.nan)
-    return 2 * (normal_below(-np.abs(statistics)) if df is None else t_below(df, -np.abs(statistics)))
+def critical_values(alpha: float, degrees: np.ndarray) -> np.ndarray:
+    """For each of the `degrees` of freedom, which are infinite for the normal distribution."""
+    critical = np.where(degrees > 0, critical_value(alpha, None), np.nan)
+    if (is_t := np.isfinite(degrees) & (degrees > 0)).any():
+        critical[is_t] = -t_quantile(degrees[is_t], alpha / 2)
+    return critical
+
+
+def two_sided_p(statistics: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    if (degrees == np.inf).all():
+        return 2 * normal_below(-np.abs(statistics))
+    return np.where(degrees > 0, 2 * t_below(degrees, -np.abs(statistics)), np.nan)
 
 
 def wald_table(
@@ -171,16 +197,13 @@ def wald_table(
     Each parameter may have its own `df`.
     """
     statistics = estimates / np.where(errors > 0, errors, np.nan)
-    if isinstance(df, np.ndarray):
-        check_alpha(alpha)
-        margin, pvalues = -t_quantile(df, alpha / 2) * errors, 2 * t_below(df, -np.abs(statistics))
-    else:
-        margin, pvalues = critical_value(alpha, df) * errors, two_sided_p(statistics, df)
+    degrees = np.broadcast_to(np.inf if df is None else df, len(errors))
+    margin, pvalues = critical_values(alpha, degrees) * errors, two_sided_p(statistics, degrees)
     columns = {"estimate": estimates, "std_error": errors, "statistic": statistics, "p_value": pvalues}
     return pd.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin}, index=index)
 
 
-def sup_t_critical_value(covariance: np.ndarray, alpha: float, df: int | None) -> float:
+def sup_t_critical_value(covariance: np.ndarray, alpha: float, df: float | None) -> float:
     """The quantile of the largest |t|, by simulation with a fixed seed (Monte Carlo error about 0.005)."""
     check_alpha(alpha)
     require_degrees(df)
@@ -265,18 +288,16 @@ def widened(lower: np.ndarray, upper: np.ndarray, estimates: np.ndarray) -> tupl
 
 
 def limits_of(
-    statistics: np.ndarray, sources: np.ndarray | None, alpha: float
+    statistics: np.ndarray, sources: np.ndarray | None, alpha: float, inverted: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The intervals of many fits, from their estimates, standard errors and degrees of freedom.
 
-    `sources` has 1 where the interval is another fit's, and then those three of that fit.
+    `sources` has 1 where the interval is another fit's, and then those three of that fit. `inverted`
+    has the limits that take the place of Wald's, if any.
     """
     estimates, errors, degrees = statistics
-    critical = np.where(degrees > 0, critical_value(alpha, None), np.nan)
-    is_t = np.isfinite(degrees) & (degrees > 0)
-    if is_t.any():
-        critical[is_t] = -t_quantile(degrees[is_t], alpha / 2)
-    lower, upper = estimates - critical * errors, estimates + critical * errors
+    margins = critical_values(alpha, degrees) * errors
+    lower, upper = (estimates - margins, estimates + margins) if inverted is None else inverted.copy()
     if sources is not None and (borrows := sources[0] == 1).any():
         own = limits_of(sources[1:, borrows], None, alpha)
         lower[borrows], upper[borrows] = widened(*own, estimates[borrows])

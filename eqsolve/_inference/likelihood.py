@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,11 +18,58 @@ from eqsolve._errors import ConvergenceError, DataError, EqsolveError, listing, 
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test, critical_value
 from eqsolve._jax.arrays import embedded
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.root import Root
-from eqsolve._solve.system import System
+from eqsolve._solve.root import Root, TracedRoot
+from eqsolve._solve.system import System, TracedSystem
 
 # The first stride of a profile from a bound, on the free scale.
 _FROM_A_BOUND = 6.5
+
+
+class TracedLikelihood(NamedTuple):
+    """A true likelihood's inverse information at a root, and the objective that a profile follows."""
+
+    covariance: Callable[[TracedRoot], jax.Array]
+    objective: Callable[[TracedRoot], jax.Array]
+
+
+@dataclass(frozen=True)
+class Information:
+    """A true likelihood without its data. `stage` is its sum, in the parameters of `span`.
+
+    Only the `counted` entries of its Hessian are information. `penalised` is the block that adds Firth's
+    penalty.
+    """
+
+    what: str
+    stage: Stage
+    span: range
+    counted: np.ndarray
+    penalised: int | None
+
+    def covariance(self, system: System, root: Root) -> Any:
+        """The inverse of the observed information, given the likelihood's own `system`."""
+        outside = np.array([at for at in root.plan.free if at not in self.span], int)
+        root.require(
+            ~root.evaluate(root.plan.structure.reported).slopes[:, outside].any(),
+            lambda: DataError(
+                f"{self.what} covers only the likelihood's own parameters. Use the sandwich variance."
+            ),
+        )
+        inverse = root.inverse(-system.sums(self.stage, root.theta).jacobian * self.counted, definite=True)
+        root.require(
+            root.xp.isfinite(inverse).all(),
+            lambda: DataError(
+                "The observed information is not positive definite here. Use the sandwich variance."
+            ),
+        )
+        return embedded(inverse, np.array(self.stage.free, int), len(root.theta))
+
+    def traced(self, system: TracedSystem) -> TracedLikelihood:
+        def objective(root: TracedRoot) -> jax.Array:
+            own, number = (system, 0) if self.penalised is None else (root.system, self.penalised)
+            return own.program.objective(number, root.theta, *own.arguments[:2])
+
+        return TracedLikelihood(partial(self.covariance, system), objective)
 
 
 class TrueLikelihood:
@@ -37,11 +86,16 @@ class TrueLikelihood:
             same = [
                 n
                 for n, b in enumerate(structure.blocks)
-                if b.function is block.function and b.span == block.span
+                if b.function is block.function and b.span == block.span and not b.is_penalised
             ]
             self.system = estimate.problem.system if same else estimate.problem.side_system(block)[0]
             number = same[0] if same else 0
-        if block is None or (self.system.program.traced[number].uses_averages and not block.is_partial):
+        penalised = {n: b.span for n, b in enumerate(structure.blocks) if b.is_penalised and not b.pilot}
+        if (
+            block is None
+            or (self.system.program.traced[number].uses_averages and not block.is_partial)
+            or any(span != block.span for span in penalised.values())
+        ):
             raise DataError(
                 f"{what} needs a true likelihood, and this estimator solves estimating equations or "
                 "maximises a pseudo-likelihood. Use the sandwich variance with wald_test or score_test, or "
@@ -51,7 +105,7 @@ class TrueLikelihood:
         self.what, self.span = what, range(block.span.start, block.span.stop)
         self.free = [int(at) for at in self.plan.free if at in self.span]
         self.estimated = sorted([*self.free, *(at for at in self.plan.bounds if at in self.span)])
-        self._number = number
+        self.block, self._number, self._penalised = block, number, next(iter(penalised), None)
         self._stage = Stage(number, tuple(self.free), block.span.start, True, True)
 
     def sums(self, theta: np.ndarray) -> Sums[np.ndarray]:
@@ -68,38 +122,29 @@ class TrueLikelihood:
         return float(self.system.weights @ ((terms != 0) | slopes.any(axis=1)))
 
     @property
-    def informative(self) -> np.ndarray:
-        """Which entries of the Hessian count.
-
-        Blocks that maximise the likelihood one at a time are orthogonal, so their cross terms estimate 0.
-        """
+    def information(self) -> Information:
         structure = self.plan.structure
+        # Blocks that maximise the likelihood one at a time are orthogonal, so their cross terms estimate 0.
         owner = np.searchsorted([block.span.stop for block in structure.blocks], self.free, side="right")
-        return structure.coupled | (owner[:, None] == owner)
+        counted = structure.coupled | (owner[:, None] == owner)
+        return Information(self.what, self._stage._replace(block=0), self.span, counted, self._penalised)
 
-    def covariance(self, root: Root | None = None, system: System | None = None) -> Any:
-        """The inverse of the observed information. A batch gives its own `root` and `system`."""
-        root, system = root or self.estimate, system or self.system
-        outside = np.array([at for at in self.plan.free if at not in self.span], int)
-        root.require(
-            ~root.evaluate(self.plan.structure.reported).slopes[:, outside].any(),
-            lambda: DataError(
-                f"{self.what} covers only the likelihood's own parameters. Use the sandwich variance."
-            ),
-        )
-        stage = self._stage if system is self.system else self._stage._replace(block=0)
-        hessian = system.sums(stage, root.theta).jacobian
-        inverse = root.inverse(-hessian * self.informative, definite=True)
-        root.require(
-            root.xp.isfinite(inverse).all(),
-            lambda: DataError(
-                "The observed information is not positive definite here. Use the sandwich variance."
-            ),
-        )
-        return embedded(inverse, np.array(self.free, int), len(root.theta))
+    def covariance(self) -> np.ndarray:
+        """The inverse of the observed information."""
+        return replace(self.information, stage=self._stage).covariance(self.system, self.estimate)
+
+    def _objective(self, theta: np.ndarray) -> float:
+        """What the estimate maximises, which has any penalty."""
+        if self._penalised is None:
+            return float(self.sums(theta).objective)
+        return float(self.estimate.system.sums(self._stage._replace(block=self._penalised), theta).objective)
+
+    @cached_property
+    def _highest(self) -> float:
+        return self._objective(self.estimate.theta)
 
     def _deviance(self, theta: np.ndarray) -> float:
-        deviance = 2 * (self.maximum - float(self.sums(theta).objective))
+        deviance = 2 * (self._highest - self._objective(theta))
         if deviance < -1e-6:
             raise ConvergenceError(
                 "A restricted fit has a higher likelihood than the full one, which is therefore only a local "

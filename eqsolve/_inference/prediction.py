@@ -80,14 +80,17 @@ class Predictions:
             warn(f"The prediction in {describe_rows(self._index, found.any(axis=1))} {JUMPS}")
         return found
 
-    def limits(self, covariance: Covariance, critical: float) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self, covariance: Covariance, critical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each prediction at the two points of θ's confidence region that move it most, to first order.
 
         Where the prediction turns back on the way there, that limit is the delta method's.
         """
         centre, slopes = self.linear
         errors = covariance.errors_of(slopes.reshape(centre.size, -1)).reshape(centre.shape)
-        moves = critical * slopes @ covariance.matrix / np.where(errors > 0, errors, np.inf)[..., None]
+        critical = critical.reshape(centre.shape)
+        moves = (
+            critical[..., None] * slopes @ covariance.matrix / np.where(errors > 0, errors, np.inf)[..., None]
+        )
 
         def limit(side: int) -> np.ndarray:
             end, rises = (

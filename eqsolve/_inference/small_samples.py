@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqsolve._data.periods import is_short
 from eqsolve._errors import DataError, listing
 from eqsolve._jax.arrays import as_index, namespace
 from eqsolve._solve.estimate import Estimate
@@ -16,6 +17,12 @@ from eqsolve._types import Number
 
 # The fewest clusters that need no warning: with no small-sample correction, with one, and with both.
 _ENOUGH_CLUSTERS, _ENOUGH_FOR_ONE_PARAMETER = (30, 10, 5), 20
+_LEAST_SANDWICH = 0.6
+SMALL_SANDWICH = (
+    "A standard error is far too small for Firth's estimate: under separation the residuals are all near 0, "
+    'and only the likelihood shows the uncertainty. Use cov_type="model" with interval="profile", which need '
+    "independent subjects without weights; or else remove or merge the category."
+)
 
 
 class Sizes(NamedTuple):
@@ -123,11 +130,29 @@ def dependent_units(estimate: Estimate) -> str | None:
     )
 
 
+def few_periods(periods: int, lags: int) -> str | None:
+    if not is_short(periods, lags + 1):
+        return None
+    return (
+        f"The series is short for its lags: with {periods:,} periods and {lags:,} lags, intervals are far "
+        "too short. Take fewer lags, and put the dependence into the model, as with a lagged outcome."
+    )
+
+
+def is_sandwich_too_small(root: Root, covariance: Any) -> Any:
+    """For a fit with Firth's penalty: whether a standard error is far below what its curvature implies."""
+    spans = [block.span for block in root.plan.structure.blocks if block.is_penalised and not block.pilot]
+    implied = root.bread.diagonal() * root.system.squares.sum() / root.system.weights.sum()
+    is_small = covariance.diagonal() < _LEAST_SANDWICH**2 * implied
+    return root.xp.concatenate([is_small[span] for span in spans]).any()
+
+
 def few_clusters(clusters: int, coefficients: int, options: FitOptions) -> str | None:
     """The warning, if any, that this many clusters call for."""
     if options.cov_type == "model":
         return None
     corrections = (options.cov_type not in ("HC0", "HC1")) + options.uses_t
+    corrections = 2 if options.interval == "score" else corrections
     if clusters <= coefficients:
         return (
             f"There are too few clusters for the coefficients: {clusters:,} for {coefficients:,}. Their "
@@ -139,7 +164,7 @@ def few_clusters(clusters: int, coefficients: int, options: FitOptions) -> str |
         coefficients == 1 and clusters >= _ENOUGH_FOR_ONE_PARAMETER
     ):
         return None
-    remedy = 'Use cov_type="HC3" with use_t=True.'
+    remedy = "Use small_sample=True."
     if corrections == 2 or clusters < _ENOUGH_CLUSTERS[2]:
         remedy = "No correction is reliable with so few. Use finer clusters, or analyse one summary of each."
     return (

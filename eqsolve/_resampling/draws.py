@@ -14,9 +14,9 @@ from eqsolve._resampling.units import Units
 from eqsolve._types import Array
 
 # Replicates are drawn in pages of about this many numbers, so that draws do not depend on the chunk size.
-_PAGE_NUMBERS = 1 << 15
+PAGE_NUMBERS = 1 << 15
 # Sets a stream apart from any that a user would make of the same seed.
-_OWN_STREAM = 0x5EED_B007
+OWN_STREAM = 0x5EED_B007
 
 
 class _Slots(NamedTuple):
@@ -52,14 +52,14 @@ class Draws:
         self.rescaled, self.normalised, self._stream = (
             rescaled,
             normalised,
-            (_OWN_STREAM,) if own_stream else (),
+            (OWN_STREAM,) if own_stream else (),
         )
         self.total, self._are_single = int(units.sizes.sum()), bool((units.sizes == 1).all())
         self._in_stratum = np.bincount(units.strata, units.sizes).astype(np.int64)
         self._to_draw = np.maximum(self._in_stratum - 1, 1) if rescaled else self._in_stratum
         self.factors = (self._in_stratum / np.maximum(self._to_draw, 1))[units.strata]
         self.on_device = platform() != "cpu" and self.total <= 10**7
-        self._page = max(1, min(256, 1 << (max(1, _PAGE_NUMBERS // len(units.sizes)).bit_length() - 1)))
+        self._page = max(1, min(256, 1 << (max(1, PAGE_NUMBERS // len(units.sizes)).bit_length() - 1)))
 
     def __call__(self, replicates: np.ndarray) -> Array:
         drawn = self.before_rescaling(replicates)

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from eqsolve._data.frame import group_codes
+from eqsolve._data.periods import is_short, require_time_order, usual_lags
 from eqsolve._data.sampling import SPLIT_UNIT, cluster_ways, read_groups
-from eqsolve._errors import DataError, check_choice
+from eqsolve._errors import DataError, check_choice, check_count, warn
 from eqsolve._replicates.checkpoint import EDITION, Description, digest
 from eqsolve._replicates.job import Checksum, are_wanted
 from eqsolve._replicates.resuming import Earlier
 from eqsolve._replicates.store import Chunk
+from eqsolve._resampling.blocks import BlockDraws
 from eqsolve._resampling.draws import Draws
 from eqsolve._resampling.refitter import Refitter
 from eqsolve._solve.estimate import Estimate
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from eqsolve._data.survey_design import SurveyDesign
     from eqsolve._resampling.survey_schemes import RaoWuDraws
 
-RAO_WU = "rao-wu"
+RAO_WU, BLOCK = "rao-wu", "block"
 MATCHED = "it takes the subjects of matched sets as independent, or ties the sets that are drawn twice"
 LONELY = 'lonely="adjust" measures a lone cluster from 0, and not from the mean'
 UNRESCALED = "it resamples within strata without rescaling, which makes standard errors too small"
@@ -37,6 +39,7 @@ class Resampling(NamedTuple):
     scheme: str | None = None
     strata: Groups | None = None
     cluster: Groups | None = None
+    length: int | None = None
 
 
 @dataclass
@@ -44,7 +47,7 @@ class Resamples:
     """A bootstrap's job. It keeps the `estimate` and `resampling` that it was made from."""
 
     refitter: Refitter
-    draws: Draws | RaoWuDraws
+    draws: Draws | RaoWuDraws | BlockDraws
     scheme: str
     estimate: Estimate
     resampling: Resampling
@@ -58,7 +61,8 @@ class Resamples:
 
     def design(self) -> Description:
         units, table = self.refitter.units, self.refitter.table
-        survey = {} if isinstance(self.draws, Draws) else {"survey": digest(self.draws.structure)}
+        name = "blocks" if self.scheme == BLOCK else "survey"
+        structure = {} if isinstance(self.draws, Draws) else {name: digest(self.draws.structure)}
         return {
             "kind": "bootstrap",
             "seed": self.draws.seed,
@@ -67,7 +71,7 @@ class Resamples:
             "data": digest(
                 [*table.arrays, self.refitter.row_weights, units.sizes, units.strata, units.of_subject]
             ),
-            **survey,
+            **structure,
         }
 
     def has_failure(self, chunk: Chunk) -> np.ndarray:
@@ -125,6 +129,8 @@ def resamples_of(
     problem = estimate.problem
     if problem.sampling.design:
         return _of_survey(estimate, problem.sampling.design, resampling, seed, edition)
+    if resampling.scheme == BLOCK or resampling.length is not None:
+        return _of_series(estimate, resampling, seed)
     ways = cluster_ways(resampling.cluster, len(problem.given))
     clusters = [read_groups(problem.data, problem.subset(way), "the cluster") for way in ways]
     clusters = clusters or list(
@@ -177,24 +183,48 @@ def _of_survey(
 ) -> Resamples:
     from eqsolve._resampling.survey_schemes import rao_wu
 
-    scheme, strata, cluster = resampling
-    if scheme not in (None, RAO_WU) or strata is not None or cluster is not None:
+    if resampling.scheme not in (None, RAO_WU) or any(each is not None for each in resampling[1:]):
         raise DataError(
             "The bootstrap of a survey follows its design, by Rao and Wu's scheme. Leave out scheme=, "
-            "strata= and cluster=."
+            "strata=, cluster= and length=."
         )
     is_total = edition > 2 and estimate.grows_with_sample
     return Resamples(*rao_wu(estimate, design, seed, is_total), RAO_WU, estimate, resampling)
 
 
+def _of_series(estimate: Estimate, resampling: Resampling, seed: tuple[int, ...]) -> Resamples:
+    scheme, strata, cluster, length = resampling
+    if scheme not in (None, BLOCK) or strata is not None or cluster is not None:
+        raise DataError(
+            'length= is for scheme="block", which takes no strata or clusters. Leave out the one or the '
+            "others."
+        )
+    require_time_order(estimate.sampling, 'scheme="block"')
+    periods, codes = np.unique(estimate.problem.origins, return_inverse=True)
+    length = int(usual_lags(np.array(len(periods)))) + 1 if length is None else check_count("length", length)
+    if length >= len(periods):
+        raise DataError(
+            f"Blocks of {length:,} leave nothing to resample in {len(periods):,} rows. Take a far shorter "
+            "length."
+        )
+    if is_short(len(periods), length):
+        warn(
+            f"The blocks are long for the series: with {len(periods):,} periods in blocks of {length:,}, "
+            "intervals are far too short. Take a shorter length."
+        )
+    # Neighbouring rows come and go together, so any resample may lack all that determines a parameter.
+    refitter = Refitter(estimate, None, codes, fragile=True)
+    return Resamples(refitter, BlockDraws(periods, length, seed), BLOCK, estimate, resampling)
+
+
 def _checked_scheme(resampling: Resampling, ways: int) -> str:
-    scheme, strata, cluster = resampling
+    scheme, strata, cluster, _ = resampling
     scheme = scheme or ("cluster" if ways else "ordinary" if strata is None else "stratified")
     if scheme == RAO_WU:
         raise DataError(
             f"scheme={RAO_WU!r} needs a fit with survey=. Without one, pass strata= and cluster=."
         )
-    check_choice("scheme", scheme, ("ordinary", "stratified", "cluster", "bayesian"))
+    check_choice("scheme", scheme, ("ordinary", "stratified", "cluster", "bayesian", BLOCK))
     if scheme == "ordinary" and (strata is not None or cluster is not None):
         raise DataError('scheme="ordinary" ignores strata and clusters. Leave scheme= out to use them.')
     if scheme == "bayesian" and strata is not None:

@@ -21,9 +21,10 @@ from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running, run_jobs
 from eqsolve._replicates.store import Store
 from eqsolve._report.text import Summary, percent
+from eqsolve._resampling.blocks import BlockDraws
 from eqsolve._resampling.draws import Draws
 from eqsolve._resampling.errors import ReplicateErrors, spread_of
-from eqsolve._resampling.schemes import RAO_WU, Resamples
+from eqsolve._resampling.schemes import BLOCK, RAO_WU, Resamples
 from eqsolve._results.estimates import ResultsT
 from eqsolve._results.pickling import Picklable
 
@@ -37,6 +38,14 @@ NOT_STUDENTIZED = (
 
 def counted(counts: pd.Series) -> str:
     return " ".join(f"{cause[0].upper()}{cause[1:]}: {count:,}." for cause, count in counts.items())
+
+
+def check_for_blocks(scheme: str | None, method: str | None) -> None:
+    if scheme == BLOCK and method in ("bca", "studentized"):
+        raise DataError(
+            f'The "{method}" interval takes the rows as independent, so it does not suit blocks. Use '
+            '"percentile", "normal" or "basic".'
+        )
 
 
 def interval_method(method: str) -> str:
@@ -175,6 +184,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             self.fit._linear.values,
             np.array([[alpha / 2], [1 - alpha / 2]]),
         )
+        check_for_blocks(self.scheme, method)
         scores = normal_quantile(tails)
         if (df := self.fit._survey_df) is not None:
             if df < 1:
@@ -256,6 +266,8 @@ class Bootstrap(Picklable, Generic[ResultsT]):
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Summary:
         level = f"{percent(alpha)} {self._method(method)}"
         facts = f"{self.replicates:,} replicates, seed {self.seed}; {level} intervals"
+        if isinstance(draws := self._resamples.draws, BlockDraws):
+            facts = f"Blocks of {draws.length:,} rows; {facts}"
         if (df := self.fit._survey_df) is not None:
             facts += f", widened for {df} degrees of freedom"
         design = self.fit._estimate.problem.sampling.design

@@ -11,9 +11,10 @@ from eqsolve._replicates.checkpoint import EDITION
 from eqsolve._replicates.runner import Running, checked_seed, run_jobs
 from eqsolve._replicates.store import require_room
 from eqsolve._resampling.refitter import Refitter
-from eqsolve._resampling.schemes import RAO_WU, Resamples, Resampling, resamples_of
+from eqsolve._resampling.schemes import BLOCK, RAO_WU, Resamples, Resampling, resamples_of
 from eqsolve._results.bootstrap import Bootstrap, counted
 from eqsolve._results.estimates import Results, ResultsT
+from eqsolve._solve.newton import Status
 from eqsolve._solve.options import FitOptions
 
 # The share of a variance that subjects alone in their strata may hide without a warning.
@@ -37,7 +38,9 @@ def bootstrap(
             warn(f"{few} These are options of fit; a bootstrap has the same fault.")
     if result.failed:
         remedy = 'scheme="bayesian" keeps every subject in every replicate.'
-        if result.scheme == RAO_WU:
+        if Status.DIVERGED.value in result.failures:
+            remedy = "The estimator's firth() stays finite under separation, and " + remedy
+        if result.scheme in (RAO_WU, BLOCK):
             remedy = "Merge rare categories, or use the fit's own intervals."
         warn(
             f"{result.failed:,} of {replicates:,} bootstrap replicates failed and were left out, so the "
@@ -51,6 +54,12 @@ def bootstrap(
 def job_for(fit: Results, replicates: int, seed: tuple[int, ...], resampling: Resampling) -> Resamples:
     check_count("replicates", replicates, 2)
     require_room(replicates, len(fit._estimate.theta) + len(fit._view.labels))
+    if (
+        fit.lags is not None
+        and resampling.scheme in (None, BLOCK)
+        and all(each is None for each in resampling[1:])
+    ):
+        resampling = Resampling(BLOCK, length=fit.lags + 1)
     job = resamples_of(fit._estimate, resampling, seed)
     if resampling.strata is not None:
         _warn_of_lone_units(job.refitter, fit)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from eqsolve._data.periods import newey_west
 from eqsolve._data.sampling import Sampling, UnitSums
 from eqsolve._errors import DataError
 from eqsolve._inference.covariance import refit_deviations
@@ -32,6 +33,10 @@ def _spread(pair: tuple[Fit, Fit], labels: pd.Index) -> np.ndarray:
     influence = np.zeros((len(sampling.counts), len(labels)))
     for sign, fit in zip((1, -1), pair, strict=True):
         influence[fit._estimate.problem.kept] += sign * _dfbetas(fit, labels)
+    if lags := [fit.lags for fit in pair if fit.lags is not None]:
+        split = next(filter(None, (fit._estimate.problem.split for fit in pair)), None)
+        in_time = replace(sampling, periods=split.rows, most_periods=len(split.given)) if split else sampling
+        return newey_west(in_time, influence, max(lags))
     spread = np.zeros((len(labels),) * 2)
     for way in sampling.clusterings():
         spread += way.sign * sampling.unit_sums(influence, way).squares

@@ -13,27 +13,34 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from eqsolve._data.periods import lags_of, period_count
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linear
-from eqsolve._errors import DataError, listing, unknown, warn
+from eqsolve._errors import DataError, check_choice, listing, unknown, warn
 from eqsolve._inference import covariance, hypotheses
+from eqsolve._inference.confidence_sets import cautions, require_invertible
 from eqsolve._inference.covariance import Covariance, jackknife_covariance
 from eqsolve._inference.few_units import few_units, is_checked, is_exact
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
+from eqsolve._inference.inversion import Inverted
 from eqsolve._inference.jumps import JUMPS, jumps
 from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.small_samples import (
+    SMALL_SANDWICH,
     cluster_count,
     coefficient_count,
     degrees_of,
     dependent_units,
     few_clusters,
+    few_periods,
+    is_sandwich_too_small,
 )
 from eqsolve._jax.runtime import in_float64
+from eqsolve._results.inverting import can_profile, confidence_sets, limits_table
 from eqsolve._results.pickling import Picklable
 from eqsolve._solve.estimate import Estimate
-from eqsolve._solve.options import FitOptions
+from eqsolve._solve.options import INTERVALS, FitOptions
 
 # How a derived result's view follows from its parent's, kept so that a refit can derive it again.
 Step = Callable[[View, Structure], View]
@@ -100,7 +107,7 @@ class Results(Picklable, Tested):
         )
 
     def _complete(self) -> None:
-        _ = self._errors, self._estimate.scores, self._estimate.meat, self._dependent_units
+        _ = self._errors, self._degrees, self._estimate.scores, self._estimate.meat, self._dependent_units
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
@@ -208,9 +215,17 @@ class Results(Picklable, Tested):
             from eqsolve._inference.survey_warnings import models_selection, survey_warning
 
             return survey_warning(design, self.df_resid, models_selection(problem))
+        if self.cov_type == "HAC":
+            return few_periods(int(period_count(problem.sampling)), self.lags or 0)
         if (count := cluster_count(self._estimate)) is None:
             return None
         return few_clusters(count, coefficient_count(self._estimate), self._options)
+
+    @property
+    def _small_sandwich(self) -> str | None:
+        if self.cov_type == "model" or not self._estimate.structure.is_penalised:
+            return None
+        return SMALL_SANDWICH if is_sandwich_too_small(self._estimate, self._free_covariance.matrix) else None
 
     @cached_property
     @in_float64
@@ -227,7 +242,8 @@ class Results(Picklable, Tested):
     def _check(self) -> None:
         """What every new fit gets, before its model's own checks."""
         self._check_errors()
-        if message := self._few_clusters:
+        require_invertible(self._estimate.problem, self._options, self._options.interval)
+        for message in filter(None, [self._few_clusters, self._small_sandwich]):
             warn(message)
 
     @property
@@ -258,12 +274,63 @@ class Results(Picklable, Tested):
         """The option as it was given to `fit` or `with_covariance`. None follows `cov_type`."""
         return self._options.cluster_correction
 
+    @property
+    def small_sample(self) -> bool:
+        """Whether each interval and test has degrees of freedom of its own; see `with_covariance`."""
+        return bool(self._options.small_sample)
+
+    @property
+    def lags(self) -> int | None:
+        """The number of lags that `cov_type="HAC"` allows for, and otherwise None."""
+        return int(lags_of(self._estimate.sampling, self._options.lags)) if self.cov_type == "HAC" else None
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each parameter's interval and test.
+
+        Returns:
+            Satterthwaite's with `small_sample=True`. Otherwise all are `df_resid`, or infinite if the
+            normal distribution is used.
+
+        >>> import eqsolve as eq
+        >>> data = {"y": [1.0, 3, 2, 6, 4, 9], "treated": [0, 0, 0, 0, 1, 1]}
+        >>> eq.models.GLM("y ~ treated").fit(data, small_sample=True).df.round(2).tolist()
+        [3.0, 2.08]
+        """
+        return pd.Series(self._degrees.copy(), self._index, copy=False)
+
+    @cached_property
+    def _degrees(self) -> np.ndarray:
+        return self._degrees_of(self._linear.slopes)
+
+    @in_float64
+    def _degrees_of(self, slopes: np.ndarray) -> np.ndarray:
+        """For each of the functions of θ that have these slopes."""
+        if self.small_sample:
+            return covariance.degrees_of_freedom(self._estimate).each(slopes)
+        return np.full(len(slopes), np.inf if self.df_resid is None else float(self.df_resid))
+
+    def _band(self, spread: np.ndarray, degrees: np.ndarray, alpha: float) -> float:
+        """The critical value of a simultaneous band. Where degrees of freedom differ, it takes the fewest."""
+        fewest = degrees[spread.diagonal() > 0].min(initial=degrees.max())
+        return hypotheses.sup_t_critical_value(spread, alpha, fewest if np.isfinite(fewest) else None)
+
+    @in_float64
+    def _referred(
+        self, test: Callable[[int | None], HypothesisTest], estimate: Estimate, slopes: np.ndarray
+    ) -> HypothesisTest:
+        """`test(df_denom)` of restrictions with these slopes, on this fit's degrees of freedom."""
+        if not self.small_sample:
+            return test(self.df_resid)
+        return hypotheses.small_sample_test(test(None), covariance.degrees_of_freedom(estimate).joint(slopes))
+
     @cached_property
     @in_float64
     def df_resid(self) -> int | None:
         """The degrees of freedom of t intervals, or None when intervals use the normal distribution.
 
-        For a survey they are the design's, plus 1, less the number of coefficients.
+        For a survey they are the design's, plus 1, less the number of coefficients. With `small_sample=True`
+        the intervals use `df` instead.
         """
         return degrees_of(self._estimate) if self._options.uses_t else None
 
@@ -345,23 +412,94 @@ class Results(Picklable, Tested):
 
     def _wald_table(self, alpha: float) -> pd.DataFrame:
         table = hypotheses.wald_table(
-            self._index, self._linear.values.copy(), self._errors.copy(), alpha, self.df_resid
+            self._index, self._linear.values.copy(), self._errors.copy(), alpha, self._degrees
         )
         if untested := list(self.untested()):
             table.loc[untested, ["statistic", "p_value"]] = np.nan
         return table
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a parameter: estimate, std_error, statistic, p_value, lower and upper."""
-        return self._with_own_limits(self._wald_table(alpha), lambda source: source.conf_int(alpha))
+        """One row a parameter: estimate, std_error, statistic, p_value, lower and upper.
 
-    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
-        """Wald intervals. `simultaneous` gives sup-t bands, which cover all the parameters at once."""
-        if not simultaneous:
-            return super().conf_int(alpha)
-        margin = hypotheses.sup_t_critical_value(self._covariance, alpha, self.df_resid) * self.bse
-        table = pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
-        return self._with_own_limits(table, lambda source: source.conf_int(alpha, simultaneous=True))
+        With `small_sample=True` it also has `df`. With score or profile intervals, the statistic and the
+        p-value are those of the same test, so that they agree with the interval.
+        """
+        table = self._wald_table(alpha)
+        if self._interval != "wald":
+            found = self._inverted(self._interval, alpha, tests_zero=True)
+            statistics = np.where(table["statistic"].isna(), np.nan, found.at_zero)
+            table["statistic"], table["p_value"] = (
+                statistics,
+                hypotheses.two_sided_p(statistics, self._degrees),
+            )
+            table[["lower", "upper"]] = found.limits
+        table = self._with_own_limits(table, lambda source: source._wald_limits(alpha))
+        return table.assign(df=self.df) if self.small_sample else table
+
+    @property
+    def _interval(self) -> str:
+        """The kind that the tables show. A function of several parts' parameters has no profile."""
+        kind = self._options.interval
+        return "wald" if kind == "profile" and not can_profile(self) else kind
+
+    def _inverted(self, method: str, alpha: float, *, tests_zero: bool = False) -> Inverted:
+        known = vars(self).setdefault("_inversions", {})
+        key = method, alpha, tests_zero or (method, alpha, True) in known
+        if key not in known:
+            known[key] = confidence_sets(self, *key)
+        for message in cautions(known[key], self._view, method):
+            warn(message)
+        return known[key]
+
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str | None = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Confidence intervals for the parameters.
+
+        Args:
+            alpha: One minus the level of the intervals.
+            method: "wald" is the estimate plus or minus so many standard errors. "score" has the values that
+                `score_test` keeps, and holds with rare events, ratios and weak instruments. "profile" has
+                those that `lr_test` keeps. By default it is the fit's `interval`, which is "wald" unless you
+                chose another or used `firth`.
+            simultaneous: Give Wald bands that cover all the parameters at once (sup-t).
+
+        Returns:
+            The `lower` and `upper` limits. A score or profile limit may be infinite. If the values that are
+            kept lie in pieces, the limits enclose them all, and `attrs["pieces"]` lists them by parameter.
+            Both come with a warning.
+
+        Raises:
+            DataError: If the method does not apply to this fit, as the score's does not to a step.
+
+        >>> import eqsolve as eq
+        >>> share = eq.Equations(lambda theta, row: row["y"] - theta["p"], {"p": 0.5})
+        >>> share.fit({"y": [1] * 30 + [0] * 70}).conf_int(method="score").round(3).to_dict("records")
+        [{'lower': 0.208, 'upper': 0.392}]
+        """
+        method = method or ("wald" if simultaneous else self._interval)
+        check_choice("interval method", method, INTERVALS)
+        if simultaneous and method != "wald":
+            raise DataError(
+                "Simultaneous bands are Wald's. Leave out method=, or divide alpha among the intervals."
+            )
+        if simultaneous:
+            margin = self._band(self._covariance, self._degrees, alpha) * self.bse
+            table = pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+            return self._with_own_limits(table, lambda source: source.conf_int(alpha, simultaneous=True))
+        if method == "wald":
+            return self._wald_limits(alpha)
+        table = limits_table(self._inverted(method, alpha), self._index)
+        return self._with_own_limits(table, lambda source: source._wald_limits(alpha))
+
+    def _wald_limits(self, alpha: float) -> pd.DataFrame:
+        options = replace(self._options, interval="wald")
+        wald = (
+            self
+            if self._interval == "wald"
+            else type(self)(self.estimator, self._estimate, self._view, options, self._steps)
+        )
+        return Tested.conf_int(wald, alpha)
 
     def with_covariance(
         self,
@@ -369,6 +507,8 @@ class Results(Picklable, Tested):
         *,
         cluster_correction: bool | None = None,
         use_t: bool | None = None,
+        small_sample: bool = False,
+        lags: int | None = None,
     ) -> Self:
         """The same estimates with another covariance.
 
@@ -376,15 +516,37 @@ class Results(Picklable, Tested):
             cov_type: "HC0", the default, is the plain sandwich. "HC1" scales it by n/(n−k), or by (n−1)/(n−k)
                 with clusters. "HC2" and "HC3" correct each subject or cluster for its leverage, and
                 "fay-graubard" is a bounded form of that. "jackknife" refits without each in turn. "model" is
-                the inverse observed information of a true likelihood. A survey takes "HC0" or "jackknife";
+                the inverse observed information of a true likelihood. "HAC" is Newey and West's, for rows in
+                time order. A survey takes "HC0" or "jackknife";
                 with replicate weights, "HC0" or its default "replicate", which refits under each.
             cluster_correction: Scale by G/(G−1) for G clusters. By default only "HC1" does.
             use_t: Use the t distribution, on G−1 degrees of freedom with clusters and n−k without. By
                 default only a survey does, on its design's.
+            small_sample: Use HC2, counting the leverage in `sample` averages too, with Satterthwaite's
+                degrees of freedom for each parameter, prediction and test. It takes none of the other
+                arguments.
+            lags: For "HAC", the number of rows over which errors may be correlated. By default it is
+                4 (n/100)^(2/9), rounded down.
+
+        Returns:
+            A fit like this one. One with profile intervals gets Wald's, unless its covariance is "model".
+
+        Raises:
+            DataError: If the covariance does not apply to this fit.
         """
-        options = self._options.changed(cov_type=cov_type, cluster_correction=cluster_correction, use_t=use_t)
+        options = self._options.changed(
+            cov_type=cov_type,
+            cluster_correction=cluster_correction,
+            use_t=use_t,
+            small_sample=small_sample,
+            lags=lags,
+        )
+        if options.interval == "profile" and cov_type != "model":
+            options = replace(options, interval="wald")
         result = type(self)(self.estimator, self._estimate, self._view, options, self._steps)
         result._warn_of_lost_errors()
+        if message := result._small_sandwich or (cov_type == "HAC" and result._few_clusters):
+            warn(message)
         return result
 
     @in_float64
@@ -443,7 +605,8 @@ class Results(Picklable, Tested):
         if self._is_jackknifed and self._estimate.problem.tuning.keeps_theta:
             spread = matrix @ np.nan_to_num(self._covariance) @ matrix.T
             return hypotheses.quadratic_test("Wald test", gap, spread, self.df_resid)
-        return hypotheses.wald_test(gap, slopes, self._free_covariance.matrix, self.df_resid)
+        test = partial(hypotheses.wald_test, gap, slopes, self._free_covariance.matrix)
+        return self._referred(test, self._estimate, slopes)
 
 
 ResultsT = TypeVar("ResultsT", bound=Results)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
@@ -19,22 +19,21 @@ from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linear
 from eqsolve._equations.transforms import Transform
-from eqsolve._errors import DataError, listing
+from eqsolve._errors import DataError
 from eqsolve._inference import hypotheses, prediction
 from eqsolve._inference.averaging import rows_to_average
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood, newly_held
 from eqsolve._inference.marginal import average_effects
-from eqsolve._inference.small_samples import corrects_clusters
 from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running
-from eqsolve._report.text import Summary, percent
+from eqsolve._report.text import Summary
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import Bootstrap
 from eqsolve._results.bootstrapping import bootstrap
 from eqsolve._results.estimates import Results, Step, unreported
 from eqsolve._results.screens import Screen
-from eqsolve._solve.bounds import ON_BOUND
+from eqsolve._results.summaries import heading, remarks
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import Planner
 from eqsolve._solve.options import FitOptions, check_options
@@ -68,7 +67,7 @@ class Fit(Results):
     """
 
     _STORED = (
-        *("params", "bse", "tvalues", "pvalues", "labels", "nobs", "df_resid", "cov_type", "fixed"),
+        *("params", "bse", "tvalues", "pvalues", "labels", "nobs", "df_resid", "df", "cov_type", "fixed"),
         *("data", "weights", "freq_weights", "tidy()", "conf_int()", "cov_params()", "summary()"),
         *("ratios()", "odds_ratios()", "hazard_ratios()", "influence()", "nuisance"),
     )
@@ -225,6 +224,7 @@ class Fit(Results):
         scheme: str | None = None,
         strata: Groups | None = None,
         cluster: Groups | None = None,
+        length: int | None = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
         checkpoint: str | PathLike[str] | None = None,
@@ -234,17 +234,20 @@ class Fit(Results):
 
         Args:
             seed: The same seed gives the same draws, whatever the chunk size. By default a new one is drawn.
-            scheme: "ordinary", "stratified", "cluster" or "bayesian" (exponential weights). By default it
-                follows `strata` and the fit's clusters. A survey has its own, "rao-wu".
+            scheme: "ordinary", "stratified", "cluster", "bayesian" (exponential weights) or "block" (moving
+                blocks of rows in time order). By default it follows `strata`, `length`, the fit's clusters
+                and `cov_type="HAC"`. A survey has its own, "rao-wu".
             strata: Resample within the cells of these columns, or of this array, with Rao and Wu's rescaling.
             cluster: Resample these clusters rather than the fit's.
+            length: The number of rows in a block. By default it is one more than the fit's lags, or than
+                those of `cov_type="HAC"`.
             chunk_size: Replicates solved together. By default it suits the device.
             progress: Show a progress bar; by default, on runs of over two seconds.
             checkpoint: A file that keeps finished replicates, so that the run can be resumed or extended.
             client: A `dask.distributed.Client` to run on.
         """
         running = Running(chunk_size, progress, checkpoint, client)
-        return bootstrap(self, replicates, seed, Resampling(scheme, strata, cluster), running)
+        return bootstrap(self, replicates, seed, Resampling(scheme, strata, cluster, length), running)
 
     def _likelihood(self, what: str) -> TrueLikelihood:
         self._require_own_parameters(what)
@@ -314,7 +317,8 @@ class Fit(Results):
         at_null = Estimate(problem.interpolated(None).bounded_at(theta), options, theta)
         restricted = type(self)(self.estimator, at_null, problem.plan.structure.reported)
         spread = restricted._free_covariance.of(np.eye(len(estimate.theta))[tested])
-        return hypotheses.quadratic_test("Score test", at_null.step[tested], spread, self.df_resid)
+        test = partial(hypotheses.quadratic_test, "Score test", at_null.step[tested], spread)
+        return self._referred(test, estimate, np.eye(len(theta))[tested])
 
     def outcome_labels(self) -> Sequence[str] | None:
         """For subclasses: labels for the entries of a prediction that is a vector."""
@@ -326,8 +330,10 @@ class Fit(Results):
             index = pd.MultiIndex.from_product(
                 [index.to_flat_index(), outcomes], names=[index.name, "outcome"]
             )
-        errors = self._free_covariance.errors_of(found.slopes.reshape(len(index), -1))
-        return hypotheses.wald_table(index, found.values.ravel(), errors, alpha, self.df_resid)
+        slopes = found.slopes.reshape(len(index), -1)
+        errors, degrees = self._free_covariance.errors_of(slopes), self._degrees_of(slopes)
+        table = hypotheses.wald_table(index, found.values.ravel(), errors, alpha, degrees)
+        return table.assign(df=degrees) if self.small_sample else table
 
     @in_float64
     def predict(
@@ -341,10 +347,11 @@ class Fit(Results):
         rows = self._estimate.problem.given_in_use if data is None else Data.copy_of(data)
         predicted, spread = prediction.Predictions(self._estimate, rows), self._free_covariance
         table = self._delta_table(rows.index, predicted.linear, alpha).drop(columns=["statistic", "p_value"])
-        critical = hypotheses.critical_value(alpha, self.df_resid)
+        slopes = predicted.linear.slopes.reshape(len(table), -1)
+        degrees = table["df"].to_numpy() if self.small_sample else self._degrees_of(slopes)
+        critical = hypotheses.critical_values(alpha, degrees)
         if simultaneous:
-            joint = spread.of(predicted.linear.slopes.reshape(len(table), -1))
-            critical = hypotheses.sup_t_critical_value(joint, alpha, self.df_resid)
+            critical[:] = self._band(spread.of(slopes), degrees, alpha)
         table["lower"], table["upper"] = predicted.limits(spread, critical)
         table.loc[predicted.jumps(spread).ravel(), ["std_error", "lower", "upper"]] = np.nan
         return self._of_model._with_own_limits(
@@ -477,48 +484,12 @@ class Fit(Results):
 
     def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
         """The estimates with what a reader needs to interpret them, and any ratios asked for, as text."""
-        problem = self._estimate.problem
-        sampling = problem.sampling
-        facts = [f"{self.nobs:,} subjects"]
-        if sampling.heads is not None:
-            facts[0] += f" with {sampling.record_counts.sum():,.0f} records"
-        if sampling.clusters:
-            facts[0] += f" in {' and '.join(f'{codes.max() + 1:,}' for codes in sampling.clusters)} clusters"
-        if sampling.stated is not None:
-            facts.append("each small stratum is within one")
-        if sampling.weighted and not sampling.design:
-            facts.append("sampling weights")
-        if problem.dropped.any():
-            facts.append(f"{problem.dropped.sum():,} rows dropped for missing values")
-        sandwich = "linearised" if sampling.design else f"sandwich ({self.cov_type})"
-        kinds = {"model": "model-based", "jackknife": "jackknife", "replicate": "replicate-weight"}
-        kind = kinds.get(self.cov_type, sandwich)
-        facts.append(f"{kind} standard errors")
-        if sampling.clusters and corrects_clusters(self._options):
-            facts[-1] += ", scaled by G/(G-1)"
-        if self.df_resid is None or self.df_resid > 0:
-            facts.append(
-                f"{percent(alpha)} intervals" + (f" from t({self.df_resid})" if self.df_resid else "")
-            )
-        design = [sampling.design.describe()] if sampling.design else []
-        sections: list[str | pd.DataFrame] = [
-            repr(self.estimator),
-            "; ".join(facts),
-            *design,
-            self.tidy(alpha),
-        ]
+        sections = [repr(self.estimator), *heading(self, alpha), self.tidy(alpha)]
         if odds_ratios:
             sections += ["Odds ratios:", self.odds_ratios(alpha)]
         if ratios:
             sections += ["Ratios:", self.ratios(alpha)]
-        if bounds := problem.plan.bounds:
-            sections.append(ON_BOUND.format(labels=listing([problem.plan.label(at) for at in bounds])))
-        if self._dependent_units:
-            sections.append(self._dependent_units)
-        if self.fixed:
-            sections.append(f"Held fixed: {listing(self.fixed, 10)}.")
-        if caution := self._few_clusters or self._few_units:
-            sections.append(caution)
+        sections += remarks(self, alpha, self.fixed)
         return Summary.of([*sections, *(note(alpha) if callable(note) else note for note in self.notes())])
 
     def __repr__(self) -> str:

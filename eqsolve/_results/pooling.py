@@ -26,7 +26,8 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | Non
     """Combine the fits of one estimator to each of several imputed data sets, by Rubin's rules.
 
     `df_complete` is the degrees of freedom that complete data would have. By default it is that of the fits'
-    t intervals: subjects less coefficients, clusters less 1, or a survey's. Infinity gives Rubin's original.
+    t intervals: subjects less coefficients, clusters less 1, a survey's, or with `small_sample=True` each
+    parameter's own. Infinity gives Rubin's original.
 
     >>> import eqsolve as eq
     >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0})
@@ -44,6 +45,8 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | Non
     if not (df_complete is None or (isinstance(df_complete, Real) and df_complete > 0)):
         raise DataError(f"df_complete= takes a positive number, or infinity, not {df_complete!r}.")
     check_alike(listed)
+    if df_complete is None and all(fit.small_sample for fit in listed):
+        return Pooled(listed, np.mean([fit.df[listed[0].params.index] for fit in listed], axis=0))
     return Pooled(listed, min(map(_degrees, listed)) if df_complete is None else float(df_complete))
 
 
@@ -58,6 +61,7 @@ def _degrees(fit: Fit) -> float:
 class Pooled(Picklable, Tested):
     """Estimates pooled over `imputations` fits, with Barnard and Rubin's (1999) degrees of freedom."""
 
+    _each_df: float | np.ndarray | None = None  # which the pickles of 0.1.0 lack
     _STORED = (
         *("params", "bse", "tvalues", "pvalues", "df", "fraction_missing", "imputations", "df_complete"),
         *(
@@ -71,9 +75,9 @@ class Pooled(Picklable, Tested):
         ),
     )
 
-    def __init__(self, fits: list[Fit], df_complete: float) -> None:
+    def __init__(self, fits: list[Fit], df_complete: float | np.ndarray) -> None:
         self._first, self._index = fits[0], fits[0].params.index
-        self.imputations, self.df_complete = len(fits), df_complete
+        self.imputations, self.df_complete, self._each_df = len(fits), float(np.min(df_complete)), df_complete
         labels = list(self._index)
         estimates = np.array([fit.params[labels] for fit in fits])
         self._within = np.mean([fit.cov_params().loc[labels, labels] for fit in fits], axis=0)
@@ -105,8 +109,13 @@ class Pooled(Picklable, Tested):
         total = (self._within + self._added).diagonal()
         return self._added.diagonal() / np.where(total == 0, 1.0, total)
 
-    def _degrees(self, share: np.ndarray) -> np.ndarray:
-        observed = self.df_complete * (1 - 2 / (self.df_complete + 3)) * (1 - share)
+    @property
+    def _complete_degrees(self) -> np.ndarray:
+        return np.broadcast_to(self.df_complete if self._each_df is None else self._each_df, len(self._index))
+
+    def _degrees(self, share: np.ndarray, complete: np.ndarray | None = None) -> np.ndarray:
+        complete = self._complete_degrees if complete is None else complete
+        observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
         with np.errstate(divide="ignore"):
             return 1 / (share**2 / (self.imputations - 1) + 1 / observed)
 
@@ -164,14 +173,15 @@ class Pooled(Picklable, Tested):
             hypotheses.quadratic_test("", matrix @ self._mean - targets, within, None).statistic / size
         )
         increase = np.trace(np.linalg.solve(within, added)) / size
-        degrees = float(self._degrees(np.array(increase / (1 + increase))))
+        complete = self._complete_degrees[matrix.any(axis=0)].min()
+        degrees = float(self._degrees(np.array(increase / (1 + increase)), complete))
         if size > 1 and increase > 0:
             between = size * (self.imputations - 1)
             if between > 4:
                 large = 4 + (between - 4) * (1 + (1 - 2 / between) / increase) ** 2
             else:
                 large = between * (1 + 1 / size) * (1 + 1 / increase) ** 2 / 2
-            observed = self.df_complete * (1 - 2 / (self.df_complete + 3)) / (1 + increase)
+            observed = complete * (1 - 2 / (complete + 3)) / (1 + increase)
             degrees = 1 / (1 / large + 1 / observed)
         statistic /= 1 + increase
         if np.isinf(degrees):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eqsolve._batches.batch import Sharing, data_sets_in_a_chunk
+from eqsolve._batches.batch import Intervals, Sharing, data_sets_in_a_chunk
 from eqsolve._batches.data_sets import Drawn, Generated, reveal
 from eqsolve._batches.outcomes import BOOTSTRAP_STATISTICS, STATISTICS
 from eqsolve._batches.replicate_fits import Nested, ReplicateFits
@@ -95,7 +95,13 @@ class ScenarioJob:
                     )
                 else:
                     arguments = self.generator, self.first_replicates, self.sharing, self.nested
-                    made[name] = ReplicateFits(each, *arguments, review=self.review, tests=self.tests)
+                    made[name] = ReplicateFits(
+                        each,
+                        *arguments,
+                        review=self.review,
+                        intervals=Intervals(self.alpha),
+                        tests=self.tests,
+                    )
             yield name, made[name]
         vars(self)["fits"] = made
 
@@ -132,6 +138,17 @@ class ScenarioJob:
             for name, each in options.items()
             if each.survey
         }
+        remedies = {
+            name: [
+                each.small_sample,
+                each.cov_type == "HAC",
+                each.lags,
+                each.interval,
+                each.interval != "wald" and self.alpha,
+            ]
+            for name, each in options.items()
+            if each.small_sample or each.cov_type == "HAC" or each.interval != "wald"
+        }
         return {
             "kind": "simulation",
             "seed": self.seed,
@@ -143,6 +160,7 @@ class ScenarioJob:
             "data": self._digest_of_data(),
             **({"survey design": surveys} if surveys else {}),
             **({"tests": tests} if tests else {}),
+            **({"kind of interval": remedies} if remedies else {}),
         }
 
     def _digest_of_data(self) -> list[float]:

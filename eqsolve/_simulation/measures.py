@@ -19,8 +19,8 @@ _UNDEFINED = Measure(np.nan, np.nan)
 
 
 def _mean(values: np.ndarray) -> Measure:
-    if len(values) < 2:
-        return Measure(float(values[0]) if len(values) else np.nan, np.nan)
+    if len(values) < 2 or np.isinf(values).any():
+        return Measure(float(values.sum()) if len(values) else np.nan, np.nan)
     return Measure(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
 
 

@@ -84,8 +84,9 @@ def simulate(
     Args:
         generate: `generate(key, n)` returns a dict of arrays, NaN (or `mask`ed) where missing. Written in
             JAX, it runs compiled. Written in NumPy or pandas, it gets a NumPy `Generator` for `key`.
-        estimators: By name. Give one weights, clusters, a survey or a covariance with `.using(...)`, and wrap
-            another package's in `External`. The dict, or any entry, may be a function of a scenario's dict.
+        estimators: By name. Give one weights, a survey, a covariance or a kind of interval with
+            `.using(...)`, and wrap another package's in `External`. The dict, or any entry, may be a function
+            of a scenario's dict.
         truth: True values by parameter label, or a function of a scenario's dict that returns them. For a
             truth that varies by replicate, the function takes `(scenario, data)`, with nothing masked.
         n: The sample size, or several.
@@ -96,8 +97,8 @@ def simulate(
             Each is tested by every estimator that has its parameters.
         alpha: One minus the level of the intervals and tests.
         bootstrap: The number of resamples in a bootstrap within each replicate. `interval` is its kind of
-            interval, as for `Bootstrap.conf_int`, and `bootstrap_options` may hold its `scheme`, `strata` and
-            `cluster`.
+            interval, as for `Bootstrap.conf_int`, and `bootstrap_options` may hold its `scheme`, `strata`,
+            `cluster` and `length`.
         review: Count what the checks of each finished fit find: a model's own (`Fit.review`), and the one
             that no standard error rests on few subjects.
         chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.

@@ -191,7 +191,8 @@ def _failure(problem: Problem, solution: Solution) -> EqsolveError:
         return NoFiniteEstimateError(
             f"There is no finite estimate of {names}: the partial likelihood keeps rising as the values run "
             "off to infinity. This is monotone likelihood, or separation, where a covariate or a category "
-            "orders the events perfectly, or a category has no event. Remove or merge it."
+            "orders the events perfectly, or a category has no event. Remove or merge it, or use the "
+            "estimator's firth()."
         )
     if status is Status.SINGULAR and is_partial and built_in and not _is_spline_basis(names):
         return IdentificationError(
@@ -205,7 +206,13 @@ def _failure(problem: Problem, solution: Solution) -> EqsolveError:
             f"There is no finite estimate of {names}: the fit keeps improving as the values run off to "
             "infinity. In a regression this is complete or quasi-complete separation, where a covariate or "
             "a category predicts the outcome perfectly. Remove or merge it"
-            + ("." if built_in else ", or add a penalty.")
+            + (
+                ", or use the estimator's firth()."
+                if solution.stage.maximises
+                else "."
+                if built_in
+                else ", or add a penalty."
+            )
         )
     if status is Status.SINGULAR and not built_in and not solution.outcome.sums.jacobian[:, culprits].any():
         return IdentificationError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from eqsolve._data.survey import Survey
     from eqsolve._data.survey_design import SurveyDesign
 
-_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "model", "replicate")
+_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "HAC", "model", "replicate")
+INTERVALS = ("wald", "score", "profile")
+_OF_COVARIANCE = ("cov_type", "cluster_correction", "use_t", "small_sample", "lags")
 DEFAULT_MAX_STEPS = 200
 
 
@@ -65,10 +67,20 @@ class FitOptions:
     use_t: bool | None = None
     optimizer: Optimizer | None = None
     max_steps: int = DEFAULT_MAX_STEPS
+    small_sample: bool = False
+    lags: int | None = None
+    interval: str = "wald"
 
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
         check_choice("cov_type", self.cov_type, _COV_TYPES)
+        check_choice("interval", self.interval, INTERVALS)
+        if self.small_sample:
+            self._check_small_sample()
+        if self.lags is not None and self.cov_type != "HAC":
+            raise DataError('lags= is for Newey and West\'s standard errors. Add cov_type="HAC".')
+        if self.lags is not None:
+            check_count("lags", self.lags, 0)
         for name in ("weights", "freq_weights", "cluster", "domain"):
             # The result keeps its options for refits, so they must not follow the caller's later edits.
             if isinstance(value := getattr(self, name), np.ndarray | pd.Series | list):
@@ -82,6 +94,18 @@ class FitOptions:
             )
         elif self.cov_type == "replicate":
             raise DataError('cov_type="replicate" needs survey=eq.Survey(replicate_weights=...).')
+
+    def _check_small_sample(self) -> None:
+        if self.survey is not None:
+            raise DataError(
+                "small_sample=True does not apply to a survey, whose variance and degrees of freedom come "
+                'from its design. Leave it out. With few clusters, try interval="score".'
+            )
+        if self.cov_type != "HC2" or self.cluster_correction or self.use_t not in (None, True):
+            raise DataError(
+                "small_sample=True is HC2 with degrees of freedom of its own. Leave out cov_type=, "
+                "cluster_correction= and use_t=."
+            )
 
     def _check_survey(self) -> None:
         own = "replicate" if _usual_covariance(self.survey) == "replicate" else "jackknife"
@@ -104,7 +128,7 @@ class FitOptions:
 
     @property
     def uses_t(self) -> bool:
-        return self.survey is not None if self.use_t is None else bool(self.use_t)
+        return (self.survey is not None or self.small_sample) if self.use_t is None else bool(self.use_t)
 
     @property
     def refits(self) -> bool:
@@ -112,11 +136,26 @@ class FitOptions:
         return self.cov_type in ("jackknife", "replicate")
 
     def changed(self, **changes: Any) -> FitOptions:
-        """A `cov_type` of None is the survey's usual one, which also follows a change of survey."""
-        is_usual = self.cov_type == _usual_covariance(self.survey)
-        if changes.get("cov_type", None if is_usual else self.cov_type) is None:
-            changes["cov_type"] = _usual_covariance(changes.get("survey", self.survey))
-        return replace(self, **changes)
+        """A `cov_type` of None is the usual one, which follows a change of survey or of `small_sample`."""
+        is_usual = self.small_sample or self.cov_type == _usual_covariance(self.survey)
+        merged = overridden({**vars(self), "cov_type": None if is_usual else self.cov_type}, changes)
+        if merged.get("cov_type") is None:
+            merged["cov_type"] = "HC2" if merged.get("small_sample") else _usual_covariance(merged["survey"])
+        return FitOptions(**{name: value for name, value in merged.items() if value is not None})
+
+    def of_covariance(self) -> FitOptions:
+        """Only what decides the covariance without a survey. It holds no data, and can be a key."""
+        return FitOptions(**{name: getattr(self, name) for name in _OF_COVARIANCE})
+
+
+def overridden(options: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A change to another kind of covariance also drops the settings of the last one."""
+    dropped: tuple[str, ...] = ()
+    if changes.get("small_sample"):
+        dropped = _OF_COVARIANCE
+    elif "cov_type" in changes:
+        dropped = ("small_sample", *(() if changes["cov_type"] == "HAC" else ("lags",)))
+    return {name: value for name, value in options.items() if name not in dropped} | dict(changes)
 
 
 def check_options(names: Iterable[str]) -> None:

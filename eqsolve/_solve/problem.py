@@ -111,8 +111,13 @@ class Problem:
         return self.split.given if self.split else self.source
 
     @property
+    def origins(self) -> np.ndarray:
+        """The position in `given` of each row in use."""
+        return _origins(self.kept, self.split)
+
+    @property
     def given_in_use(self) -> Data:
-        return self.given.take(np.unique(self.split.rows[self.kept])) if self.split else self.data
+        return self.given.take(np.unique(self.origins)) if self.split else self.data
 
     @property
     def data(self) -> Data:
@@ -237,7 +242,7 @@ def prepare(
             unit_name = plan.structure.unit and plan.structure.unit.name
             if survey:
                 design = survey.design(unit_name)
-                sampling = sampling.under(design.take(split.rows[kept] if split else kept))
+                sampling = sampling.under(design.take(_origins(kept, split)))
             sources = Sources(data, plan.derived, sampling=sampling, unit=unit_name)
             compiler = (
                 known
@@ -260,6 +265,8 @@ def prepare(
         sampling = sampling.in_units(sources.unit_codes(unit.name), data, unit.name)
     if any(codes.max() == 0 for codes in sampling.clusters):
         raise DataError("cluster= has a single cluster, which gives no variance. Name a column with several.")
+    if split or not kept.all():
+        sampling = replace(sampling, periods=_origins(kept, split), most_periods=len(given))
     groups = small_groups(compiler, sources, sampling)
     if data.pooled is None and (matched := by_matched_sets(sampling, groups)) is not sampling:
         sampling, groups = matched, []
@@ -279,6 +286,10 @@ def prepare(
         split,
         small_groups=tuple(groups),
     )
+
+
+def _origins(kept: np.ndarray, split: Split | None) -> np.ndarray:
+    return split.rows[kept] if split else np.flatnonzero(kept)
 
 
 def _unmet_needs(plan: Plan, compiler: Compiler, sources: Sources) -> dict[Hashable, tuple[Hashable, ...]]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from eqsolve._data.padding import filled
+from eqsolve._data.padding import bucket, filled
 from eqsolve._data.table import Table
 from eqsolve._equations.plan import Stage
 from eqsolve._equations.program import Program
@@ -63,9 +63,7 @@ class System:
     def arguments(self) -> Arguments:
         return self._padded.here()
 
-    def _run(
-        self, method: Callable[..., object], number: int | None, theta: np.ndarray, *more: np.ndarray
-    ) -> Any:
+    def _run(self, method: Callable[..., object], number: int | None, theta: np.ndarray, *more: Any) -> Any:
         """A method of the program, for block `number` if it takes one. The results are NumPy arrays."""
         function = self.program.compiled(
             (method.__name__, number), method if number is None else partial(method, number)
@@ -97,6 +95,14 @@ class System:
 
     def each_jacobian(self, theta: np.ndarray) -> np.ndarray:
         return self._own_rows(self._run(self.program.each_jacobian, None, theta))
+
+    def curvatures(self, theta: np.ndarray, rows: Any, codes: Any, gains: Any, units: Any, share: Any) -> Any:
+        """See `Program.curvatures`."""
+        size, count = bucket(len(rows)), len(units)
+        subjects = filled(rows, size), filled(codes, size), filled(gains, size, 0.0)
+        return self._run(self.program.curvatures, None, theta, subjects, filled(units, bucket(count)), share)[
+            :count
+        ]
 
     def leverages(self, number: int, theta: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         return self._own_rows(self._run(self.program.leverages, number, theta, inverse))
@@ -181,6 +187,9 @@ class TracedSystem(System):
 
     def _own_rows(self, by_row: _Tree) -> _Tree:
         return by_row
+
+    def curvatures(self, theta: Any, rows: Any, codes: Any, gains: Any, units: Any, share: Any) -> Any:
+        return self._run(self.program.curvatures, None, theta, (rows, codes, gains), units, share)
 
     def sums(self, stage: Stage, theta: Any) -> Sums[Any]:
         return restricted(self.program.sums(stage.block, theta, *self.arguments), stage.local)

@@ -217,7 +217,11 @@ class NonignorableCovariateFit(InstrumentedFit):
             with eq.collected_warnings():
                 joint = self.refit(model, fixed=values[list(self.fixed)].to_dict(), at=None)
                 return joint.with_covariance(
-                    self.cov_type, cluster_correction=self.cluster_correction, use_t=self.df_resid is not None
+                    self.cov_type,
+                    cluster_correction=self.cluster_correction,
+                    use_t=self.df_resid is not None,
+                    small_sample=self.small_sample,
+                    lags=self.lags,
                 )
         except eq.EqsolveError:
             return None

@@ -100,9 +100,12 @@ class CoxFit(eq.Fit):
             held = self.params[list(self.fixed)].to_dict()
             # None keeps a survey's degrees of freedom, and means the normal distribution otherwise.
             use_t = False if self.df_resid is None else None
-            fit = self.refit(
-                model, cov_type="HC0", cluster_correction=False, use_t=use_t, at=None, fixed=held
-            )
+            errors: dict[str, object] = {"cov_type": "HC0", "cluster_correction": False, "use_t": use_t}
+            if self.small_sample:
+                errors = {"small_sample": True}
+            elif self.lags is not None:
+                errors |= {"cov_type": "HAC", "lags": self.lags}
+            fit = self.refit(model, **errors, interval="wald", at=None, fixed=held)
             found = fit.predict(rows, alpha)[_COLUMNS].to_numpy().reshape(len(rows), len(steps), -1)
             table[:, passed > 0] = found[:, np.searchsorted(steps, passed[passed > 0])]
         table[:, times > end + rounding] = np.nan

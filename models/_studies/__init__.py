@@ -20,7 +20,7 @@ from eqsolve.models._studies._design import Run, Study
 from eqsolve.models._studies._judge import judge, published_cells
 from eqsolve.models._studies._measure import measure, simulated
 from eqsolve.models._studies._result import Reproduction
-from eqsolve.models._studies.coverage import Coverage, coverage_cells
+from eqsolve.models._studies.coverage import Coverage, coverage_cells, remedied, remedy_cells, sizes_to_remedy
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,7 +42,7 @@ def reproduce(
 
     Args:
         study: "wang2002", "lee2012", "hsieh2011", "fang2018" or "liu2022". Or "coverage", which tries every
-            model's default interval on awkward data.
+            model's default interval, and its remedies, on awkward data.
         table: One table, such as 1 or "figure1", or for "coverage" one model, such as "Cox". By default all.
         replicates: Replicates for each scenario. By default the paper's count, but 500 for two slow
             comparators; the result states the count.
@@ -66,18 +66,22 @@ def reproduce(
         return {"replicates": count, "seed": seed, "progress": progress, "checkpoint": file, "client": client}
 
     if study == "coverage":
-        from eqsolve.models._studies.coverage_designs import CASES
+        from eqsolve.models._studies.coverage_designs import CASES, Design
 
-        runs = [
-            (name, design, CASES[name].run(name, design))
-            for name in chosen(CASES)
-            for design in CASES[name].designs
-        ]
-        cells = (
-            coverage_cells(simulated(run, **options(name, run)), run, str(design))
-            for name, design, run in runs
-        )
-        return Coverage(seed, pd.concat(cells, ignore_index=True))
+        def cells_of(name: str, design: Design) -> pd.DataFrame:
+            run = CASES[name].run(name, design)
+            cells = coverage_cells(simulated(run, **options(name, run)), run, str(design))
+            for remedy in CASES[name].remedies_in(design):
+                runs = {n: remedied(run, remedy, n) for n in sizes_to_remedy(cells)}
+                found = [
+                    remedy_cells(simulated(each, review=False, **options(name, each)), remedy, n)
+                    for n, each in runs.items()
+                ]
+                cells = cells.join(pd.concat(found), on=["n", "parameter"])
+            return cells
+
+        parts = [cells_of(name, design) for name in chosen(CASES) for design in CASES[name].designs]
+        return Coverage(seed, pd.concat(parts, ignore_index=True))
     paper, judged = load_study(study), []
     printed = published_cells(study)
     for name in chosen(paper.tables):

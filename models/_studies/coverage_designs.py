@@ -17,6 +17,7 @@ from jax.scipy.special import logit, ndtr
 import eqsolve as eq
 from eqsolve import models
 from eqsolve.models._studies._design import Generated, Run
+from eqsolve.models._studies.coverage import REMEDIES
 
 SIZES, REPLICATES = (200, 2000), 1000
 _SLOPES = {"x": 0.5, "z": 0.3}
@@ -31,6 +32,11 @@ class Design(StrEnum):
     RARE = "rare outcome"
     THIN = "thin cell"
     CLUSTERS = "clusters"
+    FEW_CLUSTERS = "12 clusters"
+
+    @property
+    def is_clustered(self) -> bool:
+        return self in (Design.CLUSTERS, Design.FEW_CLUSTERS)
 
 
 class _Subjects:
@@ -45,11 +51,12 @@ class _Subjects:
             z, noise = _lognormal(z), noise if normal_x else _lognormal(noise)
         elif design is Design.THIN:
             z = 1.0 * (third < 0.05)
-        elif design is Design.CLUSTERS:
+        elif design.is_clustered:
             # Sites differ in size, and z is a property of the site.
-            count = 40 if n == min(SIZES) else 100
+            count = 12 if design is Design.FEW_CLUSTERS else 40 if n == min(SIZES) else 100
             site = jnp.floor(count * (jnp.arange(n) / n) ** 0.6).astype(int)
             z, shared = jax.random.normal(site_key, (2, count))[:, site]
+            z = 1.0 * (site % 4 == 1) if design is Design.FEW_CLUSTERS else z
             error, self.frailty = 0.2**0.5 * shared + 0.8**0.5 * error, jnp.exp(shared / 2 - 1 / 8)
             self.extra = {"site": site}
         self.x, self.z, self.error = z / 2 + noise, z, error
@@ -168,26 +175,35 @@ def _mean_and_tilt(design: Design) -> dict[str, float]:
 
 
 class Case(NamedTuple):
-    """A model's data and its estimator. One for a continuous outcome may have another for a `rare` one."""
+    """A model's data and its estimator. One for a continuous outcome may have another for a `rare` one.
+
+    `remedies` are those that apply to it.
+    """
 
     generate: Callable[..., Generated]
     estimator: eq.Estimator
     designs: tuple[Design, ...] = tuple(Design)
     rare: eq.Estimator | None = None
     truth: Callable[[Design], dict[str, float]] = _slopes
+    remedies: tuple[str, ...] = ("small_sample", "score")
 
     def run(self, name: str, design: Design) -> Run:
         estimator = self.rare if self.rare and design is Design.RARE else self.estimator
         return Run(
             partial(self.generate, design=design),
-            {name: estimator.using(cluster="site") if design is Design.CLUSTERS else estimator},
+            {name: estimator.using(cluster="site") if design.is_clustered else estimator},
             self.truth(design),
-            {f"{design}, n={n}": {"n": n} for n in SIZES},
+            {f"{design}, n={n}": {"n": n} for n in (SIZES[:1] if design is Design.FEW_CLUSTERS else SIZES)},
             REPLICATES,
         )
 
+    def remedies_in(self, design: Design) -> list[str]:
+        """Firth's profile intervals need independent subjects."""
+        return [each for each in self.remedies if not (each == "firth" and design.is_clustered)]
+
 
 _FORMULA, _NOT_RARE = "y ~ x + z", tuple(each for each in Design if each is not Design.RARE)
+_EVERY_REMEDY = tuple(REMEDIES)
 _LOGISTIC = models.GLM(_FORMULA, "binomial")
 _instrumented = partial(
     models.NonignorableCovariateGLM, "y ~ x + z + v", instrument="v", covariate_model="x ~ z + I(v**2)"
@@ -195,11 +211,11 @@ _instrumented = partial(
 _tilted = partial(models.NonignorableMean, _FORMULA, missingness="~ z")
 CASES = {
     "gaussian": Case(_normal, models.GLM(_FORMULA), _NOT_RARE),
-    "binomial": Case(_binary, _LOGISTIC),
-    "poisson": Case(_counts, models.GLM(_FORMULA, "poisson")),
-    "Ordinal": Case(_ordinal, models.Ordinal(_FORMULA)),
-    "Cox": Case(_survival, models.Cox("time ~ x + z", "y")),
-    "Quantile": Case(_normal, models.Quantile(_FORMULA), _NOT_RARE),
+    "binomial": Case(_binary, _LOGISTIC, remedies=_EVERY_REMEDY),
+    "poisson": Case(_counts, models.GLM(_FORMULA, "poisson"), remedies=_EVERY_REMEDY),
+    "Ordinal": Case(_ordinal, models.Ordinal(_FORMULA), remedies=_EVERY_REMEDY),
+    "Cox": Case(_survival, models.Cox("time ~ x + z", "y"), remedies=_EVERY_REMEDY),
+    "Quantile": Case(_normal, models.Quantile(_FORMULA), _NOT_RARE, remedies=("small_sample",)),
     "TwoPhase": Case(_two_phase, models.TwoPhase(_LOGISTIC, ["w"])),
     "MissingDataGLM": Case(partial(_two_phase, normal_x=True), models.MissingDataGLM(_FORMULA, "binomial")),
     "MissingCovariateLogit": Case(_two_phase, models.MissingCovariateLogit(_FORMULA, ["w"])),
@@ -209,7 +225,7 @@ CASES = {
     "MissingOutcomeLogit": Case(
         _missing_outcome,
         models.MissingOutcomeLogit(_FORMULA, "y0"),
-        (Design.RARE, Design.THIN, Design.CLUSTERS),
+        (Design.RARE, Design.THIN, Design.CLUSTERS, Design.FEW_CLUSTERS),
     ),
     "NonignorableCovariateGLM": Case(
         _nonignorable_covariate, _instrumented(), rare=_instrumented("binomial")
