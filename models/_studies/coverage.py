@@ -138,7 +138,8 @@ class Coverage:
         parts = [self._heading(), shown(self._rows())]
         if len(remedies := self._remedies()):
             short = remedies[remedies["verdict"] != "holds"]
-            tally = f"The named remedy holds in {short['named holds'].sum()} of the {len(short)} rows where the default does not."
+            held = f"{short['named holds'].sum()} of the {len(short)} rows"
+            tally = f"The named remedy holds in {held} where the default does not."
             table = remedies.drop(columns=["verdict", "named holds"])
             parts += [textwrap.fill(f"{_OF_REMEDIES} {tally}", 110), shown(table)]
         return "\n\n".join(parts)
