@@ -97,6 +97,12 @@ def r_reference():
 
 
 @pytest.fixture(scope="session")
+def r_remedies():
+    """Results from R's clubSandwich, brglm2 and sandwich."""
+    return json.loads((ROOT / "tests" / "_inference" / "r_remedies.json").read_text())
+
+
+@pytest.fixture(scope="session")
 def shared_csv():
     """Reads a data set that the project may not redistribute, or skips the test."""
 

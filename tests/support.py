@@ -162,3 +162,19 @@ def lowering_for_cuda():
         for traced in batched:
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
             assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed"))
+
+
+def remedy_data():
+    """Twelve unequal sites, a skewed covariate, and a `rare` exposure that separates `event` and `count`."""
+    rng = np.random.default_rng(32)
+    site = np.repeat(np.arange(12), [4, 6, 9, 5, 14, 7, 3, 11, 8, 20, 6, 10])
+    n = len(site)
+    x, z = rng.lognormal(size=n), rng.normal(size=n)
+    treated = 1 * (site % 4 == 0)
+    y = 0.5 * x + 0.3 * z + treated + rng.normal(size=12)[site] + rng.normal(size=n) * (1 + treated)
+    rare = 1 * (np.arange(n) % 13 == 0)
+    event = np.where(rare, 1, rng.random(n) < 1 / (1 + np.exp(1 - z)))
+    count = np.where(rare, 0, rng.poisson(np.exp(z / 2)))
+    time = rng.exponential(np.exp(-z / 2))
+    covariates = {"site": site, "x": x, "z": z, "treated": treated, "rare": rare}
+    return pd.DataFrame(covariates | {"y": y, "event": event, "count": count, "time": time})

@@ -209,6 +209,8 @@ ESTIMATORS = {
         "u",
         False,
     ),
+    # As a part it has the sandwich, whatever the options.
+    "firth": Case(lambda t: eq.stack(models.GLM(f"y ~ {t}", "binomial").firth())),
 }
 
 
@@ -260,6 +262,8 @@ def is_slow(test, name=None, crossing=None, **_):
 
 def is_exhaustive(test, name=None, formula=None, **_):
     """Also asked by conftest.py. The estimators take turns at the tests that compile longest."""
+    if "inverts_the_test" in test.__name__ or "batch_has_the_remedies" in test.__name__:
+        return name not in ("GLM", "equations with averages", "stack")
     turns = ["a_solver_is", "each_group_is", "each_column_is", "a_simulated_replicate"]
     turn = next((at for at, each in enumerate(turns) if each in test.__name__), None)
     if turn is None or name in ("GLM", "MissingCovariateLogit"):
@@ -527,6 +531,81 @@ def test_a_compiled_fit_is_the_interpreted_one(name):
     with interpretations() as calls:
         assert_same(compiled, crossing.estimator.fit(crossing.data), 1e-8)
     assert calls and not none
+
+
+def remedied(name):
+    """A fit with small-sample errors, and with whatever weights and clusters the estimator takes in turn."""
+    crossing = crossed(name, "interaction")
+    return crossing, crossing.estimator.using(survey=None, small_sample=True)
+
+
+@compiles
+def test_small_samples_ignore_the_order_the_origin_and_the_form_of_the_rows(name):
+    crossing, estimator = remedied(name)
+    # So few rows all get their leverage in the averages.
+    data, counts = crossing.data[:320], np.tile([1, 1, 1, 2], 80)
+    found = estimator.fit(data, freq_weights=counts)
+    expected = estimator.fit(data.iloc[np.repeat(np.arange(320), counts)].sample(frac=1, random_state=0))
+    tolerance = 1e-2 if name in ("NonignorableCovariateGLM", "joint") else 1e-6
+    assert_same(found, expected, tolerance)
+    assert_allclose(found.df, expected.df, rtol=tolerance)
+    assert (found.df > 1).all() and (found.df < found.nobs).all()
+    assert found.wald_test(found.labels[0]).pvalue == pytest.approx(found._wald_table(0.05).p_value.iloc[0])
+
+
+@compiles
+def test_a_score_interval_inverts_the_test(name):
+    crossing = crossed(name, "interaction")
+    fit = crossing.fit.with_covariance(crossing.options.get("cov_type"))
+    if crossing.case.has_steps or name == "firth":
+        with pytest.raises(eq.DataError, match="has no score intervals, because"):
+            fit.conf_int(method="score")
+        return
+    limits = fit.conf_int(0.2, method="score")
+    assert ((limits.lower < fit.params) & (fit.params < limits.upper)).all()
+    label = fit.labels[0 if "Ordinal" in name else -1]
+    assert_allclose([fit.score_test(label, each).pvalue for each in limits.loc[label]], 0.2, rtol=1e-5)
+
+
+@compiles
+@pytest.mark.parametrize("remedy", ["small_sample", "interval", "HAC"])
+def test_a_batch_has_the_remedies_of_a_plain_fit(name, remedy):
+    crossing, estimator = remedied(name)
+    if remedy == "interval":
+        method = "profile" if name == "firth" else "wald" if crossing.case.has_steps else "score"
+        estimator = crossing.case.make(crossing.terms).using(interval=method)
+    elif remedy == "HAC":
+        estimator = crossing.case.make(crossing.terms).using(cov_type="HAC")
+    tests = {"Wald": crossing.fit.params[-2:].to_dict()}
+    with plain_fits() as redone:
+        study = eq.simulate(
+            lambda rng, n: with_gaps(generate(rng, n), name),
+            {name: estimator},
+            None,
+            n=N,
+            replicates=2,
+            seed=1,
+            tests=tests,
+            chunk_size=2,
+        )
+    assert (1 in redone) == ((name, remedy) == ("GLM with trials", "HAC"))
+    found, plain = study.estimates().query("replicate == 1"), estimator.fit(study.data(1))
+    errors = plain.bse.to_numpy()[:, None]
+    assert_allclose(found[["lower", "upper"]] / errors, plain.conf_int() / errors, rtol=0, atol=1e-4)
+    assert_allclose(study._store.arrays[0]["tests0"][1, 0], plain.wald_test(tests["Wald"]).pvalue, rtol=1e-4)
+
+
+def test_newey_west_adds_up_the_influence_by_lag(name):
+    crossing = crossed(name, "interaction")
+    fit = crossing.case.make(crossing.terms).fit(crossing.data, cov_type="HAC", lags=3)
+    influence = fit.influence().mul(fit.freq_weights.to_numpy(), axis=0).groupby(level=0).sum() / fit.nobs
+    series, lags = (
+        influence.reindex(range(N), fill_value=0).to_numpy(),
+        np.subtract.outer(*[np.arange(N)] * 2),
+    )
+    assert_allclose(
+        fit.cov_params(), series.T @ (1 - np.abs(lags) / 4).clip(0) @ series, rtol=1e-7, atol=1e-14
+    )
 
 
 def test_a_row_fewer_needs_no_new_program(name):

@@ -142,6 +142,8 @@ class CompiledFit:
     def chunk(self, inputs: Inputs, lengths: jax.Array, *shared: Any) -> ChunkFits:
         """Fit each data set of a chunk. `shared` are the last arguments of `_one`, which all of them get."""
         copies = 4 * (self.program.size if self.options.cov_type in WITH_LEVERAGE else 1)
+        # Each limit has a search of its own, and a group waits for its longest.
+        copies *= 4 * len(self.inversion.constraints) if self.inversion else 1
         most = batch_size_for(self.program.rows * self.program.row_floats * copies)
         return in_groups(lambda each: self._one(*each, *shared), (inputs, lengths), most)
 
@@ -199,15 +201,15 @@ class CompiledFit:
             else None,
             at_nulls=[_at_null(root, system, each, likelihood) for each in settings.nulls],
             test_degrees=test_degrees,
-            inverted=self.inversion and self.inversion(root, likelihood, self._critical(critical, degrees)),
+            inverted=self.inversion
+            and self.inversion(root, likelihood, self._critical(critical, degrees, solved.clean)),
         )
 
-    def _critical(self, table: jax.Array, degrees: jax.Array) -> jax.Array:
-        """`table` is from `critical_table`. A profile's is always the normal quantile."""
+    def _critical(self, table: jax.Array, degrees: jax.Array, is_solved: jax.Array) -> jax.Array:
+        """`table` is from `critical_table`. NaN stops the searches of a replicate that has no estimate."""
         assert self.inversion
-        return interpolated_critical(
-            table, degrees if self.inversion.method == "score" else jnp.full_like(degrees, jnp.inf)
-        )
+        degrees = degrees if self.inversion.method == "score" else jnp.full_like(degrees, jnp.inf)
+        return jnp.where(is_solved, interpolated_critical(table, degrees), jnp.nan)
 
 
 def _require_no_warning(root: TracedRoot, covariance: jax.Array) -> None:

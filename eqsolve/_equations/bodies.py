@@ -30,7 +30,7 @@ def value_of(block: Block) -> Body:
         row._state.has_basis = block.basis is not None
         subject = subject_of(block, flat, row, sample)
         found = value(flat, block, subject.row, subject.sample)
-        if block.is_penalised:
+        if block.is_penalised and block.kind is Kind.LIKELIHOOD:
             found += firth_share(block, partial(value, flat), subject.row, subject.sample)
         return subject.weighted(found)
 

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 from eqsolve._equations.plan import Block
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
-from eqsolve._jax.elimination import eliminate
 
 _NOT_CONCAVE = (
     "Firth's penalty is not defined, because the information is not positive definite: some terms are "
     "collinear, constant or empty, or the log-likelihood is not concave. Remove a redundant term, or give "
     "init nearer the estimate."
 )
-# A pivot that is a smaller share of its diagonal entry is only rounding.
-_LEAST_PIVOT = 1e-12
+# A pivot that is a smaller share of its diagonal entry has too few correct digits.
+_LEAST_PIVOT = 1e-9
 
 
 def firth_share(
@@ -44,7 +43,17 @@ def firth_share(
         return sample.mean(term)
 
     information = -subjects * jax.hessian(mean_at)(jnp.zeros(block.size))
-    pivots = eliminate(information, pivoting=False)[1]
-    is_definite = jax.lax.stop_gradient(pivots - _LEAST_PIVOT * jnp.abs(information.diagonal())) > 0
+    pivots, least = _pivots(information), _LEAST_PIVOT * jnp.abs(information.diagonal())
+    is_definite = jax.lax.stop_gradient(pivots - least) > 0
     row._insist(is_definite.all(), _NOT_CONCAVE)
-    return (jnp.log(pivots) + jnp.where(is_definite, 0.0, jnp.nan)).sum() / (2 * subjects)
+    # On the way to the estimate a floor keeps it finite, so that the solver can find a better basis.
+    return jnp.log(jnp.where(is_definite, pivots, least)).sum() / (2 * subjects)
+
+
+def _pivots(matrix: jax.Array) -> jax.Array:
+    """Their product is the determinant, and all are positive if a symmetric matrix is positive definite."""
+    pivots = [matrix[0, 0]]
+    while len(matrix) > 1:
+        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / pivots[-1])
+        pivots.append(matrix[0, 0])
+    return jnp.stack(pivots)

@@ -183,6 +183,7 @@ class _Stack(Estimator):
             start=None,
             piloted_by=(),
             multipliers=(),
+            is_penalised=False,
         )
 
     def _name(self) -> str:

@@ -144,7 +144,7 @@ def cautions(found: Inverted, view: View, method: str) -> list[str]:
             for at in open_ended.tolist()
         ]
         messages.append(
-            f"{UNBOUNDED}: the {test} keeps the farthest values that could be fitted, which are "
+            f"{UNBOUNDED}: the {test} keeps the farthest values that were tried, which are "
             f"{listing(reached)}. The data do not limit it on that side. Report that, and not the Wald "
             "interval."
         )

@@ -27,7 +27,7 @@ ENOUGH_UNITS, _TOO_FEW = 12, 4
 _ENOUGH_OVERALL = 15
 # Beyond twice a unit's share of the total, which is the number of parameters.
 MOST_LEVERAGE = 0.5
-# Beyond that share, on average over the units that a variance rests on.
+# Beyond the mean, on average over the units that a variance rests on.
 _MOST_MEAN_LEVERAGE = 0.05
 # A subject with a very high leverage and a small influence leaves the meat this much smaller in one
 # direction.
@@ -64,11 +64,11 @@ def _levered_blocks(root: Root) -> list[int]:
     return [] if program.has_steps else [each for each in several if not program.traced[each].uses_sample]
 
 
-def _excess_leverages(root: Root, number: int) -> Any:
-    """Each subject's leverage beyond its share of the total, and beyond twice that."""
+def _leverages(root: Root, number: int) -> Any:
+    """Each subject's leverage for each unit of its weight, and then that less twice the mean."""
     span, weights = root.system.program.blocks[number].span, root.system.weights
     leverages = root.system.leverages(number, root.theta, -root.bread[span, span])
-    return root.by_subject(leverages[:, None] - np.array([1, 2]) * (weights @ leverages) / weights.sum())
+    return root.by_subject(leverages[:, None] - np.array([0, 2]) * (weights @ leverages) / weights.sum())
 
 
 class Verdict(NamedTuple):
@@ -84,25 +84,33 @@ def few_units_cause(root: Root, found: Linear, errors: Any) -> Verdict:
     xp, sampling, blocks = root.xp, root.sampling, _levered_blocks(root)
     varies = ~is_exact(found.values, errors) & xp.isfinite(errors)
     influence = root.scores @ xp.where(varies[:, None], found.slopes @ root.bread / errors[:, None], 0.0).T
-    leverages = [_excess_leverages(root, number) for number in blocks]
+    leverages = [_leverages(root, number) for number in blocks]
     counts, overall, mean_leverage, is_alone = np.inf, np.inf, 0.0, False
     for way in sampling.clusterings()[:2]:
         sums, units = sampling.unit_sums(influence, way)
         precision = root.inverse((sums.T * units) @ sums + 1e-9 * xp.eye(len(errors)))
         counts = xp.fmin(counts, _effective(squares := sums**2, units))
         overall = xp.fmin(overall, _effective((sums @ precision * sums).sum(axis=1), units))
-        for excess in (sampling.unit_sums(each, way).sums for each in leverages):
-            mean_leverage = xp.fmax(mean_leverage, (units * excess[:, 0]) @ squares / (units @ squares))
-            is_alone |= ((excess[:, 1] > MOST_LEVERAGE) & (units > 0)).any() & varies.any()
+        for own, excess in (sampling.unit_sums(each, way).sums.T for each in leverages):
+            mean = (units * own) @ squares / (units @ squares) - units @ own / units.sum()
+            mean_leverage = xp.fmax(mean_leverage, mean)
+            is_alone |= ((excess > MOST_LEVERAGE) & (units > 0)).any() & varies.any()
     is_levered, is_rare = mean_leverage > _MOST_MEAN_LEVERAGE, overall < _ENOUGH_OVERALL
     # Where some leverage is not known, it may be the cause.
     has_cause = is_levered | is_rare | (not blocks or root.system.program.uses_sample)
     are_few = xp.asarray(counts < xp.where(has_cause, ENOUGH_UNITS, _TOO_FEW))
-    has_no_score = root.system.program.has_steps or root.plan.bounds or root.plan.structure.is_penalised
+    has_no_score = not _suits_score(root)
     by_leverage = (
         is_alone | ((are_few & is_levered).any() & ~is_rare) | bool(sampling.clusters or has_no_score)
     )
     return Verdict((are_few.any() | is_alone) * xp.where(by_leverage, 1, 2), counts, are_few)
+
+
+def _suits_score(root: Root) -> bool:
+    """Whether score intervals apply. With sums over pairs they are slow, and their held fits often fail."""
+    program, plan = root.system.program, root.plan
+    has_pairs = any(each.has_pairs for each in program.traced)
+    return not (program.has_steps or has_pairs or plan.bounds or plan.structure.is_penalised)
 
 
 def few_units(estimate: Estimate, labels: Sequence[str], found: Linear, errors: np.ndarray) -> str | None:

@@ -24,9 +24,10 @@ from eqsolve._replicates.runner import batch_size_for
 from eqsolve._solve.newton import error_scale
 from eqsolve._solve.root import TracedRoot
 
-# Distances are in half-widths of the Wald interval. The first trial is a little beyond its limit.
-_FIRST, _FAR = 1.2, 1e5
-_MOST_CHANGES, _MOST_POINTS, _MOST_FAILURES, _MOST_STEPS = 4, 120, 12, 15
+# Distances are in half-widths of the Wald interval. The first trial only finds a slope, and the next is a
+# little beyond that interval's limit.
+_PROBE, _FIRST, _WELL_BEYOND, _FAR = 1e-3, 1.2, 4.0, 1e5
+_MOST_CHANGES, _MOST_POINTS, _MOST_FAILURES, _MOST_STEPS = 4, 120, 8, 15
 _TOLERANCE = 1e-7
 
 
@@ -59,7 +60,7 @@ class _Search(NamedTuple):
     """`outer` is the farthest fit so far. While a change is being located, it lies within `bracket`.
 
     `last` is the latest fit, and `before` the distance and the statistic of the one before. A trial goes only
-    a `share` of the way after a failure.
+    a `share` of the way after a failure. One is made where the statistic is expected to `peak`.
     """
 
     outer: _Point
@@ -72,6 +73,7 @@ class _Search(NamedTuple):
     share: jax.Array
     failures: jax.Array
     points: jax.Array
+    peak: jax.Array
     going: jax.Array
 
 
@@ -206,7 +208,7 @@ class _Paths:
             return jnp.clip(1e-2 * jnp.abs(statistic - critical), _TOLERANCE, 1e-2)
 
         def advance(old: _Search) -> _Search:
-            wanted = jnp.where(old.is_locating, _secant(old, critical), _farther(old.outer, critical))
+            wanted = jnp.where(old.is_locating, _secant(old, critical), _farther(old, critical))
             distance = old.last.distance + old.share * (wanted - old.last.distance)
             point = self._held(at, centre, width, old.last, distance, tolerance)
             new = _chosen(
@@ -216,14 +218,30 @@ class _Paths:
 
         zero, no, pair = jnp.array(0), jnp.array(False), jnp.zeros(2)
         changes = jnp.full(_MOST_CHANGES, jnp.nan)
-        first = _Search(start, start, pair, pair, no, changes, zero, jnp.ones(()), zero, zero, half_width > 0)
+        first = _Search(
+            start,
+            start,
+            pair,
+            pair,
+            no,
+            changes,
+            zero,
+            jnp.ones(()),
+            zero,
+            zero,
+            jnp.zeros(()),
+            half_width > 0,
+        )
         end = jax.lax.while_loop(lambda search: search.going, advance, first)
         is_kept = end.outer.statistic <= critical
-        limit = jnp.where(is_kept, jnp.inf, jnp.nanmax(end.changes))
-        is_lost = end.is_locating | (is_kept & (end.outer.distance < 1))
+        # A later change that could not be located is put where it makes the set largest.
+        changes = _noted(end, jnp.where(is_kept, *end.bracket))
+        changes = jnp.where(end.is_locating, changes, end.changes)
+        limit = jnp.where(is_kept, jnp.inf, jnp.nanmax(changes))
+        is_lost = (end.count == 0) & (end.is_locating | (end.outer.distance < _WELL_BEYOND))
         limit = jnp.where(half_width == 0, centre, jnp.where(is_lost, jnp.nan, centre + width * limit))
         is_open = is_kept & ~is_lost
-        return limit, centre + width * end.changes, is_open, centre + width * end.outer.distance
+        return limit, centre + width * changes, is_open, centre + width * end.outer.distance
 
     def at_zero(self, at: jax.Array, critical: jax.Array) -> jax.Array:
         """The signed statistic for the value 0, or NaN if no fit holds it there."""
@@ -248,11 +266,22 @@ def _chosen(flag: jax.Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda one, other: jnp.where(flag, one, other), first, second)
 
 
-def _farther(outer: _Point, critical: jax.Array) -> jax.Array:
+def _peak(probe: _Point, critical: jax.Array) -> jax.Array:
+    """Where the statistic is greatest, if the equations are linear, as a ratio's or an instrument's are.
+
+    Then (distance / statistic)² is a parabola, whose slope at 0 decides this. The values that are rejected
+    lie around it, and can be a narrow gap within the Wald interval.
+    """
+    return 2 * probe.distance / (1 - (critical * probe.distance / probe.statistic) ** 2)
+
+
+def _farther(search: _Search, critical: jax.Array) -> jax.Array:
     """The strides are short while values are kept, since a gap between two trials goes unseen."""
-    distance = outer.distance
+    distance = search.outer.distance
     when_kept = jnp.maximum(jnp.maximum(2 * distance, distance**2 / 8), _FIRST)
-    return jnp.where(outer.statistic <= critical, when_kept, jnp.maximum(4 * distance, distance**2))
+    when_kept = jnp.where(search.peak > 1.001 * distance, jnp.minimum(when_kept, search.peak), when_kept)
+    when_rejected = jnp.maximum(4 * distance, distance**2 / 8)
+    return jnp.select([distance == 0, search.outer.statistic <= critical], [_PROBE, when_kept], when_rejected)
 
 
 def _secant(search: _Search, critical: jax.Array) -> jax.Array:
@@ -263,6 +292,13 @@ def _secant(search: _Search, critical: jax.Array) -> jax.Array:
     )
     return jnp.where(
         (guess >= search.bracket[0]) & (guess <= search.bracket[1]), guess, search.bracket.mean()
+    )
+
+
+def _noted(search: _Search, change: jax.Array) -> jax.Array:
+    """The changes with one more. Of very many, the last is kept, which is all that the limit needs."""
+    return jnp.where(
+        jnp.arange(_MOST_CHANGES) == jnp.minimum(search.count, _MOST_CHANGES - 1), change, search.changes
     )
 
 
@@ -277,20 +313,23 @@ def _after(old: _Search, point: _Point, critical: jax.Array) -> _Search:
         bracket=jnp.where(old.is_locating, narrowed, jnp.stack([old.outer.distance, point.distance])),
         is_locating=old.is_locating | ~is_like_outer,
         share=jnp.minimum(2 * old.share, 1.0),
+        peak=jnp.where(old.outer.distance == 0, _peak(point, critical), old.peak),
     )
     guess = _secant(new, critical)
     is_located = new.is_locating & (jnp.abs(guess - point.distance) <= 10 * _TOLERANCE * point.distance)
-    # Only the last of very many changes is kept, which is all that the limit needs.
-    slot = jnp.arange(_MOST_CHANGES) == jnp.minimum(old.count, _MOST_CHANGES - 1)
     located = new._replace(
         last=new.outer,
         before=jnp.stack([guess, critical]),
         is_locating=jnp.array(False),
-        changes=jnp.where(slot, guess, old.changes),
+        changes=_noted(old, guess),
         count=old.count + 1,
     )
     new = _chosen(is_located, located, new)
-    return new._replace(going=new.is_locating | (new.outer.distance < _FAR))
+    rise, margin = point.statistic - old.last.statistic, point.statistic - critical
+    is_level = (jnp.abs(rise) < 0.01 * jnp.abs(margin)) & (point.distance > 1.5 * old.last.distance)
+    # Far out, a fit is more likely to fail in rounding than to show another change.
+    is_settled = ~old.is_locating & (point.distance > _WELL_BEYOND) & (is_level | ((margin > 0) & (rise > 0)))
+    return new._replace(going=new.is_locating | ((new.outer.distance < _FAR) & ~is_settled))
 
 
 def _after_failure(old: _Search, critical: jax.Array) -> _Search:

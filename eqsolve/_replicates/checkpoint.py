@@ -190,7 +190,7 @@ def replicates_differ(stored: Chunk, fresh: Chunk) -> np.ndarray:
         return ~differs
     for name, values in fresh.items():
         if values.dtype != object:
-            size = np.abs(np.nan_to_num(values)).max(axis=0)
+            size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0)
             is_same = np.isclose(stored[name], values, rtol=0, atol=1e-7 * size, equal_nan=True)
             differs |= ~is_same.reshape(len(differs), -1).all(axis=1)
     return differs

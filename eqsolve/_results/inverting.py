@@ -43,9 +43,13 @@ def confidence_sets(result: Any, method: str, alpha: float, tests_zero: bool) ->
         # The covariance only sets the strides.
         options = options.changed(cov_type="model")
     inversion = Inversion(method, view, constraints, tests_zero)
-    found = Inverted(*map(np.array, inverted(estimate, options, inversion, critical_values(alpha, degrees))))
-    unsettled = np.isnan(found.limits).any(axis=1) & ~np.isnan(result._errors)
-    plan = estimate.plan
+    critical, plan = critical_values(alpha, degrees), estimate.plan
+    if count and len(plan.free):
+        found = Inverted(*map(np.array, inverted(estimate, options, inversion, critical)))
+    else:
+        values, nothing = np.tile(result._linear.values[:, None], 2), np.full((count, 2, 1), np.nan)
+        found = Inverted(values, nothing, np.zeros((count, 2), bool), values, nothing[:, 0, 0])
+    unsettled = np.isnan(found.limits).any(axis=1)
     held = {plan.label(at): at for at in (*plan.free, *plan.bounds)} if are_own else {}
     if method == "profile":
         unsettled |= found.is_open.any(axis=1) | bool(plan.bounds)

@@ -177,7 +177,7 @@ def _mean_and_tilt(design: Design) -> dict[str, float]:
 class Case(NamedTuple):
     """A model's data and its estimator. One for a continuous outcome may have another for a `rare` one.
 
-    `remedies` are those that apply to it.
+    `remedies` are those that its warnings can name, and Firth's penalty if it applies.
     """
 
     generate: Callable[..., Generated]
@@ -228,7 +228,7 @@ CASES = {
         (Design.RARE, Design.THIN, Design.CLUSTERS, Design.FEW_CLUSTERS),
     ),
     "NonignorableCovariateGLM": Case(
-        _nonignorable_covariate, _instrumented(), rare=_instrumented("binomial")
+        _nonignorable_covariate, _instrumented(), rare=_instrumented("binomial"), remedies=("small_sample",)
     ),
     "NonignorableMean": Case(
         _nonignorable_response, _tilted(), rare=_tilted(family="binomial"), truth=_mean_and_tilt

@@ -97,11 +97,34 @@ def test_the_leverage_is_that_of_the_hat_matrix(leverage, rng):
 
 def test_the_summary_repeats_it_unless_the_remedy_is_taken(rng):
     data = thin(rng, 300, 8)
-    with pytest.warns(eq.EqsolveWarning, match='rests on few.*z on.*"HC3"'):
+    with pytest.warns(eq.EqsolveWarning, match="rests on few.*z on.*small_sample=True"):
         fit = LINEAR.fit(data)
     assert "rests on few" in str(fit.summary())
     for cov_type in "HC3", "jackknife", "model":
         assert "rests on few" not in str(LINEAR.fit(data, cov_type=cov_type).summary())
+    assert "rests on few" not in str(LINEAR.fit(data, small_sample=True).summary())
+
+
+def test_the_remedy_suits_the_cause(rng):
+    data = thin(rng, 300, 150).assign(event=1 * (np.arange(300) % 40 == 0), site=np.arange(300) % 12)
+    rare = models.GLM("event ~ x", "binomial")
+    assert 'Use interval="score"' in warning(rare, data) and not warning(rare, data, interval="score")
+    assert "small_sample=True" in warning(models.Quantile("y ~ z"), thin(rng, 300, 7))
+    with pytest.warns(eq.EqsolveWarning, match="few clusters.*small_sample=True"):
+        LINEAR.fit(data, cluster="site")
+    assert "few" not in LINEAR.fit(data, cluster="site", small_sample=True).summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slopes", [2, 5])
+def test_textbook_least_squares_is_seldom_warned_of(slopes):
+    names = ["y", *(f"x{at}" for at in range(slopes))]
+
+    def generate(key, n):
+        return dict(zip(names, jax.random.normal(key, (len(names), n)), strict=True))
+
+    study = eq.simulate(generate, {"ols": models.GLM("y ~ .")}, {"x0": 0}, n=100, replicates=1000, seed=1)
+    assert 0 < study.summary().warned.iloc[0] < 100
 
 
 def skewed(key, n):
