@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks import (
     counts_and_probits,
     cox,
+    intervals,
     logistic,
     many_fits,
     missing_data,
@@ -28,7 +29,7 @@ from benchmarks.harness import measure
 
 MODULES = (
     *(whole_jobs, logistic, many_fits, counts_and_probits, cox, two_phase),
-    *(raking, missing_data, surveys, pairs, options),
+    *(raking, missing_data, surveys, pairs, options, intervals),
 )
 WORKLOADS = {name: workload for module in MODULES for name, workload in module.WORKLOADS.items()}
 GROWN = ["bootstrap", "bootstrap-large", "small-fit", "wilms", "simulation", "pairs", "strata", "parameters"]

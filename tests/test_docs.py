@@ -79,11 +79,14 @@ def test_every_benchmark_that_the_manual_names_has_its_table():
         eq.power_search,
         eq.Simulation.table,
         eq.Estimator.with_findings,
+        eq.Estimator.firth,
+        eq.Fit.conf_int,
+        eq.Fit.df,
     ],
 )
 def test_docstring_examples(item):
     result = doctest.DocTestRunner().run(
-        doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, 0)
+        doctest.DocTestParser().get_doctest(item.__doc__, {}, "example", None, 0)
     )
     assert result.attempted and not result.failed
 

@@ -14,9 +14,10 @@ FILE_OPTIONS = (
     *("header_row", "skip_rows", "sheet", "value_labels"),
 )
 FIT_COLUMNS = ("weights", "freq_weights", "cluster")
-COVARIANCE_OPTIONS = ("cov_type", "cluster_correction", "use_t")
+COVARIANCE_OPTIONS = ("cov_type", "cluster_correction", "use_t", "small_sample", "lags")
 
-_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "replicate", "model")
+_COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "fay-graubard", "jackknife", "HAC", "replicate", "model")
+_FIT_INTERVALS = ("wald", "score", "profile")
 _FORMATS = ("table", "csv", "json", "markdown", "latex", "html")
 _DESIGN_KEYWORDS = ("calibrate", "ids", "fpc", "lonely", "replicate_weights", "scale", "rscales", "domain")
 _KEYWORDS = "|".join(
@@ -30,6 +31,8 @@ _KEYWORDS = "|".join(
         "method",
         "missing",
         "scheme",
+        "length",
+        "interval",
         "seed",
         "checkpoint",
     ]
@@ -38,7 +41,14 @@ _KEYWORD_ADVICE = re.compile(
     rf"""(?<![\w'"(-])({_KEYWORDS})=(\[[^\]]*\]|"[^"]*"|'[^']*'|-?\d+(?:\.\d+)?|True|False|(?![\w{{]))"""
 )
 
-_CALLS = {"Use ratios()": "Use --ratios", "Use tidy().": "Leave out --ratios.", " See .problems().": ""}
+_CALLS = {
+    "Use ratios()": "Use --ratios",
+    "Use tidy().": "Leave out --ratios.",
+    " See .problems().": "",
+    "the estimator's firth()": "--firth",
+    "The estimator's firth()": "--firth",
+    "firth()": "--firth",
+}
 
 
 def flag(keyword: str) -> str:
@@ -179,6 +189,14 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--cluster-correction", action="store_true", default=None, help="multiply the variance by G/(G-1)")
     add("--use-t", action="store_true", default=None, help="intervals and tests from the t distribution")
     add(
+        "--small-sample",
+        action="store_true",
+        default=None,
+        help="HC2, with degrees of freedom for each parameter",
+    )
+    add("--lags", type=_at_least(0), metavar="N", help="for --cov-type HAC, with the rows in time order")
+    add("--firth", action="store_true", help="penalise the likelihood, for finite estimates under separation")
+    add(
         "--ratios", action="store_true", help="add the slopes' ratios of rates, risks, means, odds or hazards"
     )
     add("--odds-ratios", action="store_true", help="add odds ratios, for logistic and ordinal models")
@@ -186,10 +204,16 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_at_least(0), help="of the bootstrap (default: 0)")
     intervals = ["percentile", "normal", "basic", "bca", "studentized"]
     add(
-        "--interval", choices=intervals, help="bootstrap interval (default: percentile; for a survey, normal)"
+        "--interval",
+        choices=[*_FIT_INTERVALS, *intervals],
+        action="append",
+        default=[],
+        help="wald, score or profile for the fit (default: wald; with --firth, profile). The others are for "
+        "the bootstrap (default: percentile; for a survey, normal). Give it twice to choose both",
     )
-    schemes = ["ordinary", "stratified", "cluster", "bayesian", "rao-wu"]
+    schemes = ["ordinary", "stratified", "cluster", "bayesian", "block", "rao-wu"]
     add("--scheme", choices=schemes, help="of the bootstrap (default: it follows the clusters or the survey)")
+    add("--length", type=_at_least(1), metavar="N", help="rows in each block of --scheme block")
     add("--bootstrap-strata", **several("COLUMN"), help="resample within the cells of these columns")
 
 
@@ -230,7 +254,14 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
         if method not in model.methods:
             choices = f"Choose from: {', '.join(model.methods)}." if model.methods else "Leave --method out."
             parser.error(f"{name} has no method {method!r}. {choices}")
-    for option in ("seed", "interval", "scheme", "bootstrap_strata"):
+    kinds = {each in _FIT_INTERVALS: each for each in arguments.interval}
+    arguments.fit_interval, arguments.interval = kinds.get(True), kinds.get(False)
+    if arguments.imputation and arguments.fit_interval not in (None, "wald"):
+        parser.error(
+            "Rubin's rules pool standard errors, so --imputation has only Wald intervals. Leave out "
+            "--interval."
+        )
+    for option in ("seed", "interval", "scheme", "length", "bootstrap_strata"):
         if getattr(arguments, option) is not None and not arguments.bootstrap:
             parser.error(f"{flag(option)} applies to the bootstrap. Add --bootstrap N.")
     if arguments.adjust and not arguments.by:

@@ -50,10 +50,15 @@ def estimator_for(arguments: Namespace, frame: pd.DataFrame, method: str) -> Any
     if "event" in options:
         outcomes = {arguments.status} if arguments.status else names_in(arguments.formula.partition("~")[0])
         options["event"] = _outcome_value(options["event"], outcomes, frame)
-    if arguments.two_phase is None:
-        return getattr(models, model.class_name)(arguments.formula, **options, **chosen)
+    is_alone = arguments.two_phase is None
+    estimator = getattr(models, model.class_name)(
+        arguments.formula, **options, **(chosen if is_alone else {})
+    )
+    estimator = estimator.firth() if arguments.firth else estimator
+    if is_alone:
+        return estimator
     return models.TwoPhase(
-        getattr(models, model.class_name)(arguments.formula, **options),
+        estimator,
         **_keywords(arguments.phase),
         **chosen,
         calibrate=None if method == "ipw" else arguments.calibrate,
@@ -64,6 +69,7 @@ def fit_options(arguments: Namespace, frame: pd.DataFrame) -> dict[str, Any]:
     options = {
         name: getattr(arguments, name) for name in (*FIT_COLUMNS, *COVARIANCE_OPTIONS, "missing", "domain")
     }
+    options["interval"] = arguments.fit_interval
     if has_survey(arguments):
         design = {keyword: getattr(arguments, name) for name, keyword in SURVEY_OPTIONS.items()}
         if patterns := arguments.replicate_weights:

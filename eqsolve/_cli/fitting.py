@@ -56,9 +56,9 @@ def _fit_one(arguments: Namespace, frame: pd.DataFrame, method: str) -> _Result:
     fitted = estimator.fit(frame, **options)
     if not arguments.bootstrap:
         return _Result(fitted, None)
-    design: dict[str, Any] = {}
+    design: dict[str, Any] = {"length": arguments.length}
     if arguments.bootstrap_strata:
-        design = {"scheme": "stratified", "strata": arguments.bootstrap_strata}
+        design |= {"scheme": "stratified", "strata": arguments.bootstrap_strata}
     if arguments.scheme:
         design["scheme"] = arguments.scheme
     return _Result(fitted, fitted.bootstrap(arguments.bootstrap, seed=arguments.seed or 0, **design))

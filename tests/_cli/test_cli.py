@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from support import remedy_data
 
 import eqsolve as eq
 from eqsolve import models
@@ -347,3 +348,33 @@ def test_by_fits_each_group_and_adjusts_its_p_values(run):
     np.testing.assert_allclose(found["ratio"].dropna(), fits.ratios().ratio)
     assert "4 fits of" in run(f"{command} --plot stages.png").out and os.path.getsize("stages.png")
     assert "--by" in run(f"{command} --bootstrap 10", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "firth", "options"),
+    [
+        ("--small-sample --cluster site", False, {"small_sample": True, "cluster": "site"}),
+        ("--interval score --interval basic --bootstrap 50", False, {"interval": "score"}),
+        ("--firth", True, {}),
+        ("--cov-type HAC --lags 2 --bootstrap 50 --length 6", False, {"cov_type": "HAC", "lags": 2}),
+    ],
+)
+def test_the_remedies_for_small_samples_and_series(run, flags, firth, options):
+    (data := remedy_data()).to_csv("sites.csv", index=False)
+    output = run(
+        f"fit sites.csv --model glm --family binomial --formula 'event ~ z' --format csv {flags}"
+    ).out
+    found, model = pd.read_csv(io.StringIO(output), index_col=0), models.GLM("event ~ z", "binomial")
+    fit = (model.firth() if firth else model).fit(data, **options)
+    pd.testing.assert_frame_equal(found[fit.tidy().columns], fit.tidy(), rtol=1e-6)
+    if "bootstrap" in flags:
+        boot = fit.bootstrap(50, seed=0, length=6 if "length" in flags else None)
+        limits = boot.conf_int(method="basic" if "basic" in flags else None)
+        assert found.bootstrap_lower.tolist() == pytest.approx(limits.lower.tolist(), rel=1e-5)
+
+
+def test_advice_on_those_remedies_names_the_flags(run):
+    remedy_data().to_csv("sites.csv", index=False)
+    command = "fit sites.csv --model glm --family binomial --formula"
+    assert "or use --firth." in run(f"{command} 'event ~ rare'", 1).err
+    assert "Use --small-sample." in run(f"{command} 'event ~ z' --cluster site").err
