@@ -69,6 +69,9 @@ if _TYPE_CHECKING:
     from eqsolve._simulation.scenarios import grid as grid
     from eqsolve._simulation.simulate import full_data as full_data
     from eqsolve._simulation.simulate import simulate as simulate
+    from eqsolve._tables.results_table import results_table as results_table
+    from eqsolve._tables.table_one import TableOne as TableOne
+    from eqsolve._tables.table_one import table_one as table_one
 
 __version__ = "0.2.0"
 
@@ -103,6 +106,8 @@ _HOMES = {
     "_results.screens": ["Screen"],
     "_results.pooling": ["Pooled", "pool"],
     "_inference.hypotheses": ["HypothesisTest", "ScoreTest"],
+    "_tables.results_table": ["results_table"],
+    "_tables.table_one": ["TableOne", "table_one"],
     "_report.export": ["export_table"],
     "_report.patterns": ["missing_patterns"],
 }

@@ -8,8 +8,10 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from difflib import get_close_matches
+from importlib import import_module
 from numbers import Integral
 from types import FrameType
+from typing import Any
 
 # Held while formulas are coded and users' code runs. NumPy's global generator belongs to the whole process.
 # So do the warning filters, which pandas changes for a moment: two threads doing so can leave warnings off.
@@ -142,3 +144,14 @@ def check_alpha(alpha: float) -> None:
     """Raise `DataError` unless `alpha` is a significance level."""
     if not 0 < alpha < 1:
         raise DataError(f"`alpha` must lie between 0 and 1, not {alpha!r}. Use 0.05 for a 95% interval.")
+
+
+def require(module: str, *, extra: str, purpose: str) -> Any:
+    """Import `module`, or say which extra provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise EqsolveError(
+            f"{purpose} needs {module.partition('.')[0]}, which could not be imported. Install the {extra!r} "
+            f'extra of eqsolve-jax: in its source folder, run pip install ".[{extra}]"'
+        ) from error

@@ -4,6 +4,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from eqsolve.models._descriptive.means import Means as Means
+    from eqsolve.models._descriptive.means import Totals as Totals
     from eqsolve.models._missing_data.model import MissingDataGLM as MissingDataGLM
     from eqsolve.models._nonignorable_covariate.model import (
         NonignorableCovariateGLM as NonignorableCovariateGLM,
@@ -24,6 +26,8 @@ if _TYPE_CHECKING:
 _HOME_OF = {
     "GLM": "_regression.glm",
     "Cox": "_regression.cox",
+    "Means": "_descriptive.means",
+    "Totals": "_descriptive.means",
     "MissingCovariateLogit": "_two_phase.covariate_logit",
     "MissingCovariateOrdinal": "_two_phase.covariate_ordinal",
     "MissingDataGLM": "_missing_data.model",

@@ -103,6 +103,12 @@ def r_remedies():
 
 
 @pytest.fixture(scope="session")
+def r_tables():
+    """Means, totals, margins, tests and calibrations from R's survey."""
+    return json.loads((ROOT / "tests" / "_tables" / "r_tables.json").read_text())
+
+
+@pytest.fixture(scope="session")
 def shared_csv():
     """Reads a data set that the project may not redistribute, or skips the test."""
 

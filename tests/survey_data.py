@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
 import eqsolve as eq
@@ -68,3 +69,12 @@ def _total(theta, row, sample):
 
 TOTAL = eq.Equations(_total, {"total": 0.0})
 LOGIT = eq.models.GLM("y ~ x + b", "binomial")
+
+
+DESIGNS = {"one": ONE_STAGE, "three": THREE_STAGES, "fay": WITH_FAY}
+NHANES = eq.Survey(weights="WTMEC2YR", strata="SDMVSTRA", ids="SDMVPSU")
+
+
+def assert_equals_r(fit, expected, errors=1e-6):
+    assert_allclose(fit.params, expected["estimate"], rtol=1e-6)
+    assert_allclose(fit.bse, expected["se"], rtol=errors)

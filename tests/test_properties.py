@@ -211,6 +211,9 @@ ESTIMATORS = {
     ),
     # As a part it has the sandwich, whatever the options.
     "firth": Case(lambda t: eq.stack(models.GLM(f"y ~ {t}", "binomial").firth())),
+    "Means": Case(lambda t: models.Means(f"{t} + level", by="w"), predicts=False),
+    "Totals": Case(lambda t: models.Totals(f"{t} + level", by="w"), predicts=False),
+    "margins": Case(lambda t: models.GLM(f"y ~ {t} + y0", "binomial").margins("y0", by="w")),
 }
 
 

@@ -61,6 +61,7 @@ class PlainFits:
     def found(self, number: int) -> Found:
         labels: tuple[str, ...] = ()
         untested, outcomes = labels, Outcomes.empty(1, len(STATISTICS), 0)
+        proportions = np.zeros(0, bool)
         with host_lock, outcomes.recording(0):
             fit = self(number)
             own = Outcomes.empty(1, len(STATISTICS), len(fit.labels))
@@ -71,7 +72,8 @@ class PlainFits:
                 tuple(fit.untested()),
                 outcomes._replace(values=own.values, sources=own.sources, inverted=own.inverted),
             )
-        return Found(np.array([number]), labels, untested, outcomes)
+            proportions = fit._proportions
+        return Found(np.array([number]), labels, untested, outcomes, proportions)
 
     def require_sound(self) -> None:
         """Raise a mistake that is no one data set's, such as an unknown column, and not count it for each."""
@@ -123,6 +125,7 @@ class _Job:
                     self.batch.labels,
                     self.untested,
                     Outcomes(*(each[done] for each in outcomes)),
+                    self.batch.proportions,
                 )
             )
         for number, reason in zip(numbers[alone].tolist(), reasons[alone], strict=True):

@@ -30,6 +30,7 @@ class Found(NamedTuple):
     labels: tuple[str, ...]
     untested: tuple[str, ...]
     outcomes: Outcomes
+    proportions: np.ndarray
 
 
 class Fits(Picklable):
@@ -67,11 +68,13 @@ class Fits(Picklable):
         shape = len(keys), len(self._labels)
         self._outcomes = Outcomes.empty(shape[0], 3, shape[1])
         self._has, self._untested = np.zeros(shape, bool), np.zeros(shape, bool)
-        for numbers, labels, untested, (values, causes, cautions, sources, _, inverted) in found:
+        self._proportions = np.zeros(shape, bool)
+        for numbers, labels, untested, (values, causes, cautions, sources, _, inverted), proportions in found:
             at = np.array([self._labels.index(label) for label in labels], int)
             self._outcomes.values[numbers[:, None], :, at] = values.swapaxes(1, 2)
             self._outcomes.sources[numbers[:, None], :, at] = sources.swapaxes(1, 2)
             self._outcomes.inverted[numbers[:, None], :, at] = inverted.swapaxes(1, 2)
+            self._proportions[numbers[:, None], at] = proportions
             self._outcomes.causes[numbers], self._outcomes.cautions[numbers] = causes, cautions
             self._has[numbers[:, None], at], self._untested[numbers[:, None], at] = (
                 True,
@@ -139,7 +142,9 @@ class Fits(Picklable):
         )
         table = hypotheses.wald_table(index, statistics[0], statistics[1], alpha, statistics[2])
         limits = self._limits(alpha)[numbers, :, at].T if self._inverts else None
-        table["lower"], table["upper"] = hypotheses.limits_of(statistics, sources, alpha, limits)
+        table["lower"], table["upper"] = hypotheses.limits_of(
+            statistics, sources, alpha, limits, self._proportions[numbers, at]
+        )
         if self._inverts:
             table["statistic"] = at_zero = self._outcomes.inverted[numbers, 2, at]
             table["p_value"] = hypotheses.two_sided_p(at_zero, statistics[2])

@@ -82,7 +82,13 @@ class Replacements:
             names |= set(problem.sources.variables(cells))
         if design := problem.sampling.design:
             survey = design.survey
-            names |= {survey.weights, survey.strata, *(survey.ids or ()), *(survey.fpc or ())}
+            names |= {
+                survey.weights,
+                survey.strata,
+                *(survey.ids or ()),
+                *(survey.fpc or ()),
+                *survey._calibrated_columns,
+            }
             if survey.replicate_weights:
                 read = problem.sources.variables(
                     each for read in problem.compiler.reads for each in read.sources

@@ -37,6 +37,7 @@ from eqsolve._inference.covariance import Covariance, check_series
 from eqsolve._inference.few_units import CAUSES, is_checked
 from eqsolve._inference.hypotheses import limits_of, require_degrees
 from eqsolve._inference.inversion import Inverted
+from eqsolve._inference.proportions import are_proportions
 from eqsolve._inference.small_samples import dependent_units, few_clusters
 from eqsolve._jax.recording import Recording
 from eqsolve._jax.runtime import on_all_cores
@@ -122,7 +123,11 @@ class ReplicateFits:
         self.labels = self.pooled.plan.structure.reported.labels
         # What every plain fit would warn of, whatever its data.
         self.cautions = self.pooled.cautions
-        self.testing = Testing(tests or {}, Estimate(self.pooled, options, self.pooled.plan.initial))
+        unsolved = Estimate(self.pooled, options, self.pooled.plan.initial)
+        self.testing, self.proportions = (
+            Testing(tests or {}, unsolved),
+            are_proportions(unsolved, unsolved.structure.reported),
+        )
         self.tests, self.unsuited = self.testing.names, self.testing.unsuited
         decision = batch_for(
             self.template,
@@ -197,13 +202,16 @@ class ReplicateFits:
             outcomes.warn(item, [fit._few_units] if not outcomes.causes[item] and fit._few_units else [])
         left[outcomes.causes.astype(bool)] = None
         chunk = outcomes.chunk() | {TALLY: left}
-        if self.options.interval != "wald":
+        if (inverts := self.options.interval != "wald") or self.proportions.any():
             statistics, sources, inverted = (
                 each.swapaxes(0, 1)
                 for each in (outcomes.values[:, :3], outcomes.sources, outcomes.inverted[:, :2])
             )
             inverted[:, outcomes.causes.astype(bool)] = np.nan
-            chunk["limits"] = np.stack(limits_of(statistics, sources, self.intervals.alpha, inverted), axis=1)
+            limits = limits_of(
+                statistics, sources, self.intervals.alpha, inverted if inverts else None, self.proportions
+            )
+            chunk["limits"] = np.stack(limits, axis=1)
         return chunk | {"source": outcomes.sources} if self.borrows else chunk
 
     def batched(self, drawn: Drawn, replicates: np.ndarray, seed: int) -> tuple[Outcomes, np.ndarray]:

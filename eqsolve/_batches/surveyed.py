@@ -68,13 +68,20 @@ class Surveyed:
     options: FitOptions
     unit: Hashable
     has_selection: bool
+    is_descriptive: bool
 
     @classmethod
     def of(
         cls, estimator: Planner, options: FitOptions, pooled: Problem, parts: Sequence[_Columns]
     ) -> Surveyed:
         unit = pooled.plan.structure.unit
-        surveyed = cls(estimator, options, unit and unit.name, models_selection(pooled))
+        surveyed = cls(
+            estimator,
+            options,
+            unit and unit.name,
+            models_selection(pooled),
+            pooled.plan.structure.blocks[-1].is_descriptive,
+        )
         with collected_warnings():
             _where_possible(surveyed.read, parts)
         return surveyed
@@ -114,7 +121,9 @@ class Surveyed:
             design = whole.take(rows if origins is None else origins[item][rows])
             df = None
             if self.options.uses_t:
-                df = residual_degrees(design.degrees, int(found.sizes.coefficients[item]))
+                df = residual_degrees(
+                    design.degrees, int(found.sizes.coefficients[item]), self.is_descriptive
+                )
             try:
                 require_degrees(df)
                 deviations, copies = design.deviations(found.influence[item, rows])

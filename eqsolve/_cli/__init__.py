@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
             with collector_paused():
                 commands = import_module("eqsolve._cli.commands")
-            getattr(commands, arguments.command)(arguments)
+            getattr(commands, arguments.command.replace("-", "_"))(arguments)
             sys.stdout.flush()
     except EqsolveError as error:
         report("error", str(error))

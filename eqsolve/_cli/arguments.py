@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from eqsolve import __version__
 from eqsolve._cli.catalog import MODELS, OPTIONS, PHASE_OPTIONS, STUDIES
-from eqsolve._cli.designs import add_design_options, check_designs, several
+from eqsolve._cli.designs import add_design_options, add_survey_options, check_designs, several
 
 FILE_OPTIONS = (
     *("missing_codes", "text", "verbatim", "decimal", "separator", "encoding"),
@@ -35,6 +35,9 @@ _KEYWORDS = "|".join(
         "interval",
         "seed",
         "checkpoint",
+        "population",
+        "calibration",
+        "contrast",
     ]
 )
 _KEYWORD_ADVICE = re.compile(
@@ -48,6 +51,8 @@ _CALLS = {
     "the estimator's firth()": "--firth",
     "The estimator's firth()": "--firth",
     "firth()": "--firth",
+    "Pass ratios=False": "Leave out --ratios",
+    "Pass replacement=True": "Use --design-effects with-replacement",
 }
 
 
@@ -67,6 +72,7 @@ def with_flags(message: str) -> str:
         is_switch = values == ["True"] and match[1] != "event"
         return " ".join([flag(match[1]), *([] if is_switch else values)])
 
+    message = re.sub(r"margins\(\{'(.*)': \[40, 60\]\}\)", r"--margins \1=40,60", message)
     for python, shell in _CALLS.items():
         message = message.replace(python, shell)
     return _KEYWORD_ADVICE.sub(reworded, message)
@@ -94,8 +100,20 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_model_options(fit)
     _add_inference_options(fit)
     add_design_options(fit)
+    _add_margin_options(fit)
     _add_output_options(fit, "forest plot")
+    _add_table_options(fit, of_results=True)
     _add_file_options(fit)
+
+    table = command("table-one", "describe the subjects by group, as a paper's first table does")
+    add = table.add_argument
+    add("--variables", required=True, **several("TERM"), help="columns, or terms such as 'C(race)'")
+    add("--by", metavar="COLUMN", help="the groups to compare")
+    _add_weight_options(add)
+    add_survey_options(table)
+    _add_output_options(table)
+    _add_table_options(table)
+    _add_file_options(table)
 
     describe = command("describe", "show a file's columns and missingness patterns")
     describe.add_argument("--columns", **several("COLUMN"), help="describe only these")
@@ -168,10 +186,14 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         add(flag(name), **count, type=option.type, help=option.help)
 
 
-def _add_inference_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("sample and inference").add_argument
+def _add_weight_options(add: Callable[..., object]) -> None:
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--freq-weights", metavar="COLUMN", help="number of subjects that each row stands for")
+
+
+def _add_inference_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sample and inference").add_argument
+    _add_weight_options(add)
     add("--cluster", metavar="COLUMN", help="groups of dependent rows")
     add("--by", **several("COLUMN"), help="fit each group apart; with a survey, each is a domain")
     add(
@@ -217,10 +239,55 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add("--bootstrap-strata", **several("COLUMN"), help="resample within the cells of these columns")
 
 
-def _add_output_options(parser: argparse.ArgumentParser, plot: str) -> None:
+def _add_margin_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("margins and design effects").add_argument
+    add(
+        "--margins",
+        nargs="*",
+        metavar="VARIABLE",
+        help="report the mean prediction with each set for everybody: race, or for numbers age=40,60",
+    )
+    add("--margins-by", **several("COLUMN"), help="average the predictions within these groups")
+    add(
+        "--contrast",
+        choices=["difference", "ratio"],
+        help="compare the first variable's levels with its first",
+    )
+    add(
+        "--design-effects",
+        nargs="?",
+        const="without-replacement",
+        choices=["without-replacement", "with-replacement"],
+        help="for means and totals: add each variance over a simple random sample's",
+    )
+
+
+def _add_table_options(parser: argparse.ArgumentParser, *, of_results: bool = False) -> None:
+    add = parser.add_argument_group("a paper's table").add_argument
+    if of_results:
+        add(
+            "--results-table",
+            nargs="*",
+            metavar="HEADING[=FORMULA]",
+            help="show estimates with their intervals, in a column for each: 'Crude=y ~ x' Adjusted. A heading "
+            "alone is for --formula",
+        )
+        add("--p-values", action="store_true", default=None, help="add them to --results-table")
+    add("--labels", metavar="FILE", help="text for variables and levels, in columns name and label")
+    add("--digits", type=_at_least(0), metavar="N", help="decimals to show")
+    add(
+        "--output",
+        metavar="FILE",
+        help="also save the table as .docx, .xlsx, .csv, .json, .md, .tex or .html",
+    )
+    add("--title", help="a line above the table in Word or Excel")
+
+
+def _add_output_options(parser: argparse.ArgumentParser, plot: str | None = None) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=_FORMATS, default="table", help="(default: table)")
-    add("--plot", metavar="FILE", help=f"save a {plot} as .png, .pdf or .svg")
+    if plot:
+        add("--plot", metavar="FILE", help=f"save a {plot} as .png, .pdf or .svg")
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -264,10 +331,12 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
     for option in ("seed", "interval", "scheme", "length", "bootstrap_strata"):
         if getattr(arguments, option) is not None and not arguments.bootstrap:
             parser.error(f"{flag(option)} applies to the bootstrap. Add --bootstrap N.")
+    arguments.groups, arguments.by = (arguments.by, None) if model.takes_groups else (None, arguments.by)
+    _check_tables(parser, arguments)
     if arguments.adjust and not arguments.by:
-        parser.error("--adjust applies to the groups of --by. Add --by COLUMN.")
-    for option in ("bootstrap", "imputation"):
-        if arguments.by and getattr(arguments, option):
+        parser.error("--adjust applies to groups that are fitted apart. Add --by COLUMN to a regression.")
+    for option in ("bootstrap", "imputation", "results_table"):
+        if arguments.by and getattr(arguments, option) is not None:
             parser.error(
                 f"--by cannot be combined with {flag(option)}. Give each group a file or a --domain."
             )
@@ -281,3 +350,27 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
             "--odds-ratios needs a logistic or ordinal model, such as glm with --family binomial. For a "
             "log link, use --ratios."
         )
+
+
+def _check_tables(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    for needed, options in (
+        ("margins", ("margins_by", "contrast")),
+        ("results_table", ("labels", "p_values")),
+    ):
+        for option in options:
+            if getattr(arguments, option) and getattr(arguments, needed) is None:
+                parser.error(f"{flag(option)} applies to {flag(needed)}. Add that.")
+    if arguments.margins is not None and (arguments.by or arguments.ratios or arguments.odds_ratios):
+        parser.error("With --margins, groups come from --margins-by, and ratios from --contrast ratio.")
+    is_plain = not arguments.imputation and arguments.two_phase is None and arguments.results_table is None
+    if arguments.design_effects and not (arguments.model in ("means", "totals") and is_plain):
+        parser.error(
+            "--design-effects is for means and totals, without --imputation, --two-phase or --results-table."
+        )
+    if arguments.results_table is not None and arguments.interval:
+        parser.error("--results-table shows the bootstrap's default interval. Leave out --interval.")
+    headings = [each.partition("=")[0].strip() for each in arguments.results_table or ()]
+    if len(set(headings)) < len(headings) or any("~" in each or not each for each in headings):
+        parser.error("Each column of --results-table needs its own heading, as in 'Crude=y ~ x' Adjusted.")
+    if headings and all("=" in each for each in arguments.results_table):
+        parser.error("--results-table has no column for --formula. Add a heading alone, such as Adjusted.")

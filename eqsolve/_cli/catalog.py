@@ -30,6 +30,8 @@ class Model(NamedTuple):
     methods: tuple[str, ...] = ()
     # Whether coefficients are log odds ratios; None if that depends on the family and link.
     log_odds: bool | None = True
+    # Whether it takes --by itself, so that its groups have a joint covariance.
+    takes_groups: bool = False
 
 
 OPTIONS = {
@@ -91,6 +93,12 @@ MODELS = {
         log_odds=False,
     ),
     "quantile": Model("Quantile", "quantile regression", ("quantile",), log_odds=False),
+    "means": Model(
+        "Means", "means and proportions of terms such as 'bmi + C(race)'", log_odds=False, takes_groups=True
+    ),
+    "totals": Model(
+        "Totals", "population totals and counts of such terms", log_odds=False, takes_groups=True
+    ),
     "missing-data-glm": Model(
         "MissingDataGLM",
         "GLM by maximum likelihood, any pattern of gaps, missing at random",

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from eqsolve._errors import DataError
-from eqsolve._files.extras import require
+from eqsolve._errors import DataError, require
 from eqsolve._jax.runtime import platform, usable_devices
 from eqsolve._machine import core_count
 

@@ -9,13 +9,15 @@ from eqsolve import plots
 from eqsolve._cli.advice import advice
 from eqsolve._cli.cache import use_compilation_cache
 from eqsolve._cli.cluster import dask_client
+from eqsolve._cli.estimators import sample_columns, sample_options
 from eqsolve._cli.fitting import fit
-from eqsolve._cli.output import check_plot_file, print_table, save_plot
-from eqsolve._cli.reading import read_for_description
+from eqsolve._cli.output import check_plot_file, check_table_file, print_table, report_table, save_plot
+from eqsolve._cli.reading import read_for_description, read_for_fit, read_labels, read_population
+from eqsolve._formulas.quoting import quoted
 from eqsolve._report.export import export_table
 from eqsolve._report.patterns import missing_patterns
 
-__all__ = ["demo", "describe", "fit", "reproduce"]
+__all__ = ["demo", "describe", "fit", "reproduce", "table_one"]
 
 _PATTERNS_SHOWN = 20
 _LEVELS_SHOWN = 6
@@ -57,6 +59,19 @@ def _column_facts(column: pd.Series) -> dict[str, object]:
         "distinct": len(levels),
         "values": values,
     }
+
+
+def table_one(arguments: Namespace) -> None:
+    check_table_file(arguments)
+    labels, arguments.population = read_labels(arguments.labels), read_population(arguments.population)
+    # A bare word, or a name with spaces, is a column. Anything with a call in it is a term.
+    terms = [each if "(" in each or "`" in each else quoted(each) for each in arguments.variables]
+    columns = sample_columns(arguments) | {arguments.by} - {None}
+    frame = read_for_fit(arguments, columns, terms, arguments.replicate_weights or ())
+    found = import_module("eqsolve").table_one(
+        frame, terms, arguments.by, **sample_options(arguments, frame), labels=labels
+    )
+    report_table(arguments, found.table() if arguments.digits is None else found.table(arguments.digits))
 
 
 def demo(arguments: Namespace) -> None:

@@ -11,6 +11,8 @@ SURVEY_OPTIONS = {
     **{name: name for name in ("ids", "fpc", "lonely", "replicate_weights", "scale", "rscales")},
     "survey_strata": "strata",
     "survey_df": "df",
+    "population": "population",
+    "calibration": "calibration",
 }
 _PHASE_METHODS = ("raking", "ipw")
 
@@ -38,7 +40,10 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--imputation", metavar="COLUMN", help="numbers the imputed copies of the data, whose fits are pooled"
     )
+    add_survey_options(parser)
 
+
+def add_survey_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("survey design; --weights are then its weights").add_argument
     add("--survey", action="store_true", help="design-based inference, which the flags below imply")
     add("--survey-strata", metavar="COLUMN", help="strata of the first stage")
@@ -56,6 +61,10 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     add("--rscales", **several("NUMBER"), type=float, help="a further factor for each replicate")
     add("--no-mse", action="store_true", help="measure replicates from their own mean")
     add("--survey-df", type=int, metavar="N", help="the design's degrees of freedom")
+    add("--population", metavar="FILE", help="totals to calibrate to, in columns variable, level and total")
+    add(
+        "--calibration", choices=["raking", "linear"], help="of the weights to those totals (default: raking)"
+    )
     add(
         "--domain",
         metavar="CONDITION",

@@ -46,7 +46,7 @@ def read_for_fit(
 ) -> pd.DataFrame:
     """Read only the columns in use, so that a fault elsewhere in the file does not stop the fit."""
     mentioned = columns.union(*map(names_in, formulas))
-    for text in filter(None, [arguments.domain, arguments.offset]):
+    for text in filter(None, [arguments.domain, getattr(arguments, "offset", None)]):
         # It is either a column's name, whatever that holds, or an expression.
         mentioned |= {text, *names_in(text)} - {"."}
     spellings = {_folded(name) for name in mentioned}
@@ -105,6 +105,39 @@ def imputed_copies(frame: pd.DataFrame, column: str) -> list[pd.DataFrame]:
             f"its groups have these rows: {sizes}. Save the imputations in that long form."
         )
     return [each.drop(columns=column) for each in copies.values()]
+
+
+def _side_table(path: str, texts: list[str], numbers: list[str]) -> pd.DataFrame:
+    """A small file of labels or totals. Its text stays as it was typed."""
+    table = read_table(path, columns=[*texts, *numbers], verbatim=texts)
+    if table[[texts[0], *numbers]].isna().any(axis=None) or table.duplicated(texts[: len(numbers) + 1]).any():
+        raise DataError(
+            f"{path} has a row that is incomplete, or that repeats another's {texts[0]}. Correct it."
+        )
+    return table
+
+
+def read_labels(path: str | None) -> dict[str, str]:
+    return dict(_side_table(path, ["name", "label"], []).dropna().to_numpy()) if path else {}
+
+
+def read_population(path: str | None) -> dict[Any, Any] | None:
+    """A number has no level. A cell has the variable `sex:age` and a level such as `f:young`."""
+    if path is None:
+        return None
+    population: dict[Any, Any] = {}
+    for name, rows in _side_table(path, ["variable", "level"], ["total"]).groupby("variable", sort=False):
+        names = tuple(str(name).split(":"))
+        if rows["level"].notna().all():
+            population[names] = {
+                tuple(level.split(":", len(names) - 1)): total
+                for _, level, total in rows[["variable", "level", "total"]].to_numpy()
+            }
+        elif len(rows) == 1:
+            population[name] = rows["total"].item()
+        else:
+            raise DataError(f"In {path}, a row of {name!r} has no level. Give each category's, or one total.")
+    return population
 
 
 def read_for_description(arguments: Namespace) -> pd.DataFrame:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,10 @@ class Survey:
         mse: Measure replicates from the estimate. With False they are measured from their own mean.
         df: The design's degrees of freedom. By default, clusters less strata, or the rank of the replicate
             weights less 1.
+        population: Known totals that the weights are calibrated to, such as `{"sex": {"f": 1300, "m": 1200},
+            "income": 4.1e7}`. A tuple of columns as a key, with tuples of their values, post-stratifies. The
+            whole sample is calibrated, whatever the domain, and so is every resample.
+        calibration: "raking" multiplies the weights by exp(x'λ), and "linear" by 1 + x'λ.
 
     >>> import eqsolve as eq
     >>> data = {"y": [1, 3, 2, 8], "region": ["a", "a", "b", "b"], "size": [10, 10, 30, 30]}
@@ -54,6 +59,8 @@ class Survey:
     rscales: ArrayLike | None = None
     mse: bool = True
     df: int | None = None
+    population: Mapping[Any, Any] | None = field(default=None, hash=False)
+    calibration: str = "raking"
 
     def __post_init__(self) -> None:
         for name in ("weights", "strata"):
@@ -67,6 +74,11 @@ class Survey:
             object.__setattr__(self, name, _column_names(name, getattr(self, name)))
         check_choice("choice of lonely", self.lonely, _LONELY)
         check_choice("choice of mse", self.mse, (True, False))
+        check_choice("calibration", self.calibration, ("raking", "linear"))
+        if self.population is not None:
+            object.__setattr__(self, "population", _totals(self.population))
+        elif self.calibration != "raking":
+            raise DataError("calibration= needs the totals to calibrate to. Give them as population=.")
         if self.df is not None:
             object.__setattr__(self, "df", check_count("df", self.df))
         if len(self.fpc or ()) > (stages := len(self.ids or ()) or 1):
@@ -99,9 +111,13 @@ class Survey:
         if self.rscales is not None:
             object.__setattr__(self, "rscales", _rscales(self.rscales))
 
+    @property
+    def _calibrated_columns(self) -> list[str]:
+        return [name for key in self.population or () for name in ([key] if isinstance(key, str) else key)]
+
     def __repr__(self) -> str:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        changed = [field.name for field in fields(self) if given[field.name] != field.default]
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        changed = [each.name for each in fields(self) if given[each.name] != each.default]
         return f"Survey({', '.join(f'{name}={_shown(given[name])}' for name in changed)})"
 
 
@@ -119,6 +135,29 @@ def _column_names(argument: str, given: object) -> tuple[str, ...] | None:
     if argument != "fpc" and len(set(names)) < len(names):
         raise DataError(f"Survey's {argument}= names a column twice. Name each once.")
     return tuple(map(str, names))
+
+
+def _totals(given: Any) -> dict[Any, Any]:
+    """A copy, with floats for the totals."""
+    found: dict[Any, Any] = {}
+    for key, totals in given.items() if isinstance(given, Mapping) else ():
+        is_table = isinstance(totals, Mapping | pd.Series)
+        names = key if isinstance(key, tuple) and is_table else (key,)
+        values = list(dict(totals.items()).values()) if is_table else [totals]
+        are_numbers = all(isinstance(each, Real) and np.isfinite(float(each)) for each in values)
+        if not (names and all(isinstance(each, str) for each in names) and values and are_numbers) or (
+            is_table and min(values) < 0
+        ):
+            raise DataError(
+                f"population= cannot use its entry for {key!r}. Give a column of numbers one finite total. "
+                "Give a category, or a tuple of them, a dict of counts that are not negative."
+            )
+        found[names[0] if len(names) == 1 else key] = (
+            {level: float(each) for level, each in totals.items()} if is_table else float(totals)
+        )
+    if not found:
+        raise DataError("population= takes a dict, such as {'sex': {'f': 1300, 'm': 1200}, 'income': 4.1e7}.")
+    return found
 
 
 def _rscales(given: ArrayLike) -> float | tuple[float, ...]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqsolve._data.calibration import calibrated
 from eqsolve._data.columns import describe_cell
 from eqsolve._data.frame import (
     ROUNDING,
@@ -76,8 +77,18 @@ class SurveyReader:
         """The survey's design. Without clusters, it samples the estimator's `unit`, or else the rows."""
         if unit not in self._designs:
             with _whole_sample():
-                self._designs[unit] = self._read(unit)
+                design = self._read(unit)
+                if isinstance(self._survey, Survey) and self._survey.population:
+                    design = calibrated(design, self._data, self._subjects(unit))
+                self._designs[unit] = design
         return self._designs[unit]
+
+    def _subjects(self, unit: Hashable) -> np.ndarray:
+        """The number in each row. A unit counts once, in its first record."""
+        sampling = Sampling.read(self._data, None, self._freq_weights, [])
+        if unit is not None:
+            sampling = sampling.in_units(group_codes([self._data[unit]])[0], self._data, unit)
+        return sampling.counts
 
     def _read(self, unit: Hashable) -> SurveyDesign:
         survey, data, rows = self._survey, self._data, np.arange(len(self._data))

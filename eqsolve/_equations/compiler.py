@@ -104,6 +104,11 @@ class Compiler:
         return tuple(self._known.discovery.reads)
 
     @property
+    def outputs(self) -> int:
+        """How many values the first block's function gives."""
+        return self._known.discovery.outputs
+
+    @property
     def recodes(self) -> bool:
         return bool(self._known.discovery.recoders)
 

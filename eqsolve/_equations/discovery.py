@@ -94,6 +94,10 @@ class Discovery:
         self._facts += [[condition for condition, _ in state.conditions], state.uses_total, runs[-1].requests]
         return runs[-1]
 
+    @property
+    def outputs(self) -> int:
+        return self._recordings[0].closed.out_avals[0].size
+
     @cached_property
     def nbytes(self) -> int:
         return sum(bytes_of(each.closed) for each in self._recordings)

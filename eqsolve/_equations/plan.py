@@ -92,6 +92,8 @@ class Block:
     the blocks that view it in `piloted_by`. The outermost of `multipliers` is first. `part` names its part
     of a stack, and `is_partial` says that its likelihood is one despite its averages. `failure` is its own
     message for having no estimate. A likelihood that `is_penalised` has Firth's penalty added.
+
+    The fields from `is_descriptive` on hold the arguments of `Equations`, with positions for `proportions`.
     """
 
     function: SubjectFunction
@@ -110,6 +112,10 @@ class Block:
     is_partial: bool = False
     failure: str | None = None
     is_penalised: bool = False
+    is_descriptive: bool = False
+    proportions: tuple[int, ...] = ()
+    outcomes: tuple[str, ...] = ()
+    is_probability: bool = False
 
     @property
     def has_start(self) -> bool:
@@ -174,6 +180,12 @@ class Structure:
     @property
     def has_estimated_weights(self) -> bool:
         return any(each.function for block in self.blocks if not block.pilot for each in block.multipliers)
+
+    @property
+    def predicting(self) -> Block:
+        """The solved block that `predict` belongs to, or else the last."""
+        start = self.predict and self.predict.span.start
+        return next((each for each in self.blocks if each.span.start == start), self.blocks[-1])
 
     @property
     def is_penalised(self) -> bool:

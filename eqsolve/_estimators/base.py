@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -179,11 +180,33 @@ class Estimator(ABC):
         >>> separated = {"x": [0, 0, 0, 0, 1, 1, 1, 1], "y": [0, 0, 0, 1, 1, 1, 1, 1]}
         >>> fit = eq.models.GLM("y ~ x", "binomial").firth().fit(separated)
         >>> fit.ratios().round(1).to_dict("records")
-        [{'ratio': 21.0, 'lower': 1.0, 'upper': 3623.1, 'p_value': 0.0}]
+        [{'ratio': 21.0, 'lower': 1.1, 'upper': 3589.6, 'p_value': 0.0}]
         """
         clone = copy.copy(self)
         clone._is_penalised = True
         return clone
+
+    def margins(
+        self, variables: Any = None, by: str | Sequence[str] | None = None, contrast: str | None = None
+    ) -> Estimator:
+        """The estimator behind `Fit.margins`, for `simulate`, `fit_each` or a stack.
+
+        Args:
+            variables, by, contrast: As for `Fit.margins`.
+
+        Returns:
+            An estimator that fits this one, and reports the means of its predictions.
+
+        Raises:
+            DataError: If the contrast is unknown, or there is no variable to take it over.
+
+        >>> import eqsolve as eq
+        >>> risk = eq.models.GLM("relapse ~ local_unfavorable + C(stage)", "binomial")
+        >>> difference = risk.margins("local_unfavorable", contrast="difference")
+        >>> difference.fit(eq.datasets.wilms()).params.round(2).tolist()
+        [0.23]
+        """
+        return import_module("eqsolve._estimators.margins").Margins(self, variables, by, contrast)
 
     def _with(self, step: Step) -> Self:
         clone = copy.copy(self)

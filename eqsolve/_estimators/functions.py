@@ -13,7 +13,7 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, lazy_copy
 from eqsolve._data.reads import Derived
 from eqsolve._data.scope import Scope
-from eqsolve._equations.parameters import Init, layout_of
+from eqsolve._equations.parameters import Init, layout_of, positions_of
 from eqsolve._equations.plan import Block, Kind, Plan, Structure, Unit
 from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
@@ -38,6 +38,10 @@ class PerSubject(Estimator):
 
     _kind: Kind
     _names_its_columns, _partial = True, False
+    # For the pickles of 0.1.0, which lack them.
+    _outcomes: Sequence[str] = ()
+    _proportions: Sequence[str] = ()
+    _probability = _descriptive = False
 
     def __init__(
         self,
@@ -51,6 +55,10 @@ class PerSubject(Estimator):
         pilot: Estimator | None = None,
         unit: str | None = None,
         failure: str | None = None,
+        outcomes: Sequence[str] = (),
+        probability: bool = False,
+        descriptive: bool = False,
+        proportions: Sequence[str] = (),
     ) -> None:
         """
         Args:
@@ -69,7 +77,19 @@ class PerSubject(Estimator):
                 one, along a leading axis that `row.present` masks. `predict` still gets one record.
             failure: The error's text if this estimator has no estimate, in place of the general advice.
                 `{parameters}` stands for those at fault.
+            outcomes: If `predict` gives a vector, the labels of its entries.
+            probability: Whether `predict` gives a probability, so that the limits of `margins` stay within 0
+                and 1.
+            descriptive: Whether the parameters are means, totals or the like. With a survey they then have
+                the design's degrees of freedom, which a regression's coefficients use up.
+            proportions: The names or labels of parameters that are proportions. Their Wald intervals are
+                taken on the logit scale.
         """
+        self._outcomes, self._probability = tuple(map(str, outcomes)), probability
+        self._descriptive, self._proportions = (
+            descriptive,
+            [proportions] if isinstance(proportions, str) else list(proportions),
+        )
         if not isinstance(unit, str | None):
             raise DataError("unit= takes the name of the column that says which unit each record belongs to.")
         if not isinstance(failure, str | None):
@@ -120,9 +140,20 @@ class PerSubject(Estimator):
         block = Block(
             self._function, self._kind, slice(0, len(start)), view, aliases=aliases, start=self._start
         )
-        predict = (
-            replace(block, function=self._predict, kind=Kind.VALUES, start=None) if self._predict else None
-        )
+        predict = None
+        if self._predict:
+            predict = replace(block, function=self._predict, kind=Kind.VALUES, start=None)
+            predict = replace(predict, outcomes=tuple(self._outcomes), is_probability=self._probability)
+        proportions = tuple(at for name in self._proportions for at in positions_of(view, name))
+        if any(
+            entry.constraint
+            for entry in view.entries
+            if set(range(entry.span.start, entry.span.stop)) & set(proportions)
+        ):
+            raise DataError(
+                "A parameter in proportions= takes no constraint. Give it a plain starting value."
+            )
+        block = replace(block, is_descriptive=self._descriptive, proportions=proportions)
         unit = Unit(self._unit, True) if self._unit else None
         block = replace(block, unit=unit, is_partial=self._partial, failure=self._failure)
         structure = Structure(

@@ -209,6 +209,8 @@ class GMM(PerSubject):
             unit=self._unit,
         )
         options: dict[str, Any] = {"columns": columns, "predict": predict, "unit": self._unit}
+        options |= {"outcomes": self._outcomes, "probability": self._probability}
+        options |= {"descriptive": self._descriptive, "proportions": self._proportions}
         second = Likelihood(moments.second_step, init, pseudo=True, start=moments.from_first_step, **options)
         two_step = stack({_FIRST: first}, second)
         if self.method == "two-step":

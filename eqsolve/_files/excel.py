@@ -9,8 +9,7 @@ from datetime import datetime
 from typing import Any
 from xml.etree import ElementTree
 
-from eqsolve._errors import DataError, host_lock
-from eqsolve._files.extras import require
+from eqsolve._errors import DataError, host_lock, require
 from eqsolve._files.layout import Cell, Row
 
 _Grid = list[list[Cell]]

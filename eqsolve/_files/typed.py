@@ -6,8 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from eqsolve._errors import DataError, warn
-from eqsolve._files.extras import require
+from eqsolve._errors import DataError, require, warn
 
 _READERS = {
     "dta": "read_dta",

@@ -6,6 +6,7 @@ import numpy as np
 
 from eqsolve._data.frame import Data
 from eqsolve._data.sampling import read_weights
+from eqsolve._equations.plan import Block
 from eqsolve._errors import DataError, warn
 from eqsolve._solve.estimate import Estimate
 from eqsolve._types import PerRow
@@ -23,16 +24,14 @@ def rows_to_average(estimate: Estimate, data: Data | None, weights: PerRow | Non
     return (rows, found) if found.all() else (rows.take(found > 0), found[found > 0])
 
 
-def _estimated_factors(estimate: Estimate) -> np.ndarray | None:
-    """The weights, or the subset, of the part that predicts."""
-    predict, blocks = estimate.structure.predict, estimate.structure.blocks
-    block = next((each for each in blocks if predict and each.span.start == predict.span.start), None)
-    return estimate.multipliers(len(block.multipliers), block) if block and block.multipliers else None
+def weights_in(estimate: Estimate, block: Block) -> np.ndarray:
+    """The sampling weights, times the weights or the subset of one part of a stack."""
+    factors = estimate.multipliers(len(block.multipliers), block) if block.multipliers else 1.0
+    return estimate.problem.sampling.weights * factors
 
 
 def _fitted_weights(estimate: Estimate) -> np.ndarray:
-    sampling, factors = estimate.problem.sampling, _estimated_factors(estimate)
-    return sampling.record_counts * sampling.weights * (1.0 if factors is None else factors)
+    return estimate.problem.sampling.record_counts * weights_in(estimate, estimate.structure.predicting)
 
 
 def _weights_of(data: Data, estimate: Estimate) -> np.ndarray:
@@ -67,7 +66,7 @@ def _columns_of_weights(estimate: Estimate) -> list[str]:
     options, problem = estimate.options, estimate.problem
     given = [options.freq_weights, options.weights]
     if design := problem.sampling.design:
-        given[1] = design.survey.weights or design.weights
+        given[1] = design.weights if design.survey.population else design.survey.weights or design.weights
     named = [each for each in given if each is not None]
     if (
         problem.split

@@ -37,13 +37,13 @@ def t_below(df: ArrayLike, values: np.ndarray) -> np.ndarray:
     return stdtr(df, values)
 
 
-def chi_squared_above(df: int, value: ArrayLike) -> np.ndarray:
+def chi_squared_above(df: float, value: ArrayLike) -> np.ndarray:
     from scipy.special import chdtrc
 
     return chdtrc(df, value)
 
 
-def f_above(df: int, df_denom: ArrayLike, value: ArrayLike) -> np.ndarray:
+def f_above(df: float, df_denom: ArrayLike, value: ArrayLike) -> np.ndarray:
     from scipy.special import fdtrc
 
     return fdtrc(df, df_denom, value)

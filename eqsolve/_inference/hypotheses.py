@@ -21,6 +21,7 @@ from eqsolve._inference.distributions import (
     t_below,
     t_quantile,
 )
+from eqsolve._inference.proportions import on_logit_scale
 
 _BAND_DRAWS = 200_000
 NO_DEGREES = (
@@ -39,7 +40,7 @@ class HypothesisTest:
 
     name: str
     statistic: float
-    df: int
+    df: float
     pvalue: float
     df_denom: float | None = None
 
@@ -70,7 +71,7 @@ def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:
     return HypothesisTest(name, float(statistic), df, float(tail_areas(statistic, df, np.inf)))
 
 
-def tail_areas(statistics: Any, df: int, df_denom: Any) -> np.ndarray:
+def tail_areas(statistics: Any, df: float, df_denom: Any) -> np.ndarray:
     """P-values of chi-squared statistics, as F's where their covariances have a finite `df_denom`."""
     statistics, is_f = np.maximum(statistics, 0.0), np.isfinite(df_denom)
     as_f = f_above(df, np.where(is_f, df_denom, 1.0), statistics / df)
@@ -86,7 +87,7 @@ def referred_test(name: str, statistic: float, df: int, df_denom: int | None) ->
     return HypothesisTest(name, float(statistic) / df, df, pvalue, df_denom)
 
 
-def as_hotelling(statistics: Any, restrictions: int, degrees: Any) -> tuple[Any, Any]:
+def as_hotelling(statistics: Any, restrictions: float, degrees: Any) -> tuple[Any, Any]:
     """For `tail_areas`: Wald statistics whose covariance is like a Wishart's, and their F's `df_denom`."""
     df_denom = np.where(degrees - restrictions + 1 > 0, degrees - restrictions + 1, np.nan)
     return statistics * df_denom / degrees, df_denom
@@ -288,16 +289,24 @@ def widened(lower: np.ndarray, upper: np.ndarray, estimates: np.ndarray) -> tupl
 
 
 def limits_of(
-    statistics: np.ndarray, sources: np.ndarray | None, alpha: float, inverted: np.ndarray | None = None
+    statistics: np.ndarray,
+    sources: np.ndarray | None,
+    alpha: float,
+    inverted: np.ndarray | None = None,
+    proportions: ArrayLike = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The intervals of many fits, from their estimates, standard errors and degrees of freedom.
 
     `sources` has 1 where the interval is another fit's, and then those three of that fit. `inverted`
-    has the limits that take the place of Wald's, if any.
+    has the limits that take the place of Wald's, if any. `proportions` marks those that stay within 0 and 1.
     """
     estimates, errors, degrees = statistics
     margins = critical_values(alpha, degrees) * errors
-    lower, upper = (estimates - margins, estimates + margins) if inverted is None else inverted.copy()
+    lower, upper = on_logit_scale(
+        estimates, estimates - margins, estimates + margins, np.asarray(proportions)
+    )
+    if inverted is not None:
+        lower, upper = np.where(proportions, inverted.clip(0, 1), inverted)
     if sources is not None and (borrows := sources[0] == 1).any():
         own = limits_of(sources[1:, borrows], None, alpha)
         lower[borrows], upper[borrows] = widened(*own, estimates[borrows])

@@ -17,6 +17,8 @@ from eqsolve._inference.covariance import Covariance
 from eqsolve._inference.jumps import JUMPS, jumps
 from eqsolve._solve.estimate import Estimate
 
+NO_PREDICTION = "This estimator does not say what to predict. Give it predict=lambda theta, row: ..."
+
 
 class Predictions:
     """`linear` has a row for each row of `data` and a column for each output, computed from `variables`."""
@@ -24,9 +26,7 @@ class Predictions:
     def __init__(self, estimate: Estimate, data: Data, derived: Sequence[Column] | None = None) -> None:
         block = estimate.problem.plan.structure.predict
         if block is None:
-            raise DataError(
-                "This estimator does not say what to predict. Give it predict=lambda theta, row: ..."
-            )
+            raise DataError(NO_PREDICTION)
         self._theta, self._index = estimate.theta, data.index
         try:
             self._system, sources = estimate.problem.side_system(block, data, derived)

@@ -74,12 +74,15 @@ def sizes_of(root: Root) -> Sizes:
 def degrees_of(estimate: Estimate) -> int:
     """Of freedom, for t intervals and F tests."""
     if design := estimate.problem.sampling.design:
-        return residual_degrees(design.degrees, coefficient_count(estimate))
+        return residual_degrees(
+            design.degrees, coefficient_count(estimate), estimate.structure.blocks[-1].is_descriptive
+        )
     return int(sizes_of(estimate).degrees)
 
 
-def residual_degrees(of_design: int, coefficients: int) -> int:
-    return of_design + 1 - coefficients
+def residual_degrees(of_design: int, coefficients: int, is_descriptive: bool) -> int:
+    """R's rule. Means and totals are not fitted against each other, so they use up none."""
+    return of_design if is_descriptive else of_design + 1 - coefficients
 
 
 def corrects_clusters(options: FitOptions) -> bool:

@@ -9,15 +9,18 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import NamedTuple
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eqsolve._errors import DataError
 from eqsolve._report.numbers import column_format, p_value
+from eqsolve._report.office import excel_file, word_file
 
-_FORMATS = ("csv", "markdown", "latex", "html", "json", "text")
+_FORMATS = ("csv", "markdown", "latex", "html", "json", "text", "docx", "xlsx")
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
@@ -55,26 +58,70 @@ class _Grid(NamedTuple):
         return [[*self.header], *self.rows]
 
 
-def export_table(frame: pd.DataFrame, format: str, *, digits: int = 3, index: bool = True) -> str:
-    """Write a table as "csv", "markdown", "latex" (booktabs), "html", "json" or "text".
+def export_table(
+    frame: Any,
+    format: str,
+    *,
+    digits: int = 3,
+    index: bool = True,
+    path: str | PathLike[str] | None = None,
+    title: str | None = None,
+) -> Any:
+    """Write a table as "csv", "markdown", "latex" (booktabs), "html", "json", "text", "docx" or "xlsx".
 
     Labels and text are escaped for the format; in CSV, text that a spreadsheet would run as a formula
     gets a leading apostrophe. CSV and JSON keep full precision. The others round to `digits` decimals.
     A column with a number too small to show in them gets up to three more, or else exponents throughout.
     JSON is a list of one object a row, with null for a missing value and "inf" or "-inf" for infinity.
-    `index=False` leaves out the row labels.
+
+    Args:
+        frame: A data frame or a Series, or the result of `table_one`.
+        format: One of those above. Word's "docx" and Excel's "xlsx" need the `office` extra. They end with
+            the note in `frame.attrs["note"]`, if any. In Excel, numbers keep full precision and text stays
+            text.
+        digits: The number of decimals.
+        index: With False, the row labels are left out.
+        path: A file to write it to as well, as in `path="table.docx"`.
+        title: For Word and Excel, a line above the table.
+
+    Returns:
+        The text, or the bytes of a Word or Excel file.
+
+    Raises:
+        DataError: If the format is unknown, or cannot hold some text.
+
+    >>> import eqsolve as eq
+    >>> import pandas as pd
+    >>> print(eq.export_table(pd.DataFrame({"risk": [0.25]}), "csv", index=False), end="")
+    risk
+    0.25
     """
     if format not in _FORMATS:
         raise DataError(f"Unknown table format {format!r}. Choose one of: {', '.join(_FORMATS)}.")
     if not isinstance(digits, Integral) or digits < 0:
         raise DataError(f"digits must be a whole number of at least 0, not {digits!r}.")
+    if title is not None and format not in ("docx", "xlsx"):
+        raise DataError(f"title= is for Word and Excel files. In {format}, write it beside the table.")
+    if not isinstance(frame, pd.DataFrame | pd.Series) and hasattr(frame, "comparisons"):
+        frame = frame.table()
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"export_table takes a data frame, not {type(frame).__name__}. For a fit, pass fit.tidy()."
         )
-    grid = _grid(frame, index)
+    written = _written(_grid(frame, index), format, digits, title, frame.attrs.get("note"))
+    if path is not None:
+        Path(path).write_bytes(written if isinstance(written, bytes) else written.encode())
+    return written
+
+
+def _written(grid: _Grid, format: str, digits: int, title: str | None, note: str | None) -> str | bytes:
+    if format in ("docx", "xlsx"):
+        cells = _without_repeated_groups(_cells(grid, digits, str), grid.label_columns)
+        if format == "docx":
+            return word_file(cells, grid.numeric, title, note)
+        return excel_file(grid.all_rows, cells, digits, title, note)
     if format == "csv":
         return _csv(grid)
     if format == "json":

@@ -69,6 +69,8 @@ class Refitter:
 
     # Whether the estimate is a tied value, and so no root of the smooth equations that a batch solves.
     is_at_tie = False
+    # Why a resample failed if its weights are NaN, where they can be.
+    undrawn: str | None = None
 
     def __init__(
         self,
@@ -244,6 +246,8 @@ class Refitter:
             # Without weight the equations hold at any θ.
             clean &= np.asarray(drawn).any(axis=1)
         causes = first_messages(program, violations, fatal=True)
+        if self.undrawn:
+            causes[np.isnan(drawn).any(axis=1)] = self.undrawn
         warned: dict[int, str] = {}
         if left := np.flatnonzero(wanted & ~clean & ~causes.astype(bool)).tolist():
             refits = Refits(theta, clean, faded, violations)

@@ -8,11 +8,13 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqsolve._data.calibration import UNCALIBRATED, CalibratedDesign
 from eqsolve._data.frame import first_of_each
 from eqsolve._data.survey_design import ReplicateDesign, Stage, StagedDesign, SurveyDesign
 from eqsolve._errors import DataError
@@ -46,6 +48,25 @@ def _by_last_stage(estimate: Estimate, design: StagedDesign) -> tuple[Refitter, 
     return refitter, design.rows[first_of_each(units.of_subject, len(units.sizes))]
 
 
+@dataclass(frozen=True)
+class _Recalibrated:
+    """From factors for all the sampled rows, to those of a refitter whose units are some `rows`."""
+
+    design: CalibratedDesign
+    rows: np.ndarray
+
+    def __call__(self, factors: Array) -> np.ndarray:
+        return self.design.recalibrated(np.asarray(factors))[:, self.rows]
+
+
+def _by_row(estimate: Estimate, design: CalibratedDesign) -> tuple[Refitter, _Recalibrated]:
+    """Calibration gives each row a factor of its own, even within a cluster."""
+    rows, codes = np.unique(design.rows, return_inverse=True)
+    refitter = Refitter(estimate, None, codes, keeps_subjects=True, fragile=True)
+    refitter.undrawn = UNCALIBRATED
+    return refitter, _Recalibrated(design, rows)
+
+
 class _RescaledStage(NamedTuple):
     """`unit` has this stage's unit for each of the refitter's, and `spread` the SD of its factor.
 
@@ -75,7 +96,17 @@ class RaoWuDraws:
     group's share of the variance, given how the earlier stages' factors vary. None is ever negative.
     """
 
-    def __init__(self, design: StagedDesign, rows: np.ndarray, seed: tuple[int, ...], is_total: bool) -> None:
+    _then: _Recalibrated | None = None
+
+    def __init__(
+        self,
+        design: StagedDesign,
+        rows: np.ndarray,
+        seed: tuple[int, ...],
+        is_total: bool,
+        then: _Recalibrated | None = None,
+    ) -> None:
+        self._then = then
         self.seed, self.structure, self._stages = seed, design.structure(), []
         mean_square = np.ones(len(rows))
         for number, stage in enumerate(design.stages):
@@ -89,12 +120,15 @@ class RaoWuDraws:
             self._stages.append(_RescaledStage(draws, unit, spread, *adjusted))
 
     def __call__(self, replicates: np.ndarray) -> Array:
-        return functools.reduce(operator.mul, (stage.factors(replicates) for stage in self._stages))
+        factors = functools.reduce(operator.mul, (stage.factors(replicates) for stage in self._stages))
+        return self._then(factors) if self._then else factors
 
 
 def rao_wu(
     estimate: Estimate, design: SurveyDesign, seed: tuple[int, ...], is_total: bool
 ) -> tuple[Refitter, RaoWuDraws]:
+    calibrated = design if isinstance(design, CalibratedDesign) else None
+    design = calibrated.sampled if calibrated else design
     if not isinstance(design, StagedDesign):
         raise DataError(
             "A survey with replicate weights names no clusters to resample. The fit's own standard errors "
@@ -105,15 +139,34 @@ def rao_wu(
             'No resample has the variance that lonely="average" asks for. Use lonely="adjust", merge the '
             'strata, or take cov_type="jackknife".'
         )
+    if calibrated:
+        refitter, recalibrated = _by_row(estimate, calibrated)
+        draws = RaoWuDraws(design, design.rows, seed, is_total, recalibrated)
+        draws.structure += [calibrated.calibration.totals]
+        return refitter, draws
     refitter, rows = _by_last_stage(estimate, design)
     return refitter, RaoWuDraws(design, rows, seed, is_total)
 
 
 def replication_of(estimate: Estimate, design: SurveyDesign) -> Replication:
+    if isinstance(design, CalibratedDesign):
+        return _of_calibrated(estimate, design)
     if isinstance(design, ReplicateDesign):
         return _supplied(estimate, design)
     assert isinstance(design, StagedDesign)
-    return _stratified_jackknife(estimate, design)
+    refitter, rows = _by_last_stage(estimate, design)
+    return Replication(refitter, *_stratified_jackknife(estimate, design, rows))
+
+
+def _of_calibrated(estimate: Estimate, design: CalibratedDesign) -> Replication:
+    (refitter, recalibrated), sampled = _by_row(estimate, design), design.sampled
+    if isinstance(sampled, ReplicateDesign):
+        supplied = sampled.replicates() / sampled.weights
+        factors, copies, scales = partial(supplied.take, axis=0), np.ones(len(supplied)), sampled.scales
+    else:
+        assert isinstance(sampled, StagedDesign)
+        factors, copies, scales = _stratified_jackknife(estimate, sampled, sampled.rows)
+    return Replication(refitter, lambda replicates: recalibrated(factors(replicates)), copies, scales)
 
 
 def _supplied(estimate: Estimate, design: ReplicateDesign) -> Replication:
@@ -143,8 +196,10 @@ def _are_too_few(influence: np.ndarray, row_of: np.ndarray, counts: np.ndarray, 
     return rests_on_few(influence[row_of[some]], counts[some])
 
 
-def _stratified_jackknife(estimate: Estimate, design: StagedDesign) -> Replication:
-    refitter, rows = _by_last_stage(estimate, design)
+def _stratified_jackknife(
+    estimate: Estimate, design: StagedDesign, rows: np.ndarray
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The fields of a `Replication` after the first, whose factors are for these `rows` of the design."""
     left_out, copies, scales = [], [], []
     for stage in design.stages:
         shares, sampled = design.shares(stage), stage.sampled
@@ -156,8 +211,7 @@ def _stratified_jackknife(estimate: Estimate, design: StagedDesign) -> Replicati
         ]
         copies.append(alike)
         scales.append(alike * (shares * (1 - 1 / sampled))[stage.group[units]])
-    return Replication(
-        refitter,
+    return (
         lambda replicates: np.array([left_out[each]() for each in replicates]),
         np.concatenate(copies),
         np.concatenate(scales),

@@ -192,7 +192,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             scores = critical_value(alpha, df) * np.array([[-1.0], [1.0]])
             tails = normal_below(scores)
         if method == "normal":
-            limits = estimates + scores * self._errors
+            limits = np.array(self.fit._in_range(*(estimates + scores * self._errors)))
         elif method == "basic":
             limits = 2 * estimates - self._quantiles(self._values, 1 - tails)
         elif method == "studentized":
@@ -206,7 +206,7 @@ class Bootstrap(Picklable, Generic[ResultsT]):
             limits = estimates - errors * self._quantiles(pivots, 1 - tails)
         else:
             limits = self._quantiles(self._values, self._bca_levels(scores) if method == "bca" else tails)
-        return limits
+        return np.where(self.fit._proportions, limits.clip(0, 1), limits)
 
     def _quantiles(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
         levels = np.broadcast_to(levels, (2, values.shape[1]))

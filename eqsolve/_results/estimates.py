@@ -26,6 +26,7 @@ from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.inversion import Inverted
 from eqsolve._inference.jumps import JUMPS, jumps
 from eqsolve._inference.likelihood import TrueLikelihood
+from eqsolve._inference.proportions import are_proportions, on_logit_scale
 from eqsolve._inference.small_samples import (
     SMALL_SANDWICH,
     cluster_count,
@@ -107,7 +108,14 @@ class Results(Picklable, Tested):
         )
 
     def _complete(self) -> None:
-        _ = self._errors, self._degrees, self._estimate.scores, self._estimate.meat, self._dependent_units
+        _ = (
+            self._errors,
+            self._degrees,
+            self._proportions,
+            self._estimate.scores,
+            self._estimate.meat,
+            self._dependent_units,
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable, so {name!r} cannot be set.")
@@ -410,10 +418,20 @@ class Results(Picklable, Tested):
         table.loc[rows, ["lower", "upper"]] = np.column_stack(hypotheses.widened(lower, upper, estimates))
         return table
 
+    @cached_property
+    @in_float64
+    def _proportions(self) -> np.ndarray:
+        return are_proportions(self._estimate, self._view)
+
+    def _in_range(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Limits that are symmetric about the estimates, with those of proportions kept between 0 and 1."""
+        return on_logit_scale(self._linear.values, lower, upper, self._proportions)
+
     def _wald_table(self, alpha: float) -> pd.DataFrame:
         table = hypotheses.wald_table(
             self._index, self._linear.values.copy(), self._errors.copy(), alpha, self._degrees
         )
+        table["lower"], table["upper"] = self._in_range(table["lower"].to_numpy(), table["upper"].to_numpy())
         if untested := list(self.untested()):
             table.loc[untested, ["statistic", "p_value"]] = np.nan
         return table
@@ -484,8 +502,9 @@ class Results(Picklable, Tested):
                 "Simultaneous bands are Wald's. Leave out method=, or divide alpha among the intervals."
             )
         if simultaneous:
-            margin = self._band(self._covariance, self._degrees, alpha) * self.bse
-            table = pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+            margin = self._band(self._covariance, self._degrees, alpha) * self._errors
+            lower, upper = self._in_range(self._linear.values - margin, self._linear.values + margin)
+            table = pd.DataFrame({"lower": lower, "upper": upper}, self._index)
             return self._with_own_limits(table, lambda source: source.conf_int(alpha, simultaneous=True))
         if method == "wald":
             return self._wald_limits(alpha)

@@ -19,12 +19,13 @@ from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linear
 from eqsolve._equations.transforms import Transform
-from eqsolve._errors import DataError
+from eqsolve._errors import DataError, listing, warn
 from eqsolve._inference import hypotheses, prediction
 from eqsolve._inference.averaging import rows_to_average
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.likelihood import TrueLikelihood, newly_held
 from eqsolve._inference.marginal import average_effects
+from eqsolve._jax.errors import tracers_refused
 from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running
 from eqsolve._report.text import Summary
@@ -321,8 +322,8 @@ class Fit(Results):
         return self._referred(test, estimate, np.eye(len(theta))[tested])
 
     def outcome_labels(self) -> Sequence[str] | None:
-        """For subclasses: labels for the entries of a prediction that is a vector."""
-        return None
+        """For subclasses: labels for the entries of a vector prediction. By default, its `outcomes`."""
+        return (predict.outcomes or None) if (predict := self._estimate.structure.predict) else None
 
     def _delta_table(self, index: pd.Index, found: Linear, alpha: float) -> pd.DataFrame:
         if found.values.shape[1] > 1:
@@ -397,6 +398,46 @@ class Fit(Results):
             lambda source: source.marginal_effects(variables, data=data, weights=weights, alpha=alpha),
             in_every_row=True,
         )
+
+    @in_float64
+    def margins(
+        self, variables: Any = None, by: str | Sequence[str] | None = None, contrast: str | None = None
+    ) -> Fit:
+        """Adjusted means, risks or prevalences: the mean prediction, with some variables set for everybody.
+
+        The mean is over the fitted subjects, with the fit's weights. Unlike `marginal_effects`, its variance
+        counts the sampling of the covariates too.
+
+        Args:
+            variables: A column of the model, or a list of them, which is set to each of its levels for
+                everybody. For numbers give the values, as in `{"age": [40, 60]}`. Without any, nothing is
+                set.
+            by: A column, or several, within whose groups the predictions are averaged.
+            contrast: "difference" or "ratio" compares each level of the first variable with its first. A
+                ratio's parameter is its logarithm, so `ratios()` shows it.
+
+        Returns:
+            A `Fit`, with labels such as "race[2]", "race[2][sex=f]" or "race[2 vs 1]". It has this fit's kind
+            of covariance, or the sandwich in place of a model-based one. The limits of a risk stay within 0
+            and 1.
+
+        Raises:
+            DataError: If the estimator does not predict, or some subject lacks a covariate and the fit has no
+                weights that make up for it.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ local_unfavorable + C(stage)", "binomial").fit(eq.datasets.wilms())
+        >>> fit.margins("local_unfavorable").params.round(3).to_dict()
+        {'local_unfavorable[0]': 0.116, 'local_unfavorable[1]': 0.347}
+        """
+        if labels := self._of_model.interval_source()[0]:
+            warn(
+                f"The model does not trust its standard error of {listing(labels)}, and its margins rest on "
+                "it."
+            )
+        margins = self.estimator.margins(variables, by, contrast)
+        with tracers_refused():
+            return margins._reported_fit(self._estimate.problem.given, margins._options(vars(self._options)))
 
     def effect_scale(self) -> str | None:
         """For subclasses: the scale on which the slopes are differences, which decides what their ratios are.

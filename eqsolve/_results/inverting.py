@@ -63,6 +63,7 @@ def confidence_sets(result: Any, method: str, alpha: float, tests_zero: bool) ->
             found.limits[at] = TrueLikelihood(estimate, PROFILE).interval(view.labels[at], alpha)
         found.changes[at] = np.nan
         found.is_open[at] &= bool(unbounded)
+    found.limits[result._proportions] = found.limits[result._proportions].clip(0, 1)
     return found
 
 

@@ -13,6 +13,7 @@ from eqsolve._errors import DataError
 from eqsolve._inference import hypotheses
 from eqsolve._inference.distributions import f_above
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
+from eqsolve._inference.proportions import on_logit_scale
 from eqsolve._inference.small_samples import degrees_of
 from eqsolve._jax.runtime import in_float64
 from eqsolve._report.text import Summary, percent
@@ -135,6 +136,8 @@ class Pooled(Picklable, Tested):
         table = hypotheses.wald_table(
             self._index.view(), self._mean.copy(), self.bse.to_numpy(), alpha, self.df.to_numpy()
         )
+        limits = table["lower"].to_numpy(), table["upper"].to_numpy()
+        table["lower"], table["upper"] = on_logit_scale(self._mean, *limits, self._first._proportions)
         table.loc[list(self._first.untested()), ["statistic", "p_value"]] = np.nan
         return table.assign(df=self.df, fraction_missing=self.fraction_missing)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -307,7 +306,7 @@ class Simulation(Picklable):
 
         As with the other exports, it is also written to `path` if given.
         """
-        return _saved(export_table(self.summary(reference=reference, null=null), "csv"), path)
+        return export_table(self.summary(reference=reference, null=null), "csv", path=path)
 
     def to_markdown(
         self,
@@ -319,7 +318,7 @@ class Simulation(Picklable):
         null: NullValues = 0.0,
     ) -> str:
         """The main columns of the summary, or `columns`, as a Markdown table."""
-        return _saved(export_table(self._table(columns, reference, null), "markdown", digits=digits), path)
+        return export_table(self._table(columns, reference, null), "markdown", digits=digits, path=path)
 
     def to_latex(
         self,
@@ -331,7 +330,7 @@ class Simulation(Picklable):
         null: NullValues = 0.0,
     ) -> str:
         """The main columns of the summary, or `columns`, as a booktabs table."""
-        return _saved(export_table(self._table(columns, reference, null), "latex", digits=digits), path)
+        return export_table(self._table(columns, reference, null), "latex", digits=digits, path=path)
 
     def _text(self) -> Summary:
         title = (
@@ -369,9 +368,3 @@ def _row(run: _Run, base: _Run | None, label: str, null: float) -> dict[str, flo
         "replicates": int(kept.sum()),
         **{f"{name}_mcse": each.mcse for name, each in measures.items()},
     }
-
-
-def _saved(text: str, path: Path_) -> str:
-    if path is not None:
-        Path(path).write_text(text, encoding="utf-8")
-    return text

@@ -85,6 +85,8 @@ def estimate(estimator: Planner, data: Data, options: FitOptions) -> Estimate:
     result = _solved(problem, options) if options.at is None else _at_given_values(problem, options)
     if result.grows_with_sample:
         totals.refuse_local_totals(result.problem, result.theta, problem.sampling.primary_clusters)
+        if options.domain is not None and not problem.kept.all():
+            totals.refuse_calibrated_domain(result)
     return result
 
 

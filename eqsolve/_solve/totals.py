@@ -1,4 +1,4 @@
-"""Finds totals and averages that are within small groups, by giving a few units a little more weight."""
+"""Finds totals and averages that have no valid estimate or variance, by seeing what more weight does."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from eqsolve._equations.plan import Kind
 from eqsolve._errors import LocalTotalError
 from eqsolve._solve.matched import SMALL_GROUP
 from eqsolve._solve.problem import Problem
+from eqsolve._solve.root import Root
 from eqsolve._solve.system import System
 
 _PROBED_UNITS = 5
@@ -85,3 +86,26 @@ def has_few_neighbours(problem: Problem, theta: np.ndarray, number: int) -> bool
 def _estimating_functions(system: System, number: int, theta: np.ndarray) -> np.ndarray:
     rows = system.each_row(number, theta)
     return rows.slopes if system.program.blocks[number].kind is Kind.LIKELIHOOD else rows.terms
+
+
+def refuse_calibrated_domain(root: Root) -> None:
+    """Raise if a part of a stack reaches for fixed totals, which a domain's rows would have to make up alone.
+
+    When all the weights grow, a total of the sample grows with them. Such a part's parameters do not, but
+    move to undo the growth, and later parts read them.
+    """
+    plan, excess, natural = root.plan, root._excess, root.evaluate(root.plan.structure.natural)
+    mixing = natural.slopes @ root.bread
+    rises, errors = mixing @ excess, np.sqrt(np.abs((mixing @ root.meat * mixing).sum(axis=1)))
+    is_total = np.isclose(rises, natural.values, 1e-5, 0) | np.isclose(rises, 1, 1e-6, 0)
+    is_odd = ~is_total & (np.abs(rises) > 1e-6 * errors)
+    for block in (each for each in plan.structure.blocks if not each.pilot):
+        own = is_odd[np.searchsorted(plan.structure.estimated, range(block.span.start, block.span.stop))]
+        has_excess = (excess[block.span] ** 2 > 1e-12 * root.meat.diagonal()[block.span]).any()
+        if has_excess and own.any() and root.jacobian[block.span.stop :, block.span].any():
+            raise LocalTotalError(
+                "A part of the stack calibrates to fixed totals, and domain= would make the domain alone add "
+                "up to them. For totals of the whole population, give them to Survey(population=...), or "
+                "leave out domain= and give the last part .among(...). If they are the domain's own, give "
+                "that to the stack."
+            )

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from eqsolve._errors import DataError
-from eqsolve._files.extras import require
+from eqsolve._errors import DataError, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

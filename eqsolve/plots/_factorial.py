@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._data.frame import evenly_spaced
-from eqsolve._errors import DataError
-from eqsolve._files.extras import require
+from eqsolve._errors import DataError, require
 from eqsolve._simulation.layout import TITLES, Measured, listed
 from eqsolve._simulation.power import PowerSearch
 from eqsolve._simulation.results import NullValues, Simulation

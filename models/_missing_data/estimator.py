@@ -66,6 +66,7 @@ def likelihood(joint: Joint) -> eq.Estimator:
         columns=columns,
         report=["beta"],
         predict=outcome.mean,
+        probability=outcome.kind is Kind.BINARY,
         start=at_residual_variances if normal else None,
         pilot=eq.Likelihood(rough, coefficients, columns=columns, start=start, pseudo=True),
     )

@@ -152,7 +152,13 @@ class GLM(eq.Model):
 
         start = None if self.link in ("logit", "probit") else at_overall_mean
         coefficients = eq.Likelihood(
-            kernel, {"beta": design.zeros()}, columns=columns, predict=mean, start=start, pseudo=True
+            kernel,
+            {"beta": design.zeros()},
+            columns=columns,
+            predict=mean,
+            probability=self.family == "binomial",
+            start=start,
+            pseudo=True,
         )
         if family.dispersion:
             dispersion = eq.Equations(

@@ -77,9 +77,6 @@ class OrdinalFit(eq.Fit):
     def _outcome(self) -> eq.Categories:
         return cast(eq.Categories, self.derived_columns["y"])
 
-    def outcome_labels(self) -> Sequence[str]:
-        return self._outcome().labels
-
     def predict(
         self, data: object = None, alpha: float = 0.05, *, simultaneous: bool = False
     ) -> pd.DataFrame:

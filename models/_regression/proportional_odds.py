@@ -68,6 +68,8 @@ class ProportionalOdds:
             {"beta": columns["X"].zeros().iloc[self.slopes], "cuts": eq.ordered(cuts)},
             columns=columns,
             predict=self.probabilities,
+            outcomes=columns["y"].labels,
+            probability=True,
             start=self.at_observed_shares,
             pseudo=pseudo,
         )

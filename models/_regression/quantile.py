@@ -86,4 +86,11 @@ class Quantile(eq.Model):
             return {"beta": np.tile(constant, len(levels)) * sample.mean(lambda other: other["y"])}
 
         init = {"beta": pd.concat([labelled(prefix, design.labels) for prefix in prefixes])}
-        return eq.Equations(balance, init, columns=columns, predict=fitted, start=at_the_mean)
+        return eq.Equations(
+            balance,
+            init,
+            columns=columns,
+            predict=fitted,
+            outcomes=self._labels if len(levels) > 1 else (),
+            start=at_the_mean,
+        )

@@ -90,6 +90,7 @@ class MissingCovariateLogit(TwoPhaseModel):
         options: dict[str, Any] = {
             "columns": {**phases.columns, "X": design, "y": variables.phase_one},
             "predict": risk,
+            "probability": True,
         }
         if method == "npml":
             init["case_share"] = pd.Series(

@@ -125,6 +125,7 @@ class MissingOutcomeLogit(TwoPhaseModel):
             {"beta": design.zeros()},
             columns=phases.columns | columns,
             predict=risk,
+            probability=True,
             pseudo=method != "cc",
         )
         if method == "ipw":

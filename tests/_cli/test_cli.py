@@ -4,7 +4,6 @@ import inspect
 import io
 import json
 import os
-import shlex
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -16,7 +15,6 @@ from support import remedy_data
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._cli import main
 from eqsolve._cli.arguments import FILE_OPTIONS, with_flags
 from eqsolve._cli.catalog import MODELS
 
@@ -25,20 +23,6 @@ TWO_PHASE = (
     "--surrogates local_unfavorable"
 )
 GLM = "fit wilms.csv --model glm --family binomial"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    eq.datasets.wilms().to_csv("wilms.csv", index=False)
-
-    def run(command, status=0):
-        returned = main(shlex.split(command))
-        captured = capsys.readouterr()
-        assert returned == status, captured.err
-        return captured
-
-    return run
 
 
 def two_phase_fit(method):

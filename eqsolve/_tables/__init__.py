@@ -1,0 +1,1 @@
+"""The tables of a paper: its subjects, and its results."""

@@ -1,0 +1,167 @@
+"""`results_table`: several fits side by side, with readable labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from eqsolve._data.columns import show_level
+from eqsolve._errors import DataError, check_count
+from eqsolve._formulas.design import Design
+from eqsolve._formulas.factor import Factor
+from eqsolve._report.numbers import column_format, p_value
+from eqsolve._report.text import percent
+from eqsolve._results.bootstrap import Bootstrap
+from eqsolve._results.fit import RATIOS, Fit, ratio_table
+from eqsolve._results.pooling import Pooled
+
+Result: TypeAlias = Fit | Pooled | Bootstrap
+# A row's variable and level.
+_Key: TypeAlias = tuple[str, str]
+_RATIO_NAMES = {"log odds": "Odds ratio", "log hazard": "Hazard ratio"}
+
+
+def results_table(
+    fits: Mapping[str, Result] | Result,
+    ratios: bool = True,
+    labels: Mapping[str, str] | None = None,
+    *,
+    alpha: float = 0.05,
+    digits: int = 2,
+    p_values: bool = False,
+) -> pd.DataFrame:
+    """Set several results side by side, as a paper's table of crude and adjusted estimates does.
+
+    Args:
+        fits: Fits, pooled fits or bootstraps, by the heading of their columns. Each shows its own intervals.
+        ratios: Show the ratios of odds, hazards, rates or risks. With False, show the estimates themselves.
+        labels: Text to show for variables, for levels under keys such as "stage=2", or for parameters.
+        alpha: One minus the level of the intervals.
+        digits: The number of decimals. A row with very small estimates gets more.
+        p_values: Add a column of p-values beside each result that has them.
+
+    Returns:
+        A frame of text for `export_table`, by variable and level, with cells such as "2.21 (1.68, 2.91)".
+        Each category has a row for its reference level, and the last row has the numbers of subjects.
+
+    Raises:
+        DataError: If something is not a result, or `ratios` are asked of one that has none.
+
+    >>> import eqsolve as eq
+    >>> crude = eq.models.GLM("relapse ~ C(stage)", "binomial").fit(eq.datasets.wilms())
+    >>> eq.results_table({"Crude": crude}, labels={"stage": "Stage"})["Crude"].head(2).to_dict()
+    {('Stage', '1'): '1.00 (reference)', ('Stage', '2'): '2.33 (1.81, 2.99)'}
+    """
+    check_count("digits", digits, 0)
+    named = dict(fits) if isinstance(fits, Mapping) else {"Ratio" if ratios else "Estimate": fits}
+    if not named or not all(isinstance(each, Fit | Pooled | Bootstrap) for each in named.values()):
+        raise DataError(
+            "results_table takes a dict of results, such as {'Crude': crude, 'Adjusted': adjusted}."
+        )
+    columns: list[tuple[str, dict[_Key, str]]] = []
+    for name, result in named.items():
+        fit, table = _fit_of(result), _numbers(name, result, ratios, alpha)
+        rows = dict(_rows(fit, list(table.index), labels or {}))
+        if sum(label is not None for label in rows.values()) < len(table):
+            raise DataError(f"labels= gives two rows of {name!r} the same text. Give each its own.")
+        reference = f"{float(ratios):.{digits}f} (reference)"
+        cells = {
+            key: reference if label is None else _cell(table.loc[label], digits)
+            for key, label in rows.items()
+        }
+        columns.append((str(name), cells | {("Subjects", ""): f"{fit.nobs:,}"}))
+        if p_values and "p_value" in table:
+            known = {key: label for key, label in rows.items() if label in table["p_value"].dropna()}
+            heading = "p" if len(named) == 1 else f"p, {name}"
+            columns.append(
+                (heading, {key: p_value(table.at[label, "p_value"], 3) for key, label in known.items()})
+            )
+    keys = list(dict.fromkeys(key for _, cells in columns for key in cells))
+    variables = list(dict.fromkeys(key[0] for key in keys))
+    keys.sort(key=lambda key: (key == ("Subjects", ""), variables.index(key[0])))
+    texts = [[cells.get(key, "") for _, cells in columns] for key in keys]
+    frame = pd.DataFrame(texts, pd.MultiIndex.from_tuples(keys), [name for name, _ in columns])
+    kinds = {_RATIO_NAMES.get(str(_fit_of(each).effect_scale()), "Ratio") for each in named.values()}
+    kind = "Estimate" if not ratios else kinds.pop() if len(kinds) == 1 else "Ratio"
+    frame.attrs["note"] = f"{kind} ({percent(alpha)} confidence interval)."
+    return frame
+
+
+def _fit_of(result: Result) -> Fit:
+    return (
+        result._first
+        if isinstance(result, Pooled)
+        else result.fit
+        if isinstance(result, Bootstrap)
+        else result
+    )
+
+
+def _numbers(name: str, result: Result, ratios: bool, alpha: float) -> pd.DataFrame:
+    table = result.tidy(alpha)
+    if not ratios:
+        return table
+    if (scale := _fit_of(result).effect_scale()) not in RATIOS:
+        raise DataError(f"{name!r} has differences on the {scale} scale, and no ratios. Pass ratios=False.")
+    found = ratio_table(_fit_of(result), table.reindex(columns=["estimate", "lower", "upper", "p_value"]))
+    return found.rename(columns={"ratio": "estimate"}).drop(columns=[] if "p_value" in table else "p_value")
+
+
+def _cell(row: pd.Series, digits: int) -> str:
+    numbers = row[["estimate", "lower", "upper"]].to_numpy(float)
+    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0, keepdims=True)
+    style = column_format(largest, digits, 2 if digits > 1 else 1, 1e9)
+    estimate, lower, upper = (format(each, style).replace("inf", "∞") for each in numbers)
+    return estimate if np.isnan(numbers[1:]).any() else f"{estimate} ({lower}, {upper})"
+
+
+def _rows(fit: Fit, parameters: list[str], labels: Mapping[str, str]) -> Iterator[tuple[_Key, str | None]]:
+    """Each row's key with its parameter, or with None for a reference level."""
+    designs = (
+        [each for each in fit.derived_columns.values() if isinstance(each, Design)] if not fit._steps else []
+    )
+    design = max(designs, key=lambda each: len(set(each.labels) & set(parameters)), default=None)
+    factors = {each.text: each for each in design._factors} if design else {}
+    products = dict(zip(design.labels, design.products, strict=True)) if design else {}
+    begun = set()
+    for parameter in parameters:
+        parts = [(factors[text], at, is_whole) for text, at, is_whole in products.get(parameter, ())]
+        keys = [_key(*part, parameter, labels) for part in parts]
+        if parameter in labels or not keys or None in keys:
+            yield (labels.get(parameter, parameter), ""), parameter
+            continue
+        variable, level = (" × ".join(filter(None, each)) for each in zip(*filter(None, keys), strict=True))
+        (factor, _, is_whole), *others = parts
+        if factor.levels is not None and not (others or is_whole or variable in begun):
+            begun.add(variable)
+            yield (variable, _level(factor, _reference(factor, products), labels)), None
+        yield (variable, level), parameter
+
+
+def _name(factor: Factor) -> str:
+    return factor.public.groups or (factor.variables[0] if factor.public.is_column else factor.text)
+
+
+def _level(factor: Factor, level: Any, labels: Mapping[str, str]) -> str:
+    return labels.get(f"{_name(factor)}={show_level(level)}", show_level(level))
+
+
+def _reference(factor: Factor, labels: Mapping[str, object]) -> Any:
+    return next(
+        each
+        for each in factor.levels or ()
+        if not any(f"{factor.text}[T.{each}]" in label for label in labels)
+    )
+
+
+def _key(factor: Factor, at: int, is_whole: bool, parameter: str, labels: Mapping[str, str]) -> _Key | None:
+    """None for a column that is not simply a variable or one of its levels, such as a spline's."""
+    name = labels.get(factor.text, labels.get(_name(factor), _name(factor)))
+    if factor.levels is None:
+        return (name, "") if factor.fitted.shape[1] == 1 else None
+    prefix = "" if is_whole else "T."
+    found = [each for each in factor.levels if f"{factor.text}[{prefix}{each}]" in parameter]
+    return (name, _level(factor, found[0], labels)) if len(found) == 1 else None

@@ -1,0 +1,86 @@
+"""`results_table`, and tables as Word and Excel files."""
+
+import io
+
+import docx
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from survey_data import sample
+
+import eqsolve as eq
+from eqsolve.models import GLM
+
+DATA = sample().assign(area=lambda each: each.block.map({0: "=1+1", 1: "<b>&", 2: "007"}))
+
+
+def shown(row):
+    return f"{row.iloc[0]:.2f} ({row.lower:.2f}, {row.upper:.2f})"
+
+
+def test_fits_are_side_by_side_with_reference_rows_and_sizes():
+    crude = GLM("y ~ C(block, Treatment(1))", "binomial").fit(DATA)
+    adjusted = GLM("y ~ gappy + C(block, Treatment(1)) * b", "binomial").fit(DATA, missing="drop")
+    table = eq.results_table(
+        {"Crude": crude, "Adjusted": adjusted}, labels={"block": "Area", "block=2": "Rural"}
+    )
+    assert list(table.loc["Area"].index) == ["1", "0", "Rural"]
+    assert table.loc["Area", "1"].tolist() == ["1.00 (reference)"] * 2
+    assert table.loc["Area", "Rural"]["Crude"] == shown(crude.ratios().iloc[1])
+    assert table.loc["Area × b", "Rural"].tolist() == ["", shown(adjusted.ratios().iloc[-1])]
+    assert table.iloc[-1].tolist() == ["361", str(DATA.gappy.count())]
+    assert table.attrs["note"].startswith("Odds ratio (95%")
+
+
+def test_each_kind_of_result_shows_its_own_interval():
+    fit = GLM("y ~ x", "binomial").fit(DATA)
+    pooled = eq.pool([fit, fit.refit(data=DATA.assign(x=DATA.x + np.cos(DATA.index)))])
+    results = {
+        "Pooled": pooled,
+        "Bootstrap": fit.bootstrap(200, seed=1),
+        "Firth": fit.estimator.firth().fit(DATA),
+    }
+    table = eq.results_table(results, ratios=False, alpha=0.2)
+    assert table.loc["x", ""].tolist() == [shown(each.tidy(0.2).loc["x"]) for each in results.values()]
+
+
+def test_a_spline_and_margins_keep_their_labels_and_differences_have_no_ratios():
+    fit = GLM("level ~ bs(x, df=3) + b").fit(DATA)
+    with pytest.raises(eq.DataError, match="ratios=False"):
+        eq.results_table({"Linear": fit})
+    table = eq.results_table(
+        {"Linear": fit, "Means": fit.margins("b")}, False, {"b[1]": "Exposed"}, p_values=True
+    )
+    assert set(fit.labels) < set(table.index.get_level_values(0))
+    assert table.loc["Exposed", ""]["Means"] == shown(fit.margins("b").tidy().loc["b[1]"])
+    with pytest.raises(eq.DataError, match="same text"):
+        eq.results_table(fit, False, {"b": "Intercept"})
+
+
+def test_word_keeps_text_as_it_is(tmp_path):
+    table = eq.results_table({"Odds ratio": GLM("y ~ area", "binomial").fit(DATA)})
+    eq.export_table(table, "docx", path=tmp_path / "table.docx", title="Table 2 <draft>")
+    document = docx.Document(tmp_path / "table.docx")
+    rows = [[cell.text for cell in row.cells] for row in document.tables[0].rows]
+    assert [row[1] for row in rows[1:4]] == ["007", "<b>&", "=1+1"]
+    assert [row[2] for row in rows] == ["Odds ratio", *table["Odds ratio"]]
+    assert [each.text for each in document.paragraphs] == ["Table 2 <draft>", table.attrs["note"]]
+
+
+def test_excel_keeps_text_as_text_and_numbers_whole():
+    frame = pd.DataFrame({"=name": ["=1+1", "#N/A", "007"], "value": [1 / 3, np.nan, np.inf], "n": [1, 2, 3]})
+    sheet = openpyxl.load_workbook(io.BytesIO(eq.export_table(frame, "xlsx", index=False))).active
+    assert [(cell.value, cell.data_type) for cell in sheet["A"]] == [
+        (each, "s") for each in ["=name", "=1+1", "#N/A", "007"]
+    ]
+    assert [cell.value for cell in sheet["B"]] == ["value", 1 / 3, None, "inf"]
+    assert [cell.value for cell in sheet["C"]] == ["n", 1, 2, 3]
+
+
+@pytest.mark.parametrize("format", ["docx", "xlsx"])
+def test_text_that_cannot_be_stored_is_refused_and_no_file_is_lost(format, tmp_path):
+    (path := tmp_path / "table").write_text("before")
+    with pytest.raises(eq.DataError, match="control character"):
+        eq.export_table(pd.DataFrame({"name": ["a\x01b"]}), format, path=path)
+    assert path.read_text() == "before"
