@@ -82,6 +82,13 @@ def test_every_benchmark_that_the_manual_names_has_its_table():
         eq.Estimator.firth,
         eq.Fit.conf_int,
         eq.Fit.df,
+        eq.Fit.margins,
+        eq.Estimator.margins,
+        models.Means,
+        models.Totals,
+        eq.table_one,
+        eq.results_table,
+        eq.export_table,
     ],
 )
 def test_docstring_examples(item):

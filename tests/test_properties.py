@@ -310,7 +310,11 @@ def test_counts_and_repeated_rows(crossing):
 
 
 def test_rescaled_weights(crossing):
-    assert_same(crossing.reweighted(crossing.data, 1e4), crossing.fit)
+    found = crossing.reweighted(crossing.data, 1e4)
+    assert_same(
+        found.transform(lambda theta: theta["totals"] / 1e4) if crossing.name == "Totals" else found,
+        crossing.fit,
+    )
 
 
 def test_rescaled_units(crossing):
@@ -328,7 +332,10 @@ def test_a_far_origin(name):
     unmoved = [
         label
         for label in expected.index
-        if "Intercept" not in label and label not in ("a", "risk[a]", "missingness[a]") and "|" not in label
+        if "Intercept" not in label
+        and label not in ("a", "risk[a]", "missingness[a]")
+        and "|" not in label
+        and not label.startswith(("a[", "I(a ** 2)[", "I(a**2)["))
     ]
     assert_allclose(
         found.loc[unmoved, ["estimate", "std_error"]],
@@ -630,6 +637,8 @@ def test_influence_is_the_slope_in_a_subjects_weight(crossing):
         scores *= 1 if fit.weights is None else fit.weights.to_numpy()[:, None]
         assert_allclose(scores @ np.linalg.lstsq(scores, fit.influence())[0], fit.influence(), atol=1e-7)
         return
+    # The numbers of rows and of families are fixed, which only a total can tell.
+    nudge -= np.tile(nudge.reshape(-1, 100).mean(axis=0), N // 100) * (crossing.name == "Totals")
     above, below = (crossing.reweighted(crossing.data, 1 + side * nudge) for side in (1, -1))
     influence = fit.influence().mul(fit.freq_weights.to_numpy(), axis=0)
     expected = nudge[influence.index] @ influence / fit.nobs
@@ -651,6 +660,7 @@ def test_a_surveys_domain_is_a_weighted_fit_whose_influence_adds_up_by_design(na
     found = estimator.fit(data, survey=SURVEY, domain=inside)
     weighted = estimator.fit(data[inside], weights="weight")
     pulls = weighted.influence().mul(weighted.freq_weights.to_numpy(), axis=0) / weighted.nobs
+    pulls += weighted.params / weighted.nobs * (name == "Totals")  # the domain's size varies too
     totals = pulls.groupby(data.family[pulls.index].to_numpy()).sum().reindex(range(100), fill_value=0)
     variances = (1 - 10 / 40) * 10 * totals.groupby(totals.index % 10).var().sum()
     assert_allclose(found.params, weighted.params)
@@ -666,7 +676,7 @@ def test_a_subset_is_a_fit_of_its_rows_alone_and_in_a_stack(name):
         estimator.among(lambda row: row["family"] < 80),
     )
     assert subset.fit(data).summary().split("subjects;")[1:] == expected.summary().split("subjects;")[1:]
-    if name != "GLM with trials":
+    if name not in ("GLM with trials", "Totals"):
         stacked = eq.stack(part=subset, everybody=average_of(lambda row: row["family"])).fit(data)
         assert_same(stacked.transform(lambda theta: theta["part"]), expected)
         assert_allclose(stacked.params["everybody[mean]"], data.family.mean())

@@ -269,7 +269,7 @@ def _add_table_options(parser: argparse.ArgumentParser, *, of_results: bool = Fa
             "--results-table",
             nargs="*",
             metavar="HEADING[=FORMULA]",
-            help="show estimates with their intervals, in a column for each: 'Crude=y ~ x' Adjusted. A heading "
+            help="a column of estimates and intervals for each, as in 'Crude=y ~ x' Adjusted. A heading "
             "alone is for --formula",
         )
         add("--p-values", action="store_true", default=None, help="add them to --results-table")

@@ -53,7 +53,7 @@ def test_calibrated_means_by_group_with_design_effects(run, data):
 def test_table_one(run, data):
     out = run(f"table-one s.csv --variables 'body mass' 'C(block)' --by b {DESIGN} --labels labels.csv").out
     labels = {"block": "Area", "block=1": "=NA"}
-    assert out.strip() == repr(
+    assert out.rstrip() == repr(
         eq.table_one(data, ["body mass", "C(block)"], "b", survey=SURVEY, labels=labels)
     )
 
