@@ -46,7 +46,24 @@ def grown(n):
     return partial(without_answer, eqsolve_bootstrap, n, 5)
 
 
+def kaplan_meier(n):
+    import eqsolve as eq
+
+    rng = np.random.default_rng(0)
+    data = {"time": rng.exponential(size=n), "dead": rng.random(n) < 0.7}
+    model = eq.models.Survival("time", "dead", times=np.linspace(0.01, 3, 200))
+    return Ready(lambda count: model.fit(data))
+
+
 WORKLOADS = {
+    "kaplan-meier": Workload(
+        "A Kaplan-Meier curve at 200 times, n=200,000",
+        {},
+        [
+            Contender("eqsolve", partial(kaplan_meier, 200_000), 1),
+            Contender("n=20,000", partial(kaplan_meier, 20_000), 1, is_baseline=True),
+        ],
+    ),
     "cox": Workload(
         "Bootstrap, Cox, n=2,000, p=5, 4,000 replicates",
         {"n": 2000, "p": 5},

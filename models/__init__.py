@@ -13,10 +13,13 @@ if _TYPE_CHECKING:
     from eqsolve.models._nonignorable_mean.density import RespondentDensity as RespondentDensity
     from eqsolve.models._nonignorable_mean.model import NonignorableMean as NonignorableMean
     from eqsolve.models._regression.cox import Cox as Cox
+    from eqsolve.models._regression.gee import GEE as GEE
     from eqsolve.models._regression.glm import GLM as GLM
+    from eqsolve.models._regression.multinomial import Multinomial as Multinomial
     from eqsolve.models._regression.ordinal import Ordinal as Ordinal
     from eqsolve.models._regression.quantile import Quantile as Quantile
     from eqsolve.models._studies import reproduce as reproduce
+    from eqsolve.models._survival.model import Survival as Survival
     from eqsolve.models._two_phase.any_estimator import TwoPhase as TwoPhase
     from eqsolve.models._two_phase.covariate_logit import MissingCovariateLogit as MissingCovariateLogit
     from eqsolve.models._two_phase.covariate_ordinal import MissingCovariateOrdinal as MissingCovariateOrdinal
@@ -26,6 +29,9 @@ if _TYPE_CHECKING:
 _HOME_OF = {
     "GLM": "_regression.glm",
     "Cox": "_regression.cox",
+    "Survival": "_survival.model",
+    "GEE": "_regression.gee",
+    "Multinomial": "_regression.multinomial",
     "Means": "_descriptive.means",
     "Totals": "_descriptive.means",
     "MissingCovariateLogit": "_two_phase.covariate_logit",

@@ -16,7 +16,7 @@ BRR, FAY, BOOT = ([f"{kind}{at}" for at in range(16)] for kind in ("brr", "fay",
 WITH_FAY = {"weights": "w", "replicate_weights": FAY, "scale": 1 / (16 * 0.7**2)}
 
 
-def _uniform(count, stream):
+def uniform(count, stream):
     """Arithmetic, so that R's results hold whatever NumPy's generators draw."""
     return ((np.arange(1, count + 1) * (7919 + 1009 * stream) % 10007) ** 2 % 10007 + 0.5) / 10007
 
@@ -33,19 +33,19 @@ def _sample():
     data = pd.DataFrame(rows, columns=["region", "psu", "block", "row"])
     region, psu, n = data.region, data.psu, len(data)
     cluster = data.groupby(["region", "psu"]).ngroup().to_numpy()
-    shared, x, b = _uniform(sum(CLUSTERS), 0)[cluster] - 0.5, 3 * _uniform(n, 1) - 1.5, _uniform(n, 2) < 0.4
+    shared, x, b = uniform(sum(CLUSTERS), 0)[cluster] - 0.5, 3 * uniform(n, 1) - 1.5, uniform(n, 2) < 0.4
     eta = 0.8 * x + 0.5 * b + shared + 0.1 * region - 0.5
-    level, w = 2 + eta + 2 * _uniform(n, 3), 5 + region + 4 * _uniform(n, 4)
+    level, w = 2 + eta + 2 * uniform(n, 3), 5 + region + 4 * uniform(n, 4)
     data = data.assign(
         x=x,
         b=1 * b,
-        y=1 * (_uniform(n, 5) < 1 / (1 + np.exp(-eta))),
+        y=1 * (uniform(n, 5) < 1 / (1 + np.exp(-eta))),
         level=level,
-        time=np.ceil(-10 * np.log(_uniform(n, 6)) * np.exp(-eta)),
+        time=np.ceil(-10 * np.log(uniform(n, 6)) * np.exp(-eta)),
         w=w,
         # Both leave out whole clusters, and the domain a whole stratum too.
-        part=(_uniform(n, 7) < 0.7) & (region != 3) & (cluster % 4 != 1),
-        gappy=level.where((_uniform(n, 8) < 0.8) & (cluster != 6)),
+        part=(uniform(n, 7) < 0.7) & (region != 3) & (cluster % 4 != 1),
+        gappy=level.where((uniform(n, 8) < 0.8) & (cluster != 6)),
         # The last cluster of two regions is a stratum by itself.
         split=region + 10 * cluster * np.isin(cluster, [4, 18]),
         N=200 + 50 * region,
@@ -54,7 +54,7 @@ def _sample():
         N3=10 + 2 * data.block,
     )
     signs = hadamard(16)[:, 1 + region] * (1 - 2 * (psu.to_numpy() % 2))
-    draws = np.floor(3 * _uniform(16 * sum(CLUSTERS), 9)).reshape(16, -1)[:, cluster]
+    draws = np.floor(3 * uniform(16 * sum(CLUSTERS), 9)).reshape(16, -1)[:, cluster]
     factors = np.vstack([1 + signs, 1 + 0.7 * signs, draws])
     return data.join(pd.DataFrame((factors * w.to_numpy()).T, columns=BRR + FAY + BOOT))
 

@@ -61,17 +61,6 @@ def test_huber(example):
     assert_agrees(found["fit"], *peer(lambda t: ee.ee_robust_regression(t, X, y, "linear", k=10), start))
 
 
-def test_multinomial(example):
-    found = example("multinomial")
-    women = found["women"]
-    codes = women["partic"].map({"not.work": 0, "fulltime": 1, "parttime": 2})
-    result = sm.MNLogit(codes.to_numpy(), matrix("hincome + children", women)).fit(
-        disp=0, tol=1e-12, cov_type="HC0"
-    )
-    assert_agrees(found["fit"], result.params.T.ravel(), result.bse.T.ravel())
-    assert found["fit"].params.index[1] == "beta[fulltime, hincome]"
-
-
 @pytest.mark.slow
 def test_negative_binomial(example):
     found = example("negative_binomial")
@@ -378,3 +367,30 @@ def test_wilms_with_age(example):
     for fit in found["fits"].values():
         assert ((fit.params - whole.params).abs() < 1.5 * fit.bse).all()
     assert (found["gains"].loc[["age", "C(stage)[T.4]"], ["raking", "jcl"]] > 1.4).all(axis=None)
+
+
+def simulated(found, estimators, truth, n):
+    study = eq.simulate(found["generate"], estimators, truth, n=n, replicates=1000, seed=1)
+    print(summary := study.summary().droplevel("scenario").dropna(subset="truth"))
+    return summary
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
+def test_weighted_survival(example):
+    found = example("weighted_survival")
+    estimators = {"weighted": found["estimator"], "crude": found["crude"].using(cluster="id")}
+    summary = simulated(found, estimators, dict(zip(found["fit"].labels, found["truth"], strict=True)), 600)
+    assert summary.loc["weighted", "coverage"].between(0.93, 0.97).all()
+    assert (summary.loc["weighted", "bias"].abs() < 3 * summary.loc["weighted", "bias_mcse"]).all()
+    assert summary.loc["crude", "coverage"].min() < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
+def test_dropout_gee(example):
+    found = example("dropout_gee")
+    summary = simulated(found, {"weighted": found["analysis"]()}, {"effect": 0.45}, 400).iloc[0]
+    assert 0.93 <= summary["coverage"] <= 0.97 and abs(summary["bias"]) < 3 * summary["bias_mcse"]
+    missed = 1 - found["trial"].query("treated == 1 and visit == 3")["seen"].mean()
+    assert_allclose(np.diff(found["table"]["estimate"]), -missed / 4)

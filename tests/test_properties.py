@@ -214,6 +214,10 @@ ESTIMATORS = {
     "Means": Case(lambda t: models.Means(f"{t} + level", by="w"), predicts=False),
     "Totals": Case(lambda t: models.Totals(f"{t} + level", by="w"), predicts=False),
     "margins": Case(lambda t: models.GLM(f"y ~ {t} + y0", "binomial").margins("y0", by="w")),
+    "Multinomial": Case(lambda t: models.Multinomial(f"grade ~ {t}", base=1)),
+    "Survival": Case(
+        lambda t: models.Survival("time", "grade", "b", "entry", [12, 20], censored=0), predicts=False
+    ),
 }
 
 
@@ -292,7 +296,8 @@ def test_every_built_in_model_is_covered():
         for each in map(functools.partial(getattr, models), models.__all__)
         if isinstance(each, type) and issubclass(each, eq.Model)
     }
-    assert built_in <= {type(case.make("a")) for case in ESTIMATORS.values()}
+    # Its subjects are units, so it has its own file, test_properties_in_units.py.
+    assert built_in - {models.GEE} <= {type(case.make("a")) for case in ESTIMATORS.values()}
 
 
 def test_shuffled_rows(crossing):

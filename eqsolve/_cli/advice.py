@@ -14,7 +14,11 @@ def advice(frame: pd.DataFrame) -> str:
     gaps = frame.isna().loc[:, lambda found: found.any() & ~found.all()]
     if gaps.columns.empty:
         finding = "No column is partly missing."
-        choices = {"--model glm, ordinal, cox or quantile": "by the kind of outcome"}
+        choices = {
+            "--model glm, ordinal, multinomial, cox or quantile": "by the kind of outcome",
+            "--model gee": "for repeated or clustered outcomes",
+            "--model means, totals or survival": "to describe groups",
+        }
     else:
         counts = gaps[gaps.any(axis=1)].value_counts()
         is_block = counts.iloc[0] >= _IN_ONE_BLOCK * counts.sum() and gaps.any(axis=1).mean() < 1

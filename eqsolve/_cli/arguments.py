@@ -101,7 +101,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_inference_options(fit)
     add_design_options(fit)
     _add_margin_options(fit)
-    _add_output_options(fit, "forest plot")
+    _add_output_options(fit, "forest plot, or survival curves,")
     _add_table_options(fit, of_results=True)
     _add_file_options(fit)
 
@@ -240,7 +240,7 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_margin_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("margins and design effects").add_argument
+    add = parser.add_argument_group("margins and checks").add_argument
     add(
         "--margins",
         nargs="*",
@@ -251,8 +251,12 @@ def _add_margin_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--contrast",
         choices=["difference", "ratio"],
-        help="compare the first variable's levels with its first",
+        help="compare the first variable's levels, or survival's groups, with the first",
     )
+    add(
+        "--margins-times", **several("TIME"), type=float, help="for cox: the times of the standardised curves"
+    )
+    add("--ph-test", action="store_true", help="for cox: test that the hazards are proportional")
     add(
         "--design-effects",
         nargs="?",
@@ -354,12 +358,21 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
 
 def _check_tables(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     for needed, options in (
-        ("margins", ("margins_by", "contrast")),
+        ("margins", ("margins_by", "margins_times")),
         ("results_table", ("labels", "p_values")),
     ):
         for option in options:
             if getattr(arguments, option) and getattr(arguments, needed) is None:
                 parser.error(f"{flag(option)} applies to {flag(needed)}. Add that.")
+    if (
+        arguments.contrast
+        and arguments.margins is None
+        and not (arguments.model == "survival" and arguments.groups)
+    ):
+        parser.error("--contrast applies to --margins, or to survival with --by. Add one.")
+    is_single = not (arguments.imputation or arguments.by) and arguments.margins is None
+    if arguments.ph_test and not (arguments.model == "cox" and is_single):
+        parser.error("--ph-test is for cox, without --imputation, --by or --margins.")
     if arguments.margins is not None and (arguments.by or arguments.ratios or arguments.odds_ratios):
         parser.error("With --margins, groups come from --margins-by, and ratios from --contrast ratio.")
     is_plain = not arguments.imputation and arguments.two_phase is None and arguments.results_table is None

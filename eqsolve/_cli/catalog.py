@@ -43,6 +43,14 @@ OPTIONS = {
     "status": Option("says whether the time is that of an event or of censoring", "COLUMN", "column"),
     "entry": Option("time after which a row is at risk", "COLUMN", "column"),
     "ties": Option("efron (the default) or breslow", "NAME"),
+    "censored": Option("the value of the status that censors; the others then compete", "LABEL"),
+    "times": Option("times at which to estimate the curves", "TIME", takes="list", type=float),
+    "measure": Option("probability (the default) or restricted_mean", "NAME"),
+    "unit": Option("the subject or cluster that each record belongs to", "COLUMN", "column"),
+    "correlation": Option("exchangeable (the default), independence, ar1 or unstructured", "NAME"),
+    "time": Option("each record's time or visit", "COLUMN", "column"),
+    "record_weights": Option("weights that may differ between a unit's records", "COLUMN", "column"),
+    "base": Option("the category that the others are compared with", "LABEL"),
     "quantile": Option("such as 0.5, the default, or 0.1 0.5 0.9", "SHARE", takes="one or more", type=float),
     "surrogates": Option(
         "always observed stand-ins for the incomplete covariates", "COLUMN", "column", "list"
@@ -85,6 +93,22 @@ MODELS = {
         "GLM", "generalised linear model", ("family", "link", "offset", "trials", "event"), log_odds=None
     ),
     "ordinal": Model("Ordinal", "proportional odds", ("levels",)),
+    "multinomial": Model("Multinomial", "categories with no order", ("base",)),
+    "gee": Model(
+        "GEE",
+        "repeated or clustered outcomes, by generalised estimating equations",
+        ("family", "link", "offset", "event", "unit", "correlation", "time", "record_weights"),
+        required=("unit",),
+        log_odds=None,
+    ),
+    "survival": Model(
+        "Survival",
+        "Kaplan-Meier survival or cumulative incidence; the formula is the column of times",
+        ("status", "entry", "event", "censored", "times", "measure"),
+        required=("status",),
+        log_odds=False,
+        takes_groups=True,
+    ),
     "cox": Model(
         "Cox",
         "proportional hazards",

@@ -1,5 +1,6 @@
 """From the arguments of `eqsolve fit` to an estimator, the options of its fit, and the columns to read."""
 
+import re
 from argparse import Namespace
 from importlib import import_module
 from typing import Any
@@ -31,7 +32,12 @@ def references(arguments: Namespace) -> tuple[set[str], list[str]]:
     columns = sample_columns(arguments) | {arguments.cluster, arguments.imputation} - {None}
     for name in ("bootstrap_strata", "by", "groups", "margins_by"):
         columns.update(getattr(arguments, name) or ())
-    formulas = [*formulas_of(arguments).values(), *([arguments.calibrate] if arguments.calibrate else [])]
+    is_timed = arguments.model == "survival" and not re.search(r"[-+*/(`]", arguments.formula)
+    columns |= {arguments.formula} if is_timed else set()
+    formulas = [
+        *(() if is_timed else formulas_of(arguments).values()),
+        *([arguments.calibrate] if arguments.calibrate else []),
+    ]
     for name, given in [*((name, getattr(arguments, name)) for name in OPTIONS), *arguments.phase.items()]:
         if given is None or (option := OPTIONS[name]).refers_to == "nothing":
             continue
@@ -103,9 +109,9 @@ def sample_options(arguments: Namespace, frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def margins_of(arguments: Namespace, fitted: Any) -> Any:
-    """The fit itself, unless its margins are asked for."""
+    """The fit itself, unless its margins or its groups' differences are asked for."""
     if arguments.margins is None:
-        return fitted
+        return fitted.differences(ratios=arguments.contrast == "ratio") if arguments.contrast else fitted
     settings = {}
     for name, _, typed in (each.partition("=") for each in arguments.margins):
         is_numeric = name in (data := fitted.data) and data[name].dtype.kind in "iuf"
@@ -116,7 +122,7 @@ def margins_of(arguments: Namespace, fitted: Any) -> Any:
             raise DataError(
                 f"--margins takes numbers for {name!r}, as in {name}=40,60, not {typed!r}."
             ) from None
-    return fitted.margins(settings, arguments.margins_by, arguments.contrast)
+    return fitted.margins(settings, arguments.margins_by, arguments.contrast, times=arguments.margins_times)
 
 
 def _outcome_value(typed: str, outcomes: set[str], frame: pd.DataFrame) -> object:

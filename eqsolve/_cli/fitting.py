@@ -20,7 +20,7 @@ from eqsolve._cli.estimators import (
 )
 from eqsolve._cli.output import check_plot_file, check_table_file, report_table, save_plot
 from eqsolve._cli.reading import imputed_copies, read_for_fit, read_labels, read_population
-from eqsolve._errors import EqsolveError
+from eqsolve._errors import EqsolveError, tell
 from eqsolve._report.export import export_table
 
 
@@ -53,6 +53,12 @@ def fit(arguments: Namespace) -> None:
         table = pd.concat(tables, names=["method"]) if len(methods) > 1 else tables[methods[0]]
         summaries = (_summary(arguments, result) for result in results.values())
         report_table(arguments, table, "\n\n".join(summaries) if arguments.format == "table" else None)
+    for name, result in results.items() if arguments.ph_test else ():
+        title = ", ".join(filter(None, ["Tests of proportional hazards", name]))
+        # Another program may be reading the table.
+        (print if arguments.format == "table" else tell)(
+            f"\n{title}\n{export_table(result.fit.ph_test(), 'text')}"
+        )
     if arguments.plot:
         _plot(arguments, results)
 
@@ -96,7 +102,7 @@ def _bootstrap_table(arguments: Namespace, result: _Result) -> pd.DataFrame:
 
 def _ratio_name(arguments: Namespace) -> str | None:
     """What the ratios are called, if there are to be any."""
-    if arguments.margins is not None:
+    if arguments.margins is not None or arguments.contrast:
         return "ratio" if arguments.contrast == "ratio" else None
     if arguments.ratios:
         return "ratio"
@@ -107,8 +113,16 @@ def _summary(arguments: Namespace, result: _Result) -> str:
     if arguments.by:
         return _summary_of_groups(arguments, result)
     parts = [
-        result.fit.summary(alpha=arguments.alpha, odds_ratios=arguments.odds_ratios, ratios=arguments.ratios)
+        result.fit.summary(
+            alpha=arguments.alpha,
+            odds_ratios=arguments.odds_ratios,
+            ratios=arguments.ratios or (arguments.contrast == "ratio" and arguments.margins is None),
+        )
     ]
+    if arguments.model == "survival" and hasattr(result.fit, "medians"):
+        parts.append(f"Medians\n{export_table(result.fit.medians(arguments.alpha), 'text')}")
+    if arguments.model == "multinomial" and hasattr(result.fit, "term_tests"):
+        parts.append(f"Tests of whole terms\n{export_table(result.fit.term_tests(), 'text')}")
     if arguments.design_effects:
         parts.append(export_table(_design_effects(arguments, result), "text"))
     if result.bootstrap is not None:
@@ -159,6 +173,11 @@ def _table(arguments: Namespace, result: _Result) -> pd.DataFrame:
 
 
 def _plot(arguments: Namespace, results: dict[str, _Result]) -> None:
+    is_curve = arguments.model == "survival" or (arguments.model == "cox" and arguments.margins is not None)
+    first, *others = (each.fit for each in results.values())
+    if is_curve and hasattr(first, "curves") and not (others or arguments.contrast):
+        save_plot(arguments.plot, lambda ax: plots.survival(first, ax=ax), rows=14)
+        return
     tables, ratios = {}, arguments.ratios or arguments.contrast == "ratio"
     for method, result in results.items():
         table = result.fit.tidy(alpha=arguments.alpha)

@@ -88,7 +88,10 @@ class Sampling:
         result = replace(self, counts=self.counts * (heads == np.arange(len(heads))), heads=heads)
         for values in (self.weights, self.counts):
             result.require_same_in_unit(
-                values, data, "has several weights. Give all its records the same one"
+                values,
+                data,
+                "has several weights. Give all its records the same one or, for GEE, name them in "
+                "record_weights=",
             )
         for values in self.clusters:
             result.require_same_in_unit(values, data, SPLIT_UNIT, name)

@@ -42,10 +42,15 @@ class Basis:
 
 
 class Unit(NamedTuple):
-    """The column whose groups are the subjects. Unless it `is_whole`, a function sees single records."""
+    """The column whose groups are the subjects. Unless it `is_whole`, a function sees single records.
+
+    One that `weighs_records` applies their weights itself. One that `gives_records` has a value for each.
+    """
 
     name: str
     is_whole: bool
+    weighs_records: bool = False
+    gives_records: bool = False
 
     @property
     def layout(self) -> Read:
@@ -208,6 +213,7 @@ class Plan:
     whose parameters a stack reports, made able to stand alone. `bounds` has the positions of the constrained
     parameters whose estimates are on their bounds: they are solved for, but have no variance.
     `findings` has the scope of the model that built the plan, and what that model found.
+    `inner_findings` has the same for the models inside it, as far as they are last in their stacks.
     """
 
     structure: Structure
@@ -219,6 +225,11 @@ class Plan:
     main_part: object = None
     bounds: tuple[int, ...] = ()
     findings: tuple[object, object] | None = None
+    inner_findings: tuple[tuple[object, object], ...] = ()
+
+    @property
+    def all_findings(self) -> tuple[tuple[object, object], ...]:
+        return (self.findings, *self.inner_findings) if self.findings else self.inner_findings
 
     @property
     def basis(self) -> Basis | None:

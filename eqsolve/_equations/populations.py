@@ -99,12 +99,17 @@ class UnitRecords:
         records = jnp.where(present, records, jnp.where(filler < 0, records[:, :1], filler))
         return [column[records] for column in self.columns.values()], 1.0 * present
 
-    def over_units(self, function: Callable[[Row], _Result], *, nested: bool) -> _Result:
+    def over_units(
+        self, function: Callable[[Row], _Result], *, nested: bool, by_slot: bool = False
+    ) -> _Result:
+        """The results by unit, or `by_slot` if the function gives one number for each record."""
+
         def one(entries: Sequence[jax.Array], present: jax.Array) -> _Result:
             fetch = dict(zip(self.columns, entries, strict=True)).__getitem__
             return function(Row(fetch, self.state, nested=nested, present=present))
 
         parts = [jax.vmap(one)(*size_class) for size_class in self._size_classes]
+        parts = jax.tree.map(lambda each: each.reshape(-1, 1), parts) if by_slot else parts
         if len({tuple(leaf.shape[1:] for leaf in jax.tree.leaves(part)) for part in parts}) > 1:
             raise DataError(
                 "With unit=, the function and its averages must give as many values for a large unit as for "

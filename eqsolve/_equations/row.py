@@ -83,6 +83,7 @@ class Row:
         self._fetch, self._state, self._nested, self._present = fetch, state, nested, present
         self._lens, self._is_muted = Lens({}), False
         self._excused: jax.Array | None = None
+        self._weights: jax.Array | None = None
 
     def _with(self, **changes: object) -> Row:
         clone = copy.copy(self)
@@ -109,6 +110,18 @@ class Row:
                 "row.present marks the records of a unit. Give the estimator unit=, a column's name."
             )
         return self._present
+
+    @property
+    def weights(self) -> jax.Array:
+        """With `unit=` and `record_weights=True`: each record's weight from `weighted_by`, and 0 for padding.
+
+        The function must multiply each record's term by it. Without `weighted_by` it equals `present`.
+        """
+        return self.present if self._weights is None else self._weights
+
+    def _single(self, record: jax.Array) -> Row:
+        """One of a unit's records, whose conditions are not recorded."""
+        return self._with(_fetch=lambda read: self._fetch(read)[record], _present=None, _is_muted=True)
 
     def observed(self, *names: str) -> jax.Array:
         """1.0 if this subject has every value of the named columns, else 0.0."""

@@ -165,6 +165,10 @@ class _OneRow:
             return evaluated(everyone, Row(own.__getitem__, state))
         # All the units of a size class are evaluated at once. Each row then looks up its unit's result.
         units = UnitRecords(table, columns, unit.layout, weights, state)
+        if unit.gives_records:
+            values = units.over_units(lambda row: evaluated(units, row)[0], nested=True, by_slot=True)
+            with unchecked():
+                return values[Layout(*own[unit.layout]).slot], []
         if unit.is_whole:
             found = units.over_units(partial(evaluated, units), nested=False)
         else:

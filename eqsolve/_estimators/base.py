@@ -187,12 +187,17 @@ class Estimator(ABC):
         return clone
 
     def margins(
-        self, variables: Any = None, by: str | Sequence[str] | None = None, contrast: str | None = None
+        self,
+        variables: Any = None,
+        by: str | Sequence[str] | None = None,
+        contrast: str | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> Estimator:
         """The estimator behind `Fit.margins`, for `simulate`, `fit_each` or a stack.
 
         Args:
-            variables, by, contrast: As for `Fit.margins`.
+            variables, by, contrast, times: As for `Fit.margins`.
 
         Returns:
             An estimator that fits this one, and reports the means of its predictions.
@@ -206,7 +211,27 @@ class Estimator(ABC):
         >>> difference.fit(eq.datasets.wilms()).params.round(2).tolist()
         [0.23]
         """
-        return import_module("eqsolve._estimators.margins").Margins(self, variables, by, contrast)
+        return import_module("eqsolve._estimators.margins").Margins(self, variables, by, contrast, times)
+
+    def at_times(self, times: ArrayLike | None) -> Estimator | None:
+        """For models of survival: a copy whose `predict` gives the chances of surviving some times.
+
+        `margins` calls it. A model that wraps another should pass the call on.
+
+        Args:
+            times: The times, or None to let the model choose a few.
+
+        Returns:
+            That copy, whose `outcomes` are the times. The default is None, for a model with no such
+            predictions.
+
+        >>> import eqsolve as eq
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
+        >>> fit = eq.models.Cox("time ~ x", "dead").at_times([2, 4]).fit(data)
+        >>> fit.predict({"x": [0]})["estimate"].round(2).tolist()
+        [0.82, 0.67]
+        """
+        return None
 
     def _with(self, step: Step) -> Self:
         clone = copy.copy(self)

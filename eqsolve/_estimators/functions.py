@@ -14,7 +14,7 @@ from eqsolve._data.frame import Data, lazy_copy
 from eqsolve._data.reads import Derived
 from eqsolve._data.scope import Scope
 from eqsolve._equations.parameters import Init, layout_of, positions_of
-from eqsolve._equations.plan import Block, Kind, Plan, Structure, Unit
+from eqsolve._equations.plan import Block, Kind, Plan, Structure, Unit, takes_sample
 from eqsolve._errors import DataError, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.stack import reporting, with_pilot
@@ -41,7 +41,7 @@ class PerSubject(Estimator):
     # For the pickles of 0.1.0, which lack them.
     _outcomes: Sequence[str] = ()
     _proportions: Sequence[str] = ()
-    _probability = _descriptive = False
+    _probability = _descriptive = _record_weights = False
 
     def __init__(
         self,
@@ -59,6 +59,7 @@ class PerSubject(Estimator):
         probability: bool = False,
         descriptive: bool = False,
         proportions: Sequence[str] = (),
+        record_weights: bool = False,
     ) -> None:
         """
         Args:
@@ -84,7 +85,12 @@ class PerSubject(Estimator):
                 the design's degrees of freedom, which a regression's coefficients use up.
             proportions: The names or labels of parameters that are proportions. Their Wald intervals are
                 taken on the logit scale.
+            record_weights: With `unit=`, let `among` and `weighted_by` treat a unit's records differently.
+                The function must then apply `row.weights` itself, and cannot use `sample`.
         """
+        if record_weights and (unit is None or (callable(function) and takes_sample(function))):
+            raise DataError("record_weights= needs unit=, and a function of (theta, row) without sample.")
+        self._record_weights = record_weights
         self._outcomes, self._probability = tuple(map(str, outcomes)), probability
         self._descriptive, self._proportions = (
             descriptive,
@@ -154,7 +160,7 @@ class PerSubject(Estimator):
                 "A parameter in proportions= takes no constraint. Give it a plain starting value."
             )
         block = replace(block, is_descriptive=self._descriptive, proportions=proportions)
-        unit = Unit(self._unit, True) if self._unit else None
+        unit = Unit(self._unit, True, self._record_weights) if self._unit else None
         block = replace(block, unit=unit, is_partial=self._partial, failure=self._failure)
         structure = Structure(
             (block,), len(start), view, view, self._density(block), predict, counted=(view,), declared=(view,)

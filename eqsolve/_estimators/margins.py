@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from eqsolve._data.columns import Categories, Cells, show_level
 from eqsolve._data.frame import Data
@@ -20,12 +21,13 @@ from eqsolve._data.splitting import Split
 from eqsolve._equations.bodies import flatten
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.parameters import Entry, Theta, View, join, layout_of
-from eqsolve._equations.plan import Block, Kind, Plan, Structure, Unit
+from eqsolve._equations.plan import Block, Kind, Plan, Structure
 from eqsolve._equations.row import Row
 from eqsolve._errors import DataError, StandInError, check_choice, listing, unknown
 from eqsolve._estimators.base import Estimator
 from eqsolve._estimators.joining import side_by_side
 from eqsolve._inference.prediction import NO_PREDICTION
+from eqsolve._jax.arrays import by_row
 from eqsolve._results.fit import Fit
 from eqsolve._solve.options import FitOptions
 
@@ -42,6 +44,28 @@ class MarginsFit(Fit):
     def effect_scale(self) -> str:
         return "log" if self.estimator.contrast == "ratio" else "identity"
 
+    def curves(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A Cox model's standardised survival curves, which `plots.survival` draws.
+
+        Args:
+            alpha: One minus the level of the pointwise intervals.
+
+        Returns:
+            A frame by curve and time, with `estimate`, `std_error`, `lower` and `upper`.
+
+        Raises:
+            DataError: If these margins are contrasts, or are not a Cox model's.
+        """
+        if self.estimator.outcome != "time" or self.estimator.contrast:
+            raise DataError("Only the margins of a Cox model, without contrast=, are curves. Use tidy().")
+        table = self.tidy(alpha)[["estimate", "std_error", "lower", "upper"]]
+        names, _, times = zip(*(label[:-1].rpartition("time=") for label in table.index), strict=True)
+        keys = [
+            [name[:-1] if name.endswith("[") else f"{name[:-2]}]" for name in names],
+            list(map(float, times)),
+        ]
+        return table.set_axis(pd.MultiIndex.from_arrays(keys, names=[None, "time"]))
+
     def notes(self) -> Sequence[Any]:
         margins = self.estimator
         set_to = f", with {listing(list(margins.settings))} set for everybody" if margins.settings else ""
@@ -49,6 +73,8 @@ class MarginsFit(Fit):
         notes: list[Any] = [f"Means of the model's predictions{set_to}{within}."]
         if self._estimate.problem.dropped.any():
             notes.append("They are over the rows that were fitted, which need not be like those dropped.")
+        if margins.outcome == "time" and self._options.cluster is not None:
+            notes.append("Each row counts once, so a subject with several rows counts several times.")
         if margins.contrast == "ratio":
             return ["Ratios:", self.ratios, *notes, "The estimates are the ratios' logarithms."]
         return notes
@@ -63,18 +89,23 @@ class _Equations:
     groups: np.ndarray | None
 
     def __call__(self, theta: Theta, row: Row) -> jax.Array:
+        if self.groups is not None:
+            row.warn_unless(
+                (row[_GROUP][..., None] == self.groups).any(axis=-1),
+                "Some subjects are in no group, because a column of by= is missing. Each group's margins are "
+                "over those known to be in it.",
+            )
+        if row._present is None:
+            return self._of_record(theta, row)
+        gaps = jax.vmap(lambda at: self._of_record(theta, row._single(at)))(jnp.arange(len(row.present)))
+        counts = by_row(jax.lax.stop_gradient(row.weights) != 0, gaps)
+        return jnp.tensordot(row.weights, jnp.where(counts, gaps, 0.0), 1)
+
+    def _of_record(self, theta: Theta, row: Row) -> jax.Array:
         own = self.predict.theta(theta[_MODEL])
         predicted = [flatten(self.predict.function(own, row.with_values(**each))) for each in self.settings]
         gaps = jnp.stack(predicted) - theta["margins"].reshape(-1, len(predicted), predicted[0].size)
-        if self.groups is None:
-            return gaps
-        is_member = row[_GROUP] == self.groups
-        row.warn_unless(
-            is_member.any(),
-            "Some subjects are in no group, because a column of by= is missing. Each group's margins are "
-            "over those known to be in it.",
-        )
-        return jnp.where(is_member[:, None, None], gaps, 0.0)
+        return gaps if self.groups is None else jnp.where(by_row(row[_GROUP] == self.groups, gaps), gaps, 0.0)
 
 
 class Margins(Estimator):
@@ -83,8 +114,17 @@ class Margins(Estimator):
     fit_class = MarginsFit
 
     def __init__(
-        self, model: Estimator, settings: Settings, by: str | Sequence[str] | None, contrast: str | None
+        self,
+        model: Estimator,
+        settings: Settings,
+        by: str | Sequence[str] | None,
+        contrast: str | None,
+        times: ArrayLike | None,
     ) -> None:
+        timed = model.at_times(times)
+        if timed is None and times is not None:
+            raise DataError("times= is for the survival curves of a Cox model. Leave it out.")
+        model, self.times, self.outcome = timed or model, times, "outcome" if timed is None else "time"
         names = [settings] if isinstance(settings, str) else settings or ()
         self.settings = {name: names[name] if isinstance(names, Mapping) else None for name in names}
         self.model, self.by, self.contrast = model, [by] if isinstance(by, str) else list(by or ()), contrast
@@ -114,7 +154,13 @@ class Margins(Estimator):
             self.settings if any(each is not None for each in self.settings.values()) else list(self.settings)
         ]
         named = [
-            f"{name}={value!r}" for name, value in (("by", self.by), ("contrast", self.contrast)) if value
+            f"{name}={value!r}"
+            for name, value in (
+                ("by", self.by),
+                ("contrast", self.contrast),
+                ("times", np.ravel(self.times if self.times is not None else []).tolist()),
+            )
+            if value
         ]
         return f"{self.model!r}.margins({', '.join([*map(repr, filter(None, given)), *named])})"
 
@@ -136,14 +182,17 @@ class Margins(Estimator):
         plan = self.model._whole_plan(data)
         if (predict := plan.structure.predict) is None:
             raise DataError(NO_PREDICTION)
-        probe = Compiler(
-            replace(plan.structure, blocks=(_as_weighted(plan.structure),)),
-            sources := Sources(data, plan.derived),
-        )
+        # The subsets say in which rows its columns can be read, and the weights' variables are not its own.
+        subsets = [
+            replace(each, function=None) for each in plan.structure.predicting.multipliers if each.member
+        ]
+        alone = replace(predict, multipliers=tuple(subsets), unit=None)
+        probe = Compiler(replace(plan.structure, blocks=(alone,)), sources := Sources(data, plan.derived))
         used = sources.variables(each for read in probe.reads for each in read.sources)
         levels = {name: _levels(name, given, data, used) for name, given in self.settings.items()}
         cells, groups = _groups(self.by, data)
         outcomes = predict.outcomes or (list(map(str, range(probe.outputs))) if probe.outputs > 1 else ())
+        outcomes = [f"{self.outcome}={each}" for each in outcomes]
         shape = len(groups), *map(len, levels.values()), probe.outputs
         if np.prod(shape) > _MOST_MARGINS:
             raise DataError(f"That is {np.prod(shape):,} margins. Name fewer variables, values or groups.")
@@ -158,13 +207,13 @@ class Margins(Estimator):
         whole = View(
             lambda flat: flat[: plan.structure.size], (), (Entry(_MODEL, (plan.structure.size,), 0),)
         )
-        weighted = _as_weighted(model)
+        assert model.predict
         block = replace(
             margins.blocks[0],
             others=(whole,),
-            aliases={**weighted.aliases, **({_GROUP: Derived(len(first.derived) - 1)} if cells else {})},
-            multipliers=weighted.multipliers,
-            unit=weighted.unit,
+            aliases={**model.predict.aliases, **({_GROUP: Derived(len(first.derived) - 1)} if cells else {})},
+            multipliers=model.predicting.multipliers,
+            unit=model.predicting.unit,
             is_descriptive=True,
             proportions=tuple(range(len(start))) if predict.is_probability else (),
             failure="The margins {parameters} have nobody to average over. Merge those groups of by=.",
@@ -205,15 +254,6 @@ class Margins(Estimator):
         return View(contrasts, tuple(labels), (Entry("margins", (len(labels),), 0),))
 
 
-def _as_weighted(structure: Structure) -> Block:
-    """The prediction, with the weights and the subset of the part that makes it, added up over records."""
-    predict, unit = structure.predict, structure.unit
-    assert predict
-    return replace(
-        predict, multipliers=structure.predicting.multipliers, unit=unit and Unit(unit.name, False)
-    )
-
-
 def _levels(name: str, given: Any, data: Data, used: Sequence[Any]) -> list[Any]:
     if name not in used:
         raise unknown("variable of the prediction", name, used)
@@ -242,6 +282,6 @@ def _labels(
     settings = itertools.product(*([f"{name}[{each}]" for each in texts] for name, texts in levels.items()))
     terms, labels = [":".join(each) or "mean" for each in settings], []
     for group, term, outcome in itertools.product(groups.values(), terms, outcomes or [None]):
-        within = ", ".join(filter(None, [group, outcome and f"outcome={outcome}"]))
+        within = ", ".join(filter(None, [group, outcome]))
         labels.append(f"{term}[{within}]" if within else term)
     return labels

@@ -71,13 +71,17 @@ class Model(Estimator):
         built = self.build(self._frame(data), **({"fixed": dict(data.context.fixed)} if wants_fixed else {}))
         plan = built._held_plan(data)
         structure = replace(plan.structure, counted=plan.structure.declared)
-        return replace(plan, structure=structure, findings=(self._scope, built._findings))
+        return replace(
+            plan,
+            structure=structure,
+            findings=(self._scope, built._findings),
+            inner_findings=plan.all_findings,
+        )
 
     def _findings_of(self, found: Estimate) -> object:
-        """They are found again if the plan is not this model's own, as in a stack."""
-        pair = found.as_built.findings
-        if pair is None or pair[0] is not self._scope:
-            pair = self._plan(found.problem.data.holding(found.options.fixed)).findings
+        """They are found again if the plan does not have them."""
+        pair = next((each for each in found.as_built.all_findings if each[0] is self._scope), None)
+        pair = pair or self._plan(found.problem.data.holding(found.options.fixed)).findings
         return pair and pair[1]
 
     def _name(self) -> str:

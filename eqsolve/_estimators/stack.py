@@ -98,6 +98,7 @@ class _Stack(Estimator):
                 {**data.context.shares, **shares}, data.context.needs, _own_labels(data.context.fixed, called)
             )
             plans.append(part._held_plan(data.in_context(context) if shares or data.context.fixed else data))
+        findings = plans[-1].all_findings
         plans = side_by_side(plans, list(common.values()))
         for_all = {name: Derived(position) for position, name in enumerate(common)}
         views = [_views(plan, name) for plan, (name, _) in zip(plans, self.members, strict=True)]
@@ -121,12 +122,22 @@ class _Stack(Estimator):
             tuple(view for each in structures for view in each.counted),
             tuple(view for each in structures for view in each.declared),
         )
-        plan = replace(plans[-1], structure=in_one_unit(structure))
+        plan = replace(plans[-1], structure=in_one_unit(structure), inner_findings=findings)
         if not isinstance(self.report, Estimator):
             return with_pilot(reporting(plan, self.report), self.pilot, data)
         last = structures[-1]
         plan = replace(plan, structure=replace(plan.structure, reported=last.reported, declared=last.counted))
         return replace(with_pilot(plan, self.pilot, data), main_part=self._standing_alone(self.report))
+
+    def at_times(self, times: ArrayLike | None) -> Estimator | None:
+        name, last = self.members[-1]
+        if (timed := last.at_times(times)) is None:
+            return None
+        clone = copy.copy(self)
+        clone.members = [*self.members[:-1], (name, timed)]
+        clone.report = timed if self.report is last else self.report
+        clone.loglik = timed if self.loglik is last else self.loglik
+        return clone
 
     def _standing_alone(self, last: Estimator) -> Estimator:
         """The last part, with the earlier ones attached to its weights."""
@@ -260,7 +271,8 @@ def with_pilot(plan: Plan, pilot: Estimator | None, data: Data) -> Plan:
     blocks += [replace(block, piloted_by=views + block.piloted_by) for block in main.structure.blocks]
     if first.structure.unit and not main.structure.unit:
         raise DataError("The pilot has unit=, but the estimator that it starts has none. Give both the same.")
-    return replace(main, structure=in_one_unit(replace(main.structure, blocks=tuple(blocks))))
+    structure = in_one_unit(replace(main.structure, blocks=tuple(blocks)))
+    return replace(main, structure=structure, inner_findings=plan.all_findings)
 
 
 def reporting(plan: Plan, report: Sequence[str] | Callable[..., object] | None) -> Plan:

@@ -36,7 +36,7 @@ def _cholesky(matrix: jax.Array) -> list[jax.Array]:
         return work - jnp.outer(factor, factor), factor
 
     factor = jax.lax.scan(peel, matrix, index)[1].T
-    return [jnp.where((factor.diagonal() > 0).all(), factor, jnp.nan)]
+    return [jnp.where((factor[index, index] > 0).all(), factor, jnp.nan)]
 
 
 def _lu(matrix: jax.Array) -> list[jax.Array]:

@@ -30,6 +30,7 @@ def word_file(cells: list[list[str]], numeric: list[bool], title: str | None, no
     document.core_properties.author = document.core_properties.comments = ""
     style, page = document.styles["Normal"], document.sections[0]
     style.font.size, style.paragraph_format.space_after = docx.shared.Pt(9), docx.shared.Pt(2)
+    style.font.name = "Times New Roman"
     page.left_margin = page.right_margin = docx.shared.Inches(0.8)
     widths = [
         docx.shared.Pt(14 + 4.8 * min(32, max(map(len, column)))) for column in zip(*cells, strict=True)
@@ -53,7 +54,7 @@ def word_file(cells: list[list[str]], numeric: list[bool], title: str | None, no
                 sides = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in rules)
                 cell._tc.get_or_add_tcPr().append(_element(docx, "tcBorders", sides))
     table.rows[0]._tr.get_or_add_trPr().append(_element(docx, "tblHeader"))  # repeated on each page
-    document.add_paragraph(note or "")
+    document.add_paragraph(note or "").paragraph_format.space_before = docx.shared.Pt(4)
     return _saved(document)
 
 

@@ -16,7 +16,7 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, lazy_copy
 from eqsolve._data.reads import Derived, variant
 from eqsolve._equations.parameters import View
-from eqsolve._equations.plan import Structure
+from eqsolve._equations.plan import Structure, takes_sample
 from eqsolve._equations.sums import Linear
 from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError, listing, warn
@@ -72,6 +72,8 @@ class Fit(Results):
         *("data", "weights", "freq_weights", "tidy()", "conf_int()", "cov_params()", "summary()"),
         *("ratios()", "odds_ratios()", "hazard_ratios()", "influence()", "nuisance"),
     )
+
+    _is_main_part = False
 
     @property
     def data(self) -> pd.DataFrame:
@@ -132,7 +134,23 @@ class Fit(Results):
             raise DataError("This fit has no main part. Give eq.stack its last part as report=.")
         for step in self.estimator._inner_steps:
             part = part._with(step)
-        return part.fit_class(part, self._estimate, self._view, self._options, self._steps)
+        result = part.fit_class(part, self._estimate, self._view, self._options, self._steps)
+        vars(result)["_is_main_part"] = True
+        return result
+
+    @property
+    def _has_main_part(self) -> bool:
+        return self._estimate.plan.main_part is not None and not (self._steps or self._is_main_part)
+
+    def __getattr__(self, name: str) -> Any:
+        """A stack that reports its last part has that part's methods, such as `hazard_ratios`."""
+        # A property that raises AttributeError also leads here.
+        if name.startswith("_") or hasattr(type(self), name) or not self._has_main_part:
+            return object.__getattribute__(self, name)
+        return getattr(self.main_part, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *(dir(self.main_part) if self._has_main_part else ())})
 
     def _plain_copy(self, names: Sequence[str] | None = None) -> dict[str, object]:
         """The nuisance parameters need only their own tables."""
@@ -325,6 +343,35 @@ class Fit(Results):
         """For subclasses: labels for the entries of a vector prediction. By default, its `outcomes`."""
         return (predict.outcomes or None) if (predict := self._estimate.structure.predict) else None
 
+    @in_float64
+    def evaluate(self, function: Callable[..., object]) -> pd.DataFrame:
+        """Each row's values of a function at the estimates, such as its residuals.
+
+        Args:
+            function: Of `(theta, row)` or `(theta, row, sample)`. It sees the parameters, the derived columns
+                and the weights that the estimator's own function does, or a stack's last part's.
+
+        Returns:
+            A frame with the index of `data` and a column for each value. A row that the estimator gives no
+            weight has NaN. With `unit=`, each record has its unit's values.
+
+        Raises:
+            DataError: If the function reads an unknown column or parameter.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("y ~ x").fit({"x": [0, 0, 1, 1], "y": [1.0, 3, 4, 8]})
+        >>> fit.evaluate(lambda theta, row: row["y"] - row["X"] @ theta["beta"])[0].round(6).tolist()
+        [-1.0, 1.0, -2.0, 2.0]
+        """
+
+        def after_one(theta: Any, row: Any, sample: Any) -> object:
+            return 1.0, function(theta, row, *[sample][: takes_sample(function)])
+
+        with tracers_refused():
+            found = self._estimate.by_row(after_one, self._estimate.structure.blocks[-1])
+        factors = np.where(found[:, :1] == 0, np.nan, found[:, :1])
+        return pd.DataFrame(found[:, 1:] / factors, self._estimate.problem.data.index)
+
     def _delta_table(self, index: pd.Index, found: Linear, alpha: float) -> pd.DataFrame:
         if found.values.shape[1] > 1:
             outcomes = self.outcome_labels() or range(found.values.shape[1])
@@ -401,7 +448,12 @@ class Fit(Results):
 
     @in_float64
     def margins(
-        self, variables: Any = None, by: str | Sequence[str] | None = None, contrast: str | None = None
+        self,
+        variables: Any = None,
+        by: str | Sequence[str] | None = None,
+        contrast: str | None = None,
+        *,
+        times: ArrayLike | None = None,
     ) -> Fit:
         """Adjusted means, risks or prevalences: the mean prediction, with some variables set for everybody.
 
@@ -415,6 +467,8 @@ class Fit(Results):
             by: A column, or several, within whose groups the predictions are averaged.
             contrast: "difference" or "ratio" compares each level of the first variable with its first. A
                 ratio's parameter is its logarithm, so `ratios()` shows it.
+            times: For a Cox model, whose margins are standardised survival probabilities, the times. By
+                default they are a few round ones.
 
         Returns:
             A `Fit`, with labels such as "race[2]", "race[2][sex=f]" or "race[2 vs 1]". It has this fit's kind
@@ -435,7 +489,7 @@ class Fit(Results):
                 f"The model does not trust its standard error of {listing(labels)}, and its margins rest on "
                 "it."
             )
-        margins = self.estimator.margins(variables, by, contrast)
+        margins = self.estimator.margins(variables, by, contrast, times=times)
         with tracers_refused():
             return margins._reported_fit(self._estimate.problem.given, margins._options(vars(self._options)))
 
@@ -450,7 +504,7 @@ class Fit(Results):
         >>> eq.models.GLM("relapse ~ stage", "poisson").fit(eq.datasets.wilms()).effect_scale()
         'log'
         """
-        return None
+        return self.main_part.effect_scale() if self._has_main_part else None
 
     def slope_labels(self) -> Sequence[str]:
         """For subclasses: the parameters that have ratios.
@@ -462,6 +516,8 @@ class Fit(Results):
         >>> eq.models.Ordinal("stage ~ local_unfavorable").fit(eq.datasets.wilms()).slope_labels()
         ['local_unfavorable']
         """
+        if self._has_main_part:
+            return self.main_part.slope_labels()
         return [label for label in self.labels if label != "Intercept"]
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -486,6 +542,10 @@ class Fit(Results):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
+        if type(self) is Fit:
+            # Whatever its parts, only the user knows the scale of a stack.
+            slopes = exponentiated(self.tidy(alpha).drop(index="Intercept", errors="ignore"))
+            return slopes.drop(columns="p_value").rename(columns={"ratio": "odds_ratio"})
         if (scale := self.effect_scale()) not in (None, "log odds"):
             other = "hazard_ratios()" if hasattr(self, "hazard_ratios") else "ratios()"
             raise DataError(

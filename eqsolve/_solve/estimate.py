@@ -109,17 +109,18 @@ class Estimate(Root):
 
     def multipliers(self, count: int, of: Block | None = None) -> np.ndarray:
         """For each row, the product of the outermost so many factors of its weight in `of`, or the last."""
-        last = of or self.problem.plan.structure.blocks[-1]
-        block = replace(
-            last,
-            function=lambda theta, row: 1.0,
-            kind=Kind.VALUES,
-            start=None,
-            piloted_by=(),
-            multipliers=last.multipliers[:count],
-            unit=last.unit if last.unit and last.unit.is_whole else None,
-        )
-        return self.problem.side_system(block)[0].each_row(0, self.theta).terms[:, 0]
+        block = of or self.structure.blocks[-1]
+        block = replace(block, multipliers=block.multipliers[:count])
+        if block.unit and block.unit.weighs_records:
+            by_record = replace(block, unit=block.unit._replace(gives_records=True))
+            return self.by_row(lambda theta, row: row.weights, by_record)[:, 0]
+        return self.by_row(lambda theta, row: 1.0, block)[:, 0]
+
+    def by_row(self, function: Callable[..., Any], block: Block) -> np.ndarray:
+        """A function that sees what the block's does, times the block's factors of the weight."""
+        unit = block.unit if block.unit and block.unit.is_whole else None
+        block = replace(block, function=function, kind=Kind.VALUES, start=None, piloted_by=(), unit=unit)
+        return self.problem.side_system(block)[0].each_row(0, self.theta).terms
 
     def able_to_hold(self, positions: Collection[int]) -> Estimate:
         """The same estimate, in coordinates among which are the parameters at `positions`."""

@@ -3,7 +3,7 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from eqsolve.plots._curves import survival
+from eqsolve.plots._curves import schoenfeld, survival
 from eqsolve.plots._estimates import forest, sensitivity
 from eqsolve.plots._factorial import performance, power, zip_plot
 from eqsolve.plots._samples import bootstrap, influence, missingness
@@ -18,6 +18,7 @@ __all__ = [
     "missingness",
     "performance",
     "power",
+    "schoenfeld",
     "sensitivity",
     "survival",
     "zip_plot",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import pandas as pd
@@ -52,3 +52,28 @@ def scale_of(link: str, formula: str) -> str:
 def labelled(prefix: str | None, labels: Sequence[str]) -> pd.Series:
     """Zero coefficients for `init`, labelled `prefix[label]` unless they are the ones to report."""
     return pd.Series(0.0, [f"{prefix}[{label}]" if prefix else label for label in labels])
+
+
+def position_in(column: eq.Categories, argument: str, value: Hashable) -> int:
+    """Of a level, which may be spelt as text, as the shell does."""
+    for at, (level, label) in enumerate(zip(column.levels, column.labels, strict=True)):
+        if level == value or label == str(value):
+            return at
+    raise eq.DataError(
+        f"{argument}={value!r} is not a value of {column.variables[0]!r}. Choose from: "
+        f"{', '.join(column.labels[:20])}."
+    )
+
+
+def labels_by_term(design: eq.Design) -> dict[str, list[str]]:
+    """Without the intercept."""
+    terms: dict[str, list[str]] = {}
+    for label, product in zip(design.labels, design.products, strict=True):
+        if product:
+            terms.setdefault(":".join(factor for factor, *_ in product), []).append(label)
+    return terms
+
+
+def table_of_tests(tests: Mapping[str, eq.HypothesisTest]) -> pd.DataFrame:
+    rows = {term: (test.statistic, test.df, test.pvalue) for term, test in tests.items()}
+    return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "p_value"]).rename_axis("term")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import inf
+from math import inf, pi
 from typing import NamedTuple
 
 import jax
@@ -19,28 +19,43 @@ def bernoulli(y: ArrayLike, log_odds: Array) -> Array:
 
 
 class Link(NamedTuple):
-    """η as a function of the mean μ, and μ, log μ and log(1 − μ) as stable functions of η."""
+    """η as a function of the mean μ, and μ, its `slope`, log μ and log(1 − μ) as stable functions of η."""
 
     predictor: Callable[[Array], Array]
     mean: Callable[[Array], Array]
     log_mean: Callable[[Array], Array]
     log_complement: Callable[[Array], Array] | None = None
     zero_is_valid: bool = True
+    slope: Callable[[Array], Array] = jnp.ones_like
 
 
 LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log, lambda eta: jnp.log1p(-eta), False),
-    "log": Link(jnp.log, jnp.exp, lambda eta: eta, lambda eta: jnp.log(-jnp.expm1(eta))),
-    "logit": Link(special.logit, jax.nn.sigmoid, jax.nn.log_sigmoid),
-    "probit": Link(special.ndtri, special.ndtr, special.log_ndtr, lambda eta: special.log_ndtr(-eta)),
+    "log": Link(jnp.log, jnp.exp, lambda eta: eta, lambda eta: jnp.log(-jnp.expm1(eta)), slope=jnp.exp),
+    "logit": Link(
+        special.logit,
+        jax.nn.sigmoid,
+        jax.nn.log_sigmoid,
+        slope=lambda eta: jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta),
+    ),
+    "probit": Link(
+        special.ndtri,
+        special.ndtr,
+        special.log_ndtr,
+        lambda eta: special.log_ndtr(-eta),
+        slope=lambda eta: jnp.exp(-(eta**2) / 2) / (2 * pi) ** 0.5,
+    ),
     "cloglog": Link(
         lambda mu: jnp.log(-jnp.log1p(-mu)),
         lambda eta: -jnp.expm1(-jnp.exp(eta)),
         lambda eta: jnp.log(-jnp.expm1(-jnp.exp(eta))),
         lambda eta: -jnp.exp(eta),
+        slope=lambda eta: jnp.exp(eta - jnp.exp(eta)),
     ),
-    "inverse": Link(lambda mu: 1 / mu, lambda eta: 1 / eta, lambda eta: -jnp.log(eta), None, False),
-    "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta), None, False),
+    "inverse": Link(
+        lambda mu: 1 / mu, lambda eta: 1 / eta, lambda eta: -jnp.log(eta), None, False, lambda eta: -(eta**-2)
+    ),
+    "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta), None, False, lambda eta: 2 * eta),
 }
 
 

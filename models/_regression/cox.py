@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import copy
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import Names, choose, names_in, outcome_of
+from eqsolve.models._common.arguments import Names, choose, labelled, names_in, outcome_of
 from eqsolve.models._regression.cox1972 import PartialLikelihood
 from eqsolve.models._regression.cox_fit import CoxFit, Curve
+from eqsolve.models._survival.status import events_in
+from eqsolve.models._survival.times import (
+    Chosen,
+    beyond_follow_up,
+    is_by,
+    is_followed,
+    round_times,
+    time_labels,
+    time_list,
+)
 
 # Keeps the logarithm of a cumulative hazard finite where every event so far has weight 0.
 _LEAST_HAZARD = 1e-30
-
-_MOST_CAUSES = 20
+_MOST_HAZARDS = 2000
 
 
 def log_hazard_ratio(theta: eq.Theta, row: eq.Row) -> Array:
@@ -31,32 +43,6 @@ def _origin(covariates: np.ndarray) -> np.ndarray:
     grid = 2.0 ** np.ceil(np.log2(16 * np.where(spread > 0, spread, 1.0)))
     # Adding 0 turns −0 into 0.
     return (covariates.mean(axis=0) / grid).round() * grid + 0.0
-
-
-class OneCause(eq.Categories):
-    """1 for the `event` among a status's several values. Any other end censors it."""
-
-    def __init__(self, status: eq.Categories, event: Hashable, data: pd.DataFrame, role: str | None) -> None:
-        chosen = [
-            each
-            for each, label in zip(status.levels, status.labels, strict=True)
-            if each == event or label == str(event)
-        ]
-        if not chosen or len(status.levels) > _MOST_CAUSES:
-            raise eq.DataError(
-                f"Column {status.variables[0]!r} must take exactly two values, but it takes "
-                f"{len(status.levels)}: {', '.join(status.labels[:_MOST_CAUSES])}. For the hazard of one "
-                "cause among a few, name it with event=."
-            )
-        others = [each for each in status.levels if each != chosen[0]]
-        super().__init__(status.variables[0], data, levels=[others[0], chosen[0], *others[1:]], role=role)
-
-    def values(self, data: pd.DataFrame) -> np.ndarray:
-        return np.where((codes := super().values(data)) > 1, 0.0, codes)
-
-    def traced(self, data: Mapping[str, Array]) -> Array:
-        codes = super().traced(data)
-        return jnp.where(jnp.isfinite(codes) & (codes > 1), 0.0, codes)
 
 
 class Cox(eq.Model):
@@ -83,7 +69,9 @@ class Cox(eq.Model):
     """
 
     fit_class = CoxFit
+    # Set on the copies that give curves, and that test for proportional hazards.
     _curve: Curve | None = None
+    _drift: str | None = None
 
     def __init__(
         self,
@@ -106,23 +94,12 @@ class Cox(eq.Model):
         self.ties, self.event = choose("ties", ties, ("efron", "breslow")), event
 
     def _events(self, data: pd.DataFrame, role: str | None = None) -> eq.Categories:
-        """1 for an event. Data with no censoring has only one value."""
-        found = eq.Categories(self.status, data)
-        if len(found.levels) > 2:
-            return OneCause(found, self.event, data, role)
-        if len(found.levels) != 1:
-            # 1 for censoring and 2 for an event is the other convention of R's survival.
-            event = 2 if self.event is None and set(found.levels) == {1, 2} else self.event
-            return eq.Categories.binary(self.status, data, event=event, role=role)
-        (only,) = found.levels
-        if not (
-            only == 1 if self.event is None else only == self.event or found.labels[0] == str(self.event)
-        ):
-            raise eq.DataError(
-                f"There are no events: {self.status!r} is {found.labels[0]} in every row. Check it, and "
-                "any filter on the rows. If that value is the event, say so with event=."
-            )
-        return eq.Categories(self.status, data, levels=[0 if only else 1, only], role=role)
+        return events_in(self.status, self.event, data, role)
+
+    def at_times(self, times: ArrayLike | None) -> eq.Estimator:
+        clone = copy.copy(self)
+        clone._curve = Curve(None, None if times is None else time_list(times), None)
+        return clone
 
     def build(self, data: pd.DataFrame) -> eq.Estimator:
         entry = eq.Numeric(self.entry, data).variables if self.entry else ()
@@ -142,29 +119,62 @@ class Cox(eq.Model):
         times["time"] = eq.Numeric(outcome_of(design), data, role="the time")
         columns = {"X": design, "event": self._events(data, "the status"), **times, **strata}
         cox = PartialLikelihood(
-            tuple(strata), tuple(times), self.ties == "efron", _origin(design.values(data))
+            tuple(strata), tuple(times), self.ties == "efron", _origin(design.values(data)), self._drift
         )
-        start = design.zeros() if self._curve is None else self._curve.beta[list(design.labels)]
+        init = {"beta": design.zeros()} | ({"drift": labelled("drift", design.labels)} if self._drift else {})
+        if self._curve and self._curve.beta is not None:
+            init["beta"] = self._curve.beta[list(design.labels)]
         coefficients = eq.Likelihood(
-            cox.loglik, {"beta": start}, columns=columns, predict=log_hazard_ratio, partial=True
+            cox.loglik, init, columns=columns, predict=log_hazard_ratio, partial=True
         )
         if self._curve is None:
-            return coefficients
-        steps, reference = self._curve.times, design.values(data).mean(axis=0)
-        stratum = {name: column.values(self._curve.row)[0] for name, column in strata.items()}
+            return coefficients.with_findings(cox)
+        return eq.stack(coefficients, self._baseline(self._curve, cox, columns, data), report=["beta"])
+
+    def _baseline(
+        self, curve: Curve, cox: PartialLikelihood, columns: dict[str, Any], data: pd.DataFrame
+    ) -> eq.Estimator:
+        """The cumulative hazard at the curve's times, in its stratum or else in each."""
+        steps, reference = curve.times, columns["X"].values(data).mean(axis=0)
+        if steps is None:
+            steps = round_times(columns["time"].values(data), eq.Cells(self.strata, data).values(data))
+            columns = columns | {"time": Chosen(columns["time"])}
+        rows = data if curve.row is None else curve.row
+        strata = np.unique(
+            np.array([np.zeros(len(rows)), *(columns[name].values(rows) for name in cox.strata)]), axis=1
+        )[1:].T
+        if len(strata) * len(steps) > _MOST_HAZARDS:
+            raise eq.DataError(
+                f"{len(strata):,} strata at {len(steps):,} times need too many baseline hazards. Give fewer "
+                "times."
+            )
+
+        def is_own(row: eq.Row) -> Array:
+            return 1.0 * (jnp.array([row[name] for name in cox.strata]) == strata).all(axis=1)
 
         def increments(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-            is_own = jnp.array([row[name] == code for name, code in stratum.items()], bool).all()
-            return is_own * cox.hazard(theta, row, sample, reference) * (row["time"] <= steps) + _LEAST_HAZARD
+            by_time = cox.hazard(theta, row, sample, reference) * is_by(row, steps)
+            return jnp.outer(is_own(row), by_time).ravel() + _LEAST_HAZARD
+
+        def equations(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+            if curve.row is None:
+                row.require(
+                    is_followed(sample, cox.strata, steps[-1]),
+                    beyond_follow_up(steps[-1]),
+                    cell=cox.strata or None,
+                )
+            return increments(theta, row, sample) - theta["hazard"]
 
         def surviving(theta: eq.Theta, row: eq.Row) -> Array:
-            return jnp.exp(-theta["hazard"] * jnp.exp((row["X"] - reference) @ theta["beta"]))
+            hazards = is_own(row) @ theta["hazard"].reshape(len(strata), -1)
+            return jnp.exp(-hazards * jnp.exp((row["X"] - reference) @ theta["beta"]))
 
-        hazards = eq.Equations(
-            lambda theta, row, sample: increments(theta, row, sample) - theta["hazard"],
-            {"hazard": eq.positive(np.ones(len(steps)))},
+        return eq.Equations(
+            equations,
+            {"hazard": eq.positive(np.ones(len(strata) * len(steps)))},
             columns=columns,
             predict=surviving,
+            outcomes=time_labels(steps),
+            probability=True,
             start=lambda theta, sample: {"hazard": sample.mean(lambda o: increments(theta, o, sample.at(o)))},
         )
-        return eq.stack(coefficients, hazards, report=["beta"])

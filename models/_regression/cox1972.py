@@ -6,6 +6,7 @@ event's term is x'β − log S with Breslow's ties, and x'β − Σₖ log(S −
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._regression.ties import mean_inverse_remaining, mean_log_remaining
+from eqsolve.models._survival.kaplan1958 import ProductLimit
 
 
 class _RiskSet(NamedTuple):
@@ -27,17 +29,28 @@ class _RiskSet(NamedTuple):
     events: Array
 
 
+def _is_event(row: eq.Row) -> Array:
+    return row["event"]
+
+
+def _powers(x: Array) -> Array:
+    return jnp.array([1.0, x, x * x])
+
+
 @dataclass(frozen=True)
 class PartialLikelihood:
     """`strata` names the columns of the strata, and `at_risk` those of the times.
 
-    Any `origin` of the covariates cancels. One near them keeps rounding small.
+    Any `origin` of the covariates cancels. One near them keeps rounding small. With a `drift`, the
+    coefficients are β + γ g(t) for that transform g of time, to second order in γ, which is all that a score
+    test needs.
     """
 
     strata: tuple[str, ...]
     at_risk: tuple[str, ...]
     is_efron: bool
     origin: np.ndarray
+    drift: str | None = None
 
     def log_risk(self, theta: eq.Theta, row: eq.Row) -> Array:
         return (row["X"] - self.origin) @ theta["beta"]
@@ -46,18 +59,47 @@ class PartialLikelihood:
         """This cancels too, and keeps the risks within range."""
         return jax.lax.stop_gradient((sample.mean(lambda other: other["X"]) - self.origin) @ theta["beta"])
 
-    def _risk_set(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> _RiskSet:
+    def _sums(
+        self, theta: eq.Theta, sample: eq.Sample, factor: Callable[[eq.Row], Array | float]
+    ) -> tuple[Array, Array]:
+        """Of the risks times a factor: over those at risk, and over the tied events."""
         centre = self._centre(theta, sample)
 
         def risk(other: eq.Row) -> Array:
-            return jnp.exp(self.log_risk(theta, other) - centre)
-
-        def is_event(other: eq.Row) -> Array:
-            return other["event"]
+            return jnp.exp(self.log_risk(theta, other) - centre) * factor(other)
 
         everyone = sample.total(risk, self.strata, at_risk=self.at_risk)
-        tied = sample.total(risk, self.strata, is_event, tied_in="time") if self.is_efron else everyone
-        events = sample.count(self.strata, is_event, tied_in="time") if self.is_efron else row["event"]
+        return everyone, sample.total(
+            risk, self.strata, _is_event, tied_in="time"
+        ) if self.is_efron else everyone
+
+    def _drifting(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """x'γ."""
+        return (row["X"] - jax.lax.stop_gradient(sample.mean(lambda other: other["X"]))) @ theta["drift"]
+
+    def _clock(self, row: eq.Row, sample: eq.Sample) -> Array:
+        """g(t), less its mean over the events."""
+
+        def transformed(other: eq.Row) -> Array:
+            if self.drift == "km":
+                return 1 - ProductLimit((), self.at_risk).just_before(other, sample.at(other))
+            return (
+                other["time"]
+                if self.drift == "identity"
+                else jnp.log(jnp.where(other["event"], other["time"], 1.0))
+            )
+
+        return jax.lax.stop_gradient(transformed(row) - sample.mean(transformed, where=_is_event))
+
+    def _risk_set(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> _RiskSet:
+        centre = self._centre(theta, sample)
+        if self.drift:
+            series = _powers(self._clock(row, sample)) / np.array([1, 1, 2])
+            sums = self._sums(theta, sample, lambda other: _powers(self._drifting(theta, other, sample)))
+            everyone, tied = (each @ series for each in sums)
+        else:
+            everyone, tied = self._sums(theta, sample, lambda other: 1.0)
+        events = sample.count(self.strata, _is_event, tied_in="time") if self.is_efron else row["event"]
         # A row that is censored, or left out of a resample, may have nobody at risk.
         has_events = events * row["event"] * jax.lax.stop_gradient(everyone) != 0
         everyone, tied, events = (jnp.where(has_events, each, 1.0) for each in (everyone, tied, events))
@@ -66,7 +108,15 @@ class PartialLikelihood:
     def loglik(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         centre, everyone, share, events = self._risk_set(theta, row, sample)
         ties = mean_log_remaining(share, events) if self.is_efron else 0.0
-        return row["event"] * (self.log_risk(theta, row) - centre - jnp.log(everyone) - ties)
+        drift = self._clock(row, sample) * self._drifting(theta, row, sample) if self.drift else 0.0
+        return row["event"] * (self.log_risk(theta, row) + drift - centre - jnp.log(everyone) - ties)
+
+    def schoenfeld(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """An event's covariates, less their mean over its risk set."""
+        _, everyone, share, events = self._risk_set(theta, row, sample)
+        at_risk, tied = self._sums(theta, sample, lambda other: other["X"] - self.origin)
+        ties = mean_inverse_remaining(share, events) if self.is_efron else 1.0
+        return row["X"] - self.origin - (at_risk * ties - tied * (ties - 1) / share) / everyone
 
     def hazard(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample, reference: np.ndarray) -> Array:
         """The subject's part in the cumulative hazard at covariates `reference`, times the total weight."""

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 import eqsolve as eq
+from eqsolve.models._common.arguments import choose, labelled, labels_by_term, table_of_tests
+from eqsolve.models._survival.times import MOST_TIMES, options_for_curves, thinned, time_list
 
-# Each time is a parameter, so a curve with more events than this is evaluated at some of them.
-_MOST_TIMES = 200
 _COLUMNS = ["estimate", "std_error", "lower", "upper"]
 
 
 class Curve(NamedTuple):
-    """The cumulative hazard at `times`, in the stratum of `row`. `beta` has the fitted coefficients."""
+    """The cumulative hazard at `times`, in the stratum of `row` or else in all, starting from any `beta`."""
 
-    row: pd.DataFrame
-    times: np.ndarray
-    beta: pd.Series
+    row: pd.DataFrame | None
+    times: np.ndarray | None
+    beta: pd.Series | None
 
 
 class CoxFit(eq.Fit):
@@ -48,6 +48,84 @@ class CoxFit(eq.Fit):
             facts += f" Each cell of {', '.join(model.strata)} has its own baseline hazard."
         return ["Hazard ratios:", self.hazard_ratios, facts]
 
+    def ph_test(self, transform: str = "km") -> pd.DataFrame:
+        """Test that the hazards are proportional, as R's `cox.zph` does (Grambsch and Therneau, 1994).
+
+        Each test is the score test of letting a term's coefficients change linearly with a transform of
+        time. It has this fit's kind of covariance, so pass `cov_type="model"` to `fit` for R's figures.
+
+        Args:
+            transform: "km" (the Kaplan–Meier estimate of the share who have had the event), "identity" or
+                "log".
+
+        Returns:
+            A frame with `statistic`, `df` and `p_value`, by term and then "GLOBAL". A small p-value says that
+            the hazard ratio changes with time.
+
+        Raises:
+            DataError: If the fit has Firth's penalty, or all the events are at one time.
+
+        >>> import eqsolve as eq
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
+        >>> list(eq.models.Cox("time ~ x", "dead").fit(data, cov_type="model").ph_test().index)
+        ['x', 'GLOBAL']
+        """
+        model, design = copy.copy(self.estimator), cast(eq.Design, self.derived_columns["X"])
+        model._drift, model._curve = choose("transform", transform, ("km", "identity", "log")), None
+        times = self._event_times().dropna()
+        if times.nunique() < 2 or (transform == "log" and times.min() <= 0):
+            raise eq.DataError(
+                "The test needs events at two or more times, which for the log must be above 0."
+            )
+        terms = {term: list(labelled("drift", own).index) for term, own in labels_by_term(design).items()}
+        every = [label for labels in terms.values() for label in labels]
+        held, rows = self.params[list(self.fixed)].to_dict(), {}
+        options = options_for_curves(self) | ({"cov_type": "model"} if self.cov_type == "model" else {})
+        for term, labels in (terms | {"GLOBAL": every}).items():
+            options["fixed"] = held | {label: 0.0 for label in every if label not in labels}
+            options["at"] = self.params.drop(list(held)).to_dict() | dict.fromkeys(labels, 0.0)
+            with eq.collected_warnings():
+                rows[term] = self.refit(model, **options).score_test(labels)
+        return table_of_tests(rows)
+
+    def _event_times(self) -> pd.Series:
+        """By row, with NaN for those without an event."""
+        data = self.data
+        times = pd.Series(self.derived_columns["time"].values(data), data.index, name="time")
+        return times.where(self.estimator._events(data).values(data) == 1)
+
+    def schoenfeld_residuals(self, *, scaled: bool = True) -> pd.DataFrame:
+        """Each event's covariates less their mean over its risk set. `plots.schoenfeld` draws them.
+
+        Args:
+            scaled: Scale them by the inverse of the information of one event, and add the coefficients. Their
+                mean near a time then estimates the coefficients at that time. Where the fit has no
+                model-based variance, that information is taken from the residuals' own covariance.
+
+        Returns:
+            A frame by time, with a row for each event and a column for each coefficient. `attrs["weights"]`
+            has the rows' weights.
+
+        >>> import eqsolve as eq
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
+        >>> eq.models.Cox("time ~ x", "dead").fit(data).schoenfeld_residuals().shape
+        (5, 1)
+        """
+        times, residuals = self._event_times(), self.evaluate(self.findings.schoenfeld)
+        weights = (self.freq_weights * (1.0 if self.weights is None else self.weights)).to_numpy()
+        rows = np.flatnonzero(times.notna().to_numpy() & (weights > 0))
+        rows = rows[np.argsort(times.iloc[rows].to_numpy(), kind="stable")]
+        values, weights = residuals.to_numpy()[rows], weights[rows]
+        if scaled:
+            try:
+                inverse = self.with_covariance("model").cov_params().to_numpy()
+            except eq.DataError:
+                inverse = np.linalg.pinv(values.T * weights @ values)
+            values = self.params.to_numpy() + weights.sum() * values @ inverse
+        table = pd.DataFrame(values, pd.Index(times.iloc[rows]), self.params.index)
+        table.attrs["weights"] = tuple(weights)
+        return table
+
     def survival(
         self,
         data: pd.DataFrame | Mapping[str, ArrayLike],
@@ -61,9 +139,7 @@ class CoxFit(eq.Fit):
         pointwise, on the scale of log(−log S).
         """
         rows = _frame(data)
-        wanted = None if times is None else np.atleast_1d(np.asarray(times, float))
-        if wanted is not None and (wanted.ndim > 1 or not wanted.size or np.isnan(wanted).any()):
-            raise eq.DataError("times= takes a time or a list of times, with no gaps.")
+        wanted = None if times is None else time_list(times, in_order=False)
         strata = [
             eq.Categories(name, self.data, role="a stratum").values(rows) for name in self.estimator.strata
         ]
@@ -91,21 +167,12 @@ class CoxFit(eq.Fit):
         rounding = min(1.5e-8 * np.abs(np.unique(exits)).mean(), 1e-3)
         events = events[np.diff(events, append=np.inf) > rounding]
         if times is None:
-            chosen = np.linspace(0, len(events) - 1, min(len(events), _MOST_TIMES)).round().astype(int)
-            times = np.union1d(events[chosen], [end])
+            times = np.union1d(thinned(events, MOST_TIMES), [end])
         passed = np.searchsorted(events, times + rounding, side="right")
         table = np.tile([1.0, 0.0, 1.0, 1.0], (len(rows), len(times), 1))
         if len(steps := np.unique(passed[passed > 0])):
             model._curve = Curve(rows.iloc[:1], events[steps - 1], self.params)
-            held = self.params[list(self.fixed)].to_dict()
-            # None keeps a survey's degrees of freedom, and means the normal distribution otherwise.
-            use_t = False if self.df_resid is None else None
-            errors: dict[str, object] = {"cov_type": "HC0", "cluster_correction": False, "use_t": use_t}
-            if self.small_sample:
-                errors = {"small_sample": True}
-            elif self.lags is not None:
-                errors |= {"cov_type": "HAC", "lags": self.lags}
-            fit = self.refit(model, **errors, interval="wald", at=None, fixed=held)
+            fit = self.refit(model, **options_for_curves(self), fixed=self.params[list(self.fixed)].to_dict())
             found = fit.predict(rows, alpha)[_COLUMNS].to_numpy().reshape(len(rows), len(steps), -1)
             table[:, passed > 0] = found[:, np.searchsorted(steps, passed[passed > 0])]
         table[:, times > end + rounding] = np.nan

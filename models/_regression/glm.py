@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,10 +78,10 @@ class GLM(eq.Model):
             )
         return _one_trial(outcome, self.trials), np.column_stack([trials - events, events])
 
-    def _design(self, data: pd.DataFrame, role: str | None = None) -> eq.Design:
+    def _design(self, data: pd.DataFrame, role: str | None = None, exclude: Sequence[str] = ()) -> eq.Design:
         """The trials are part of the outcome, so a `.` in the formula leaves them out."""
         if not self.trials:
-            return eq.Design(self.formula, data, role=role)
+            return eq.Design(self.formula, data, role=role, exclude=exclude)
         outcome = outcome_of(eq.Design(self.formula, data))
         parts = [_one_trial(outcome, self.trials), *eq.Numeric(self.trials, data).variables]
         return eq.Design(self.formula, data, role=role, exclude=parts)
@@ -101,11 +102,16 @@ class GLM(eq.Model):
             raise eq.DataError("event= applies to a binomial outcome with two values. Leave it out.")
         return eq.Numeric(name, data, role="the outcome")
 
+    def _columns(self, data: pd.DataFrame, exclude: Sequence[str] = ()) -> dict[str, Any]:
+        design = self._design(data, "a covariate", exclude)
+        offset = {"offset": eq.Numeric(self.offset, data, role="the offset")} if self.offset else {}
+        return {"X": design, "y": self._outcome(design, data), **offset}
+
     def build(self, data: pd.DataFrame) -> eq.Estimator:
-        design = self._design(data, "a covariate")
-        columns = {"X": design, "y": self._outcome(design, data)}
-        if self.offset:
-            columns["offset"] = eq.Numeric(self.offset, data, role="the offset")
+        return self._estimator(self._columns(data))
+
+    def _estimator(self, columns: dict[str, Any], *, coefficients_only: bool = False) -> eq.Estimator:
+        design = columns["X"]
         family, link, has_offset = FAMILIES[self.family], LINKS[self.link], bool(self.offset)
         invalid = (
             f"The outcome {design.response!r} of a {self.family} model must be {family.support}. Correct it, "
@@ -160,6 +166,8 @@ class GLM(eq.Model):
             start=start,
             pseudo=True,
         )
+        if coefficients_only:
+            return coefficients
         if family.dispersion:
             dispersion = eq.Equations(
                 dispersion_equation, {"dispersion": 1.0}, columns=columns, start=at_moments

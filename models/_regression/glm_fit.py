@@ -49,3 +49,16 @@ class GLMFit(eq.Fit):
 
     def effect_scale(self) -> str:
         return scale_of(self.estimator.link, self.estimator.formula)
+
+
+class ProbabilitiesFit(eq.Fit):
+    """A result whose `predict` gives the probability of each level of the derived column "y"."""
+
+    def _outcome(self) -> eq.Categories:
+        return cast(eq.Categories, self.derived_columns["y"])
+
+    def predict(
+        self, data: object = None, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        table = super().predict(data, alpha, simultaneous=simultaneous)
+        return table.assign(lower=table["lower"].clip(0, 1), upper=table["upper"].clip(0, 1))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import outcome_of
+from eqsolve.models._regression.glm_fit import ProbabilitiesFit
 from eqsolve.models._regression.proportional_odds import ProportionalOdds, cut_labels
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
@@ -71,17 +72,8 @@ def _some(labels: Sequence[str]) -> str:
     return ", ".join(labels if len(labels) <= 10 else [*labels[:10], "..."])
 
 
-class OrdinalFit(eq.Fit):
+class OrdinalFit(ProbabilitiesFit):
     """The result of a proportional odds model. `predict` gives the probability of each level."""
-
-    def _outcome(self) -> eq.Categories:
-        return cast(eq.Categories, self.derived_columns["y"])
-
-    def predict(
-        self, data: object = None, alpha: float = 0.05, *, simultaneous: bool = False
-    ) -> pd.DataFrame:
-        table = super().predict(data, alpha, simultaneous=simultaneous)
-        return table.assign(lower=table["lower"].clip(0, 1), upper=table["upper"].clip(0, 1))
 
     def effect_scale(self) -> str:
         """The odds are those of a higher rather than a lower level, at any cut-point."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 from jax.scipy.special import logit, ndtr
@@ -159,19 +160,43 @@ def _nonignorable_response(key: Array, n: int, design: Design) -> Generated:
     return subjects.columns(y=eq.mask(y, ~missing))
 
 
+def _nominal(key: Array, n: int, design: Design) -> Generated:
+    """The third category has no slopes. The second, which has them, is the binary outcome's event."""
+    subjects = _Subjects(key, n, design)
+    return subjects.columns(y=jnp.where(subjects.binary(-np.log(2)), 1.0, 2.0 * (subjects.first < 0.5)))
+
+
+def _described(key: Array, n: int, design: Design) -> Generated:
+    """With weights that make a total estimate the mean."""
+    return {**_binary(key, n, design), "share": jnp.full(n, 1 / n)}
+
+
 def _slopes(design: Design) -> dict[str, float]:
     return {name: slope / (_UNITS[name] if design is Design.RAW else 1) for name, slope in _SLOPES.items()}
 
 
-def _mean_and_tilt(design: Design) -> dict[str, float]:
-    """The mean of four million subjects, whose error is under a thirtieth of a standard error."""
-
-    def mean(key: Array) -> Array:
-        return _nonignorable_response(key, max(SIZES), design)["y"].values.mean()  # type: ignore[attr-defined]
-
+def _mean_of(values: Callable[[Array, int], Array]) -> float:
+    """Over four million subjects, whose error is under a thirtieth of a standard error."""
     with jax.enable_x64(True):
-        means = jax.lax.map(mean, jax.random.split(jax.random.key(0), 2000))
-        return {"mean": float(means.mean()), "tilt": _TILT}
+        keys = jax.random.split(jax.random.key(0), 2000)
+        return float(jax.lax.map(lambda key: values(key, max(SIZES)).mean(), keys).mean())
+
+
+def _mean_and_tilt(design: Design) -> dict[str, float]:
+    mean = _mean_of(lambda key, n: _nonignorable_response(key, n, design)["y"].values)  # type: ignore[attr-defined]
+    return {"mean": mean, "tilt": _TILT}
+
+
+def _means(design: Design) -> dict[str, float]:
+    return {name: _mean_of(lambda key, n, name=name: _binary(key, n, design)[name]) for name in "xy"}  # type: ignore[misc]
+
+
+def _surviving(design: Design) -> dict[str, float]:
+    def chance(key: Array, n: int) -> Array:
+        subjects = _Subjects(key, n, design)
+        return jnp.exp(-jnp.exp(subjects.baseline + subjects.predictor))
+
+    return {"survival[time=1]": _mean_of(chance)}
 
 
 class Case(NamedTuple):
@@ -203,6 +228,8 @@ class Case(NamedTuple):
 
 
 _FORMULA, _NOT_RARE = "y ~ x + z", tuple(each for each in Design if each is not Design.RARE)
+# A thin cell is no trouble for an overall mean, and the twelve clusters' z is fixed rather than sampled.
+_FOR_MEANS = (Design.RAW, Design.SKEWED, Design.RARE, Design.CLUSTERS)
 _EVERY_REMEDY = tuple(REMEDIES)
 _LOGISTIC = models.GLM(_FORMULA, "binomial")
 _instrumented = partial(
@@ -216,6 +243,15 @@ CASES = {
     "Ordinal": Case(_ordinal, models.Ordinal(_FORMULA), remedies=_EVERY_REMEDY),
     "Cox": Case(_survival, models.Cox("time ~ x + z", "y"), remedies=_EVERY_REMEDY),
     "Quantile": Case(_normal, models.Quantile(_FORMULA), _NOT_RARE, remedies=("small_sample",)),
+    "Multinomial": Case(
+        _nominal,
+        models.Multinomial(_FORMULA),
+        truth=lambda design: {f"{name}[y=1]": slope for name, slope in _slopes(design).items()},
+    ),
+    "GEE": Case(_binary, models.GEE(_FORMULA, "binomial", "site"), (Design.CLUSTERS, Design.FEW_CLUSTERS)),
+    "Survival": Case(_survival, models.Survival("time", "y", times=1), _FOR_MEANS, truth=_surviving),
+    "Means": Case(_binary, models.Means("x + y"), _FOR_MEANS, truth=_means),
+    "Totals": Case(_described, models.Totals("x + y").using(weights="share"), _FOR_MEANS[:3], truth=_means),
     "TwoPhase": Case(_two_phase, models.TwoPhase(_LOGISTIC, ["w"])),
     "MissingDataGLM": Case(partial(_two_phase, normal_x=True), models.MissingDataGLM(_FORMULA, "binomial")),
     "MissingCovariateLogit": Case(_two_phase, models.MissingCovariateLogit(_FORMULA, ["w"])),

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import choose, names_in
@@ -76,6 +78,13 @@ class TwoPhase(eq.Model):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"({self.estimator!r}, ", 1)
+
+    def at_times(self, times: ArrayLike | None) -> eq.Estimator | None:
+        if (timed := self.estimator.at_times(times)) is None:
+            return None
+        clone = copy.copy(self)
+        clone.estimator = timed
+        return clone
 
     def _always_observed(self, complete: eq.CompleteCases) -> list[str]:
         names = dict.fromkeys([*complete.variables, *self.surrogates, *(self.strata or ())])

@@ -53,23 +53,8 @@ class WeightedFit(eq.Fit):
 
     findings: eq.CompleteCases
 
-    def __getattr__(self, name: str) -> Any:
-        # A property that raises AttributeError also leads here.
-        if name.startswith("_") or hasattr(type(self), name):
-            return object.__getattribute__(self, name)
-        return getattr(self.main_part, name)
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *dir(self.estimator.estimator.fit_class)})
-
     def predict(self, data: Any = None, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         return self.main_part.predict(data, alpha, simultaneous=simultaneous)
-
-    def effect_scale(self) -> str | None:
-        return self.main_part.effect_scale()
-
-    def slope_labels(self) -> Sequence[str]:
-        return self.main_part.slope_labels()
 
     def outcome_labels(self) -> Sequence[str] | None:
         return self.main_part.outcome_labels()

@@ -6,6 +6,7 @@ from pathlib import Path
 import docx
 import pandas as pd
 import pytest
+from cohort_data import cohort, visits
 from numpy.testing import assert_allclose
 from survey_data import ONE_STAGE, sample
 
@@ -87,3 +88,38 @@ def test_a_results_table_goes_to_word(run, data):
 )
 def test_mistakes(run, data, flags, status, message):
     assert message in run(f"{RISK} {flags}", status).err
+
+
+def test_survival_curves_and_their_differences(run):
+    cohort().to_csv("c.csv", index=False)
+    command = "fit c.csv --model survival --formula time --status cause --censored 0 --by arm --times 2 5"
+    expected = models.Survival("time", "cause", "arm", times=[2, 5], censored=0).fit(cohort())
+    assert_allclose(table(run(f"{command} --format csv")), expected.tidy())
+    assert_allclose(
+        table(run(f"{command} --contrast difference --format csv")), expected.differences().tidy()
+    )
+    assert "Ratios" in run(f"{command} --contrast ratio").out
+    assert "Medians" in run(f"{command} --event 1 --plot curves.png").out and Path("curves.png").exists()
+
+
+def test_cox_margins_and_its_test_and_a_multinomial(run):
+    cohort().to_csv("c.csv", index=False)
+    cox, expected = (
+        "fit c.csv --model cox --formula 'time ~ arm + x' --status dead",
+        models.Cox("time ~ arm + x", "dead").fit(cohort()),
+    )
+    assert eq.export_table(expected.ph_test(), "text") in run(f"{cox} --ph-test").out
+    found = table(run(f"{cox} --margins arm --margins-times 2 5 --format csv --plot curves.png"))
+    assert_allclose(found, expected.margins("arm", times=[2, 5]).tidy())
+    out = run("fit c.csv --model multinomial --formula 'cause ~ x' --base 2").out
+    assert "x[cause=0]" in out and "Tests of whole terms" in out
+
+
+def test_gee(run):
+    visits().to_csv("v.csv", index=False)
+    found = table(
+        run(
+            "fit v.csv --model gee --formula 'level ~ x' --unit id --correlation ar1 --time week --format csv"
+        )
+    )
+    assert_allclose(found, models.GEE("level ~ x", correlation="ar1", time="week").fit(visits()).tidy())

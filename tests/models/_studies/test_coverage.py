@@ -42,8 +42,12 @@ def test_verdicts(n, shift, verdict):
 @pytest.mark.slow
 def test_one_model_s_table():
     result = models.reproduce("coverage", table="gaussian", replicates=100)
-    assert len(result.cells) == 4 * 2 * 2
+    assert len(result.cells) == (4 * 2 + 1) * 2
     assert (result.cells["bias"].abs() < 4 * result.cells["sd"] / 10).all()
-    assert result.to_markdown().count("| gaussian") == str(result).count("gaussian") == 8
+    remedied = result.cells.dropna(subset="score_coverage")
+    assert set(remedied.query("n == 200").design) == set(result.cells.design)
+    assert (remedied["small_sample_width"] > remedied["width"]).all()
+    rows = 9 + len(remedied) // 2
+    assert result.to_markdown().count("| gaussian") == str(result).count("gaussian") == rows
     with pytest.raises(eq.DataError, match="Choose from gaussian, binomial"):
         models.reproduce("coverage", table=1)
