@@ -44,6 +44,7 @@ if _TYPE_CHECKING:
     from eqsolve._estimators.functions import coefficients as coefficients
     from eqsolve._estimators.gmm import GMM as GMM
     from eqsolve._estimators.gmm import GMMFit as GMMFit
+    from eqsolve._estimators.log_density import LogDensity as LogDensity
     from eqsolve._estimators.model import Model as Model
     from eqsolve._estimators.stack import stack as stack
     from eqsolve._files import read_table as read_table
@@ -106,6 +107,7 @@ _HOMES = {
     "_results.screens": ["Screen"],
     "_results.pooling": ["Pooled", "pool"],
     "_inference.hypotheses": ["HypothesisTest", "ScoreTest"],
+    "_estimators.log_density": ["LogDensity"],
     "_tables.results_table": ["results_table"],
     "_tables.table_one": ["TableOne", "table_one"],
     "_report.export": ["export_table"],

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 if _TYPE_CHECKING:
     from eqsolve.models._descriptive.means import Means as Means
     from eqsolve.models._descriptive.means import Totals as Totals
+    from eqsolve.models._missing_data.any_likelihood import MissingData as MissingData
     from eqsolve.models._missing_data.model import MissingDataGLM as MissingDataGLM
     from eqsolve.models._nonignorable_covariate.model import (
         NonignorableCovariateGLM as NonignorableCovariateGLM,
@@ -32,6 +33,7 @@ _HOME_OF = {
     "Survival": "_survival.model",
     "GEE": "_regression.gee",
     "Multinomial": "_regression.multinomial",
+    "MissingData": "_missing_data.any_likelihood",
     "Means": "_descriptive.means",
     "Totals": "_descriptive.means",
     "MissingCovariateLogit": "_two_phase.covariate_logit",

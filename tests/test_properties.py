@@ -565,7 +565,10 @@ def test_small_samples_ignore_the_order_the_origin_and_the_form_of_the_rows(name
     assert_same(found, expected, tolerance)
     assert_allclose(found.df, expected.df, rtol=tolerance)
     assert (found.df > 1).all() and (found.df < found.nobs).all()
-    assert found.wald_test(found.labels[0]).pvalue == pytest.approx(found._wald_table(0.05).p_value.iloc[0])
+    if not found.untested():
+        assert found.wald_test(found.labels[0]).pvalue == pytest.approx(
+            found._wald_table(0.05).p_value.iloc[0]
+        )
 
 
 @compiles

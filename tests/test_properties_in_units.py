@@ -61,7 +61,7 @@ def test_batches_are_plain_fits(estimator):
 
     with lowering_for_cuda():
         boot = estimator.fit(DATA).bootstrap(8, chunk_size=8, seed=1)
-    assert_allclose(boot.draws.loc[5], estimator.fit(repeated(boot.weights(5)[DATA.id])).params, rtol=1e-5)
+    assert_allclose(boot.draws.loc[5], estimator.fit(repeated(boot.weights(5))).params, rtol=1e-5)
     small = estimator.using(small_sample=True)
     with plain_fits() as redone:
         study = eq.simulate(generate, {"gee": small}, None, n=len(DATA), replicates=2, seed=1, chunk_size=2)

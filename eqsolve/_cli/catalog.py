@@ -146,7 +146,7 @@ MODELS = {
         "MissingCovariateOrdinal",
         "proportional odds, covariates missing at random",
         ("surrogates", "strata", "selection", "levels", "outcome_probabilities"),
-        methods=("conditional", "cumulative", "ipw", "cc"),
+        methods=("conditional", "jcl", "cumulative", "ipw", "cc"),
     ),
     "nonignorable-covariate-glm": Model(
         "NonignorableCovariateGLM",

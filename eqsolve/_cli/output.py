@@ -2,7 +2,6 @@
 
 import io
 import sys
-import textwrap
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 
 from eqsolve._errors import DataError, require, tell
 from eqsolve._report.export import export_table
+from eqsolve._report.text import Summary
 
 _BY_SUFFIX = {".md": "markdown", ".tex": "latex"} | {
     f".{each}": each for each in ("docx", "xlsx", "csv", "json", "html")
@@ -47,7 +47,7 @@ def report_table(arguments: Namespace, table: pd.DataFrame, summary: str | None 
     if arguments.format != "table":
         print_table(table, arguments.format, **digits)
     else:
-        print(summary or f"{export_table(table, 'text')}\n{textwrap.fill(table.attrs['note'], 110)}")
+        print(summary or f"{export_table(table, 'text')}\n{Summary.of([table.attrs['note']])}")
     if path := arguments.output:
         export_table(table, _BY_SUFFIX[Path(path).suffix.lower()], path=path, title=arguments.title, **digits)
         tell(f"Saved the table to {path}.")

@@ -37,6 +37,9 @@ class Scope:
     def __init__(self, *arguments: object, is_built_in: bool = False) -> None:
         self.is_built_in = is_built_in
         self._values: dict[str, object] = {}
+        for inner in (each for given in arguments if isinstance(given, tuple) for each in given):
+            # A model that wraps an estimator may code that one's formulas again.
+            self._values |= getattr(getattr(inner, "_scope", None), "_values", {})
         texts = [_code_in(text) for text in _texts_in(arguments)]
         self._place, visible = _caller() if any(texts) else ("", {})
         for name in {name for text in texts for name in _NAME.findall(text)}:

@@ -150,6 +150,8 @@ class RiskSets:
         return self.slots.own(by_slot)
 
 
+# Risk sets take many such sums of one shape, which are then traced once.
+@jax.jit
 def _running(values: jax.Array, cells: jax.Array | None) -> jax.Array:
     """Running sums that start again in each cell. Cells never subtract, so their sizes may differ greatly."""
     length = min(_RUN, len(values))

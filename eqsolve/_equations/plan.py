@@ -121,6 +121,7 @@ class Block:
     proportions: tuple[int, ...] = ()
     outcomes: tuple[str, ...] = ()
     is_probability: bool = False
+    expected: Callable[..., object] | None = None
 
     @property
     def has_start(self) -> bool:

@@ -84,6 +84,8 @@ class Row:
         self._lens, self._is_muted = Lens({}), False
         self._excused: jax.Array | None = None
         self._weights: jax.Array | None = None
+        # Values that a `LogDensity` is tried at.
+        self._replaced: Mapping[str, jax.Array] = {}
 
     def _with(self, **changes: object) -> Row:
         clone = copy.copy(self)
@@ -94,6 +96,8 @@ class Row:
         """The value of a column. A list of names gives a vector."""
         if isinstance(name, list):
             return (jnp.hstack if self._present is None else jnp.column_stack)([self[each] for each in name])
+        if name in self._replaced:
+            return self._replaced[name]
         (source,) = self._lens.sources([name])
         return self._recoded(source) if self._lens.traced else self._fetch(Read("value", (source,)))
 
@@ -126,7 +130,7 @@ class Row:
     def observed(self, *names: str) -> jax.Array:
         """1.0 if this subject has every value of the named columns, else 0.0."""
         result = jnp.ones(()) if self._present is None else self._present
-        for source in self._lens.sources(names):
+        for source in self._lens.sources([name for name in names if name not in self._replaced]):
             for each in self._recoder(source)[0] if self._lens.traced else [source]:
                 result = result * self._fetch(Read("observed", (each,)))
         return result
@@ -137,6 +141,10 @@ class Row:
         A value is a constant, or for a numeric column anything that the function has computed. Levels,
         knots and column statistics stay those of the fitted data.
         """
+        if self._replaced:
+            raise DataError(
+                "A likelihood that is integrated over gaps cannot use with_values. Write the terms out."
+            )
         constants = {name: each for name, each in self._lens.constants.items() if name not in values}
         traced = {name: each for name, each in self._lens.traced.items() if name not in values}
         for name, value in values.items():

@@ -40,6 +40,7 @@ class PerSubject(Estimator):
     _names_its_columns, _partial = True, False
     # For the pickles of 0.1.0, which lack them.
     _outcomes: Sequence[str] = ()
+    _expected: Callable[..., object] | None = None
     _proportions: Sequence[str] = ()
     _probability = _descriptive = _record_weights = False
 
@@ -60,6 +61,7 @@ class PerSubject(Estimator):
         descriptive: bool = False,
         proportions: Sequence[str] = (),
         record_weights: bool = False,
+        expected: Callable[..., object] | None = None,
     ) -> None:
         """
         Args:
@@ -87,10 +89,12 @@ class PerSubject(Estimator):
                 taken on the logit scale.
             record_weights: With `unit=`, let `among` and `weighted_by` treat a unit's records differently.
                 The function must then apply `row.weights` itself, and cannot use `sample`.
+            expected: For `margins` when covariates have gaps: a function of `(theta, row, values)` that gives
+                the subject's prediction with the columns in the dict `values` set, averaged over its gaps.
         """
         if record_weights and (unit is None or (callable(function) and takes_sample(function))):
             raise DataError("record_weights= needs unit=, and a function of (theta, row) without sample.")
-        self._record_weights = record_weights
+        self._record_weights, self._expected = record_weights, expected
         self._outcomes, self._probability = tuple(map(str, outcomes)), probability
         self._descriptive, self._proportions = (
             descriptive,
@@ -149,7 +153,12 @@ class PerSubject(Estimator):
         predict = None
         if self._predict:
             predict = replace(block, function=self._predict, kind=Kind.VALUES, start=None)
-            predict = replace(predict, outcomes=tuple(self._outcomes), is_probability=self._probability)
+            predict = replace(
+                predict,
+                outcomes=tuple(self._outcomes),
+                is_probability=self._probability,
+                expected=self._expected,
+            )
         proportions = tuple(at for name in self._proportions for at in positions_of(view, name))
         if any(
             entry.constraint

@@ -103,7 +103,11 @@ class _Equations:
 
     def _of_record(self, theta: Theta, row: Row) -> jax.Array:
         own = self.predict.theta(theta[_MODEL])
-        predicted = [flatten(self.predict.function(own, row.with_values(**each))) for each in self.settings]
+        function, expected = self.predict.function, self.predict.expected
+        predicted = [
+            flatten(expected(own, row, each) if expected else function(own, row.with_values(**each)))
+            for each in self.settings
+        ]
         gaps = jnp.stack(predicted) - theta["margins"].reshape(-1, len(predicted), predicted[0].size)
         return gaps if self.groups is None else jnp.where(by_row(row[_GROUP] == self.groups, gaps), gaps, 0.0)
 
@@ -174,7 +178,7 @@ class Margins(Estimator):
             self.model._fit(data, options)  # the fault may be the model's own
             raise StandInError(
                 f"{str(error).partition(', and the result')[0]}, so those subjects have no prediction to "
-                "average. Use TwoPhase, whose weights let the complete records stand for everybody, or pool "
+                "average. Use TwoPhase or MissingData, or pool "
                 "the margins of imputed data sets."
             ) from None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import inf, pi
+from math import inf, log, pi
 from typing import NamedTuple
 
 import jax
@@ -12,10 +12,21 @@ from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
 
+_RARE = 1e-4
+
 
 def bernoulli(y: ArrayLike, log_odds: Array) -> Array:
     """The log-probability of y, B(y, η) = yη − log(1 + e^η)."""
     return y * log_odds - jax.nn.softplus(log_odds)
+
+
+def barrier(log_chance: Array) -> Array:
+    """A working model's penalty, which holds a chance near 1e-4 that would otherwise go to 0."""
+    return _RARE * jax.nn.softplus(log(_RARE) - log_chance)
+
+
+def bernoulli_with_barrier(y: ArrayLike, log_odds: Array) -> Array:
+    return bernoulli(y, log_odds) - barrier(log_odds) - barrier(-log_odds)
 
 
 class Link(NamedTuple):

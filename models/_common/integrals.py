@@ -16,7 +16,7 @@ from eqsolve.models._common.families import bernoulli
 
 _NODES = 64
 # Keeps the derivative of the square root finite when no normal covariate is left to integrate.
-_LEAST_VARIANCE = 1e-12
+LEAST_VARIANCE = 1e-12
 # A log-weight that removes a component and keeps derivatives finite.
 IMPOSSIBLE = -1e30
 
@@ -53,7 +53,7 @@ def quadrature(means: Array, variance: Array, size: int, count: Array | None = N
     compensate.
     """
     standard, log_weights = _gauss_hermite(size)
-    means, sd = means[..., None], jnp.sqrt(variance + _LEAST_VARIANCE)
+    means, sd = means[..., None], jnp.sqrt(variance + LEAST_VARIANCE)
     if count is None:
         return means + sd * standard, jnp.asarray(log_weights)
     count = count + 0.5

@@ -11,7 +11,7 @@ from jax import Array
 
 import eqsolve as eq
 from eqsolve.models._missing_data.ibrahim1990 import Joint
-from eqsolve.models._missing_data.regression import Outcome, Regression
+from eqsolve.models._missing_data.regression import Outcome, Regression, Reported
 from eqsolve.models._missing_data.variables import Kind
 
 _SUBJECTS_A_PARAMETER, _RECORDS_A_COEFFICIENT, _EVENTS_A_COEFFICIENT = 5, 10, 5
@@ -41,6 +41,8 @@ def _shortages(regression: Regression, data: pd.DataFrame, counts: np.ndarray) -
             f" together with {design.labels[together.argmin()]!r}" if together.min() < seen.sum() else ""
         )
         yield f"{together.min():,} records have {name!r}{partner}, for the {size} coefficients of its model"
+    if regression.kind is Kind.SURVIVAL and (events := seen @ values) < _EVENTS_A_COEFFICIENT * size:
+        yield f"{events:,.0f} events for {size - 1} coefficients"
     if isinstance(regression, Outcome) and regression.kind is Kind.BINARY:
         rarer = min(seen @ (values == 0), seen @ (values == 1))
         if rarer < _EVENTS_A_COEFFICIENT * size:
@@ -48,7 +50,7 @@ def _shortages(regression: Regression, data: pd.DataFrame, counts: np.ndarray) -
 
 
 def overdispersion(
-    outcome: Outcome, beta: np.ndarray, data: pd.DataFrame, counts: np.ndarray
+    outcome: Reported, beta: np.ndarray, data: pd.DataFrame, counts: np.ndarray
 ) -> Iterator[str]:
     """Unlike in a complete GLM, extra variance biases the estimates: the missing values are blamed for it."""
     if outcome.kind is not Kind.COUNT:
@@ -76,15 +78,24 @@ def enough_records(joint: Joint, data: pd.DataFrame) -> eq.Screen:
     ]
     least = _RECORDS_A_COEFFICIENT * max(len(each.terms.design.labels) for each in joint.regressions)
     events = (
-        _EVENTS_A_COEFFICIENT * len(joint.outcome.terms.design.labels) * (joint.outcome.kind is Kind.BINARY)
+        _EVENTS_A_COEFFICIENT
+        * len(joint.outcome.terms.design.labels)
+        * (joint.outcome.kind in (Kind.BINARY, Kind.SURVIVAL))
     )
 
     def has_enough(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> float:
         def counts(other: eq.Row) -> Array:
-            outcomes = joint.outcome.seen(other) * (joint.outcome.value(other) == np.arange(2))
+            outcomes = joint.outcome.seen(other) * (Regression.value(joint.outcome, other) == np.arange(2))
             return jnp.hstack([1.0, other["complete record"], outcomes])
 
-        needed = np.array([_SUBJECTS_A_PARAMETER * joint.parameters, least, events, events])
+        needed = np.array(
+            [
+                _SUBJECTS_A_PARAMETER * joint.parameters,
+                least,
+                events * (joint.outcome.kind is Kind.BINARY),
+                events,
+            ]
+        )
         row.warn_unless(sample.total(counts) >= needed, "The sample may be small.")
         return 0.0
 

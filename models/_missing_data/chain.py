@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 import eqsolve as eq
@@ -34,7 +33,9 @@ class Chain:
         formulas: Sequence[str],
         offset: str | None,
         data: pd.DataFrame,
+        others: Sequence[str] = (),
     ) -> None:
+        self._others = others
         self.outcome, self._data, self._offset = outcome, data, offset
         self._design = design = eq.Design(outcome.formula, data)
         self._given = self._by_column(formulas)
@@ -51,6 +52,7 @@ class Chain:
                 f"{_MOST_VARIABLES}. Use fewer, or impute them elsewhere and combine the fits with eq.pool."
             )
         self._modelled = {*names, *self._auxiliary}
+        self._complete = list(self._complete_terms())
         covariates = self._ordered(names, [])
         later = self._ordered(list(self._auxiliary), [*covariates, outcome])
         self.steps = [*filter(self._has_gaps, covariates), outcome, *filter(self._has_gaps, later)]
@@ -72,7 +74,7 @@ class Chain:
         factors = [Factor.named(text, self._data) for text in auxiliary]
         by_column = {self._only_column(factor): factor for factor in factors}
         for name in by_column:
-            if name in (*self._design.variables, *self.outcome.variable.column.variables):
+            if name in (*self._design.variables, *self.outcome.variable.factor.variables):
                 raise eq.DataError(f"{name!r} is in the formula, so it cannot be auxiliary. Remove it there.")
         if len(by_column) < len(set(factors)):
             raise eq.DataError("auxiliary= has two transforms of one column. Keep one.")
@@ -120,7 +122,7 @@ class Chain:
         return steps[len(before) :]
 
     def _refuse_later_variables(self, name: str) -> None:
-        later = {*self._auxiliary, *self.outcome.variable.column.variables} - set(self._design.variables)
+        later = {*self._auxiliary, *self.outcome.variable.factor.variables} - set(self._design.variables)
         if used := sorted(self._needs(name) & later):
             raise eq.DataError(
                 f"The model for {name!r} cannot use the outcome or an auxiliary variable, so remove "
@@ -128,11 +130,11 @@ class Chain:
             )
 
     def _default(self, variable: Variable, earlier: Sequence[Step]) -> str:
-        terms = [*self._complete_terms(), *(step.variable.factor.source for step in earlier)]
+        terms = [*self._complete, *(step.variable.factor.source for step in earlier)]
         return f"{variable.factor.source} ~ {' + '.join(terms) or 1}"
 
     def _complete_terms(self) -> Iterator[str]:
-        """The outcome's terms, without their modelled factors, and the offset if it adds anything."""
+        """The outcome's terms, without their modelled factors, and any others that add something."""
         found: dict[frozenset[Factor], str] = {}
         for term in terms_of(self.outcome.formula, self._data):
             if kept := [each for each in term if self._modelled.isdisjoint(each.variables)]:
@@ -144,11 +146,15 @@ class Chain:
                 factor = Factor.named(name, self._data)
                 found[frozenset([factor])] = factor.source
         yield from found.values()
+        terms, extra = ["1", *found.values()], list(self._others)
         if self._offset:
-            others = eq.Design(f"~ {' + '.join(['1', *found.values()])}", self._data).values(self._data)
-            offset = eq.Numeric(self._offset, self._data, role="the offset").values(self._data)
-            if first_redundant(np.column_stack([others, offset])) is None:
-                yield Factor.named(self._offset, self._data).source
+            eq.Numeric(self._offset, self._data, role="the offset").values(self._data)
+            extra.append(Factor.named(self._offset, self._data).source)
+        for term in extra:
+            matrix = eq.Design(f"~ {' + '.join([*terms, term])}", self._data).values(self._data)
+            if term not in terms and first_redundant(matrix) is None:
+                terms.append(term)
+                yield term
 
     def _has_gaps(self, step: Step) -> bool:
         return step.variable.has_gaps or bool(eq.Design(step.formula, self._data).incomplete)

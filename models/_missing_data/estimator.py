@@ -42,31 +42,37 @@ def likelihood(joint: Joint) -> eq.Estimator:
     # A dispersion comes last, as in GLM.
     normal.sort(key=lambda each: each is outcome)
     columns = {name: column for each in regressions for name, column in each.columns.items()}
-    coefficients = {each.coefficients_name: each.zeros() for each in regressions}
+    init = {name: start for each in regressions for name, start in each.init().items()}
+    rough_init = {name: start for each in regressions for name, start in each.rough_init().items()}
+    if len(init) < sum(len(each.init()) for each in regressions):
+        raise eq.DataError("A parameter has the name of a covariate's model, such as 'x ~'. Rename it.")
 
     def rough(theta: eq.Theta, row: eq.Row) -> Array:
         return sum((each.rough_kernel(theta, row) for each in regressions), jnp.zeros(()))
-
-    def at_mean_count(theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
-        exposure = sample.mean(lambda other: jnp.exp(outcome.offset(other)))
-        return {"beta": outcome.terms.design.constant() * jnp.log(sample.mean(outcome.value) / exposure)}
 
     def at_residual_variances(theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
         means = sample.mean(lambda other: jnp.stack([each.rough_square(theta, other) for each in normal]))
         return dict(zip([each.variance_name for each in normal], means[:, 0] / means[:, 1], strict=True))
 
     def loglik(theta: eq.Theta, row: eq.Row) -> Array:
-        outcome.require_support(row)
+        outcome.require_support(theta, row)
         return joint.loglik(theta, row)
 
-    start = at_mean_count if outcome.kind is Kind.COUNT else None
+    pilot = None
+    if rough_init:
+        has_start = outcome.kind in (Kind.COUNT, Kind.ORDINAL, Kind.SURVIVAL)
+        pilot = eq.Likelihood(
+            rough, rough_init, columns=columns, start=outcome.start if has_start else None, pseudo=True
+        )
     return eq.Likelihood(
         loglik,
-        coefficients | {each.variance_name: eq.positive(1.0) for each in normal},
+        init | {each.variance_name: eq.positive(1.0) for each in normal},
         columns=columns,
-        report=["beta"],
-        predict=outcome.mean,
-        probability=outcome.kind is Kind.BINARY,
+        report=outcome.report,
+        predict=outcome.mean if outcome.predicts else None,
+        expected=joint.expected,
+        outcomes=outcome.outcomes,
+        probability=outcome.probability,
         start=at_residual_variances if normal else None,
-        pilot=eq.Likelihood(rough, coefficients, columns=columns, start=start, pseudo=True),
+        pilot=pilot,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -39,3 +40,9 @@ def terms_of(formula: str, data: pd.DataFrame) -> list[list[Factor]]:
         [Factor.named(each.label, data) if each.is_column else Factor(*each) for each in term]
         for term in eq.Design(formula, data).terms
     ]
+
+
+def formula_of(designs: Sequence[eq.Design], intercept: str = "", others: Iterable[str] = ()) -> str:
+    """One with no outcome, and with the terms of all the designs and some `others`."""
+    terms = [":".join(factor.formula for factor in term) for design in designs for term in design.terms]
+    return "~ " + (" + ".join(filter(None, dict.fromkeys([intercept, *terms, *others]))) or "1")

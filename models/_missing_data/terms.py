@@ -35,9 +35,11 @@ class Terms:
     It `is_linear` if, given the rest, the predictor is linear in `normals`.
     """
 
-    def __init__(self, formula: str, incomplete: Sequence[Variable], data: pd.DataFrame) -> None:
+    def __init__(
+        self, formula: str, incomplete: Sequence[Variable], data: pd.DataFrame, key: str | None = None
+    ) -> None:
         self.design = design = eq.Design(formula, data)
-        self.key, matrix = f"the terms of {design.response}", design.values(data)
+        self.key, matrix = key or f"the terms of {design.response}", design.values(data)
         gappy = np.isnan(matrix).any(axis=0)
         self._complete = 1.0 - gappy
         self._products = _products(formula, np.flatnonzero(gappy), incomplete, data)
@@ -54,6 +56,13 @@ class Terms:
         )
         self.columns: dict[str, eq.Column] = {self.key: Filled(design, gappy)}
         self.columns |= {each.key: each.design for each in factors if not each.is_variable}
+
+    def values(self, row: eq.Row, numbers: Numbers) -> Array:
+        """The subject's row of the design."""
+        places = np.eye(len(self._complete))[list(self._products)]
+        return (
+            self._complete * row[self.key] + _multiplied(list(self._products.values()), row, numbers) @ places
+        )
 
     def at_means(self, coefficients: Array, row: eq.Row) -> Array:
         """The predictor with each column's mean in its gaps."""

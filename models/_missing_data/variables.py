@@ -23,6 +23,9 @@ class Kind(Enum):
     BINARY = "logistic"
     CATEGORICAL = "multinomial"
     COUNT = "Poisson"
+    ORDINAL = "proportional odds"
+    SURVIVAL = "proportional hazards"
+    OTHER = "the estimator's likelihood"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +66,14 @@ class Variable:
         return jnp.exp(number) if self.is_logarithm else number
 
 
-def _variable(factor: Factor, kind: Kind, column: eq.Column, data: pd.DataFrame) -> Variable:
+def with_gaps_found(factor: Factor, kind: Kind, column: eq.Column, data: pd.DataFrame) -> Variable:
     return Variable(factor, kind, column, bool(np.isnan(column.values(data)).any()))
 
 
 def outcome_variable(design: eq.Design, data: pd.DataFrame, family: str, event: Hashable) -> Variable:
     kind = {"gaussian": Kind.NORMAL, "binomial": Kind.BINARY, "poisson": Kind.COUNT}[family]
     column = outcome_column(design, data, family, event, None)
-    return _variable(Factor.named(outcome_of(design), data), kind, column, data)
+    return with_gaps_found(Factor.named(outcome_of(design), data), kind, column, data)
 
 
 def variable_of(factor: Factor, data: pd.DataFrame) -> Variable:
@@ -81,13 +84,13 @@ def variable_of(factor: Factor, data: pd.DataFrame) -> Variable:
     column = eq.Numeric(factor.text, data)
     values = _distinct(column, data)
     if values == {0, 1}:
-        return _variable(factor, Kind.BINARY, column, data)
+        return with_gaps_found(factor, Kind.BINARY, column, data)
     if len(values) <= 2:
         raise eq.DataError(
             f"{factor.text!r} takes {len(values)} observed value(s), so it cannot be normal. Store it as a "
             "column of the data."
         )
-    return _variable(factor, Kind.NORMAL, column, data)
+    return with_gaps_found(factor, Kind.NORMAL, column, data)
 
 
 def default_variable(name: str, uses: Sequence[Factor], data: pd.DataFrame) -> Variable:
@@ -136,4 +139,4 @@ def _grouped(factor: Factor, column: eq.Categories, data: pd.DataFrame) -> Varia
         )
     # Contrasts belong to the formula that names them.
     plain = factor if factor.is_column else Factor.named(f"C({Factor.named(name, data).source})", data)
-    return _variable(plain, Kind.BINARY if count == 2 else Kind.CATEGORICAL, column, data)
+    return with_gaps_found(plain, Kind.BINARY if count == 2 else Kind.CATEGORICAL, column, data)

@@ -101,22 +101,30 @@ class Cox(eq.Model):
         clone._curve = Curve(None, None if times is None else time_list(times), None)
         return clone
 
-    def build(self, data: pd.DataFrame) -> eq.Estimator:
+    def _design(self, data: pd.DataFrame, role: str | None) -> eq.Design:
         entry = eq.Numeric(self.entry, data).variables if self.entry else ()
         design = eq.Design(
             self.formula,
             data,
-            role="a covariate",
+            role=role,
             intercept=False,
             exclude=[self.status, *entry, *self.strata],
         )
         if not design.labels:
             raise eq.DataError("The formula has no covariate. Write it as 'time ~ terms'.")
+        return design
+
+    def _clock(self, design: eq.Design, data: pd.DataFrame) -> dict[str, Any]:
+        times = {"entry": eq.Numeric(self.entry, data, role="the entry time")} if self.entry else {}
+        times["time"] = eq.Numeric(outcome_of(design), data, role="the time")
+        return times
+
+    def build(self, data: pd.DataFrame) -> eq.Estimator:
+        design = self._design(data, "a covariate")
+        times = self._clock(design, data)
         strata = {
             f"stratum{at}": eq.Categories(name, data, role="a stratum") for at, name in enumerate(self.strata)
         }
-        times = {"entry": eq.Numeric(self.entry, data, role="the entry time")} if self.entry else {}
-        times["time"] = eq.Numeric(outcome_of(design), data, role="the time")
         columns = {"X": design, "event": self._events(data, "the status"), **times, **strata}
         cox = PartialLikelihood(
             tuple(strata), tuple(times), self.ties == "efron", _origin(design.values(data)), self._drift

@@ -33,7 +33,7 @@ def _is_event(row: eq.Row) -> Array:
     return row["event"]
 
 
-def _powers(x: Array) -> Array:
+def _powers(x: Array | float) -> Array:
     return jnp.array([1.0, x, x * x])
 
 
@@ -82,7 +82,7 @@ class PartialLikelihood:
 
         def transformed(other: eq.Row) -> Array:
             if self.drift == "km":
-                return 1 - ProductLimit((), self.at_risk).just_before(other, sample.at(other))
+                return 1 - ProductLimit((), self.at_risk).just_before(other, sample.at(other))[0]
             return (
                 other["time"]
                 if self.drift == "identity"
@@ -91,10 +91,12 @@ class PartialLikelihood:
 
         return jax.lax.stop_gradient(transformed(row) - sample.mean(transformed, where=_is_event))
 
-    def _risk_set(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> _RiskSet:
+    def _risk_set(
+        self, theta: eq.Theta, row: eq.Row, sample: eq.Sample, clock: Array | float = 0.0
+    ) -> _RiskSet:
         centre = self._centre(theta, sample)
         if self.drift:
-            series = _powers(self._clock(row, sample)) / np.array([1, 1, 2])
+            series = _powers(clock) / np.array([1, 1, 2])
             sums = self._sums(theta, sample, lambda other: _powers(self._drifting(theta, other, sample)))
             everyone, tied = (each @ series for each in sums)
         else:
@@ -106,9 +108,10 @@ class PartialLikelihood:
         return _RiskSet(centre, everyone, tied / everyone, events)
 
     def loglik(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        centre, everyone, share, events = self._risk_set(theta, row, sample)
+        clock = self._clock(row, sample) if self.drift else 0.0
+        centre, everyone, share, events = self._risk_set(theta, row, sample, clock)
         ties = mean_log_remaining(share, events) if self.is_efron else 0.0
-        drift = self._clock(row, sample) * self._drifting(theta, row, sample) if self.drift else 0.0
+        drift = clock * self._drifting(theta, row, sample) if self.drift else 0.0
         return row["event"] * (self.log_risk(theta, row) + drift - centre - jnp.log(everyone) - ties)
 
     def schoenfeld(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:

@@ -25,8 +25,8 @@ class Curve(NamedTuple):
     beta: pd.Series | None
 
 
-class CoxFit(eq.Fit):
-    """A `Cox` result. `params` are log hazard ratios, and `predict` gives x'β."""
+class HazardsFit(eq.Fit):
+    """A result whose `params` are log hazard ratios, and whose `predict` gives x'β."""
 
     def effect_scale(self) -> str:
         return "log hazard"
@@ -34,6 +34,10 @@ class CoxFit(eq.Fit):
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated estimates and limits."""
         return self.ratios(alpha).drop(columns="p_value").rename(columns={"ratio": "hazard_ratio"})
+
+
+class CoxFit(HazardsFit):
+    """A `Cox` result."""
 
     def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
         model, data = self.estimator, self.data

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import pandas as pd
 
@@ -15,8 +15,12 @@ from eqsolve.models._common.families import FAMILIES
 class GLMFit(eq.Fit):
     """A `GLM` result. A gaussian or gamma model's `dispersion` is in `nuisance`."""
 
+    @property
+    def _model(self) -> Any:
+        return self.estimator
+
     def notes(self) -> Sequence[str | pd.DataFrame]:
-        if trials := self.estimator.trials:
+        if trials := self._model.trials:
             response = cast(eq.Design, self.derived_columns["X"]).response
             return [f"Each trial is a subject: {response} counts the events among {trials}."]
         return self._about_outcome(self.derived_columns["y"])
@@ -24,7 +28,7 @@ class GLMFit(eq.Fit):
     def _about_outcome(self, outcome: eq.Column) -> list[str]:
         if isinstance(outcome, eq.Categories):
             return [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
-        if FAMILIES[self.estimator.family].dispersion is None:
+        if FAMILIES[self._model.family].dispersion is None:
             return []
         return [f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."]
 
@@ -34,12 +38,12 @@ class GLMFit(eq.Fit):
         """As `Fit.predict`. Where the link would let a limit leave the mean's range, it is cut there."""
         table, (least, greatest) = (
             super().predict(data, alpha, simultaneous=simultaneous),
-            FAMILIES[self.estimator.family].means,
+            FAMILIES[self._model.family].means,
         )
         if (outside := ~table["estimate"].between(least, greatest)).any():
             eq.warn(
-                f"The {self.estimator.link} link gives {outside.sum():,} prediction(s) outside the range of "
-                f"a {self.estimator.family} mean, first in row {outside.idxmax()}. Use the default link for "
+                f"The {self._model.link} link gives {outside.sum():,} prediction(s) outside the range of "
+                f"a {self._model.family} mean, first in row {outside.idxmax()}. Use the default link for "
                 "such rows."
             )
         table.loc[~outside.to_numpy(), ["lower", "upper"]] = (
@@ -48,7 +52,7 @@ class GLMFit(eq.Fit):
         return table
 
     def effect_scale(self) -> str:
-        return scale_of(self.estimator.link, self.estimator.formula)
+        return scale_of(self._model.link, self._model.formula)
 
 
 class ProbabilitiesFit(eq.Fit):

@@ -22,12 +22,14 @@ def level_list(levels: Sequence[Hashable] | None) -> list[Hashable] | None:
     return None if levels is None else list(levels)
 
 
-def ordered_outcome(design: eq.Design, data: pd.DataFrame, levels: list[Hashable] | None) -> eq.Categories:
+def ordered_outcome(
+    design: eq.Design, data: pd.DataFrame, levels: list[Hashable] | None, role: str | None = "the outcome"
+) -> eq.Categories:
     """The outcome coded 0, 1, ... in an order that the user has stated, without levels that nobody has."""
     name = outcome_of(design)
-    found = eq.Categories(name, data, role="the outcome")
+    found = eq.Categories(name, data, role=role)
     if levels is not None:
-        found = eq.Categories(name, data, levels=_in_order(found, levels), role="the outcome")
+        found = eq.Categories(name, data, levels=_in_order(found, levels), role=role)
     elif not _has_order(data[name], found.levels):
         raise eq.DataError(
             f"The outcome {name!r} has no stated order: its values are {_some(found.labels)}. List them "

@@ -16,6 +16,15 @@ from jax import Array
 import eqsolve as eq
 
 
+def log_chances(cuts: Array, predictor: Array) -> Array:
+    """log P(Y = k) at each level, from H(b) − H(a) = H(b) H(−a) (1 − e^(a−b)), which never cancels."""
+    return (
+        jnp.pad(jax.nn.log_sigmoid(cuts - predictor), (0, 1))
+        + jnp.pad(jax.nn.log_sigmoid(predictor - cuts), (1, 0))
+        + jnp.pad(jnp.log(-jnp.expm1(-jnp.diff(cuts))), 1)
+    )
+
+
 @dataclass(frozen=True)
 class ProportionalOdds:
     """The model for one subject. `slopes` are the positions of the design's columns, less the intercept."""
@@ -28,13 +37,7 @@ class ProportionalOdds:
         return theta["cuts"] - row["X"][self.slopes] @ theta["beta"]
 
     def log_probabilities(self, theta: eq.Theta, row: eq.Row) -> Array:
-        """log P(Y = k) at each level, from H(b) − H(a) = H(b) H(−a) (1 − e^(a−b)), which never cancels."""
-        logits = self.logits(theta, row)
-        return (
-            jnp.pad(jax.nn.log_sigmoid(logits), (0, 1))
-            + jnp.pad(jax.nn.log_sigmoid(-logits), (1, 0))
-            + jnp.pad(jnp.log(-jnp.expm1(-jnp.diff(theta["cuts"]))), 1)
-        )
+        return log_chances(theta["cuts"], row["X"][self.slopes] @ theta["beta"])
 
     def probabilities(self, theta: eq.Theta, row: eq.Row) -> Array:
         return jnp.exp(self.log_probabilities(theta, row))

@@ -41,23 +41,21 @@ class ProductLimit:
         ends = jax.lax.stop_gradient(1 - events / everyone) < _NOBODY
         return counts * jnp.array([jnp.log1p(-jnp.where(ends, 0.0, events / everyone)), ends]) / events
 
-    def has_ended(self, sample: eq.Sample) -> Array:
-        """Whether the group's curve reaches 0."""
-        ends = sample.total(lambda other: self._factor(other, sample.at(other))[1], self.groups)
-        return jax.lax.stop_gradient(ends) > 0.5
-
-    def just_before(self, row: eq.Row, sample: eq.Sample) -> Array:
-        """S(t−) at the row's own time."""
+    def just_before(self, row: eq.Row, sample: eq.Sample) -> tuple[Array, Array]:
+        """S(t−) at the row's own time, and whether its group's curve ever reaches 0."""
 
         def factor(other: eq.Row) -> Array:
             return self._factor(other, sample.at(other))
 
-        log_share, ends = sample.total(factor, self.groups) - sample.total(
-            factor, self.groups, at_risk="time"
-        )
-        return jnp.where(jax.lax.stop_gradient(ends) > 0.5, 0.0, jnp.exp(log_share))
+        whole = sample.total(factor, self.groups)
+        log_share, ends = whole - sample.total(factor, self.groups, at_risk="time")
+        has_ended, will_end = jax.lax.stop_gradient(jnp.array([ends, whole[1]])) > 0.5
+        return jnp.where(has_ended, 0.0, jnp.exp(log_share)), will_end
 
-    def mass(self, row: eq.Row, sample: eq.Sample) -> Array:
-        """The row's mass times the total weight, so that a sum over the masses is a mean over everybody."""
-        counts, everyone, _ = self._sets(row, sample)
-        return counts * self.just_before(row, sample) / everyone * sample.total(lambda other: 1.0)
+    def mass(self, row: eq.Row, sample: eq.Sample) -> tuple[Array, Array]:
+        """The row's mass, and whether its curve reaches 0.
+
+        The mass is multiplied by the total weight, so that a sum of masses is a mean over everybody.
+        """
+        (counts, everyone, _), (share, will_end) = self._sets(row, sample), self.just_before(row, sample)
+        return counts * share / everyone * sample.total(lambda other: 1.0), will_end

@@ -116,8 +116,9 @@ class Survival(eq.Model):
             raise eq.DataError(f"That is {len(labels):,} parameters. Give fewer times or groups.")
 
         def equations(theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+            mass, will_end = limit.mass(row, sample)
             if self._only is None:
-                is_known = is_followed(sample, limit.groups, times[-1]) | limit.has_ended(sample)
+                is_known = is_followed(sample, limit.groups, times[-1]) | will_end
                 row.require(is_known, beyond_follow_up(times[-1]), cell=limit.groups or None)
             if is_mean:
                 row.require(
@@ -127,7 +128,7 @@ class Survival(eq.Model):
             if causes:
                 own = jnp.outer(own, row["event"] == np.array(causes))
             reached = jnp.maximum(times - row["time"], 0.0) if is_mean else is_by(row, times)
-            lost = jnp.outer(own * limit.mass(row, sample), reached)
+            lost = jnp.outer(own * mass, reached)
             return (lost if causes else (times if is_mean else 1.0) - lost).ravel() - theta["curves"]
 
         init = {"curves": pd.Series(0.5, labels)}

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import choose, labelled, outcome_of
+from eqsolve.models._common.arguments import choose, outcome_of
 from eqsolve.models._two_phase.model import TwoPhaseModel
 from eqsolve.models._two_phase.phases import Needs, Variables
-from eqsolve.models._two_phase.terms import spline_labels, splines
-from eqsolve.models._two_phase.wang2002 import Methods, at_observed_shares, risk
+from eqsolve.models._two_phase.terms import splines
+from eqsolve.models._two_phase.wang2002 import Methods, at_observed_shares, risk, working_parts
 
 
 class MissingCovariateLogit(TwoPhaseModel):
@@ -108,15 +107,5 @@ class MissingCovariateLogit(TwoPhaseModel):
             return phases.weighting(data).applied(estimator, report=["beta"])
         if not phases.working:
             return phases.stacked(estimator, report=["beta"])
-        terms = spline_labels(phases.working)
-        pairs = [
-            f"{label} on {term}" for label in np.compress(methods.incomplete, design.labels) for term in terms
-        ]
-        slopes, regression = (
-            eq.Equations(function, {name: labelled(name, labels)}, columns=options["columns"])
-            for function, name, labels in (
-                (methods.spline_slopes, "spline_slopes", pairs),
-                (methods.working_regression, "relative_risk", terms),
-            )
-        )
+        slopes, regression = working_parts(methods, design, phases.working, options["columns"])
         return phases.stacked(slopes, estimator, regression, report=["beta"], coupled=True)

@@ -70,8 +70,9 @@ class MissingCovariateOrdinal(TwoPhaseModel):
     Args:
         formula: Such as "y ~ x + z". The covariates with gaps in the data are the incomplete ones.
         surrogates: Always-observed stand-ins for them, unrelated to the outcome given the covariates.
-        method: "conditional" (the exact likelihood of the validated records), "cumulative" (the paper's
-            approximation to it), "ipw" (inverse probability weights) or "cc" (complete cases).
+        method: "conditional" (the exact likelihood of the validated records), "jcl" (which adds the other
+            records' outcomes, and needs discrete strata), "cumulative" (the paper's approximation to it),
+            "ipw" (inverse probability weights) or "cc" (complete cases).
         strata: The variables that define strata. By default, the surrogates and the complete covariates.
         selection: In place of cell frequencies (the paper's np): a logistic formula such as "~ y + w" (vp);
             a column with each subject's known probability, or one column for each level of the outcome (sp).
@@ -90,6 +91,7 @@ class MissingCovariateOrdinal(TwoPhaseModel):
     fit_class = MissingCovariateOrdinalFit
     _needs: ClassVar = {
         "conditional": Needs.RATES_AT_EVERY_LEVEL | Needs.WORKING_MODELS,
+        "jcl": Needs.RATES_BY_STRATUM,
         "cumulative": Needs.RATES_AND_STRATA,
         "ipw": Needs.OWN_RATE | Needs.WORKING_MODELS,
         "cc": Needs.NOTHING,
@@ -148,7 +150,7 @@ class MissingCovariateOrdinal(TwoPhaseModel):
         return {f"share_{level}": share for level, share in enumerate(shares)}
 
     def _remedy(self) -> str:
-        method = "conditional" if self.method == "cumulative" else self.method
+        method = "conditional" if self.method in ("cumulative", "jcl") else self.method
         call = self._call(method=method, strata=None, outcome_probabilities=None)
         return f"For continuous variables, use {call}."
 

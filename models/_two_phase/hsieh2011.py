@@ -7,6 +7,7 @@ P(Y = k | V) is `shares[k]`, and T_j = 1[Y ≤ j]. The paper's slopes have the o
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,24 @@ class Methods:
         rates = jnp.where(is_positive(rates), rates, own)
         log_p = self.odds.log_probabilities(theta, row)
         return validated(row) * (jnp.log(rates @ own) + log_p @ own - jax.nn.logsumexp(log_p, b=rates))
+
+    def jcl(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """`conditional`, plus Y given V and δ = 0: (1 − π(Y, V)) P_Y / Σ_k (1 − π(k, V)) P_k.
+
+        P_k is the mean of p_k over the stratum's validated subjects, weighted by 1/π. The paper leaves this
+        open.
+        """
+        rates, own = self.selection.rates(theta, row, sample), self.selection.level(row)
+
+        def inverse_rate(other: eq.Row) -> Array:
+            rate = self.selection.rates(theta, other, sample.at(other)) @ self.selection.level(other)
+            return validated(other) / jnp.where(is_positive(rate), rate, 1.0)
+
+        shares = sample.mean(partial(self.odds.probabilities, theta), "V", weight=inverse_rate, empty=1.0)
+        # If a level has nobody validated, no weights can stand for the stratum.
+        counted = (1 - validated(row)) * (is_positive(rates).all() & is_positive((1 - rates) @ own))
+        chances = jnp.where(counted, (1 - rates) * shares, 1.0)
+        return self.conditional(theta, row, sample) + counted * jnp.log(chances @ own / chances.sum())
 
     def cumulative(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """Equations (3) and (4): a logistic regression for each T_j, offset by log π̃_j(1, V)/π̃_j(0, V)."""

@@ -13,6 +13,7 @@ from jax import Array
 import eqsolve as eq
 from eqsolve.models._common.arguments import names_in
 from eqsolve.models._two_phase.fit import TwoPhaseFit
+from eqsolve.models._two_phase.lee2012 import COVARIATES, STRATUM
 from eqsolve.models._two_phase.phases import Needs, Phases
 from eqsolve.models._two_phase.selection import Source
 
@@ -67,7 +68,7 @@ class MissingOutcomeFit(TwoPhaseFit):
 
     def screens(self) -> Sequence[eq.Screen] | None:
         screens = list(super().screens() or ())
-        if self.estimator.method not in ("vl", "jcl"):
+        if "covariates" not in self.derived_columns:
             return screens
         # A data set may have a few cells that those pooled here lack.
         enough = _THIN_CELLS * 1.5 * self._validated_cells()
@@ -83,7 +84,7 @@ class MissingOutcomeFit(TwoPhaseFit):
     def review(self) -> None:
         super().review()
         model = self.estimator
-        if model.method not in ("vl", "jcl"):
+        if "covariates" not in self.derived_columns:
             return
         data, variables, _ = self._roles()
         outcome, chosen = self.derived_columns["y"], variables.validated.values(data) == 1
@@ -104,7 +105,13 @@ class MissingOutcomeFit(TwoPhaseFit):
         if self.estimator.method == "cc":
             return super().notes()
         title = f"Misclassification by {self.estimator.outcome_surrogate}, weighted to the whole sample:"
-        return [*super().notes(), title, self.misclassification()]
+        working = [
+            f"The {name} comes from a working logistic regression at each outcome, on "
+            f"{', '.join(column.labels[1:])}."
+            for name, column in self.derived_columns.items()
+            if name in (COVARIATES, STRATUM) and isinstance(column, eq.Design)
+        ]
+        return [*super().notes(), *working, title, self.misclassification()]
 
 
 def _representative(data: pd.DataFrame, phases: Phases) -> np.ndarray:

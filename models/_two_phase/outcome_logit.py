@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
 
 import eqsolve as eq
-from eqsolve.models._common.arguments import choose, outcome_of
-from eqsolve.models._two_phase.lee2012 import Methods
+from eqsolve.models._common.arguments import choose, labelled, outcome_of
+from eqsolve.models._two_phase.lee2012 import COVARIATES, STRATUM, Methods
 from eqsolve.models._two_phase.misclassification import MissingOutcomeFit
 from eqsolve.models._two_phase.model import TwoPhaseModel
-from eqsolve.models._two_phase.phases import Needs, Variables
-from eqsolve.models._two_phase.wang2002 import risk
+from eqsolve.models._two_phase.phases import Needs, Phases, Variables
+from eqsolve.models._two_phase.terms import main_effects, splines
+from eqsolve.models._two_phase.wang2002 import risk, working_parts
+
+_NO_RATES = (
+    "The working regression of the outcome's surrogate has no estimate for {parameters}, as when a group has "
+    "no validated case. Merge categories, or use method='ipw', which needs no such regression."
+)
 
 
 class MissingOutcomeLogit(TwoPhaseModel):
     """Logistic regression when the outcome, and perhaps some covariates, are missing at random.
 
     A record is validated if it has the outcome and every covariate. Validation may depend on the outcome's
-    surrogate and the stratum, but not on the missing values themselves.
+    surrogate and the stratum, but not on the missing values themselves. If a variable is continuous, working
+    regressions take the place of cell frequencies; the summary names them.
 
     Args:
-        formula: Such as "y ~ C(x) + z". Methods "jcl" and "vl" need every covariate to be categorical.
+        formula: Such as "y ~ C(x) + z".
         outcome_surrogate: An always-observed, two-valued stand-in for the outcome. It may err at rates that
             depend on the covariates.
         surrogates: Always-observed stand-ins for the incomplete covariates, unrelated to the outcome given
@@ -43,8 +51,8 @@ class MissingOutcomeLogit(TwoPhaseModel):
 
     fit_class = MissingOutcomeFit
     _needs: ClassVar = {
-        "jcl": Needs.HOMOGENEOUS_STRATA,
-        "vl": Needs.RATES_BY_STRATUM,
+        "jcl": Needs.HOMOGENEOUS_STRATA | Needs.WORKING_MODELS,
+        "vl": Needs.RATES_BY_STRATUM | Needs.WORKING_MODELS,
         "ipw": Needs.OWN_RATE | Needs.WORKING_MODELS,
         "cc": Needs.NOTHING,
     }
@@ -112,22 +120,53 @@ class MissingOutcomeLogit(TwoPhaseModel):
         self._check_roles(design, variables)
         method = self.method if variables.incomplete else "cc"
         columns: dict[str, Any] = {"X": design, "y": self._outcome(data, design)}
-        if method in ("jcl", "vl"):
-            columns["covariates"] = eq.Cells(
-                design.variables, data, allow_gaps=True, strict=True, remedy=self._remedy()
-            )
-        phases = self._phases(data, variables, needs=self._needs[method])
+        needs = self._needs[method]
+        names = list(dict.fromkeys([*design.variables, *self._stratum_names(variables)]))
+        continuous = self._continuous(data, names) if method in ("jcl", "vl") else []
+        if method in ("jcl", "vl") and not continuous:
+            columns["covariates"] = eq.Cells(design.variables, data, allow_gaps=True, strict=True)
+        phases = self._phases(data, variables, needs=self._needs["jcl"] if continuous else needs)
+        columns |= phases.columns
+        formulas = self._working_formulas(data, names, continuous, phases)
+        columns |= {name: eq.Design(formula, data) for name, formula in formulas.items()}
+        has_splines = STRATUM in formulas and bool(design.incomplete)
+        if has_splines:
+            columns["B"] = eq.Design(splines(phases.working), data, role="a variable of the strata")
+        methods = Methods(phases.selection, design.involves(design.incomplete), has_splines, tuple(formulas))
         estimator = eq.Likelihood(
-            getattr(
-                Methods(phases.selection, design.involves(design.incomplete)),
-                "cc" if method == "ipw" else method,
-            ),
+            getattr(methods, "cc" if method == "ipw" else method),
             {"beta": design.zeros()},
-            columns=phases.columns | columns,
+            columns=columns,
             predict=risk,
             probability=True,
             pseudo=method != "cc",
         )
         if method == "ipw":
             return phases.weighting(data).applied(estimator, report=["beta"])
-        return estimator if method == "cc" else phases.stacked(estimator, report=["beta"])
+        parts: list[eq.Estimator] = []
+        for name in formulas:
+            labels = [f"{term}, y={level}" for level in (0, 1) for term in columns[name].labels]
+            function = partial(methods.misclassified, name)
+            parts.append(
+                eq.Likelihood(
+                    function, {name: labelled(name, labels)}, columns=columns, pseudo=True, failure=_NO_RATES
+                )
+            )
+        if has_splines:
+            slopes, regression = working_parts(methods, design, phases.working, columns)
+            return phases.stacked(*parts, slopes, estimator, regression, report=["beta"], coupled=True)
+        return estimator if method == "cc" else phases.stacked(*parts, estimator, report=["beta"])
+
+    def _working_formulas(
+        self, data: pd.DataFrame, names: list[str], continuous: list[str], phases: Phases
+    ) -> dict[str, str]:
+        """The terms of the surrogate's working regressions. Discrete variables need none."""
+        if not continuous:
+            return {}
+        formulas = {COVARIATES: main_effects(names, data, set(names) - set(continuous))}
+        if self.method == "jcl" and phases.working:
+            cells = phases.columns["V"].variables
+            formulas[STRATUM] = (
+                f"{main_effects(cells, data, cells)} + {splines(phases.working).removeprefix('~ 0 + ')}"
+            )
+        return formulas

@@ -6,8 +6,9 @@ Y is the outcome, X the incomplete covariates, Z the complete ones and V the str
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import eqsolve as eq
+from eqsolve.models._common.arguments import labelled
 from eqsolve.models._common.families import bernoulli
 from eqsolve.models._two_phase.selection import Selection, is_positive, log_ratio, validated
+from eqsolve.models._two_phase.terms import spline_labels
 
 _CONTROLS_FOR_EACH_TERM = 5
 
@@ -36,24 +39,73 @@ def is_validated_control(row: eq.Row) -> Array:
 
 @dataclass(frozen=True)
 class ValidatedOnly:
-    """What also serves a missing outcome. `incomplete` marks the design columns of β₁'X."""
+    """What also serves a missing outcome. `incomplete` marks the design columns of β₁'X.
+
+    If it `has_splines`, V also has continuous variables, whose terms in a working regression are `row["B"]`.
+    """
 
     selection: Selection
     incomplete: np.ndarray
+    has_splines: bool = False
 
     def cc(self, theta: eq.Theta, row: eq.Row) -> Array:
         """With the weights of `weighting`, this is `ipw`: section 5.2."""
         return validated(row) * bernoulli(row["y"], predictor(theta, row))
 
+    def _weights(self, theta: eq.Theta, sample: eq.Sample) -> Callable[[eq.Row], Array] | None:
+        """What lets a stratum's validated controls stand for all its controls, if they need anything."""
+        return None
+
+    def _of_x(self, theta: eq.Theta, row: eq.Row) -> Array:
+        return row["X"] @ (theta["beta"] * self.incomplete)
+
+    def _log_relative_risk(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """R(V) = log E[exp(β₁'X) | V, Y = 0]. With splines it is a'B plus a constant for the stratum."""
+
+        def among_controls(f: Callable[[eq.Row], Array]) -> Array:
+            return sample.log_mean_exp(
+                f, "V", is_validated_control, weight=self._weights(theta, sample), empty=0.0
+            )
+
+        in_stratum = among_controls(lambda other: self._of_x(theta, other))
+        if not self.has_splines:
+            return in_stratum
+        # Most of how a follows β₁ is made explicit, so that the score of β₁ has it, as in the paper.
+        curve = theta["relative_risk"] + theta["beta"][np.flatnonzero(self.incomplete)] @ _slopes(theta, row)
+        return in_stratum + row["B"] @ curve - among_controls(lambda other: other["B"] @ curve)
+
+    def spline_slopes(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """Least squares of the columns of β₁'X on B, within strata among the validated controls."""
+        controls, terms = sample.count(where=is_validated_control), len(row["B"])
+        advice = "for the working regression on the continuous variables. Use method='vl', which needs none."
+        row.require(controls > terms + 1, f"There are too few validated controls {advice}")
+        row.warn_unless(
+            controls >= _CONTROLS_FOR_EACH_TERM * terms, f"There are few validated controls {advice}"
+        )
+        weight = self._weights(theta, sample)
+        centred = row["B"] - sample.mean(
+            lambda other: other["B"], "V", is_validated_control, weight=weight, empty=0.0
+        )
+        residuals = row["X"][np.flatnonzero(self.incomplete)] - _slopes(theta, row) @ row["B"]
+        return (
+            is_validated_control(row)
+            * (weight(row) if weight else 1.0)
+            * jnp.outer(residuals, centred).ravel()
+        )
+
+    def working_regression(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
+        """For a: the log-linear regression of exp(β₁'X) on B and the strata, among validated controls."""
+        # Any common factor leaves the root alone, and this one keeps raw units from overflowing.
+        level = sample.log_mean_exp(lambda other: self._of_x(theta, other), where=is_validated_control)
+        logs = jnp.array([self._of_x(theta, row), self._log_relative_risk(theta, row, sample)])
+        observed, fitted = jnp.exp(jnp.where(is_validated_control(row), logs - level, 0.0))
+        weight = self._weights(theta, sample)
+        return row["B"] * (observed - fitted) * (weight(row) if weight else 1.0)
+
 
 @dataclass(frozen=True)
 class Methods(ValidatedOnly):
-    """One subject's log-likelihood under each method.
-
-    If it `has_splines`, V also has continuous variables, whose terms in a working regression are `row["B"]`.
-    """
-
-    has_splines: bool = False
+    """One subject's log-likelihood under each method."""
 
     def vl(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
         """Equation (4): Y given X, V and δ = 1."""
@@ -88,42 +140,6 @@ class Methods(ValidatedOnly):
             cell="V",
         )
         return known * counted * bernoulli(row["y"], row["X"] @ of_z + log_relative_risk + offset)
-
-    def _of_x(self, theta: eq.Theta, row: eq.Row) -> Array:
-        return row["X"] @ (theta["beta"] * self.incomplete)
-
-    def _log_relative_risk(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """R(V) = log E[exp(β₁'X) | V, Y = 0]. With splines it is a'B plus a constant for the stratum."""
-
-        def among_controls(f: Callable[[eq.Row], Array]) -> Array:
-            return sample.log_mean_exp(f, "V", is_validated_control, empty=0.0)
-
-        in_stratum = among_controls(lambda other: self._of_x(theta, other))
-        if not self.has_splines:
-            return in_stratum
-        # Most of how a follows β₁ is made explicit, so that the score of β₁ has it, as in the paper.
-        curve = theta["relative_risk"] + theta["beta"][np.flatnonzero(self.incomplete)] @ _slopes(theta, row)
-        return in_stratum + row["B"] @ curve - among_controls(lambda other: other["B"] @ curve)
-
-    def spline_slopes(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """Least squares of the columns of β₁'X on B, within strata among the validated controls."""
-        controls, terms = sample.count(where=is_validated_control), len(row["B"])
-        advice = "for the working regression on the continuous variables. Use method='vl', which needs none."
-        row.require(controls > terms + 1, f"There are too few validated controls {advice}")
-        row.warn_unless(
-            controls >= _CONTROLS_FOR_EACH_TERM * terms, f"There are few validated controls {advice}"
-        )
-        centred = row["B"] - sample.mean(lambda other: other["B"], "V", is_validated_control, empty=0.0)
-        residuals = row["X"][np.flatnonzero(self.incomplete)] - _slopes(theta, row) @ row["B"]
-        return is_validated_control(row) * jnp.outer(residuals, centred).ravel()
-
-    def working_regression(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> Array:
-        """For a: the log-linear regression of exp(β₁'X) on B and the strata, among validated controls."""
-        # Any common factor leaves the root alone, and this one keeps raw units from overflowing.
-        level = sample.log_mean_exp(lambda other: self._of_x(theta, other), where=is_validated_control)
-        logs = jnp.array([self._of_x(theta, row), self._log_relative_risk(theta, row, sample)])
-        observed, fitted = jnp.exp(jnp.where(is_validated_control(row), logs - level, 0.0))
-        return row["B"] * (observed - fitted)
 
     def npml(self, theta: eq.Theta, row: eq.Row, sample: eq.Sample) -> tuple[Array, Array]:
         """The equations of section 5.3, with each γ solved for through q, the stratum's fitted share of cases
@@ -170,3 +186,20 @@ def at_observed_shares(theta: eq.Theta, sample: eq.Sample) -> dict[str, Array]:
     share = sample.mean(lambda other: other["y"] * _stratum(theta, other), where=validated)
     size = sample.mean(lambda other: _stratum(theta, other), where=validated)
     return {"case_share": (share / size).clip(0.02, 0.98)}
+
+
+def working_parts(
+    methods: ValidatedOnly, design: eq.Design, continuous: Sequence[str], columns: Mapping[str, Any]
+) -> list[eq.Estimator]:
+    """The equations of the working regression for R(V): those to go before the likelihood, and after it."""
+    terms = spline_labels(continuous)
+    pairs = [
+        f"{label} on {term}" for label in np.compress(methods.incomplete, design.labels) for term in terms
+    ]
+    return [
+        eq.Equations(function, {name: labelled(name, labels)}, columns=columns)
+        for function, name, labels in (
+            (methods.spline_slopes, "spline_slopes", pairs),
+            (methods.working_regression, "relative_risk", terms),
+        )
+    ]
