@@ -254,6 +254,9 @@ CASES = {
     "Totals": Case(_described, models.Totals("x + y").using(weights="share"), _FOR_MEANS[:3], truth=_means),
     "TwoPhase": Case(_two_phase, models.TwoPhase(_LOGISTIC, ["w"])),
     "MissingDataGLM": Case(partial(_two_phase, normal_x=True), models.MissingDataGLM(_FORMULA, "binomial")),
+    "MissingData": Case(
+        partial(_two_phase, levels=3, normal_x=True), models.MissingData(models.Ordinal(_FORMULA))
+    ),
     "MissingCovariateLogit": Case(_two_phase, models.MissingCovariateLogit(_FORMULA, ["w"])),
     "MissingCovariateOrdinal": Case(
         partial(_two_phase, levels=3), models.MissingCovariateOrdinal(_FORMULA, ["w"])
