@@ -180,6 +180,8 @@ class WrappedOutcome(Reported):
             density.predicts,
         )
         self.terms.is_linear = False
+        # These names are the estimator's to use, and may be columns of the data.
+        del self.columns["X"], self.columns["y"]
         self.columns |= density.columns
         by_name = {
             name: each for each in incomplete if each is not self.variable for name in each.column.variables
