@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import pandas as pd
+from jax.scipy.stats import norm
 
 import eqsolve as eq
 
@@ -16,6 +17,9 @@ DESIGNS = {
     "Gaussian, with an auxiliary variable": ("gaussian", "z + x + C(g)", "y x g", "a", 400),
     "Gaussian, with x²": ("gaussian", "z + x + I(x ** 2)", "x", (), 400),
     SKEWED: ("gaussian", "z + x", "x", (), 400),
+    "Ordinal, three levels": ("ordinal", "z + x + b", "x b", (), 400),
+    "Cox, Weibull times": ("cox", "z + x + u", "x u", (), 500),
+    "A user's Tobit likelihood": ("tobit", "z + x", "x", (), 400),
     "Gaussian, small enough for the warning": ("gaussian", "z + x + u", "x u", (), 40),
 }
 
@@ -36,7 +40,15 @@ def generator(family, terms, gaps, auxiliary, skewed):
             "gaussian": lambda: eta + error,
             "binomial": lambda: 1.0 * jax.random.bernoulli(next(keys), jax.nn.sigmoid(eta)),
             "poisson": lambda: 1.0 * jax.random.poisson(next(keys), jnp.exp(eta)),
+            "ordinal": lambda: (
+                1.0 * jnp.digitize(eta + jax.random.logistic(next(keys), (n,)), jnp.arange(-1, 1))
+            ),
+            "cox": lambda: (jax.random.exponential(next(keys), (n,)) / jnp.exp(eta)) ** (2 / 3),
+            "tobit": lambda: jnp.maximum(eta + error, 0.0),
         }[family]()
+        if family == "cox":
+            loss = jax.random.uniform(next(keys), (n,), maxval=3)
+            data |= {"time": jnp.minimum(data["y"], loss), "y": 1.0 * (data["y"] < loss)}
         data["a"] = data["y"] + x / 2 + other
         # Each column goes missing by itself, for reasons that are always observed.
         is_high = data["a" if auxiliary else "y"] > 0.5
@@ -51,14 +63,33 @@ def truth(terms):
     return {label: value for label, value in TRUTH.items() if label.partition("[")[0] in present}
 
 
+def tobit(theta, row):
+    mean, sd = row["X"] @ theta["beta"], theta["sd"]
+    return jnp.where(row["y"] > 0, norm.logpdf(row["y"], mean, sd), norm.logcdf(-mean / sd))
+
+
+def complete_data_model(family, terms):
+    if family == "tobit":
+        return eq.Likelihood(
+            tobit, {"beta": eq.coefficients("X"), "sd": eq.positive(1.0)}, columns={"X": terms}
+        )
+    if family == "cox":
+        return eq.models.Cox(f"time ~ {terms}", "y")
+    return eq.models.Ordinal(f"y ~ {terms}") if family == "ordinal" else eq.models.GLM(f"y ~ {terms}", family)
+
+
 def summarised(name):
     family, terms, gaps, auxiliary, n = DESIGNS[name]
+    model, values = complete_data_model(family, terms), truth(terms)
+    if family in ("ordinal", "cox"):
+        intercept = values.pop("Intercept")
+        values |= {"0|1": -1 - intercept, "1|2": -intercept} if family == "ordinal" else {}
     estimators = {
-        "likelihood": eq.models.MissingDataGLM(f"y ~ {terms}", family, auxiliary),
-        "complete": eq.models.GLM(f"y ~ {terms}", family).using(missing="drop"),
+        "likelihood": eq.models.MissingData(model, "y", auxiliary),
+        "complete": model.using(missing="drop"),
     }
     generate = generator(family, terms, gaps.split(), auxiliary, name == SKEWED)
-    study = eq.simulate(generate, estimators, truth(terms), n=n, replicates=1000, seed=1, review=False)
+    study = eq.simulate(generate, estimators, values, n=n, replicates=1000, seed=1, review=False)
     own, complete = (study.summary().loc[each] for each in estimators)
     return {
         "Design": name,

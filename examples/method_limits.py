@@ -1,8 +1,10 @@
-"""Three small simulations behind figures in the documentation.
+"""Small simulations behind figures in the documentation.
 
 Run one with `python examples/method_limits.py NAME`:
 
     pooled-levels      the bias of MissingCovariateOrdinal's cumulative method
+    ordinal-jcl        its jcl beside conditional, and with two levels beside MissingCovariateLogit's jcl
+    continuous         MissingOutcomeLogit with continuous covariates
     thin-cells         the coverage of MissingOutcomeLogit's vl when its cells hold few records
     uniform-covariate  a block of Table 1 in Hsieh, Lee, Shen & Liu (2011), with X uniform rather than normal
 """
@@ -29,6 +31,44 @@ def pooled_levels() -> eq.Simulation:
     methods = ("conditional", "cumulative")
     estimators = {method: models.MissingCovariateOrdinal("y ~ x", ["w"], method) for method in methods}
     return eq.simulate(generate, estimators, {"x": 1.0}, n=5000, replicates=1000, seed=1)
+
+
+def ordinal_jcl() -> eq.Simulation:
+    def generate(key, n):
+        keys = jax.random.split(key, 4)
+        (x, noise), z = jax.random.normal(keys[0], (2, n)), 1.0 * jax.random.bernoulli(keys[1], 0.5, (n,))
+        latent, w = 0.7 * x + 0.5 * z + jax.random.logistic(keys[2], (n,)), 1.0 * (x + noise / 2 >= 0)
+        y = 1.0 + (latent[:, None] > jnp.array([-0.5, 1])).sum(axis=1)
+        validated = jax.random.bernoulli(keys[3], sigmoid(0.3 - 1.2 * (y > 1) + w / 2))
+        return {"y": y, "high": 1.0 * (y > 1), "x": eq.mask(x, validated), "z": z, "w": w}
+
+    estimators = {
+        method: models.MissingCovariateOrdinal("y ~ x + z", ["w"], method)
+        for method in ("jcl", "conditional", "cc")
+    }
+    estimators["two levels"] = models.MissingCovariateOrdinal("high ~ x + z", ["w"], "jcl")
+    estimators["logistic"] = models.MissingCovariateLogit("high ~ x + z", ["w"], "jcl")
+    return eq.simulate(generate, estimators, {"x": 0.7, "z": 0.5}, n=1500, replicates=1000, seed=1)
+
+
+def continuous() -> eq.Simulation:
+    """The surrogate finds 85% of the cases and 85% of the controls."""
+
+    def generate(key, n):
+        keys = jax.random.split(key, 4)
+        z, own, noise = jax.random.normal(keys[0], (3, n))
+        x = z / 2 + own
+        y, w = jax.random.bernoulli(keys[1], sigmoid(-0.5 + 0.7 * x + 0.5 * z)), 1.0 * (x + 0.7 * noise > 0)
+        y0 = 1.0 * (y ^ jax.random.bernoulli(keys[2], 0.15, (n,)))
+        validated = jax.random.bernoulli(keys[3], sigmoid(-1.2 + 1.3 * y0 + 0.5 * w + 0.3 * z))
+        return {"y": eq.mask(1.0 * y, validated), "x": eq.mask(x, validated), "z": z, "w": w, "y0": y0}
+
+    estimators = {
+        method: models.MissingOutcomeLogit("y ~ x + z", "y0", ["w"], method)
+        for method in ("jcl", "vl", "ipw", "cc")
+    }
+    truth = {"Intercept": -0.5, "x": 0.7, "z": 0.5}
+    return eq.simulate(generate, estimators, truth, n=1500, replicates=1000, seed=1)
 
 
 def thin_cells() -> eq.Simulation:
@@ -67,6 +107,8 @@ def uniform_covariate() -> eq.Simulation:
 if __name__ == "__main__":
     studies = {
         "pooled-levels": pooled_levels,
+        "ordinal-jcl": ordinal_jcl,
+        "continuous": continuous,
         "thin-cells": thin_cells,
         "uniform-covariate": uniform_covariate,
     }

@@ -218,6 +218,17 @@ ESTIMATORS = {
     "Survival": Case(
         lambda t: models.Survival("time", "grade", "b", "entry", [12, 20], censored=0), predicts=False
     ),
+    "MissingData": Case(lambda t: models.MissingData(models.Ordinal(f"grade ~ z + {t}")), "z"),
+    "MissingData of Cox": Case(
+        lambda t: models.MissingData(models.Cox(f"time ~ z + {t}", "y", "entry"), pieces=3), "z", learns=True
+    ),
+    "MissingData of any": Case(
+        lambda t: models.MissingData(own(eq.Likelihood, bernoulli, f"w + {t}"), "y"), "w"
+    ),
+    "ordinal jcl": Case(lambda t: models.MissingCovariateOrdinal(f"grade ~ {t}", ["w"], "jcl"), "a b g"),
+    "outcome's working regressions": Case(
+        lambda t: models.MissingOutcomeLogit(f"y ~ z + {t}", "y0", ["w"], "vl"), "y a b g", learns=True
+    ),
 }
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 # Gaps are one block, as a second phase makes, if at least this part of the incomplete rows share a pattern.
 _IN_ONE_BLOCK = 0.9
 _NAMED = 6
+_BY_LIKELIHOOD = "--model missing-data-glm, or ordinal, multinomial or cox with --missing-data"
 
 
 def advice(frame: pd.DataFrame) -> str:
@@ -51,9 +52,7 @@ def _for_block(frame: pd.DataFrame, block: list[str], counts: pd.Series) -> tupl
         choices["--model missing-outcome-logit"] = (
             f"if the outcome is {' or '.join(binary[:_NAMED])}, and it has a surrogate"
         )
-    choices["--model missing-data-glm"] = (
-        "the most precise, if its models of the incomplete columns are right"
-    )
+    choices[_BY_LIKELIHOOD] = "the most precise, if its models of the incomplete columns are right"
     choices["--model nonignorable-covariate-glm, or nonignorable-mean"] = (
         "if the missing values themselves affect being missing; they need an instrument"
     )
@@ -66,6 +65,6 @@ def _for_scattered(gaps: pd.DataFrame, counts: pd.Series) -> tuple[str, dict[str
         "the complete rows would waste the partly observed ones."
     )
     return finding, {
-        "--model missing-data-glm": "a continuous, binary or count outcome; missing at random",
+        _BY_LIKELIHOOD: "maximum likelihood with every record; missing at random",
         "--imputation COLUMN": "any model, on data that was multiply imputed elsewhere",
     }

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from eqsolve import __version__
-from eqsolve._cli.catalog import MODELS, OPTIONS, PHASE_OPTIONS, STUDIES
+from eqsolve._cli.catalog import GAP_OPTIONS, MODELS, OPTIONS, PHASE_OPTIONS, STUDIES
 from eqsolve._cli.designs import add_design_options, add_survey_options, check_designs, several
 
 FILE_OPTIONS = (
@@ -316,9 +316,10 @@ def _check_fit(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -
     for option in OPTIONS:
         given = getattr(arguments, option) is not None
         if given and option not in model.options:
-            takers = ", ".join(other for other in MODELS if option in MODELS[other].options)
-            wrapped = ", and to any model with --two-phase" if option in PHASE_OPTIONS else ""
-            parser.error(f"{flag(option)} does not apply to {name}. It belongs to: {takers}{wrapped}.")
+            takers = [other for other in MODELS if option in MODELS[other].options]
+            takers += ["any model with --two-phase"] * (option in PHASE_OPTIONS)
+            takers += ["a model with --missing-data"] * (option in GAP_OPTIONS)
+            parser.error(f"{flag(option)} does not apply to {name}. It belongs to: {', '.join(takers)}.")
         if not given and option in model.required:
             parser.error(f"{name} needs {flag(option)}: {OPTIONS[option].help}.")
     for method in arguments.method or ():

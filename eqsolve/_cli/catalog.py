@@ -72,6 +72,7 @@ OPTIONS = {
         "columns outside the formula that predict the missing values", "COLUMN", "column", "list"
     ),
     "points": Option("size of the numerical integral, a power of 2", "N", type=int),
+    "pieces": Option("for cox with --missing-data: pieces of constant baseline hazard", "N", type=int),
     "levels": Option("the outcome's values, from lowest to highest", "LABEL", takes="list"),
     "outcome_probabilities": Option(
         "known probability of each level in the stratum, for method cumulative", "COLUMN", "column", "list"
@@ -167,4 +168,9 @@ MODELS = {
 
 # With --two-phase, these describe the second phase and go to TwoPhase, whatever the model is.
 PHASE_OPTIONS = ("surrogates", "strata", "selection")
+# With --missing-data, these go to MissingData, around one of these models.
+GAP_OPTIONS, LIKELIHOODS = (
+    ("auxiliary", "covariate_model", "points", "pieces"),
+    ("glm", "ordinal", "multinomial", "cox"),
+)
 STUDIES = ("wang2002", "lee2012", "hsieh2011", "fang2018", "liu2022", "coverage")

@@ -1,10 +1,10 @@
-"""The flags that say how the data came to be: a survey, a second phase, or imputation."""
+"""The flags that say how the data came to be: a survey, a second phase, gaps, or imputation."""
 
 import argparse
 import re
 from typing import Any
 
-from eqsolve._cli.catalog import PHASE_OPTIONS
+from eqsolve._cli.catalog import GAP_OPTIONS, LIKELIHOODS, PHASE_OPTIONS
 
 # From a flag's name to the keyword of Survey.
 SURVEY_OPTIONS = {
@@ -35,6 +35,15 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     add("--sampling-strata", **several("COLUMN"), help="exactly the cells that the second phase sampled in")
     add("--baseline-strata", **several("COLUMN"), help="for cox: cells with their own baseline hazard")
     add("--calibrate", metavar="FORMULA", help='terms to rake to, such as "~ age" (default: imputed scores)')
+
+    add = parser.add_argument_group(
+        "any pattern of gaps; see also --auxiliary and --covariate-model"
+    ).add_argument
+    add(
+        "--missing-data",
+        action="store_true",
+        help=f"maximum likelihood with every record, for {', '.join(LIKELIHOODS)}",
+    )
 
     add = parser.add_argument_group("data imputed elsewhere").add_argument
     add(
@@ -78,8 +87,16 @@ def has_survey(arguments: argparse.Namespace) -> bool:
 
 
 def check_designs(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
-    """Refuse what has no effect, and move the second phase's options from the model's to `phase`."""
-    is_cox, arguments.phase = arguments.model == "cox", {}
+    """Refuse what has no effect, and move a wrapping model's options from the model's own to `wrapping`."""
+    is_cox, arguments.wrapping = arguments.model == "cox", {}
+    if arguments.missing_data:
+        if arguments.model not in LIKELIHOODS:
+            parser.error(
+                f"--missing-data is for {', '.join(LIKELIHOODS)}. For others, use --two-phase or --imputation."
+            )
+        if arguments.two_phase is not None or arguments.imputation or arguments.ph_test:
+            parser.error("--missing-data cannot be combined with --two-phase, --imputation or --ph-test.")
+        _move_to_wrapper(arguments, GAP_OPTIONS)
     if arguments.baseline_strata and (not is_cox or arguments.strata):
         parser.error("--baseline-strata is for cox, in place of --strata.")
     if arguments.imputation and (arguments.bootstrap or arguments.two_phase is not None):
@@ -102,10 +119,14 @@ def check_designs(parser: argparse.ArgumentParser, arguments: argparse.Namespace
         if len(arguments.selection or ()) > 1:
             parser.error("With --two-phase, --selection takes one formula or one column.")
         arguments.strata = arguments.strata or arguments.sampling_strata
-        for name in PHASE_OPTIONS:
-            arguments.phase[name] = getattr(arguments, name)
-            setattr(arguments, name, None)
+        _move_to_wrapper(arguments, PHASE_OPTIONS)
     arguments.strata = arguments.baseline_strata or arguments.strata
+
+
+def _move_to_wrapper(arguments: argparse.Namespace, options: tuple[str, ...]) -> None:
+    for name in options:
+        arguments.wrapping[name] = getattr(arguments, name)
+        setattr(arguments, name, None)
 
 
 def design_flags(message: str, arguments: argparse.Namespace) -> str:

@@ -38,7 +38,7 @@ def references(arguments: Namespace) -> tuple[set[str], list[str]]:
         *(() if is_timed else formulas_of(arguments).values()),
         *([arguments.calibrate] if arguments.calibrate else []),
     ]
-    for name, given in [*((name, getattr(arguments, name)) for name in OPTIONS), *arguments.phase.items()]:
+    for name, given in [*((name, getattr(arguments, name)) for name in OPTIONS), *arguments.wrapping.items()]:
         if given is None or (option := OPTIONS[name]).refers_to == "nothing":
             continue
         for value in [given] if option.takes == "one" else given:
@@ -72,12 +72,14 @@ def estimator_for(arguments: Namespace, frame: pd.DataFrame, method: str, formul
     options |= {"by": arguments.groups} if arguments.groups else {}
     is_alone = arguments.two_phase is None
     estimator = getattr(models, model.class_name)(formula, **options, **(chosen if is_alone else {}))
+    if arguments.missing_data:
+        estimator = models.MissingData(estimator, **_keywords(arguments.wrapping))
     estimator = estimator.firth() if arguments.firth else estimator
     if is_alone:
         return estimator
     return models.TwoPhase(
         estimator,
-        **_keywords(arguments.phase),
+        **_keywords(arguments.wrapping),
         **chosen,
         calibrate=None if method == "ipw" else arguments.calibrate,
     )

@@ -123,3 +123,14 @@ def test_gee(run):
         )
     )
     assert_allclose(found, models.GEE("level ~ x", correlation="ar1", time="week").fit(visits()).tidy())
+
+
+def test_any_likelihood_with_gaps(run):
+    data = cohort().assign(x=lambda each: each.x.mask(each.index % 5 == 0))
+    data.to_csv("c.csv", index=False)
+    cox = "fit c.csv --model cox --formula 'time ~ arm + x' --status dead"
+    expected = models.MissingData(models.Cox("time ~ arm + x", "dead"), pieces=3).fit(data)
+    assert_allclose(table(run(f"{cox} --missing-data --pieces 3 --format csv")).iloc[:, :6], expected.tidy())
+    assert "with --missing-data" in run(f"{cox} --pieces 3", 2).err
+    assert "cannot be combined" in run(f"{cox} --missing-data --two-phase", 2).err
+    assert "--two-phase or" in run("fit c.csv --model quantile --formula 'time ~ x' --missing-data", 2).err
