@@ -20,7 +20,33 @@ def pima(model):
     return Ready(run)
 
 
+def normal_covariates(count):
+    """A logistic regression in which each covariate lacks a tenth of its 1,000 values."""
+    import numpy as np
+    import pandas as pd
+
+    from eqsolve import models
+
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(1000, count)) + rng.normal(size=(1000, 1)) / 2).add_prefix("x")
+    data = x.mask(rng.random(x.shape) < 0.1).assign(y=x.mean(axis=1) + rng.logistic(size=1000) > 0)
+
+    def run(_):
+        models.MissingDataGLM(f"y ~ {' + '.join(x)}", "binomial").fit(data).bse.to_numpy()
+
+    return Ready(run)
+
+
 WORKLOADS = {
+    "many-gaps": Workload(
+        "Logistic fit with 20 incomplete normal covariates, n=1,000",
+        {},
+        [
+            Contender("eqsolve", partial(normal_covariates, 20), 1),
+            Contender("3 of them", partial(normal_covariates, 3), 1, is_baseline=True),
+        ],
+        runs=(Run.FIRST,),
+    ),
     "any-gaps": Workload(
         "Fit and summary, `MissingDataGLM` on Pima.tr2",
         {},
@@ -30,5 +56,5 @@ WORKLOADS = {
         ],
         runs=(Run.FIRST,),
         processor_time=True,
-    )
+    ),
 }

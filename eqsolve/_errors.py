@@ -73,7 +73,17 @@ def is_library_frame(frame: FrameType) -> bool:
 
 
 def warn(message: str) -> None:
-    """Issue an `EqsolveWarning` attributed to the first caller outside the library. For `Fit.review`."""
+    """Issue an `EqsolveWarning` that points to the user's own line. It is meant for `Fit.review`.
+
+    Args:
+        message: What is wrong, and the remedy.
+
+    >>> import eqsolve as eq
+    >>> with eq.collected_warnings() as messages:
+    ...     eq.warn("The weights are extreme.")
+    >>> messages
+    ['The weights are extreme.']
+    """
     if (collected := _collected.get()) is not None:
         collected.append(message)
         return

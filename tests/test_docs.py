@@ -1,15 +1,11 @@
-"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+"""The manual's code runs, and its links lead somewhere."""
 
-import doctest
 import re
 from pathlib import Path
 
 import outputs
 import pytest
 import studies
-
-import eqsolve as eq
-from eqsolve import models
 
 ROOT = Path(__file__).parent.parent
 PAGES = {str(path.relative_to(ROOT)): path.read_text() for path in outputs.pages()}
@@ -55,54 +51,6 @@ def test_every_benchmark_that_the_manual_names_has_its_table():
     assert all((ROOT / "benchmarks" / f"{name}.py").exists() for name in named)
 
 
-@pytest.mark.parametrize(
-    "item",
-    [
-        eq.Equations,
-        eq.Likelihood,
-        eq.step,
-        models.Cox,
-        models.Quantile,
-        models.GLM,
-        models.MissingCovariateLogit,
-        models.MissingDataGLM,
-        models.TwoPhase,
-        eq.pool,
-        eq.Survey,
-        eq.Estimator.solver,
-        eq.Estimator.fit_each,
-        eq.Fits,
-        eq.Screen,
-        eq.ScoreTest,
-        eq.External,
-        eq.CrossFit,
-        eq.power_search,
-        eq.Simulation.table,
-        eq.Estimator.with_findings,
-        eq.Estimator.firth,
-        eq.Fit.conf_int,
-        eq.Fit.df,
-        eq.Fit.margins,
-        eq.Fit.evaluate,
-        eq.Estimator.at_times,
-        models.Survival,
-        models.GEE,
-        models.Multinomial,
-        eq.Estimator.margins,
-        models.Means,
-        models.Totals,
-        eq.table_one,
-        eq.results_table,
-        eq.export_table,
-    ],
-)
-def test_docstring_examples(item):
-    result = doctest.DocTestRunner().run(
-        doctest.DocTestParser().get_doctest(item.__doc__, {}, "example", None, 0)
-    )
-    assert result.attempted and not result.failed
-
-
 @pytest.mark.parametrize("page", sorted(studies.FOLDER.glob("*.md")), ids=lambda page: page.stem)
 def test_a_reproduction_shows_its_stored_cells(page):
     for path, text in studies.texts(page.stem).items():
@@ -121,23 +69,3 @@ def test_links_resolve_and_reach_every_page():
             ]
             assert not anchor or anchor in headings, f"{page} links to {target}#{anchor}"
     assert {ROOT / page for page in PAGES} <= reached
-
-
-def test_reference_names_everything_public():
-    classes = (
-        eq.Estimator,
-        eq.Row,
-        eq.Sample,
-        eq.Fit,
-        eq.Bootstrap,
-        eq.Simulation,
-        eq.Comparison,
-        eq.Pooled,
-        eq.Fits,
-    )
-    names = [
-        *eq.__all__,
-        *models.__all__,
-        *(name for each in classes for name in dir(each) if name[0] != "_"),
-    ]
-    assert [name for name in names if not re.search(rf"[`.]{name}[`(]", PAGES["docs/reference.md"])] == []

@@ -86,7 +86,17 @@ class Fits(Picklable):
         self._has[failed], self._outcomes.cautions[failed] = True, None
 
     def keys(self) -> pd.Index:
-        """The keys: groups in sorted order, and columns as they were given."""
+        """The keys of the fits.
+
+        Returns:
+            An index of the groups in sorted order, or of the columns as they were given.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
+        >>> fits = model.fit_each(eq.datasets.wilms(), by="stage")
+        >>> fits.keys().tolist()
+        [1, 2, 3, 4]
+        """
         return self._keys.copy()
 
     def __len__(self) -> int:
@@ -128,6 +138,12 @@ class Fits(Picklable):
 
         Raises:
             DataError: If `alpha` or `adjust` is not one of those values.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
+        >>> fits = model.fit_each(eq.datasets.wilms(), by="stage")
+        >>> fits.tidy(adjust="holm").index.names
+        FrozenList(['stage', 'parameter'])
         """
         numbers, at = np.nonzero(self._has)
         keys = self._keys[numbers].to_frame(index=False)
@@ -178,6 +194,12 @@ class Fits(Picklable):
 
         Raises:
             DataError: If the model's slopes are not logarithms of ratios.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
+        >>> fits = model.fit_each(eq.datasets.wilms(), by="stage")
+        >>> fits.ratios()["ratio"].round(1).tolist()
+        [3.0, 3.7, 4.8, 5.5]
         """
         table, slopes = self.tidy(alpha, adjust=adjust), set()
         succeeded = np.flatnonzero(~self._outcomes.causes.astype(bool))
@@ -192,6 +214,12 @@ class Fits(Picklable):
 
         Returns:
             A frame by key, with the cause of the `failure` or else the first `warning`.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
+        >>> fits = model.fit_each(eq.datasets.wilms(), by="stage")
+        >>> list(fits.problems().columns)
+        ['failure', 'warning']
         """
         table = pd.DataFrame(
             {"failure": self._outcomes.causes, "warning": self._outcomes.cautions}, self.keys()
@@ -209,7 +237,20 @@ class Fits(Picklable):
         return self.problems()["warning"].value_counts().rename_axis("cause").rename("warned")
 
     def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:
-        """The first rows of `tidy`, whose arguments it takes, and any failures and warnings, as text."""
+        """The first rows of `tidy`, whose arguments it takes, and any failures and warnings, as text.
+
+        Args:
+            alpha, adjust: As for `tidy`.
+
+        Returns:
+            Text, which a notebook shows with its table formatted.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ local_unfavorable", "binomial")
+        >>> fits = model.fit_each(eq.datasets.wilms(), by="stage")
+        >>> fits.summary().startswith("4 fits")
+        True
+        """
         table = self.tidy(alpha, adjust=adjust)
         notes = [f"tidy() has all {len(table):,} rows."] if len(table) > _SHOWN else []
         notes += [

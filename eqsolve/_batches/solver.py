@@ -53,7 +53,11 @@ class SolverResult(NamedTuple):
 
 
 class Solver:
-    """A fit as a pure JAX function, which `Estimator.solver` makes. `labels` names the parameters."""
+    """A fit as a pure JAX function, which works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    `Estimator.solver` makes one, and its help has the arguments of a call and an example. `labels` names the
+    parameters.
+    """
 
     def __init__(self, estimator: Fitter, data: Data, options: FitOptions) -> None:
         if options.refits:

@@ -91,9 +91,7 @@ def check_designs(parser: argparse.ArgumentParser, arguments: argparse.Namespace
     is_cox, arguments.wrapping = arguments.model == "cox", {}
     if arguments.missing_data:
         if arguments.model not in LIKELIHOODS:
-            parser.error(
-                f"--missing-data is for {', '.join(LIKELIHOODS)}. For others, use --two-phase or --imputation."
-            )
+            parser.error(f"--missing-data is for {', '.join(LIKELIHOODS)}. Use --two-phase or --imputation.")
         if arguments.two_phase is not None or arguments.imputation or arguments.ph_test:
             parser.error("--missing-data cannot be combined with --two-phase, --imputation or --ph-test.")
         _move_to_wrapper(arguments, GAP_OPTIONS)

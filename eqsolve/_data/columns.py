@@ -42,10 +42,27 @@ class Recoder(NamedTuple):
 
 
 class Column(ABC):
-    """A column computed from the data, which a per-subject function reads under a name given in `columns=`.
+    """The base class of derived columns, which are computed from the data before the fit.
 
-    `variables` names the data columns that it is computed from. `stateful` is true if a row's value
-    depends on the other rows of the data that the column was built on, as `scale(x)` does.
+    Give one a name in an estimator's `columns=`, and the function reads it as `row[name]`. A subclass sets
+    `variables` and writes `values`. Standard errors treat a derived column as data, so anything that must
+    count as estimated belongs in the equations instead.
+
+    Attributes:
+        variables: The columns of the data that it is computed from.
+        stateful: Leave it False only if each row's value depends on that row alone. That is a promise that
+            one object can code any data set, so a simulation builds it once. Set it to True if the column has
+            learnt anything from its data, such as a mean or a spline's knots. A simulation then learns it
+            again from each data set. A bootstrap keeps it as it is either way.
+
+    >>> import eqsolve as eq
+    >>> class Initial(eq.Column):
+    ...     variables = ("name",)
+    ...     def values(self, data):
+    ...         return (data["name"].str[0] == "A").to_numpy(float)
+    >>> share = eq.Equations(lambda theta, row: row["A"] - theta, 0.0, columns={"A": Initial()})
+    >>> share.fit({"name": ["Ash", "Elm", "Fir", "Oak"]}).params.round(6).tolist()
+    [0.25]
     """
 
     variables: tuple[str, ...]
@@ -55,19 +72,41 @@ class Column(ABC):
 
     @abstractmethod
     def values(self, data: pd.DataFrame) -> np.ndarray:
-        """One entry for each row of `data`, NaN where it is missing."""
+        """Compute the column.
+
+        Args:
+            data: A frame with its `variables`. It need not be the one that the column was built on.
+
+        Returns:
+            An array with an entry for each row, which is NaN where it is missing.
+        """
 
     def traced(self, data: Mapping[str, jax.Array]) -> jax.Array:
-        """The same values in `jax.numpy`, infinite for an unseen level, so simulations stay on the device.
+        """For subclasses: compute the same values with `jax.numpy`, so that simulations stay compiled.
 
-        Without it, simulations call `values` on the host.
+        It is optional. Without it, simulations call `values` for each data set.
+
+        Args:
+            data: A JAX array for each column.
+
+        Returns:
+            The array of `values`, but infinite for a level that was not seen when the column was built.
         """
         raise NotImplementedError
 
     def relearnt(self, data: pd.DataFrame) -> Column:
-        """For a `stateful` column: the one that `data` would have given, with the same entries.
+        """For subclasses that are `stateful`: build the same kind of column from other data.
 
-        Without it, simulations build the whole estimator again for each data set.
+        It is optional. Without it, simulations build the whole estimator again for each data set.
+
+        Args:
+            data: The other data.
+
+        Returns:
+            A column whose entries have the same shape and meaning.
+
+        Raises:
+            NotImplementedError: If these data would give it another shape.
         """
         raise NotImplementedError
 
@@ -122,11 +161,24 @@ class Column(ABC):
 
 
 class Cells(Column):
-    """The cell, numbered from 0, of each row in the cross-classification by `variables`.
+    """A derived column that numbers the combinations of some variables from 0, such as the strata.
 
-    `labels` names the cells. A gap is an error, unless `allow_gaps` makes "missing" one more level.
-    A variable that looks continuous is an error that ends with `remedy`; `strict` counts any numeric
-    variable with over 20 values as continuous, for strata that the user did not name outright.
+    Args:
+        variables: The names of the columns to cross.
+        data: The data in which to find the cells.
+        allow_gaps: Treat "missing" as one more level. Otherwise a gap is an error.
+        strict: Refuse any numeric variable with over 20 values, even if they are whole numbers.
+        remedy: The advice that ends the error for a variable that looks continuous.
+
+    Attributes:
+        labels: The names of the cells.
+
+    Raises:
+        DataError: If a variable has gaps, or looks continuous.
+
+    >>> import eqsolve as eq
+    >>> eq.Cells(["relapse", "local_unfavorable"], eq.datasets.wilms()).labels[1]
+    'relapse=0, local_unfavorable=1'
     """
 
     def __init__(
@@ -180,10 +232,21 @@ class Cells(Column):
 
 
 class Categories(Column):
-    """The position of each value of `variable` among `levels`, NaN where it is missing.
+    """A derived column with the position of each value among its levels, from 0. It is NaN for a gap.
 
-    By default the levels are those present: a categorical's in its own order, others sorted.
-    With `role` (such as "the outcome") a gap is an error.
+    Args:
+        variable: The name of the column.
+        data: The data in which to find the levels.
+        levels: The levels in order. By default they are those present: a categorical's in its own order, and
+            others sorted.
+        role: What the column is, such as "the outcome". If it is given, a gap is an error that uses these
+            words.
+
+    >>> import pandas as pd
+    >>> import eqsolve as eq
+    >>> data = pd.DataFrame({"size": ["small", "large", None]})
+    >>> eq.Categories("size", data, levels=["small", "large"]).values(data).tolist()
+    [0.0, 1.0, nan]
     """
 
     def __init__(
@@ -202,9 +265,24 @@ class Categories(Column):
     def binary(
         cls, variable: str, data: pd.DataFrame, *, event: Level = None, role: str | None = None
     ) -> Categories:
-        """A two-valued column coded 1 for the event: `event` if given, else 1, True or the later level.
+        """Code a column of two values as 1 for the event and 0 for the other.
 
-        A fit warns if nothing but the sorting of the two values chose the event.
+        Args:
+            variable, data, role: As for `Categories`.
+            event: The value that is the event. By default it is 1, True or the later level, and a fit warns
+                if only the sorting of two labels chose it.
+
+        Returns:
+            A `Categories` column.
+
+        Raises:
+            DataError: If the column does not take exactly two values.
+
+        >>> import pandas as pd
+        >>> import eqsolve as eq
+        >>> data = pd.DataFrame({"end": ["died", "lived"]})
+        >>> eq.Categories.binary("end", data, event="died").values(data).tolist()
+        [1.0, 0.0]
         """
         numbers_in(column_of(data, variable), variable, data.index)
         levels = _levels_of(column_of(data, variable))
@@ -233,6 +311,7 @@ class Categories(Column):
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """The levels as text."""
         return tuple(show_level(level) for level in self.levels)
 
     def values(self, data: pd.DataFrame) -> np.ndarray:

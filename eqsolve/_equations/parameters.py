@@ -37,17 +37,56 @@ Init: TypeAlias = Any
 
 
 def positive(start: Start) -> Constrained:
-    """For `init`: a parameter that stays above 0. It is solved on the log scale and reported as it is."""
+    """For `init`: a parameter that stays above 0. It is solved on the log scale, and reported on its own.
+
+    Args:
+        start: Its starting value, or several.
+
+    Returns:
+        That value, marked with the constraint.
+
+    >>> import eqsolve as eq
+    >>> rate = eq.Equations(lambda theta, row: row["time"] - 1 / theta, eq.positive(1.0))
+    >>> rate.fit({"time": [1.0, 3.0]}).params.round(6).tolist()
+    [0.5]
+    """
     return Constrained(start, "positive")
 
 
 def unit_interval(start: Start) -> Constrained:
-    """For `init`: a parameter that stays in (0, 1). It is solved on the logit scale and reported as it is."""
+    """For `init`: a parameter that stays between 0 and 1. It is solved on the logit scale, and reported on
+    its own.
+
+    Args:
+        start: Its starting value, or several.
+
+    Returns:
+        That value, marked with the constraint.
+
+    >>> import eqsolve as eq
+    >>> share = eq.Equations(lambda theta, row: row["relapse"] - theta, eq.unit_interval(0.5))
+    >>> share.fit(eq.datasets.wilms()).params.round(3).tolist()
+    [0.142]
+    """
     return Constrained(start, "between 0 and 1")
 
 
 def ordered(start: Start) -> Constrained:
-    """For `init`: a vector that stays strictly increasing, such as cut-points."""
+    """For `init`: a vector of parameters that stays strictly increasing, as cut-points must.
+
+    Args:
+        start: Their starting values, in increasing order.
+
+    Returns:
+        Those values, marked with the constraint.
+
+    >>> import jax.numpy as jnp
+    >>> import eqsolve as eq
+    >>> def shares_below(theta, row):
+    ...     return (row["stage"] <= jnp.array([1, 2])) - theta
+    >>> eq.Equations(shares_below, eq.ordered([0.1, 0.2])).fit(eq.datasets.wilms()).params.round(2).tolist()
+    [0.39, 0.65]
+    """
     return Constrained(start, "increasing")
 
 
@@ -113,6 +152,7 @@ class Theta(dict[str, Any]):
 
     @classmethod
     def tree_unflatten(cls, names: tuple[Any, ...], leaves: tuple[Any, ...]) -> Theta:
+        """JAX calls this to rebuild a `Theta` from its leaves."""
         theta = cls(dict(zip(names[0], leaves[0], strict=True)), leaves[1], names[1])
         theta._entries = names[2]
         return theta

@@ -44,8 +44,9 @@ def firth_share(
 
     information = -subjects * jax.hessian(mean_at)(jnp.zeros(block.size))
     pivots, least = _pivots(information), _LEAST_PIVOT * jnp.abs(information.diagonal())
+    row._insist((pivots > least).all(), _NOT_CONCAVE)
+    # The engine's own stop hides θ, so that the floor is not taken for a jump. The requirement must not.
     is_definite = jax.lax.stop_gradient(pivots - least) > 0
-    row._insist(is_definite.all(), _NOT_CONCAVE)
     # On the way to the estimate a floor keeps it finite, so that the solver can find a better basis.
     return jnp.log(jnp.where(is_definite, pivots, least)).sum() / (2 * subjects)
 

@@ -66,10 +66,13 @@ class Lens(NamedTuple):
 
 @passes_through_jit
 class Row:
-    """One subject's data. `row["x"]` is a scalar, or an array for a column with more axes.
+    """One subject's data, which an estimator's function gets as its second argument.
 
-    A missing value arrives as a finite stand-in; mask it with `observed`. With `unit=`, every value has a
-    leading axis for the unit's records, which is padded; mask those with `present`.
+    `row["x"]` is that subject's value of a column, and `row[["x", "z"]]` is a vector of several. A missing
+    value arrives as an arbitrary finite number, so multiply any term that uses it by `row.observed("x")`.
+
+    With `unit=`, the subject has several records. Every value then has a leading axis with an entry for each,
+    followed by padding, which `row.present` masks.
     """
 
     def __init__(
@@ -128,7 +131,20 @@ class Row:
         return self._with(_fetch=lambda read: self._fetch(read)[record], _present=None, _is_muted=True)
 
     def observed(self, *names: str) -> jax.Array:
-        """1.0 if this subject has every value of the named columns, else 0.0."""
+        """Whether this subject has a value in each of these columns.
+
+        Args:
+            *names: Columns of the data, or derived columns.
+
+        Returns:
+            1.0 or 0.0, to multiply a term by. With `unit=` there is one for each record.
+
+        >>> import eqsolve as eq
+        >>> def mean(theta, row):
+        ...     return row.observed("y") * (row["y"] - theta["mean"])
+        >>> eq.Equations(mean, {"mean": 0.0}).fit({"y": [1.0, None, 5.0]}).params.round(6).to_dict()
+        {'mean': 3.0}
+        """
         result = jnp.ones(()) if self._present is None else self._present
         for source in self._lens.sources([name for name in names if name not in self._replaced]):
             for each in self._recoder(source)[0] if self._lens.traced else [source]:
@@ -136,10 +152,27 @@ class Row:
         return result
 
     def with_values(self, **values: object) -> Row:
-        """The same subject with other values of some of the data's columns, and its formulas coded again.
+        """The same subject with other values of some columns, as the g-formula needs.
 
-        A value is a constant, or for a numeric column anything that the function has computed. Levels,
-        knots and column statistics stay those of the fitted data.
+        Formulas are coded again, so interactions and splines follow. Their levels and knots stay those of the
+        fitted data.
+
+        Args:
+            **values: By column of the data: a constant, or for a numeric column anything that the function
+                has computed.
+
+        Returns:
+            A `Row`.
+
+        Raises:
+            DataError: If there is no such column or level.
+
+        >>> import eqsolve as eq
+        >>> def at_stage_4(theta, row):
+        ...     return row.with_values(stage=4)["X"] @ theta["beta"] - theta["risk"]
+        >>> both = eq.stack(eq.models.GLM("relapse ~ C(stage)"), eq.Equations(at_stage_4, {"risk": 0.0}))
+        >>> round(float(both.fit(eq.datasets.wilms()).params["risk"]), 2)
+        0.25
         """
         if self._replaced:
             raise DataError(
@@ -186,14 +219,44 @@ class Row:
     def require(
         self, holds: ArrayLike, message: str, *, cell: Names = None, error: type[EqsolveError] = DataError
     ) -> None:
-        """Fail unless `holds` for every subject: a fit raises `error`, and a batch marks the replicate.
+        """Refuse data or estimates for which a condition fails in any subject.
 
-        The message is followed by the offending rows, or by their values of the `cell` columns.
+        A fit raises the error. A bootstrap or a simulation counts that replicate as failed.
+
+        Args:
+            holds: The condition, for this subject.
+            message: What is wrong, and the remedy. The rows at fault are added to it.
+            cell: Columns whose values to list in place of the rows.
+            error: The class of the error.
+
+        >>> import jax.numpy as jnp
+        >>> import eqsolve as eq
+        >>> def log_mean(theta, row):
+        ...     row.require(row["y"] > 0, "y must be positive.")
+        ...     return jnp.log(row["y"]) - theta
+        >>> try:
+        ...     eq.Equations(log_mean, 0.0).fit({"y": [1.0, -2.0, 3.0]})
+        ... except eq.DataError as error:
+        ...     print(error)
+        y must be positive. See row 1.
         """
         self._record(holds, Condition(message, self._lens.sources(cell), error))
 
     def warn_unless(self, holds: ArrayLike, message: str, *, cell: Names = None) -> None:
-        """As `require`, but the fit goes on with an `EqsolveWarning`."""
+        """Give an `EqsolveWarning` if a condition fails in any subject. The fit goes on.
+
+        Args:
+            holds, message, cell: As for `require`.
+
+        >>> import eqsolve as eq
+        >>> def mean(theta, row):
+        ...     row.warn_unless(row["y"] < 100, "Some values look like codes.")
+        ...     return row["y"] - theta
+        >>> with eq.collected_warnings() as messages:
+        ...     fit = eq.Equations(mean, 0.0).fit({"y": [1.0, 2.0, 999.0]})
+        >>> messages[0]
+        'Some values look like codes. See row 2.'
+        """
         self._record(holds, Condition(message, self._lens.sources(cell), None))
 
     def _insist(self, holds: ArrayLike, message: str) -> None:

@@ -63,17 +63,40 @@ class _Gathered(NamedTuple):
 
 @passes_through_jit
 class Sample:
-    """Averages over the data. Variances, influence functions and resampling all allow for them.
+    """Averages over all the subjects, which an estimator's function gets if it has a third argument.
 
-    An average costs O(n) in all. If its functions use this subject's `row`, it is a sum over pairs,
-    taken in blocks, with subjects that look alike to those functions merged.
+    Use it for anything that the equations estimate from the data by a plain mean, such as a stratum's
+    response rate. Standard errors and resamples allow for it.
+
+    An average takes time in proportion to n. But if the function that is averaged uses the present subject's
+    `row` as well as `other`, it is a sum over pairs, which takes time in n × the number of distinct values.
     """
 
     def __init__(self, population: Population, row: Row, shares: tuple[RowFunction, ...] = ()) -> None:
         self._population, self._row, self._shares = population, row, shares
 
     def at(self, other: Row) -> Sample:
-        """The sample as seen from `other`: inside an average, `by=` then means that subject's cell."""
+        """The sample from another subject's point of view, for an average inside an average.
+
+        `by=` and `at_risk=` always refer to the subject whose equation is being computed, even inside a
+        function of `other`. To get the mean of the cell that `other` is in, call
+        `sample.at(other).mean(...)`.
+
+        Args:
+            other: The row that the outer average passed to its function.
+
+        Returns:
+            A `Sample`.
+
+        >>> import eqsolve as eq
+        >>> def within(theta, row, sample):
+        ...     def square(other):
+        ...         return (other["y"] - sample.at(other).mean(lambda each: each["y"], by="g")) ** 2
+        ...     return sample.mean(square) - theta["variance"]
+        >>> data = {"g": [0, 0, 1, 1], "y": [0.0, 2.0, 10.0, 16.0]}
+        >>> eq.Equations(within, {"variance": 1.0}).fit(data).params.round(6).to_dict()
+        {'variance': 5.0}
+        """
         return Sample(self._population, other, self._shares)
 
     def mean(
@@ -88,16 +111,33 @@ class Sample:
         at_risk: Names = None,
         tied_in: str | None = None,
     ) -> jax.Array:
-        """The mean of `f(other)` within this row's cell of `by`, over subjects with `where(other)`.
+        """The weighted mean of a function over the subjects, or over some of them.
 
-        `weight(other)` multiplies the subjects' own weights. Where there is nobody to average the result
-        is `empty`; without it the result is NaN, and a fit that uses it fails.
+        It divides by the weight of those who are averaged. So the mean over a risk set divides by those at
+        risk, and not by n. For a sum, use `total`.
 
-        `at_risk="time"` keeps the subjects whose time is at least this row's, and `("entry", "time")` those
-        of them who entered before it. `tied_in="time"` keeps those with the same time. Both cost O(n).
+        Args:
+            f: A function of another subject's row, such as `lambda other: other["y"]`.
+            by: A column, or several. Only subjects with the same values as the present one are averaged.
+            where: A function of the other's row that says whether to include it.
+            weight: A function of the other's row, which multiplies its own weight.
+            empty: The result where there is nobody to average. Without it, a fit that uses such a mean fails.
+            at_risk: A column of times, to keep the subjects whose time is at least the present one's. With
+                ("entry", "time"), they must also have entered before it.
+            tied_in: A column of times, to keep the subjects with the same time.
+            smooth_in: For a sum over pairs in which `f` depends on `other` only through a smooth function of
+                this column. The sum is then interpolated, which is much quicker, and checked against the
+                exact one.
 
-        `smooth_in` names a column if `f` depends on `other` only as a smooth function of that column. A sum
-        over pairs is then interpolated, in O(n); the result is kept only if the exact sum confirms it.
+        Returns:
+            An array of the shape that `f` returns.
+
+        >>> import eqsolve as eq
+        >>> def within(theta, row, sample):
+        ...     return (row["y"] - sample.mean(lambda other: other["y"], by="g")) ** 2 - theta["variance"]
+        >>> data = {"g": [0, 0, 1, 1], "y": [0.0, 2.0, 10.0, 16.0]}
+        >>> eq.Equations(within, {"variance": 1.0}).fit(data).params.round(6).to_dict()
+        {'variance': 5.0}
         """
         values, weights, cells = self._gather(f, _Others(by, where, at_risk, tied_in), weight, smooth_in)
         total = cells.sum(weights)
@@ -116,7 +156,22 @@ class Sample:
         at_risk: Names = None,
         tied_in: str | None = None,
     ) -> jax.Array:
-        """`log(mean(exp(f)))` without overflow. The arguments are those of `mean`."""
+        """The logarithm of the mean of exp(f), computed without overflow.
+
+        Args:
+            f, by, where, weight, empty, smooth_in, at_risk, tied_in: As for `mean`.
+
+        Returns:
+            An array of the shape that `f` returns.
+
+        >>> import eqsolve as eq
+        >>> def cox(theta, row, sample):
+        ...     at_risk = sample.log_mean_exp(lambda other: theta * other["x"], at_risk="time")
+        ...     return row["dead"] * (theta * row["x"] - at_risk)
+        >>> data = {"time": range(60), "dead": [1, 1, 0] * 20, "x": [1, 0] * 20 + [0, 0, 0, 1] * 5}
+        >>> eq.Likelihood(cox, 0.0, partial=True).fit(data).params.round(2).tolist()
+        [0.25]
+        """
         values, weights, cells = self._gather(f, _Others(by, where, at_risk, tied_in), weight, smooth_in)
         present = by_row(_nonzero(weights), values)
         origin = None
@@ -142,7 +197,21 @@ class Sample:
         at_risk: Names = None,
         tied_in: str | None = None,
     ) -> jax.Array:
-        """Whether there is nobody to average over. The arguments are those of `mean`."""
+        """Whether there is nobody to average over.
+
+        Args:
+            by, where, at_risk, tied_in: As for `mean`.
+
+        Returns:
+            True or False, as an array.
+
+        >>> import eqsolve as eq
+        >>> def uncontrolled(theta, row, sample):
+        ...     return sample.is_empty("g", lambda other: other["treated"] == 0) - theta["share"]
+        >>> data = {"g": [0, 0, 1, 1], "treated": [0, 1, 1, 1]}
+        >>> eq.Equations(uncontrolled, {"share": 0.0}).fit(data).params.round(6).to_dict()
+        {'share': 0.5}
+        """
         return self._total(lambda other: 1.0, _Others(by, where, at_risk, tied_in)) == 0
 
     def total(
@@ -154,9 +223,21 @@ class Sample:
         at_risk: Names = None,
         tied_in: str | None = None,
     ) -> jax.Array:
-        """The weighted sum of `f(other)`, which is 0 for an empty cell. The arguments are those of `mean`.
+        """The weighted sum of a function over the subjects, or over some of them.
 
         Its variance is that of a sample with a fixed number of subjects, or of clusters.
+
+        Args:
+            f, by, where, at_risk, tied_in: As for `mean`.
+
+        Returns:
+            An array of the shape that `f` returns, which is 0 if there is nobody to add up.
+
+        >>> import eqsolve as eq
+        >>> def relapses(theta, row, sample):
+        ...     return sample.total(lambda other: other["relapse"]) - theta
+        >>> eq.Equations(relapses, 0.0).fit(eq.datasets.wilms()).params.round().tolist()
+        [571.0]
         """
         self._row._state.uses_total = True
         return self._total(f, _Others(by, where, at_risk, tied_in))
@@ -169,10 +250,23 @@ class Sample:
         at_risk: Names = None,
         tied_in: str | None = None,
     ) -> jax.Array:
-        """The number of subjects whose weight is not 0, however large. The arguments are those of `mean`.
+        """The number of subjects whose weight is not 0, however large it is.
 
-        A resample counts again, but the sandwich takes it as fixed. So use it only for a correction that
-        vanishes in large samples, such as one for ties, and otherwise use `total`.
+        A resample counts again, but the sandwich takes the count as fixed. So use it only for a correction
+        that vanishes in large samples, such as one for ties. Otherwise use `total`.
+
+        Args:
+            by, where, at_risk, tied_in: As for `mean`.
+
+        Returns:
+            The count, as an array.
+
+        >>> import eqsolve as eq
+        >>> def unbiased(theta, row, sample):
+        ...     square = (row["y"] - sample.mean(lambda other: other["y"])) ** 2
+        ...     return square * sample.count() / (sample.count() - 1) - theta["variance"]
+        >>> eq.Equations(unbiased, {"variance": 1.0}).fit({"y": [1.0, 2.0, 6.0]}).params.round(6).to_dict()
+        {'variance': 7.0}
         """
         others = _Others(by, where, at_risk, tied_in)
         _, counts, cells = self._gather(lambda other: 1.0, others, None, None, counting=True)

@@ -42,9 +42,11 @@ if TYPE_CHECKING:
 
 
 class Estimator(ABC):
-    """Anything with `fit`: `Equations`, `Likelihood`, `GMM`, a `stack`, or a `Model`.
+    """Anything that can be fitted: `Equations`, `Likelihood`, `GMM`, a `stack`, or a model in `eq.models`.
 
-    `fit_class` is the class of its results.
+    An estimator holds no data. `fit` solves it on one data set, `fit_each` on many, and `eq.simulate` on
+    simulated ones. `using`, `weighted_by`, `among` and `firth` return changed copies. `fit_class` is the
+    class of its results.
     """
 
     fit_class: type[Fit] = Fit
@@ -133,10 +135,29 @@ class Estimator(ABC):
         return self._reweighted_plan(data, (*self._dropping, *self._reweightings)).fixing(own)
 
     def weighted_by(self, function: SubjectFunction) -> Self:
-        """A copy in which `function` multiplies each subject's weight, in its terms and inside its averages.
+        """Weight the subjects by a function, which may depend on estimated parameters.
 
-        It is a function of `(theta, row)` or `(theta, row, sample)`. In a stack, `theta` has the earlier
-        parts' parameters, and the variance allows for estimating them. A subject with weight 0 may have gaps.
+        The weight multiplies each subject's term, and counts inside `sample` averages too. In a `stack`, the
+        standard errors allow for estimating it. For known weights, pass `weights=` to `fit` instead.
+
+        Args:
+            function: Of `(theta, row)` or `(theta, row, sample)`. In a stack, `theta` has the earlier parts'
+                parameters. A subject whose weight is 0 may have gaps.
+
+        Returns:
+            A weighted copy of this estimator.
+
+        Raises:
+            DataError: When it is fitted, if a weight is negative or not finite.
+
+        >>> import eqsolve as eq
+        >>> def inverse_chance(theta, row, sample):
+        ...     strata = ["relapse", "local_unfavorable"]
+        ...     chance = sample.mean(lambda other: other.observed("unfavorable"), by=strata)
+        ...     return row.observed("unfavorable") / chance
+        >>> model = eq.models.GLM("relapse ~ unfavorable", "binomial").weighted_by(inverse_chance)
+        >>> model.fit(eq.datasets.wilms()).params.round(2).to_dict()
+        {'Intercept': -2.13, 'unfavorable': 1.7}
         """
         if not callable(function):
             raise DataError(
@@ -146,11 +167,23 @@ class Estimator(ABC):
         return self._with(Weights(unjitted(function), self._names_its_columns))
 
     def among(self, subset: RowFunction | Membership | str) -> Self:
-        """A copy that is fitted to a subset, while the other parts of a stack still see everybody.
+        """Fit this estimator to a subset, while the other parts of a `stack` still see everybody.
 
-        `subset` is a function of the row, a column or an expression that is true or false, a `CompleteCases`,
-        or "complete": the rows that `missing="drop"` would keep. Levels, knots and column statistics come
-        from the subset.
+        Levels, knots and statistics such as `scale(x)` come from the subset.
+
+        Args:
+            subset: A condition such as "arm == 'A'", a column that is true or false, a function of the row,
+                or a `CompleteCases`. "complete" keeps the rows that `missing="drop"` would.
+
+        Returns:
+            A copy of this estimator.
+
+        Raises:
+            DataError: When it is fitted, if the subset is empty, or a gap leaves a row undecided.
+
+        >>> import eqsolve as eq
+        >>> eq.models.GLM("relapse ~ 1").among("stage == 4").fit(eq.datasets.wilms()).params.round(2).tolist()
+        [0.25]
         """
         if callable(subset):
             check_predicate(subset)
@@ -239,7 +272,22 @@ class Estimator(ABC):
         return clone
 
     def using(self, **options: object) -> Self:
-        """A copy that carries options of `fit` with it, as `simulate` and `stack` need."""
+        """Store options of `fit` with the estimator, for places such as `simulate` that call `fit` for you.
+
+        Args:
+            **options: Any options of `fit`. Those given to `fit` itself come first.
+
+        Returns:
+            A copy of this estimator.
+
+        Raises:
+            DataError: If `fit` has no such option.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ unfavorable", "binomial").using(missing="drop")
+        >>> model.fit(eq.datasets.wilms()).nobs
+        1358
+        """
         check_options(options)
         clone = copy.copy(self)
         if "domain" in options:
@@ -296,9 +344,10 @@ class Estimator(ABC):
         lags: int | None = None,
         interval: str | None = None,
     ) -> Fit:
-        """Solve the equations on `data`, a pandas or polars frame or a dict of arrays.
+        """Estimate the parameters from the data, with sandwich standard errors.
 
         Args:
+            data: A pandas or polars frame, or a dict of arrays, with a row for each subject or record.
             weights: Sampling weights, as a column name or an array.
             freq_weights: The number of subjects that each row stands for.
             cluster: Cluster labels, or a list of two for two-way clustering.
@@ -316,6 +365,19 @@ class Estimator(ABC):
                 "profile". See `Fit.conf_int`.
             optimizer: An optax optimiser to run first. Newton steps then finish and verify its answer.
             max_steps: The limit on Newton steps from one start; 200 by default.
+
+        Returns:
+            A `Fit`.
+
+        Raises:
+            DataError: If the data, an option or the estimator's function cannot be used as given.
+            ConvergenceError: If no solution is found, as under separation.
+            IdentificationError: If the data do not determine the parameters, as with collinear terms.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.bse.round(2).to_dict()
+        {'Intercept': 0.11, 'stage': 0.04}
         """
         given = {name: value for name, value in locals().items() if name in FitOptions.__dataclass_fields__}
         forget_if_plain()

@@ -39,10 +39,23 @@ if TYPE_CHECKING:
 
 
 class CompleteCases(Membership):
-    """1 for a record that has every variable that `estimator` reads, and otherwise 0.
+    """A derived column that is 1 for a record with every variable that an estimator reads, and otherwise 0.
 
-    In place of an estimator it takes the names of columns. `variables` names them all, and `incomplete` those
-    with gaps in `data`. `unit` is the estimator's, or None; a unit is complete only if all its records are.
+    Args:
+        estimator: An estimator, or the names of columns.
+        data: The data.
+
+    Attributes:
+        variables: All the variables.
+        incomplete: Those that have gaps.
+        unit: The estimator's `unit`, or None. A unit is complete only if all its records are.
+
+    Raises:
+        DataError: If no record is complete.
+
+    >>> import eqsolve as eq
+    >>> eq.CompleteCases(eq.models.GLM("relapse ~ unfavorable"), eq.datasets.wilms()).incomplete
+    ('unfavorable',)
     """
 
     unit: str | None = None
@@ -91,6 +104,18 @@ class ImputedScores(Column):
     The incomplete variables of *every* record are replaced by a few weighted predictions from the complete
     ones, the `surrogates` and the cells of `strata`, and the estimator is fitted to that. Like a spline's
     knots, the result ignores sampling weights and stays the same in resamples.
+
+    Args:
+        estimator: The estimator whose influence is wanted.
+        data: The data, with its gaps.
+        surrogates: Complete columns outside the estimator that help to predict the gaps.
+        strata: Columns whose cells do too.
+        complete: The `CompleteCases` of this estimator, if you have made them already.
+
+    >>> import eqsolve as eq
+    >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+    >>> eq.ImputedScores(model, data, ["local_unfavorable"]).values(data).shape
+    (4028, 2)
     """
 
     stateful = _is_iterative = True

@@ -80,7 +80,14 @@ class CrossFit(Column):
         self._where = None if where is None else Subset(where, Scope(where), False)
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
-        """The out-of-fold predictions for `data`, whose rows are independent unless `cluster` was given."""
+        """Learn and predict, outside any fit.
+
+        Args:
+            data: A frame whose rows are independent, unless `cluster` was given.
+
+        Returns:
+            Each row's prediction, from the other folds.
+        """
         rows = Data.behind(data)
         return _Learnt(self, Sources(rows, ()), ())._on(rows)
 

@@ -29,7 +29,21 @@ class _Coefficients:
 
 
 def coefficients(column: str) -> Any:
-    """For `init`: one zero for each term of the formula that `columns=` gives this name, labelled by term."""
+    """For `init`: a coefficient for each column of a formula, starting at 0 and labelled by its term.
+
+    Args:
+        column: The name that `columns=` gives the formula.
+
+    Returns:
+        A placeholder, which becomes a vector once the formula is coded on the data.
+
+    >>> import eqsolve as eq
+    >>> def score(theta, row):
+    ...     return row["X"] * (row["relapse"] - row["X"] @ theta["beta"])
+    >>> linear = eq.Equations(score, {"beta": eq.coefficients("X")}, columns={"X": "stage"})
+    >>> linear.fit(eq.datasets.wilms()).labels
+    ('Intercept', 'stage')
+    """
     return _Coefficients(column)
 
 
@@ -185,7 +199,11 @@ class PerSubject(Estimator):
 
 
 class Equations(PerSubject):
-    """The root of Σᵢ wᵢ ψ(θ, rowᵢ) = 0, where `function` gives ψ: one equation for each parameter.
+    """An estimator that is defined by one subject's estimating equations.
+
+    The estimate is the θ at which the equations add up to zero over the subjects. The function returns one
+    value for each parameter, in the order of `init` or as a dict by name. It must be continuous in the
+    parameters, unless its jumps are written with `eq.step`.
 
     >>> import eqsolve as eq
     >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], init={"mean": 0})
@@ -197,12 +215,19 @@ class Equations(PerSubject):
 
 
 class Likelihood(PerSubject):
-    """The maximum of Σᵢ wᵢ ℓ(θ, rowᵢ), where `function` gives one subject's ℓ.
+    """An estimator that maximises the sum of the subjects' log-likelihoods, or of any smooth objective.
 
-    Pass `pseudo=True` if ℓ is not the log-density of the data (a loss, a penalised or a quasi-likelihood).
-    The model-based variance, likelihood-ratio tests, AIC and BIC are then refused, as they always are
-    when ℓ uses `sample`, unless `partial=True` says that it is a partial likelihood such as Cox's.
-    The other arguments are those of `Equations`.
+    The function returns one subject's log-likelihood. Its gradient must be continuous in the parameters,
+    because the standard errors come from its second derivative. So an absolute value, as in a median or an L1
+    penalty, is refused. Write the equations with `eq.step` instead.
+
+    Args:
+        function, init, **options: As for `Equations`.
+        pseudo: Say that the function is not the log-density of the data, as for a loss or a penalised
+            likelihood. Model-based variances, likelihood-ratio tests, AIC and BIC are then refused. They are
+            refused too if the function uses `sample`.
+        partial: Say that a function which uses `sample` is a partial likelihood, such as Cox's, for which
+            those are valid.
 
     >>> import jax.numpy as jnp
     >>> import eqsolve as eq

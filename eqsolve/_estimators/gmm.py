@@ -131,7 +131,19 @@ class GMMFit(Fit):
 
     @in_float64
     def j_test(self) -> HypothesisTest:
-        """Hansen's test that all the moments have mean zero. It allows for clusters, lags and weights."""
+        """Hansen's test that all the moments have mean zero. It allows for clusters, lags and weights.
+
+        Returns:
+            A `HypothesisTest`, with a degree of freedom for each moment beyond the number of parameters.
+
+        Raises:
+            DataError: If there are no such moments.
+
+        >>> import eqsolve as eq
+        >>> two_readings = eq.GMM(lambda theta, row: row[["a", "b"]] - theta["mean"], {"mean": 0.0})
+        >>> two_readings.fit({"a": [1, 2, 3, 6] * 9, "b": [2, 5, 2, 4] * 9}).j_test().df
+        1
+        """
         total, slope, precision, _ = self._moment_sums(first_step=self.estimator.method == "two-step")
         if len(total) == slope.shape[1]:
             raise DataError(
@@ -154,13 +166,26 @@ class GMMFit(Fit):
 
 
 class GMM(PerSubject):
-    """The minimum of ḡ(θ)' W ḡ(θ), where `function(theta, row)` gives one subject's moments g.
+    """The generalised method of moments, for more equations than parameters.
 
-    `method` sets W to the inverse of the mean of gg': at a first estimate that used `initial_weight` or
-    the identity ("two-step"), at the estimate itself ("iterated"), or at each θ tried ("cue",
-    continuously updated). The default sandwich allows for estimating W and holds even if the moments are
-    misspecified; `cov_type="model"` gives the conventional (G'WG)⁻¹/n. Other arguments are as for
-    `Equations`.
+    It minimises ḡ(θ)' W ḡ(θ), where ḡ is the mean of the subjects' moments and W is the inverse of the mean
+    of gg'. The default sandwich allows for estimating W, and holds even if the moments are misspecified.
+    `cov_type="model"` gives the conventional (G'WG)⁻¹/n.
+
+    Args:
+        function: Of `(theta, row)`. It returns one subject's moments g.
+        init, **options: As for `Equations`.
+        method: Where W is computed: at a first estimate ("two-step"), at the estimate itself ("iterated"), or
+            at each θ that is tried ("cue", for continuously updated).
+        initial_weight: The W of the first estimate. By default it is the identity.
+
+    Raises:
+        DataError: If the function takes `sample`, or has fewer moments than parameters.
+
+    >>> import eqsolve as eq
+    >>> two_readings = eq.GMM(lambda theta, row: row[["a", "b"]] - theta["mean"], {"mean": 0.0})
+    >>> two_readings.fit({"a": [1, 2, 3, 6] * 9, "b": [2, 4, 2, 4] * 9}).params.round(2).to_dict()
+    {'mean': 3.0}
     """
 
     fit_class = GMMFit

@@ -134,11 +134,23 @@ class LogDensity:
         return self._masked(theta, row._with(_is_muted=True), replaced, needed)
 
     def check(self, theta: Theta, row: Row, replaced: Mapping[str, jax.Array] | None = None) -> None:
-        """Apply the estimator's `require` and `warn_unless`, if the subject has no gaps."""
+        """Apply the estimator's `require` and `warn_unless`, if the subject has no gaps.
+
+        Args:
+            theta, row: Those that the wrapping function was given.
+            replaced: Values to use in place of some of the columns in `reads`.
+        """
         self._masked(theta, row, replaced, self.reads)
 
     def predict(self, theta: Theta, row: Row, replaced: Mapping[str, jax.Array] | None = None) -> jax.Array:
-        """The estimator's prediction as a vector, with the same arguments."""
+        """The wrapped estimator's prediction for one subject.
+
+        Args:
+            theta, row, replaced: As for `check`.
+
+        Returns:
+            A vector, even if it has one entry.
+        """
         assert self._predict
         return self._value(self._predict, theta, row._with(_is_muted=True), replaced)
 

@@ -55,6 +55,12 @@ class MarginsFit(Fit):
 
         Raises:
             DataError: If these margins are contrasts, or are not a Cox model's.
+
+        >>> import eqsolve as eq
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
+        >>> fit = eq.models.Cox("time ~ x", "dead").fit(data)
+        >>> list(fit.margins("x", times=[2, 4]).curves().columns)
+        ['estimate', 'std_error', 'lower', 'upper']
         """
         if self.estimator.outcome != "time" or self.estimator.contrast:
             raise DataError("Only the margins of a Cox model, without contrast=, are curves. Use tidy().")

@@ -19,10 +19,19 @@ from eqsolve._solve.estimate import Estimate
 
 
 class Model(Estimator):
-    """An estimator whose equations depend on the data's structure, as a formula's do.
+    """The base class for an estimator that must see the data before its equations can be written.
 
-    Subclasses write `build`. They may set `fit_class` to a subclass of `Fit` with notes and methods of its
-    own.
+    A formula's model is the usual case, since its parameters depend on the levels of its factors. A subclass
+    writes `build`. It may also set `fit_class` to a subclass of `Fit` with notes and methods of its own.
+
+    >>> import pandas as pd
+    >>> import eqsolve as eq
+    >>> class ColumnMeans(eq.Model):
+    ...     def build(self, data):
+    ...         names = list(data.columns)
+    ...         return eq.Equations(lambda theta, row: row[names] - theta, pd.Series(0.0, names))
+    >>> ColumnMeans().fit({"a": [1, 3], "b": [4, 8]}).params.round(6).to_dict()
+    {'a': 2.0, 'b': 6.0}
     """
 
     _handles_gaps = True
@@ -36,20 +45,32 @@ class Model(Estimator):
 
     @abstractmethod
     def build(self, data: pd.DataFrame) -> Estimator:
-        """The `Equations`, `Likelihood` or `stack` that fits data like `data`, which it must not change.
+        """For subclasses: write the equations for data like this. `fit` calls it.
 
-        Take only structure from `data`: levels, labels, which columns have gaps. Numbers computed here
-        would be treated as known by the sandwich, the bootstrap and simulations; get them from `sample`.
+        Take only structure from the data, such as levels, labels and which columns have gaps. A number
+        computed here would be treated as known by the sandwich, the bootstrap and simulations, so get
+        averages from `sample` instead.
 
-        If the equations depend on which parameters are held, give `build` an argument called `fixed`. It gets
-        the dict that `fit`, `using` or `refit` was given.
+        If the equations depend on which parameters are held, add an argument called `fixed`. It gets the dict
+        that `fit`, `using` or `refit` was given.
+
+        Args:
+            data: The data as a pandas frame, which must not be changed.
+
+        Returns:
+            An `Equations`, a `Likelihood` or a `stack`.
         """
 
     def split_rows(self, data: pd.DataFrame) -> tuple[str, np.ndarray] | None:
-        """For subclasses whose rows count subjects by outcome: a name, and an array of those counts.
+        """For subclasses whose rows count subjects by outcome, as events out of trials do.
 
-        Entry [i, k] is the number of subjects in row i with outcome k, or NaN if that is missing. Each row is
-        then split by outcome, and `build` finds k in a new column of that name. By default no row is split.
+        Args:
+            data: The data as a pandas frame.
+
+        Returns:
+            None, to leave the rows whole. Otherwise a name and an array, whose entry [i, k] is the number of
+            subjects in row i with outcome k, or NaN if that is missing. Each row is then split by outcome,
+            and `build` finds k in a new column of that name.
         """
         return None
 

@@ -42,14 +42,17 @@ def stack(
     columns: Mapping[str, Column | str] | None = None,
     **named: Estimator,
 ) -> Estimator:
-    """Join estimators, so that later ones use earlier ones' parameters and one sandwich covers them all.
+    """Join estimators, so that later ones can use earlier ones' estimates and one sandwich covers them all.
 
-    They are solved in order. A part given by position shares its parameters under their own names, and its
-    derived columns too, unless the data or another part has one of that name. A part given by keyword or in
-    a dict, such as `propensity=GLM(...)`, shares `theta["propensity"]` (its `params` as a vector), labels
-    such as `propensity[age]`, and its derived columns, such as `row["propensity.X"]`.
+    The parts are solved in order. This is how a standard error comes to allow for an earlier step, such as a
+    propensity score.
 
     Args:
+        *parts: Estimators whose parameters keep their own names in `theta`. Later parts can read their
+            derived columns too, unless the data or another part has one of that name.
+        **named: Estimators with names, which may also be given in a dict. After `propensity=GLM(...)`, later
+            parts find its coefficients in `theta["propensity"]` and its design row in `row["propensity.X"]`.
+            Its labels become "propensity[age]" and so on.
         report: As for `Equations`; or the last part itself, whose `params` are then the stack's. See
             `Fit.main_part`.
         pilot: As for `Equations`.
@@ -58,6 +61,18 @@ def stack(
             parts, or a function of `(theta, row)` that sees what the last part sees.
         coupled: Let every part read every other's parameters. The pass through the parts then only gives
             starting values for a solve of the whole system.
+
+    Returns:
+        An estimator, not yet fitted.
+
+    Raises:
+        DataError: If a part is not an estimator, or two parts give one name to a parameter.
+
+    >>> import eqsolve as eq
+    >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0.0})
+    >>> spread = eq.Equations(lambda theta, row: (row["y"] - theta["mean"]) ** 2 - theta["var"], {"var": 1.0})
+    >>> eq.stack(mean, spread).fit({"y": [1.0, 3.0, 5.0, 7.0]}).params.round(6).to_dict()
+    {'mean': 4.0, 'var': 5.0}
     """
     if isinstance(columns, Estimator):
         # A part may have this name.

@@ -34,6 +34,7 @@ class Membership(Column):
         return self._on(Data(data, data.index))
 
     def decided(self, data: Data) -> np.ndarray:
+        """For the engine: the values, from its own form of the data."""
         raise NotImplementedError
 
     def _on(self, data: Data) -> np.ndarray:
@@ -43,6 +44,7 @@ class Membership(Column):
         return found
 
     def checked(self, data: Data) -> np.ndarray:
+        """For the engine: the same, once they are known to be 0, 1 or NaN."""
         found = self.decided(data)
         if found.ndim > 1 or (found * (1 - found) != 0)[~np.isnan(found)].any():
             raise DataError(
@@ -52,6 +54,7 @@ class Membership(Column):
         return found
 
     def why_undecided(self, data: Data, rows: np.ndarray) -> str:
+        """For the engine: the error's text for rows that a gap leaves undecided."""
         names = [repr(name) for name in self.variables if gaps_in(data[name]).any()]
         return (
             f"Column {listing(names)} is missing in {describe_rows(data.index, rows)}, so among() "

@@ -66,6 +66,20 @@ def read_table(
         sheet: The sheet of a workbook: its name, or its position from 1.
         value_labels: Replace Stata and SPSS codes by their labels, in columns where every code has one.
             Otherwise they are in the frame's `attrs["value_labels"]`.
+
+    Returns:
+        A pandas frame, with NaN for missing values.
+
+    Raises:
+        DataError: If the file cannot be read, or could be read in two ways. It names the row and the option.
+
+    >>> import eqsolve as eq
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     eq.datasets.wilms().to_csv(f"{folder}/wilms.csv", sep=";", na_rep="-99", index=False)
+    ...     data = eq.read_table(f"{folder}/wilms.csv", missing_codes=[-99])
+    >>> int(data["unfavorable"].count())
+    1358
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not {type(path).__name__}.")

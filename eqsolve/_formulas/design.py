@@ -21,15 +21,32 @@ from eqsolve._formulas.quoting import quoted
 
 
 class Design(Column):
-    """The design matrix of the right-hand side of a formula, coded as on `data`.
+    """A derived column with each subject's row of a formula's design matrix.
 
-    Other rows get the types, levels, knots and column statistics that `data` gave. An entry is NaN when it
-    involves a missing value. With `role` (such as "a covariate") a gap is an error. With `intercept=False`
-    the terms are coded as they are beside an intercept, which is then left out. A `.` in the formula stands
-    for every column but the outcome's and those in `exclude`.
+    A formula given as text in `columns=` becomes one. New rows are coded with the levels, knots and
+    statistics of the first data. An entry is NaN if it involves a missing value.
 
-    `labels` names the columns, `variables` the data columns used, and `incomplete` those with gaps in
-    `data`. `response` is the formula's left-hand side, or None. `terms` lists the factors of each term.
+    Args:
+        formula: Such as "y ~ x + C(g)", or its right-hand side alone.
+        data: The data from which to learn the coding.
+        role: What the variables are, such as "a covariate". If it is given, a gap is an error that uses these
+            words.
+        intercept: With False, code the terms as if beside an intercept and then leave it out, as a Cox model
+            needs.
+        exclude: Columns that a `.` in the formula does not stand for, besides the outcome's.
+
+    Attributes:
+        labels: The names of the matrix's columns.
+        variables: The columns of the data that it uses.
+        incomplete: Those of them that have gaps.
+        response: The formula's left-hand side, or None.
+
+    Raises:
+        DataError: If the formula cannot be read, or names an unknown column.
+
+    >>> import eqsolve as eq
+    >>> eq.Design("relapse ~ C(stage)", eq.datasets.wilms()).labels
+    ('Intercept', 'C(stage)[T.2]', 'C(stage)[T.3]', 'C(stage)[T.4]')
     """
 
     _exclude: tuple[str, ...] = ()
@@ -113,11 +130,27 @@ class Design(Column):
         return tuple(self._coding.factors_by_column())
 
     def zeros(self) -> pd.Series:
-        """Labelled zero coefficients, for `init`."""
+        """Starting values for the coefficients.
+
+        Returns:
+            A Series of zeros by label, for `init`.
+
+        >>> import eqsolve as eq
+        >>> eq.Design("~ stage", eq.datasets.wilms()).zeros().to_dict()
+        {'Intercept': 0.0, 'stage': 0.0}
+        """
         return pd.Series(0.0, index=list(self.labels))
 
     def constant(self) -> np.ndarray:
-        """Coefficients that give 1 in every row, from the intercept or a full set of dummies; else zeros."""
+        """The coefficients that give 1 in every row, from the intercept or from a full set of dummies.
+
+        Returns:
+            An array, which is all zeros if the formula has neither.
+
+        >>> import eqsolve as eq
+        >>> eq.Design("~ 0 + C(stage)", eq.datasets.wilms()).constant().tolist()
+        [1.0, 1.0, 1.0, 1.0]
+        """
         coefficients, matrix = np.zeros(len(self.labels)), self._coding.matrix
         for _, positions in self._coding.terms:
             if positions and (np.nan_to_num(matrix[:, positions].sum(axis=1), nan=1.0) == 1).all():
@@ -126,7 +159,18 @@ class Design(Column):
         return coefficients
 
     def involves(self, variables: Collection[str]) -> np.ndarray:
-        """For each column of the matrix, whether it is computed from any of `variables`."""
+        """Which columns of the matrix are computed from some of these variables.
+
+        Args:
+            variables: Names of columns of the data.
+
+        Returns:
+            An array of booleans.
+
+        >>> import eqsolve as eq
+        >>> eq.Design("~ relapse * stage", eq.datasets.wilms()).involves(["stage"]).tolist()
+        [False, False, True, True]
+        """
         involved, factors = np.zeros(len(self.labels), dtype=bool), self._coding.factors
         for texts, positions in self._coding.terms:
             involved[positions] = any(name in variables for text in texts for name in factors[text].variables)
@@ -228,9 +272,21 @@ def with_designs(columns: Mapping[str, Column | str], data: Data, scope: Scope) 
 
 
 class Numeric(Column):
-    """One number a row: a column, or an expression in columns such as `np.log(time)`.
+    """A derived column with one number for each row. It is NaN where a value is missing.
 
-    It is NaN where a value is missing. With `role` (such as "the outcome") a gap is an error.
+    Args:
+        expression: The name of a column, or an expression in columns such as "np.log(time)".
+        data: The data on which to check it.
+        role: What it is, such as "the outcome". If it is given, a gap is an error that uses these words.
+
+    Raises:
+        DataError: If it does not give one number for each row.
+
+    >>> import pandas as pd
+    >>> import eqsolve as eq
+    >>> data = pd.DataFrame({"days": [7, 21]})
+    >>> eq.Numeric("days / 7", data).values(data).tolist()
+    [1.0, 3.0]
     """
 
     def __init__(self, expression: str, data: pd.DataFrame, *, role: str | None = None) -> None:

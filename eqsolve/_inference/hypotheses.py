@@ -36,7 +36,15 @@ Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike] | pd.Serie
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test statistic: chi-squared on `df` degrees of freedom, or F when `df_denom` is set."""
+    """The result of a test, such as `Fit.wald_test`. Printing it gives one line.
+
+    Attributes:
+        name: Which test it is.
+        statistic: A chi-squared statistic, or an F statistic if `df_denom` is set.
+        df: Its degrees of freedom, which for an F are the numerator's.
+        pvalue: The p-value.
+        df_denom: The denominator's degrees of freedom, or None.
+    """
 
     name: str
     statistic: float

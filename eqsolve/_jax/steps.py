@@ -35,10 +35,16 @@ class Smoothing(NamedTuple):
 
 
 def step(u: ArrayLike) -> jax.Array:
-    """1.0 where `u` > 0 and otherwise 0.0, for a function that jumps as the parameters move.
+    """A step from 0 to 1, for an estimating function that jumps as the parameters move, as a quantile's does.
 
-    The equations are solved with the step smoothed over one standard error of `u`, so there is no bandwidth
+    The equations are solved with the step smoothed over one standard error of `u`. So there is no bandwidth
     to choose, and the sandwich variance holds.
+
+    Args:
+        u: A value that depends on the parameters.
+
+    Returns:
+        1.0 where `u` > 0, and otherwise 0.0.
 
     >>> import numpy as np
     >>> import eqsolve as eq

@@ -10,11 +10,21 @@ from eqsolve._errors import DataError
 
 
 def missing_patterns(data: Any) -> pd.DataFrame:
-    """Count the rows with each combination of gaps, most frequent first.
+    """Count the rows with each combination of gaps.
 
-    `data` is a pandas or polars frame, or a mapping of arrays whose first axis is the subject. The result
-    has the columns `count` and `share` (0 to 1). Its index, `missing`, names the columns that the pattern
-    lacks, joined by ", "; complete rows are labelled "(none)".
+    Args:
+        data: A pandas or polars frame, or a dict of arrays whose first axis is the subject.
+
+    Returns:
+        A frame with each pattern's `count` and `share`, the most frequent first. Its index names the columns
+        that the pattern lacks, and is "(none)" for the complete rows.
+
+    Raises:
+        DataError: If the columns differ in length.
+
+    >>> import eqsolve as eq
+    >>> eq.missing_patterns(eq.datasets.wilms())["count"].to_dict()
+    {'unfavorable': 2670, '(none)': 1358}
     """
     names, patterns, counts = count_patterns(data)
     labels = [

@@ -54,9 +54,20 @@ def interval_method(method: str) -> str:
 
 
 class Bootstrap(Picklable, Generic[ResultsT]):
-    """The result of `Fit.bootstrap`.
+    """The result of `Fit.bootstrap`. Start with `summary()`, or `tidy()` for a frame.
 
-    `replicates` is the number asked for and `failed` the number left out; `seed` repeats the run.
+    Attributes:
+        fit: The fit that was resampled.
+        replicates: The number of resamples that were asked for.
+        failed: How many of them had no estimate, and are left out. `failures` says why.
+        seed: The seed that repeats the run.
+        scheme: How the resamples were drawn.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+    >>> boot = fit.bootstrap(200, seed=1)
+    >>> boot.replicates, boot.failed, boot.scheme
+    (200, 0, 'ordinary')
     """
 
     _STORED = (
@@ -119,15 +130,39 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         return pd.Series(self._warnings, dtype=int, name="warned")
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the draws."""
+        """The covariance of the draws.
+
+        Returns:
+            A square frame, labelled by parameter.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> boot = fit.bootstrap(200, seed=1)
+        >>> boot.cov_params().shape
+        (2, 2)
+        """
         return self.draws.cov()
 
     @in_float64
     def weights(self, replicate: int) -> pd.Series:
-        """How many times each row of the data is in one resample: `freq_weights` that give that replicate.
+        """How many times each row of the data is in one resample.
 
-        Within strata they are rescaled, and so fractional. For the Bayesian scheme and a survey's they are
-        fractional too, and multiply the sampling weights instead.
+        Args:
+            replicate: Its number, from 0.
+
+        Returns:
+            A Series by row. As `freq_weights`, it gives that replicate's fit. Within strata the counts are
+            rescaled, and so are fractional. For the Bayesian scheme and a survey's they multiply the sampling
+            weights instead.
+
+        Raises:
+            DataError: If there is no such replicate.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> boot = fit.bootstrap(200, seed=1)
+        >>> int(boot.weights(0).sum())
+        4028
         """
         if check_count("replicate", replicate, 0) >= self.replicates:
             raise DataError(
@@ -163,12 +198,26 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         return weights
 
     def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
-        """Intervals by "percentile", "normal", "basic", "bca" or "studentized".
+        """Bootstrap confidence intervals.
 
-        "normal" is centred on the estimate. "bca" takes its acceleration from the influence function.
-        "studentized" computes a sandwich standard error in every replicate, the first time it is asked for.
-        The default is "percentile", or "normal" for a survey, whose intervals all allow for its degrees of
-        freedom.
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+            method: "percentile" (the default), "basic", "normal" (the estimate plus or minus a multiple of
+                its bootstrap standard error), "bca" (corrected for bias and skewness) or "studentized" (which
+                computes a sandwich in every replicate, the first time it is asked for). For a survey the
+                default is "normal", and every method allows for its degrees of freedom.
+
+        Returns:
+            A frame by parameter, with `lower` and `upper`.
+
+        Raises:
+            DataError: If the method is unknown, or is "bca" or "studentized" for a block bootstrap.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> boot = fit.bootstrap(200, seed=1)
+        >>> boot.conf_int(method="bca").shape
+        (2, 2)
         """
         return pd.DataFrame(self._limits(alpha, method).T, self.params.index, ["lower", "upper"])
 
@@ -258,12 +307,39 @@ class Bootstrap(Picklable, Generic[ResultsT]):
         return normal_below(shift + moved / np.maximum(1 - acceleration * moved, 1e-9))
 
     def tidy(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
-        """One row a parameter: estimate, std_error, lower and upper."""
+        """The estimates with their bootstrap standard errors and intervals.
+
+        Args:
+            alpha, method: As for `conf_int`.
+
+        Returns:
+            A frame by parameter, with `estimate`, `std_error`, `lower` and `upper`.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> boot = fit.bootstrap(200, seed=1)
+        >>> round(float(boot.tidy().loc["stage", "estimate"]), 2)
+        0.44
+        """
         return pd.DataFrame({"estimate": self.params, "std_error": self.bse}).join(
             self.conf_int(alpha, method)
         )
 
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Summary:
+        """The table of `tidy` as text, with the seed and any failures or warnings.
+
+        Args:
+            alpha, method: As for `conf_int`.
+
+        Returns:
+            Text, which a notebook shows with its table formatted.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> boot = fit.bootstrap(200, seed=1)
+        >>> "200 replicates" in boot.summary()
+        True
+        """
         level = f"{percent(alpha)} {self._method(method)}"
         facts = f"{self.replicates:,} replicates, seed {self.seed}; {level} intervals"
         if isinstance(draws := self._resamples.draws, BlockDraws):

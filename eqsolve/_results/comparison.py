@@ -19,7 +19,25 @@ from eqsolve._results.pickling import Picklable
 
 
 def compare(fits: Mapping[str, Fit] | None = None, /, **named: Fit) -> Comparison:
-    """Compare fits, given as a dict or by keyword: `compare(ipw=first, jcl=second)`."""
+    """Put several fits of the same subjects side by side, and test whether they differ.
+
+    Args:
+        fits: A dict from names to results of `fit`.
+        **named: The same, by keyword.
+
+    Returns:
+        A `Comparison`.
+
+    Raises:
+        DataError: If there are fewer than two fits.
+
+    >>> import eqsolve as eq
+    >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+    >>> ipw = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"], method="ipw")
+    >>> both = eq.compare(ipw=ipw.fit(data), complete=model.fit(data, missing="drop"))
+    >>> both.table().loc["unfavorable", (slice(None), "estimate")].round(2).tolist()
+    [1.7, 0.4]
+    """
     return Comparison({**(fits or {}), **named})
 
 
@@ -34,7 +52,11 @@ class _Contrast(NamedTuple):
 
 
 class Comparison(Picklable):
-    """Named fits. Differences use their joint influence functions, so no estimator need be efficient."""
+    """The result of `compare`.
+
+    A difference between two fits allows for their correlation, through their influence functions. So neither
+    estimator need be efficient.
+    """
 
     _STORED = ("table()", "tidy()", "difference()", "summary()")
 
@@ -46,13 +68,38 @@ class Comparison(Picklable):
         self._fits = fits
 
     def table(self) -> pd.DataFrame:
-        """One row a parameter, with each fit's estimate and standard error."""
+        """The fits side by side.
+
+        Returns:
+            A frame by parameter, with each fit's `estimate` and `std_error`.
+
+        >>> import eqsolve as eq
+        >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> ipw = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"], method="ipw")
+        >>> both = eq.compare(ipw=ipw.fit(data), complete=model.fit(data, missing="drop"))
+        >>> both.table().shape
+        (2, 4)
+        """
         return pd.concat(
             {name: fit.tidy()[["estimate", "std_error"]] for name, fit in self._fits.items()}, axis=1
         )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each fit's `tidy()`, indexed by estimator and parameter."""
+        """The fits one below the other.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            Each fit's `tidy()`, indexed by estimator and parameter.
+
+        >>> import eqsolve as eq
+        >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> ipw = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"], method="ipw")
+        >>> both = eq.compare(ipw=ipw.fit(data), complete=model.fit(data, missing="drop"))
+        >>> both.tidy().loc["ipw", "estimate"].round(2).tolist()
+        [-2.13, 1.7]
+        """
         return pd.concat({name: fit.tidy(alpha) for name, fit in self._fits.items()}, names=["estimator"])
 
     def difference(
@@ -62,7 +109,26 @@ class Comparison(Picklable):
         parameters: Sequence[str] | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """`first` minus `second` (by default the first two fits) for each shared parameter, with a test."""
+        """One fit's estimates minus another's.
+
+        Args:
+            first, second: The names of the fits. By default they are the first two.
+            parameters: Their labels. By default, all that both fits have.
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by parameter, with the columns of `Fit.tidy`.
+
+        Raises:
+            DataError: If a name is unknown, or the fits are not of the same subjects.
+
+        >>> import eqsolve as eq
+        >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> ipw = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"], method="ipw")
+        >>> both = eq.compare(ipw=ipw.fit(data), complete=model.fit(data, missing="drop"))
+        >>> both.difference()["estimate"].round(2).to_dict()
+        {'Intercept': -1.69, 'unfavorable': 1.3}
+        """
         found = self._contrast(first, second, parameters)
         errors = np.sqrt(found.covariance.diagonal().clip(0))
         return hypotheses.wald_table(found.labels, found.gap, errors, alpha, found.df)
@@ -70,7 +136,24 @@ class Comparison(Picklable):
     def test(
         self, first: str | None = None, second: str | None = None, parameters: Sequence[str] | None = None
     ) -> HypothesisTest:
-        """The joint (Hausman) test that two fits estimate the same values, on the difference's rank."""
+        """Hausman's test that two fits estimate the same values.
+
+        Args:
+            first, second, parameters: As for `difference`.
+
+        Returns:
+            A `HypothesisTest`, whose degrees of freedom are the rank of the difference's covariance.
+
+        Raises:
+            DataError: If the two fits are the same estimator in effect, or as for `difference`.
+
+        >>> import eqsolve as eq
+        >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> ipw = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"], method="ipw")
+        >>> both = eq.compare(ipw=ipw.fit(data), complete=model.fit(data, missing="drop"))
+        >>> both.test().pvalue < 0.001
+        True
+        """
         _, gap, spread, scale, df = self._contrast(first, second, parameters)
         values, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
         informative = values > 1e-10
@@ -109,6 +192,18 @@ class Comparison(Picklable):
         return _Contrast(labels, gap, spread * np.outer(differs, differs), scale, df)
 
     def summary(self) -> Summary:
+        """The estimates side by side, with standard errors in brackets.
+
+        Returns:
+            Text, which a notebook shows as a table.
+
+        >>> import eqsolve as eq
+        >>> data, model = eq.datasets.wilms(), eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> ipw = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"], method="ipw")
+        >>> both = eq.compare(ipw=ipw.fit(data), complete=model.fit(data, missing="drop"))
+        >>> print(both.summary().splitlines()[0])
+        Estimates (standard errors):
+        """
         cells = {}
         for name, fit in self._fits.items():
             numbers = formatted(np.concatenate([fit.params, fit.bse]))

@@ -68,7 +68,21 @@ class Tested:
         return self.tidy(alpha)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The `lower` and `upper` limits of `tidy`."""
+        """The confidence intervals.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by parameter, with the `lower` and `upper` limits of `tidy`.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> list(pooled.conf_int().columns)
+        ['lower', 'upper']
+        """
         return self.tidy(alpha)[["lower", "upper"]]
 
     @property
@@ -275,6 +289,7 @@ class Results(Picklable, Tested):
 
     @property
     def cov_type(self) -> str:
+        """The kind of covariance, such as "HC0". `with_covariance` lists them."""
         return self._options.cov_type
 
     @property
@@ -348,11 +363,24 @@ class Results(Picklable, Tested):
         return self.df_resid if self._estimate.problem.sampling.design else None
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """The covariance of the estimates.
+
+        Returns:
+            A square frame, labelled by parameter.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.cov_params().shape
+        (2, 2)
+        """
         return pd.DataFrame(self._covariance.copy(), self._index, self._index)
 
     def untested(self) -> Sequence[str]:
-        """For subclasses: the labels whose test against zero is not valid, and so gets no p-value."""
+        """For subclasses: say which parameters have no valid test against zero.
+
+        Returns:
+            Their labels. They get no statistic or p-value.
+        """
         if not (labels := self._root and list(self._root.untested())):
             return ()
         # A function of them that is zero when they are would repeat their test.
@@ -437,10 +465,25 @@ class Results(Picklable, Tested):
         return table
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a parameter: estimate, std_error, statistic, p_value, lower and upper.
+        """The estimates with their standard errors, tests against zero and intervals.
 
-        With `small_sample=True` it also has `df`. With score or profile intervals, the statistic and the
-        p-value are those of the same test, so that they agree with the interval.
+        With score or profile intervals, the statistic and the p-value are those of the same test, so that
+        they agree with the interval.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by parameter, with `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`.
+            With `small_sample=True` it also has each parameter's degrees of freedom, `df`.
+
+        Raises:
+            DataError: If `alpha` is not between 0 and 1.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.tidy().loc["stage", ["estimate", "lower", "upper"]].round(2).tolist()
+        [0.44, 0.36, 0.52]
         """
         table = self._wald_table(alpha)
         if self._interval != "wald":
@@ -552,6 +595,11 @@ class Results(Picklable, Tested):
 
         Raises:
             DataError: If the covariance does not apply to this fit.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.with_covariance("model").bse.round(3).to_dict()
+        {'Intercept': 0.113, 'stage': 0.043}
         """
         options = self._options.changed(
             cov_type=cov_type,
@@ -575,10 +623,20 @@ class Results(Picklable, Tested):
         return estimate.scores @ slopes.T * estimate.problem.sampling.weights[:, None]
 
     def influence(self) -> pd.DataFrame:
-        """The influence function IF, one row for each row of the data, scaled so that HC0 is IF'IF/n².
+        """Each subject's influence on each estimate.
 
-        With `freq_weights` it is that of one of the row's subjects. Rows dropped for gaps are left out.
-        With `unit=` there is one row for each unit.
+        Leaving a subject out moves an estimate by about minus its influence over n. The plain sandwich
+        variance is the sum of the squared influences over n².
+
+        Returns:
+            A frame with a column for each parameter, and a row for each row of the data that was not dropped
+            for gaps. With `freq_weights` it is the influence of one of that row's subjects. With `unit=`
+            there is a row for each unit.
+
+        >>> import eqsolve as eq
+        >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0.0})
+        >>> mean.fit({"y": [1.0, 2.0, 6.0]}).influence()["mean"].round(6).tolist()
+        [-2.0, -1.0, 3.0]
         """
         problem = self._estimate.problem
         if unit := problem.plan.structure.unit:
@@ -590,7 +648,24 @@ class Results(Picklable, Tested):
         return pd.DataFrame(values[~problem.dropped], problem.source.index[~problem.dropped], self._index)
 
     def most_influential(self, parameter: str, count: int = 10) -> pd.DataFrame:
-        """The subjects who move `parameter` most: their influence, and the approximate change if left out."""
+        """The subjects who move one estimate most.
+
+        Args:
+            parameter: Its label.
+            count: How many subjects to list.
+
+        Returns:
+            A frame by row of the data, with its `influence`, the approximate `change` in the estimate if it
+            were left out, and that change in standard errors, `change_in_se`.
+
+        Raises:
+            DataError: If there is no such parameter.
+
+        >>> import eqsolve as eq
+        >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0.0})
+        >>> mean.fit({"y": [1.0, 2.0, 6.0]}).most_influential("mean", 1)["change"].round(6).to_dict()
+        {2: -1.0}
+        """
         if parameter not in self._view.labels:
             raise unknown("parameter", parameter, self._view.labels)
         influence = self.influence()[parameter]

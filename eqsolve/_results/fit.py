@@ -61,10 +61,19 @@ class _Transforming:
 
 
 class Fit(Results):
-    """An immutable result. `estimator` is what was fitted.
+    """The result of `estimator.fit(data)`: estimates, standard errors, tests and predictions.
+
+    Start with `summary()` to read it, or `tidy()` for a frame. `params`, `bse`, `pvalues` and `conf_int` have
+    their meanings in statsmodels. A fit never changes, so methods such as `with_covariance` and `transform`
+    return a new one. `estimator` is what was fitted.
 
     A `Model` can return a subclass that overrides `notes`, `review`, `screens`, `untested`,
     `interval_source`, `effect_scale`, `slope_labels` and `outcome_labels`.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+    >>> fit.params.round(2).to_dict()
+    {'Intercept': -2.8, 'stage': 0.44}
     """
 
     _STORED = (
@@ -163,10 +172,26 @@ class Fit(Results):
 
     @in_float64
     def transform(self, f: Callable[..., object], *, name: str = "value") -> Fit:
-        """The delta method: a `Fit` for `f` of the parameters, with its own influence function and bootstrap.
+        """Estimate a function of the parameters, with a standard error by the delta method.
 
-        `f` is written with `jax.numpy`. It may read parameters by name or label, or treat them as one
-        vector. A dict result gives the labels; one value for each parameter of a vector keeps theirs.
+        Args:
+            f: A function of `theta`, written with `jax.numpy`. It may read the parameters by name or label,
+                or treat them as one vector. If it returns a dict, the keys become the labels. If it returns
+                one value for each parameter, they keep their labels.
+            name: The label of any other result.
+
+        Returns:
+            A `Fit` of the new values, which can be tested and bootstrapped like any other.
+
+        Raises:
+            DataError: If `f` reads an unknown parameter, or cannot be differentiated.
+
+        >>> import jax.numpy as jnp
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> ratio = fit.transform(lambda theta: {"three stages": jnp.exp(3 * theta["stage"])})
+        >>> ratio.params.round(1).to_dict()
+        {'three stages': 3.8}
         """
         transform = Transform.of_either_form(f, self._view, name)
         result = self._derived(_Transforming(transform))
@@ -176,11 +201,25 @@ class Fit(Results):
     def wald_test(
         self, hypothesis: Hypothesis | Callable[..., object] | None = None, value: ArrayLike = 0.0
     ) -> HypothesisTest:
-        """Test restrictions on the parameters; by default, that all are zero.
+        """Test restrictions on the parameters, with this fit's covariance.
 
-        `hypothesis` may be a label, a term such as "C(stage)" or a list of those (equal to `value`), a dict
-        of them and their values, text such as "a = 0, b = 2 * c", a matrix R (Rθ = `value`), or a function as
-        for `transform`.
+        Args:
+            hypothesis: A label, a term such as "C(stage)", or a list of those, to test that they equal
+                `value`. It may also be a dict of labels and their values, text such as "a = 0, b = 2 * c", a
+                matrix R for Rθ = `value`, or a function as for `transform`. By default it is all the
+                parameters.
+            value: Their value under the hypothesis.
+
+        Returns:
+            A `HypothesisTest`. It is an F test if the fit's intervals use the t distribution.
+
+        Raises:
+            DataError: If a label is unknown, or the restrictions' covariance is singular.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> round(fit.wald_test("stage = 0.5").pvalue, 2)
+        0.17
         """
         if callable(hypothesis):
             return self.transform(hypothesis).wald_test(value=value)
@@ -190,8 +229,21 @@ class Fit(Results):
     def refit(self, estimator: Any = None, *, data: DataLike | None = None, **options: Any) -> Fit:
         """Fit again with some options changed, or fit another estimator with these weights and clusters.
 
-        `data` replaces the rows in `Fit.data` by the same rows with other columns. Any transform is kept,
-        unless the estimator is another. A survey's whole design is kept too.
+        Args:
+            estimator: By default this fit's own, and any `transform` is then kept.
+            data: The same rows as in `Fit.data`, with other columns. A survey's whole design is kept.
+            **options: Those of `Estimator.fit` that should change.
+
+        Returns:
+            A new `Fit`.
+
+        Raises:
+            EqsolveError: As for `Estimator.fit`.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.refit(fixed={"stage": 0}).params.round(2).to_dict()
+        {'Intercept': -1.8, 'stage': 0.0}
         """
         check_options(options)
         problem = self._estimate.problem
@@ -249,9 +301,13 @@ class Fit(Results):
         checkpoint: str | PathLike[str] | None = None,
         client: Client | None = None,
     ) -> Bootstrap[Self]:
-        """Refit in full, nuisance parameters and averages included, on each of `replicates` resamples.
+        """Resample the subjects, and fit again in full each time.
+
+        Everything that was estimated is estimated again, including weights, nuisance parameters and `sample`
+        averages.
 
         Args:
+            replicates: The number of resamples.
             seed: The same seed gives the same draws, whatever the chunk size. By default a new one is drawn.
             scheme: "ordinary", "stratified", "cluster", "bayesian" (exponential weights) or "block" (moving
                 blocks of rows in time order). By default it follows `strata`, `length`, the fit's clusters
@@ -264,6 +320,17 @@ class Fit(Results):
             progress: Show a progress bar; by default, on runs of over two seconds.
             checkpoint: A file that keeps finished replicates, so that the run can be resumed or extended.
             client: A `dask.distributed.Client` to run on.
+
+        Returns:
+            A `Bootstrap`. A resample whose fit fails is counted and left out.
+
+        Raises:
+            DataError: If the scheme does not suit the fit, or a checkpoint is from another run.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.bootstrap(200, seed=1).draws.shape
+        (200, 2)
         """
         running = Running(chunk_size, progress, checkpoint, client)
         return bootstrap(self, replicates, seed, Resampling(scheme, strata, cluster, length), running)
@@ -306,21 +373,72 @@ class Fit(Results):
 
     @in_float64
     def lr_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
-        """The likelihood-ratio test of labels or terms (equal to `value`), or of a dict of values."""
+        """The likelihood-ratio test, which fits again with some parameters held.
+
+        Args:
+            hypothesis: A label, a term such as "C(stage)", a list of those, or a dict of them and their
+                values.
+            value: The value of any that are given without one.
+
+        Returns:
+            A `HypothesisTest`.
+
+        Raises:
+            DataError: If the fit has no true likelihood, as with sampling weights or clusters. Use
+                `wald_test` or `score_test` then.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> round(fit.lr_test("stage").statistic, 1)
+        108.2
+        """
         return self._likelihood("A likelihood-ratio test").ratio_test(
             hypotheses.null_values(hypothesis, value)
         )
 
     @in_float64
     def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
-        """The values of one parameter that the likelihood-ratio test does not reject."""
+        """The profile-likelihood interval: the values that the likelihood-ratio test does not reject.
+
+        Args:
+            parameter: Its label.
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            The lower and the upper limit.
+
+        Raises:
+            DataError: If the fit has no true likelihood.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> [round(float(limit), 2) for limit in fit.profile_interval("stage")]
+        [0.36, 0.53]
+        """
         return self._likelihood("A profile interval").interval(parameter, alpha)
 
     @in_float64
     def score_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
-        """The score test of a hypothesis as for `lr_test`, with this fit's kind of covariance.
+        """The score test, which needs a fit only under the hypothesis.
 
-        With the sandwich it is the generalised score test, valid for any estimating equations.
+        It has this fit's kind of covariance. With the sandwich it is the generalised score test, which is
+        valid for any estimating equations.
+
+        Args:
+            hypothesis: A label, a term such as "C(stage)", a list of those, or a dict of them and their
+                values.
+            value: The value of any that are given without one.
+
+        Returns:
+            A `HypothesisTest`.
+
+        Raises:
+            DataError: If the fit is a `transform`, or its covariance is the jackknife.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> round(fit.score_test("stage").statistic, 1)
+        99.3
         """
         self._require_own_parameters("A score test")
         if self.cov_type == "jackknife":
@@ -340,7 +458,11 @@ class Fit(Results):
         return self._referred(test, estimate, np.eye(len(theta))[tested])
 
     def outcome_labels(self) -> Sequence[str] | None:
-        """For subclasses: labels for the entries of a vector prediction. By default, its `outcomes`."""
+        """For subclasses: name the entries of a prediction that is a vector.
+
+        Returns:
+            Their labels, or None. By default they are the estimator's `outcomes`.
+        """
         return (predict.outcomes or None) if (predict := self._estimate.structure.predict) else None
 
     @in_float64
@@ -387,10 +509,28 @@ class Fit(Results):
     def predict(
         self, data: DataLike | None = None, alpha: float = 0.05, *, simultaneous: bool = False
     ) -> pd.DataFrame:
-        """The fitted mean for each row of `data`, or of the fitted data, with delta-method standard errors.
+        """The fitted mean for each row, with its standard error and confidence interval.
 
-        A limit is the mean at the parameters that move it most, within their own interval. For a regression
-        that is the interval of the linear predictor, carried through the link.
+        In a regression, the interval is computed for the linear predictor and carried through the link, so a
+        risk stays between 0 and 1. Your own `predict` function is treated alike: it is evaluated at the
+        limits of the combination of parameters that it depends on.
+
+        Args:
+            data: Rows of covariates. By default they are the fitted rows.
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+            simultaneous: Widen the intervals so that they cover all the rows at once.
+
+        Returns:
+            A frame by row, with `estimate`, `std_error`, `lower` and `upper`. If the outcome has several
+            categories, there is a row for each.
+
+        Raises:
+            DataError: If the estimator does not predict, or a row has a gap or a new category.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.predict({"stage": [1, 4]})["estimate"].round(2).tolist()
+        [0.09, 0.26]
         """
         rows = self._estimate.problem.given_in_use if data is None else Data.copy_of(data)
         predicted, spread = prediction.Predictions(self._estimate, rows), self._free_covariance
@@ -420,10 +560,11 @@ class Fit(Results):
         weights: PerRow | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Average marginal effects on the fitted mean, over `data` or the fitted rows, taken as fixed.
+        """How much each variable changes the fitted mean, on average.
 
-        A 0/1 or categorical variable gets the average contrast with its first level. A numeric one gets the
-        average slope through its smooth terms, and each of its steps, such as `I(age >= 65)`, a contrast.
+        A 0/1 or categorical variable gets the average difference from its first level. A numeric one gets its
+        average slope, and a step in it, such as `I(age >= 65)`, gets a difference. The covariates are taken
+        as fixed. `margins` also counts their sampling error.
 
         Args:
             variables: Their names. By default, all that the prediction uses.
@@ -431,6 +572,17 @@ class Fit(Results):
                 or are rows of its data. Otherwise they count equally, with a warning if the fit's did not.
             weights: Other weights for the rows, as a column name or an array.
             alpha: One minus the level of the intervals.
+
+        Returns:
+            A frame by variable, with the columns of `tidy`.
+
+        Raises:
+            DataError: If the estimator does not predict, or a row lacks a covariate.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.marginal_effects()["estimate"].round(3).to_dict()
+        {'stage': 0.052}
         """
         chosen = [variables] if isinstance(variables, str) else variables
         rows, shares = rows_to_average(self._estimate, None if data is None else Data.copy_of(data), weights)
@@ -541,7 +693,22 @@ class Fit(Results):
         return ratio_table(self, self.tidy(alpha))
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The exponentiated estimates and limits: odds ratios, for coefficients on the logit scale."""
+        """The odds ratios of a logistic, ordinal or multinomial model.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by slope, with `odds_ratio`, `lower` and `upper`.
+
+        Raises:
+            DataError: If the model's slopes are on another scale. `ratios` suits any log link.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> fit.odds_ratios().loc["stage"].round(2).tolist()
+        [1.56, 1.44, 1.69]
+        """
         if type(self) is Fit:
             # Whatever its parts, only the user knows the scale of a stack.
             slopes = exponentiated(self.tidy(alpha).drop(index="Intercept", errors="ignore"))
@@ -555,11 +722,15 @@ class Fit(Results):
         return self.ratios(alpha).drop(columns="p_value").rename(columns={"ratio": "odds_ratio"})
 
     def notes(self) -> Sequence[str | pd.DataFrame | Callable[[float], pd.DataFrame]]:
-        """For subclasses: sentences, tables, and functions from `alpha` to a table, that end the summary."""
+        """For subclasses: say what the summary should end with.
+
+        Returns:
+            Sentences, tables, and functions from `alpha` to a table.
+        """
         return ()
 
     def review(self) -> None:
-        """For subclasses: called after a single fit, to raise or warn about the result."""
+        """For subclasses: check a finished fit, and raise an error or call `eq.warn` if it is unsound."""
 
     def screens(self) -> Sequence[Screen] | None:
         """For subclasses: lets `simulate` and `fit_each` skip `review` and `interval_source` for most fits.
@@ -584,7 +755,21 @@ class Fit(Results):
         return None
 
     def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
-        """The estimates with what a reader needs to interpret them, and any ratios asked for, as text."""
+        """The estimates as text, with what a reader needs to interpret them.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+            odds_ratios: Add the table of `odds_ratios`.
+            ratios: Add the table of `ratios`.
+
+        Returns:
+            Text, which a notebook shows with its tables formatted.
+
+        >>> import eqsolve as eq
+        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+        >>> print(fit.summary().splitlines()[1])
+        4,028 subjects; sandwich (HC0) standard errors; 95% intervals
+        """
         sections = [repr(self.estimator), *heading(self, alpha), self.tidy(alpha)]
         if odds_ratios:
             sections += ["Odds ratios:", self.odds_ratios(alpha)]

@@ -24,11 +24,19 @@ from eqsolve._results.pickling import Picklable
 
 
 def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df_complete: float | None = None) -> Pooled:
-    """Combine the fits of one estimator to each of several imputed data sets, by Rubin's rules.
+    """Combine the fits of one estimator to several imputed data sets, by Rubin's rules.
 
-    `df_complete` is the degrees of freedom that complete data would have. By default it is that of the fits'
-    t intervals: subjects less coefficients, clusters less 1, a survey's, or with `small_sample=True` each
-    parameter's own. Infinity gives Rubin's original.
+    Args:
+        fits: One result of `fit` for each imputed data set.
+        df_complete: The degrees of freedom that complete data would have. By default they are the subjects
+            less the coefficients, the clusters less 1, or a survey's. With `small_sample=True` each parameter
+            has its own. Infinity gives Rubin's original rule.
+
+    Returns:
+        A `Pooled` result.
+
+    Raises:
+        DataError: If there are fewer than two fits, or their parameters differ.
 
     >>> import eqsolve as eq
     >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0})
@@ -60,7 +68,12 @@ def _degrees(fit: Fit) -> float:
 
 
 class Pooled(Picklable, Tested):
-    """Estimates pooled over `imputations` fits, with Barnard and Rubin's (1999) degrees of freedom."""
+    """The result of `pool`. Its intervals and tests have Barnard and Rubin's (1999) degrees of freedom.
+
+    Attributes:
+        imputations: The number of fits.
+        df_complete: The degrees of freedom that complete data would have had.
+    """
 
     _each_df: float | np.ndarray | None = None  # which the pickles of 0.1.0 lack
     _STORED = (
@@ -96,7 +109,18 @@ class Pooled(Picklable, Tested):
         return self._series(self._mean)
 
     def cov_params(self) -> pd.DataFrame:
-        """The mean covariance, plus 1 + 1/m times the covariance of the m estimates."""
+        """The total covariance: the m fits' mean, plus 1 + 1/m times the covariance of their estimates.
+
+        Returns:
+            A square frame, labelled by parameter.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> pooled.cov_params().shape
+        (2, 2)
+        """
         return pd.DataFrame(self._within + self._added, self._index.view(), self._index.view())
 
     @property
@@ -132,7 +156,21 @@ class Pooled(Picklable, Tested):
         return self._series(share + (1 - share) * 2 / (self._degrees(share) + 3)).where(self.bse != 0, 0.0)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns of `Fit.tidy`, then `df` and `fraction_missing`."""
+        """The pooled estimates, with their standard errors, tests and intervals.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame with the columns of `Fit.tidy`, then `df` and `fraction_missing`.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> pooled.tidy()["estimate"].round(2).to_dict()
+        {'Intercept': -0.1, 'x': 0.3}
+        """
         table = hypotheses.wald_table(
             self._index.view(), self._mean.copy(), self.bse.to_numpy(), alpha, self.df.to_numpy()
         )
@@ -146,23 +184,88 @@ class Pooled(Picklable, Tested):
         return exponentiated(self.tidy(alpha).loc[like.index]).iloc[:, :3].set_axis(like.columns, axis=1)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """As `Fit.ratios`, pooled on the log scale."""
+        """The exponentiated slopes, which are pooled on the log scale.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame as from `Fit.ratios`.
+
+        Raises:
+            DataError: If the slopes are not logarithms of ratios.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> pooled.ratios()["ratio"].round(2).to_dict()
+        {'x': 1.35}
+        """
         return ratio_table(self._first, self.tidy(alpha))
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """As the fits' own, pooled on the log scale."""
+        """The odds ratios, which are pooled on the log scale.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by slope, with `odds_ratio`, `lower` and `upper`.
+
+        Raises:
+            DataError: If the slopes are not log odds ratios.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> pooled.odds_ratios()["odds_ratio"].round(2).to_dict()
+        {'x': 1.35}
+        """
         return self._ratios(self._first.odds_ratios(alpha), alpha)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """As the Cox fits' own, pooled on the log scale."""
+        """The hazard ratios of Cox fits, which are pooled on the log scale.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by slope, with `hazard_ratio`, `lower` and `upper`.
+
+        Raises:
+            DataError: If the fits are not of a Cox model.
+
+        >>> import eqsolve as eq
+        >>> copies = [{"time": range(40), "dead": [1] * 40, "x": [0, 1] * 19 + [1, x]} for x in (0, 1)]
+        >>> list(eq.pool(eq.models.Cox("time ~ x", "dead").fit(each) for each in copies).hazard_ratios())
+        ['hazard_ratio', 'lower', 'upper']
+        """
         if (own := getattr(self._first, "hazard_ratios", None)) is None:
             raise DataError("Only Cox fits have hazard ratios. Use tidy().")
         return self._ratios(own(alpha), alpha)
 
     def wald_test(self, hypothesis: Hypothesis | None = None, value: ArrayLike = 0.0) -> HypothesisTest:
-        """The D1 test of linear restrictions, given as for `Fit.wald_test`.
+        """Test linear restrictions, by the D1 test of Li, Raghunathan and Rubin (1991).
 
         One restriction gets the t test of `tidy`. The degrees of freedom never exceed the complete data's.
+
+        Args:
+            hypothesis, value: As for `Fit.wald_test`, but not a function.
+
+        Returns:
+            A `HypothesisTest`.
+
+        Raises:
+            DataError: If a label is unknown, or its parameter has no standard error.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> pooled.wald_test("x").df
+        1
         """
         labels = list(self._index)
         matrix, targets = hypotheses.linear_restrictions(
@@ -194,7 +297,21 @@ class Pooled(Picklable, Tested):
         )
 
     def summary(self, alpha: float = 0.05, *, odds_ratios: bool = False, ratios: bool = False) -> Summary:
-        """The table, with how it was pooled."""
+        """The table of `tidy` as text, with how it was pooled.
+
+        Args:
+            alpha, odds_ratios, ratios: As for `Fit.summary`.
+
+        Returns:
+            Text, which a notebook shows with its tables formatted.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("y ~ x", "binomial")
+        >>> copies = [{"x": [0, 1] * 20, "y": [0, 1, 1, 0] * 9 + [0, 1, guess, 1]} for guess in (0, 1)]
+        >>> pooled = eq.pool(model.fit(each) for each in copies)
+        >>> "2 imputations" in pooled.summary()
+        True
+        """
         facts = (
             f"Pooled over {self.imputations:,} imputations by Rubin's rules; {self._first.nobs:,} subjects; "
             f"{percent(alpha)} intervals from t; complete-data df {self.df_complete:,.0f}"

@@ -27,9 +27,18 @@ Scenario: TypeAlias = Mapping[str, Any]
 
 
 def mask(values: ArrayLike, observed: ArrayLike) -> Masked:
-    """For a generator: a column that is missing where `observed` is false.
+    """For a generator: make some values of a column missing, while `full_data` estimators still see them.
 
-    Estimators see NaN there, except those wrapped in `full_data`, which see `values`.
+    Args:
+        values: The whole column.
+        observed: True where a value is seen. The other estimators get NaN elsewhere.
+
+    Returns:
+        A column to put in the generator's dict.
+
+    >>> import eqsolve as eq
+    >>> def generate(rng, n):
+    ...     return {"y": eq.mask(rng.normal(size=n), rng.random(n) < 0.7)}
     """
     return Masked(values, observed)
 

@@ -54,7 +54,15 @@ class _Run(NamedTuple):
 
 
 class Simulation(Picklable):
-    """The result of `simulate`. In a grid, every table has `scenario` as its first level or column."""
+    """The result of `simulate`. Start with `summary()`, or `table()` for a paper's layout.
+
+    With several scenarios, every table has `scenario` as its first level or column.
+
+    Attributes:
+        replicates: The number of data sets in each scenario.
+        seed: The seed that repeats the study.
+        alpha: One minus the level of its intervals.
+    """
 
     _STORED = (
         "replicates",
@@ -115,6 +123,14 @@ class Simulation(Picklable):
 
         Raises:
             DataError: If there is no such estimator or parameter.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> study.summary()[["truth", "failed"]].to_dict("list")
+        {'truth': [0.0], 'failed': [0]}
         """
         runs = {(run.scenario, run.estimator): run for run in self._runs()}
         names = list(dict.fromkeys(name for _, name in runs))
@@ -144,6 +160,14 @@ class Simulation(Picklable):
 
         Raises:
             DataError: If the simulation has no tests.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": 1 + rng.normal(size=n)}
+        >>> methods, tests = {"mean": eq.models.GLM("y ~ 1")}, {"is zero": "Intercept"}
+        >>> study = eq.simulate(generate, methods, None, n=100, replicates=20, seed=1, tests=tests)
+        >>> study.tests()["rejection"].tolist()
+        [1.0]
         """
         alpha, rows = self.alpha if alpha is None else alpha, {}
         check_alpha(alpha)
@@ -173,6 +197,14 @@ class Simulation(Picklable):
 
         Returns:
             A frame with a row for each scenario, estimator and parameter or test.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> study.tidy()["parameter"].tolist()
+        ['Intercept']
         """
         return self._cells(tests, reference, null).frame
 
@@ -241,9 +273,19 @@ class Simulation(Picklable):
         return wide_table(cells, down, along, default if measures is None else listed(measures), digits, mcse)
 
     def estimates(self) -> pd.DataFrame:
-        """One row for each estimator, replicate and parameter.
+        """The results of every fit.
 
-        A failed fit has NaN, and its cause in `failure`. Another's first warning is in `warning`.
+        Returns:
+            A frame with a row for each estimator, replicate and parameter. A failed fit has NaN, and its
+            cause in `failure`. Another's first warning is in `warning`.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> len(study.estimates())
+        20
         """
         parts, messages = [], np.array([None, *self._store.messages[1:]], dtype=object)
         for run in self._runs():
@@ -272,17 +314,61 @@ class Simulation(Picklable):
         return pd.Series(np.array(list(counts.values()), int), self._index(list(counts), "cause"), name=name)
 
     def failures(self) -> pd.Series:
-        """The number of failed fits by estimator and cause."""
+        """Why fits failed.
+
+        Returns:
+            A Series of counts, by estimator and cause.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> int(study.failures().sum())
+        0
+        """
         return self._by_cause(lambda run: run.causes, "failed")
 
     def warnings(self) -> pd.Series:
-        """The number of fits that were kept with a warning, by estimator and cause."""
+        """What the fits that were kept warned of.
+
+        Returns:
+            A Series of counts, by estimator and cause.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> study.warnings().name
+        'warned'
+        """
         return self._by_cause(lambda run: run.warnings[run.causes == 0], "warned")
 
     def data(
         self, replicate: int, scenario: Hashable = None, *, unmasked: bool = False
     ) -> pd.DataFrame | dict[str, Values]:
-        """One replicate's data, drawn again: a frame, or a dict if a column has more than one axis."""
+        """Draw one replicate's data again, for example to see why its fit failed.
+
+        Args:
+            replicate: Its number, from 0.
+            scenario: Its name, if there are several.
+            unmasked: Show the values that `mask` hid.
+
+        Returns:
+            A frame, or a dict if a column has more than one axis.
+
+        Raises:
+            DataError: If there is no such replicate or scenario.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> study.data(3).shape
+        (100, 1)
+        """
         if scenario is None and len(self._cases) == 1:
             scenario = next(iter(self._cases))
         check_choice("scenario", scenario, self._cases)
@@ -302,9 +388,22 @@ class Simulation(Picklable):
         return table.rename(index=self._shown, level="scenario") if self._is_grid else table
 
     def to_csv(self, path: Path_ = None, *, reference: str | None = None, null: NullValues = 0.0) -> str:
-        """The whole summary at full precision, with `reference` and `null` as for `summary`.
+        """The whole summary as CSV, at full precision.
 
-        As with the other exports, it is also written to `path` if given.
+        Args:
+            path: A file to write it to as well.
+            reference, null: As for `summary`.
+
+        Returns:
+            The text.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> study.to_csv().startswith("estimator,parameter")
+        True
         """
         return export_table(self.summary(reference=reference, null=null), "csv", path=path)
 
@@ -317,7 +416,25 @@ class Simulation(Picklable):
         reference: str | None = None,
         null: NullValues = 0.0,
     ) -> str:
-        """The main columns of the summary, or `columns`, as a Markdown table."""
+        """The main columns of the summary as a Markdown table.
+
+        Args:
+            path: A file to write it to as well.
+            columns: The measures to show instead.
+            digits: The number of decimals.
+            reference, null: As for `summary`.
+
+        Returns:
+            The text.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> "coverage" in study.to_markdown(columns=["bias", "coverage"])
+        True
+        """
         return export_table(self._table(columns, reference, null), "markdown", digits=digits, path=path)
 
     def to_latex(
@@ -329,7 +446,22 @@ class Simulation(Picklable):
         reference: str | None = None,
         null: NullValues = 0.0,
     ) -> str:
-        """The main columns of the summary, or `columns`, as a booktabs table."""
+        """The main columns of the summary as a LaTeX table, which needs the booktabs package.
+
+        Args:
+            path, columns, digits, reference, null: As for `to_markdown`.
+
+        Returns:
+            The text.
+
+        >>> import eqsolve as eq
+        >>> def generate(rng, n):
+        ...     return {"y": rng.normal(size=n)}
+        >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+        >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+        >>> "toprule" in study.to_latex()
+        True
+        """
         return export_table(self._table(columns, reference, null), "latex", digits=digits, path=path)
 
     def _text(self) -> Summary:

@@ -29,7 +29,18 @@ Methods: TypeAlias = Mapping[str, Method | Callable[[Any], Method]] | Callable[[
 
 
 def grid(**values: Sequence[object]) -> dict[str, dict[str, Any]]:
-    """For `scenarios=`: every combination of the values, named as in "n=200, slope=0.5"."""
+    """For `simulate(scenarios=...)`: every combination of some factors' values.
+
+    Args:
+        **values: For each argument of the generator, the values to try.
+
+    Returns:
+        A dict from a name for each scenario to its arguments.
+
+    >>> import eqsolve as eq
+    >>> list(eq.grid(n=[100, 400], slope=[0.5]))
+    ['n=100, slope=0.5', 'n=400, slope=0.5']
+    """
     return _named([dict(zip(values, chosen, strict=True)) for chosen in itertools.product(*values.values())])
 
 

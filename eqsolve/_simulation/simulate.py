@@ -52,7 +52,17 @@ _Method = TypeVar("_Method", Estimator, External)
 
 
 def full_data(estimator: _Method) -> _Method:
-    """For `simulate`: a benchmark estimator that sees the values that `mask` hides from the others."""
+    """For `simulate`: let an estimator see the values that `mask` hides, as a benchmark for the others.
+
+    Args:
+        estimator: An estimator, or an `External`.
+
+    Returns:
+        A copy that is fitted to the data before any masking.
+
+    >>> import eqsolve as eq
+    >>> methods = {"full": eq.full_data(eq.models.GLM("y ~ x")), "gaps": eq.models.MissingDataGLM("y ~ x")}
+    """
     benchmark = copy.copy(estimator)
     benchmark._sees_masked_values = True
     return benchmark
@@ -79,9 +89,10 @@ def simulate(
     checkpoint: str | PathLike[str] | None = None,
     client: Client | None = None,
 ) -> Simulation:
-    """Fit every estimator to the same `replicates` simulated data sets of `n` subjects.
+    """Run a simulation study: fit every estimator to the same simulated data sets, and measure how they do.
 
     Args:
+        replicates: The number of data sets in each scenario.
         generate: `generate(key, n)` returns a dict of arrays, NaN (or `mask`ed) where missing. Written in
             JAX, it runs compiled. Written in NumPy or pandas, it gets a NumPy `Generator` for `key`.
         estimators: By name. Give one weights, a survey, a covariance or a kind of interval with
@@ -96,9 +107,9 @@ def simulate(
         tests: Hypotheses by name, each as for `Fit.wald_test` or else a `ScoreTest`, for `Simulation.tests`.
             Each is tested by every estimator that has its parameters.
         alpha: One minus the level of the intervals and tests.
-        bootstrap: The number of resamples in a bootstrap within each replicate. `interval` is its kind of
-            interval, as for `Bootstrap.conf_int`, and `bootstrap_options` may hold its `scheme`, `strata`,
-            `cluster` and `length`.
+        bootstrap: The number of resamples in a bootstrap within each replicate.
+        interval: That bootstrap's kind of interval, as for `Bootstrap.conf_int`.
+        bootstrap_options: A dict with its `scheme`, `strata`, `cluster` or `length`.
         review: Count what the checks of each finished fit find: a model's own (`Fit.review`), and the one
             that no standard error rests on few subjects.
         chunk_size, progress, checkpoint, client: As for `Fit.bootstrap`.
@@ -108,6 +119,14 @@ def simulate(
 
     Raises:
         DataError: If the generator cannot be repeated, or the truth or a test names no estimator's parameter.
+
+    >>> import eqsolve as eq
+    >>> def generate(rng, n):
+    ...     return {"y": rng.normal(size=n)}
+    >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+    >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+    >>> list(study.summary().index)
+    [('mean', 'Intercept')]
     """
     refuse_if_forked()
     forget_if_plain()

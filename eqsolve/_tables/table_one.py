@@ -286,6 +286,10 @@ class TableOne(Picklable):
             A frame by variable, level and group. `count` and `missing` are numbers of subjects, without
             weights. A level has its `proportion`. A number has the level "", and a `mean`, `sd`, `median`,
             `q1` and `q3`.
+
+        >>> import eqsolve as eq
+        >>> "proportion" in eq.table_one(eq.datasets.wilms(), ["C(stage)"], by="relapse").tidy()
+        True
         """
         return self._numbers.copy()
 
@@ -295,6 +299,10 @@ class TableOne(Picklable):
         Returns:
             A frame by variable, with the standardised difference `smd` and a test's `statistic` and
             `p_value`.
+
+        >>> import eqsolve as eq
+        >>> eq.table_one(eq.datasets.wilms(), ["stage"], by="relapse").comparisons()["smd"].round(2).tolist()
+        [0.48]
         """
         return self._comparisons.copy()
 
@@ -307,6 +315,10 @@ class TableOne(Picklable):
         Returns:
             A frame of text, with a column for everybody and one for each group. `attrs["note"]` says what it
             has.
+
+        >>> import eqsolve as eq
+        >>> eq.table_one(eq.datasets.wilms(), ["stage"], by="relapse").table().iloc[0, 0]
+        '4,028'
         """
         check_count("digits", digits, 0)
         rows = {("Subjects", ""): [f"{each:,}" for each in self.sizes["subjects"]]}

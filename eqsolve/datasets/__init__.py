@@ -15,6 +15,13 @@ def wilms() -> pd.DataFrame:
     the subcohort, all relapses and all with unfavourable local histology, and is NaN otherwise.
 
     Source: Breslow and Chatterjee (1999), tabulated from `nwtco` in the R package survival.
+
+    Returns:
+        A new pandas frame.
+
+    >>> import eqsolve as eq
+    >>> eq.datasets.wilms().shape
+    (4028, 4)
     """
     with (_files(__name__) / "wilms_counts.csv").open() as file:
         cells = pd.read_csv(file)

@@ -29,12 +29,27 @@ def forest(
     ratios: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Estimates and intervals of one result, or of several side by side.
+    """Draw the estimates and intervals of one result, or of several side by side.
 
-    `results` is a fit, a bootstrap or the `tidy()` frame of either, or a mapping from names to those.
-    `alpha` is 0.05 by default. A frame's intervals are drawn as they are, and the axis states their level
-    only if `alpha` is given. `ratios` exponentiates, on a log axis, and `odds_ratios` does so for log odds
-    ratios. Both leave out intercepts and cut-points, unless `parameters` names them.
+    Args:
+        results: A fit, a bootstrap or the `tidy()` frame of either, or a dict from names to those.
+        parameters: The labels to show. By default, all but a ratio's intercepts and cut-points.
+        alpha: One minus the level of the intervals, 0.05 by default. A frame's intervals are drawn as they
+            are, and the axis states their level only if this is given.
+        odds_ratios: Exponentiate log odds ratios, on a logarithmic axis.
+        ratios: The same for any model with a log or logit link.
+        ax: The axes to draw on. By default there is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        DataError: If a parameter is unknown, or the results have no intervals.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+    >>> eq.plots.forest(fit, odds_ratios=True).get_xscale()
+    'log'
     """
     named = results if isinstance(results, Mapping) else {"": results}
     level = 0.05 if alpha is None else alpha
@@ -84,7 +99,24 @@ def _use_ratio_scale(ax: Axes) -> None:
 
 
 def sensitivity(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The estimated mean and its pointwise interval against the tilt, from `fit.sensitivity(tilts)`."""
+    """Draw a `NonignorableMean` estimate against the tilt, with its pointwise interval.
+
+    Args:
+        curve: The frame from `fit.sensitivity(tilts)`.
+        ax: The axes to draw on. By default there is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        DataError: If the frame lacks `estimate`, `lower` or `upper`.
+
+    >>> import pandas as pd
+    >>> import eqsolve as eq
+    >>> curve = pd.DataFrame({"estimate": [1, 2], "lower": [0, 1], "upper": [2, 3]}, index=[0.0, 0.5])
+    >>> eq.plots.sensitivity(curve).get_xlabel()
+    'Tilt'
+    """
     curve = checked_table(curve, _INTERVAL, "the result of fit.sensitivity(tilts)").sort_index()
     ax = axes(ax)
     tilts = curve.index.to_numpy(dtype=float)

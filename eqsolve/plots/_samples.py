@@ -17,7 +17,24 @@ def bootstrap(
     method: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A histogram of one parameter's bootstrap draws, with the estimate and the interval by `method`."""
+    """Draw a histogram of one parameter's bootstrap draws, with its estimate and interval.
+
+    Args:
+        result: What `fit.bootstrap()` returned.
+        parameter: Its label, if there are several.
+        alpha, method: As for `Bootstrap.conf_int`.
+        ax: The axes to draw on. By default there is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        DataError: If the result is not a bootstrap, or has no such parameter.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+    >>> ax = eq.plots.bootstrap(fit.bootstrap(200, seed=1), "stage")
+    """
     if not hasattr(result, "draws"):
         raise DataError(f"Expected the result of fit.bootstrap(...), not {type(result).__name__}.")
     name = one_parameter(parameter, result.draws.columns)
@@ -39,7 +56,24 @@ def bootstrap(
 
 
 def influence(fit: Any, parameter: str | None = None, *, labels: int = 3, ax: Axes | None = None) -> Axes:
-    """Each row's influence on one parameter, in row order, with the `labels` largest named by their index."""
+    """Draw each row's influence on one estimate, in the order of the data.
+
+    Args:
+        fit: A fit.
+        parameter: Its label, if there are several.
+        labels: How many of the largest to name by their index.
+        ax: The axes to draw on. By default there is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        DataError: If the fit has no such parameter.
+
+    >>> import eqsolve as eq
+    >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+    >>> ax = eq.plots.influence(fit, "stage")
+    """
     if not hasattr(fit, "influence"):
         raise DataError(f"Expected a fit, not {type(fit).__name__}.")
     table = fit.influence()
@@ -58,9 +92,18 @@ def influence(fit: Any, parameter: str | None = None, *, labels: int = 3, ax: Ax
 
 
 def missingness(data: Any, *, max_patterns: int = 20, ax: Axes | None = None) -> Axes:
-    """A grid of the most frequent missingness patterns, one a row, with missing cells dark.
+    """Draw which columns are missing together, with a row for each pattern and its gaps dark.
 
-    With more than 30 columns, complete ones are left out.
+    Args:
+        data: A frame, or a dict of arrays. With more than 30 columns, the complete ones are left out.
+        max_patterns: How many of the most frequent patterns to show.
+        ax: The axes to draw on. By default there is a new figure.
+
+    Returns:
+        The axes.
+
+    >>> import eqsolve as eq
+    >>> ax = eq.plots.missingness(eq.datasets.wilms())
     """
     if max_patterns < 1:
         raise DataError(f"max_patterns must be at least 1, not {max_patterns}.")

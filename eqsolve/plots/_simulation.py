@@ -19,7 +19,26 @@ from eqsolve.plots._canvas import (
 
 
 def bias(simulation: Any, parameters: str | Iterable[str] | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each estimator's bias, ± 1.96 Monte Carlo standard errors."""
+    """Draw each estimator's bias, with 1.96 Monte Carlo standard errors on either side.
+
+    Args:
+        simulation: What `eq.simulate` returned.
+        parameters: The labels to show. By default, all that have a true value.
+        ax: The axes to draw on. By default there is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        DataError: If a parameter is unknown.
+
+    >>> import eqsolve as eq
+    >>> def generate(rng, n):
+    ...     return {"y": rng.normal(size=n)}
+    >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+    >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+    >>> ax = eq.plots.bias(study)
+    """
     ax = _measure(simulation, "bias", parameters, ax)
     ax.axvline(0, **REFERENCE_LINE)
     ax.set_xlabel(f"Bias ± {STANDARD_ERRORS} Monte Carlo SE")
@@ -29,7 +48,24 @@ def bias(simulation: Any, parameters: str | Iterable[str] | None = None, *, ax: 
 def coverage(
     simulation: Any, parameters: str | Iterable[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each estimator's coverage, ± 1.96 Monte Carlo standard errors, against the nominal level."""
+    """Draw how often each estimator's intervals covered the truth, against their nominal level.
+
+    Args:
+        simulation, parameters, ax: As for `bias`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        DataError: If a parameter is unknown.
+
+    >>> import eqsolve as eq
+    >>> def generate(rng, n):
+    ...     return {"y": rng.normal(size=n)}
+    >>> methods = {"mean": eq.models.GLM("y ~ 1")}
+    >>> study = eq.simulate(generate, methods, {"Intercept": 0}, n=100, replicates=20, seed=1)
+    >>> ax = eq.plots.coverage(study)
+    """
     ax = _measure(simulation, "coverage", parameters, ax)
     nominal = 1 - simulation.alpha
     ax.axvline(nominal, **REFERENCE_LINE)

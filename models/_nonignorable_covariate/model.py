@@ -20,9 +20,10 @@ from eqsolve.models._nonignorable_covariate.outcome import Outcome
 
 
 class NonignorableCovariateGLM(eq.Model):
-    """A GLM, h⁻¹(E[Y]) = α'u + β'z, whose covariates U may be missing because of their own values.
+    """A GLM whose covariates may be missing because of their own values (Fang, Zhao and Shao, 2018).
 
-    Being a complete record may depend on Y and U in any way, but given them not on the instrument Z.
+    The model is h⁻¹(E[Y]) = α'u + β'z. Being a complete record may depend on Y and on the covariates U in any
+    way. Given those, it must not depend on the instrument Z.
 
     Args:
         formula: Such as "y ~ u + age + z". Leave the instrument out if it has no direct effect (β = 0).
@@ -36,6 +37,19 @@ class NonignorableCovariateGLM(eq.Model):
             is maximum likelihood under missingness at random, and "cc" uses the complete records alone.
         variance: The variance of a gaussian outcome given the covariates, if it is known.
         event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
+
+    Raises:
+        IdentificationError: When it is fitted, if the instrument does not identify the model.
+
+    >>> import numpy as np
+    >>> import eqsolve as eq
+    >>> rng = np.random.default_rng(0)
+    >>> z, own, noise, luck = rng.normal(size=(4, 500))
+    >>> u = 2 * z + own
+    >>> data = {"y": u + noise, "u": np.where(luck + 1 > u / 3, u, np.nan), "z": z}
+    >>> fit = eq.models.NonignorableCovariateGLM("y ~ u", instrument="z", covariate_model="u ~ z").fit(data)
+    >>> round(float(fit.params["u"]))
+    1
     """
 
     fit_class: type[eq.Fit] = NonignorableCovariateFit

@@ -28,6 +28,16 @@ class RespondentDensity:
         support: The least and greatest possible response.
         discrete: Whether the response takes only whole numbers.
         nodes: The number of quadrature nodes for a continuous response.
+
+    Raises:
+        DataError: If `support` is not a lower and an upper end, or there are under 21 `nodes`.
+
+    >>> import eqsolve as eq
+    >>> from jax.scipy.stats import logistic
+    >>> def log_density(y, location, theta):
+    ...     return logistic.logpdf(y, location, theta["scale"])
+    >>> family = eq.models.RespondentDensity(log_density, {"scale": eq.positive(1.0)})
+    >>> model = eq.models.NonignorableMean("y ~ u + z", missingness="~ u", family=family)
     """
 
     def __init__(

@@ -29,7 +29,27 @@ class NonignorableMeanFit(eq.Fit):
     findings: Response
 
     def sensitivity(self, tilts: Iterable[float], alpha: float = 0.05) -> pd.DataFrame:
-        """The mean with the tilt held at each of `tilts`: its estimate, std_error, lower and upper."""
+        """How the estimated mean depends on the tilt, which is held at each value in turn.
+
+        Args:
+            tilts: The values to try. 0 means missing at random.
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by tilt, with `estimate`, `std_error`, `lower` and `upper`. `plots.sensitivity` draws it.
+
+        Raises:
+            DataError: If the method is "cc", which has no tilt.
+
+        >>> import numpy as np
+        >>> import eqsolve as eq
+        >>> rng = np.random.default_rng(0)
+        >>> u, z, noise, luck = rng.normal(size=(4, 500))
+        >>> data = {"u": u, "z": z, "y": np.where(luck + 1 > (u + z + noise) / 3, u + z + noise, np.nan)}
+        >>> fit = eq.models.NonignorableMean("y ~ u + z", missingness="~ u").fit(data)
+        >>> fit.sensitivity([0, 0.5, 1])["estimate"].is_monotonic_increasing
+        True
+        """
         if self.estimator.method == "cc":
             raise eq.DataError(
                 "The respondents' mean has no tilt. Fit with method='el' for a sensitivity curve."
@@ -57,7 +77,23 @@ class NonignorableMeanFit(eq.Fit):
             ) from error
 
     def density_ratio_params(self) -> pd.Series:
-        """The paper's θ̂. Its `alpha` is the missingness intercept plus the log-odds of responding."""
+        """The estimates as the paper writes them, for `el_ratio_test`.
+
+        Returns:
+            A Series. Its `alpha` is the missingness intercept plus the log-odds of responding.
+
+        Raises:
+            DataError: If the method is not "el".
+
+        >>> import numpy as np
+        >>> import eqsolve as eq
+        >>> rng = np.random.default_rng(0)
+        >>> u, z, noise, luck = rng.normal(size=(4, 500))
+        >>> data = {"u": u, "z": z, "y": np.where(luck + 1 > (u + z + noise) / 3, u + z + noise, np.nan)}
+        >>> fit = eq.models.NonignorableMean("y ~ u + z", missingness="~ u").fit(data)
+        >>> "alpha" in fit.density_ratio_params()
+        True
+        """
         fitted = self._fitted("density_ratio_params")
         rate = np.average(~np.isnan(fitted.rows["y"]), weights=self.freq_weights)
         theta = fitted.estimates.rename({self.findings.missingness_labels[0]: "alpha"})
@@ -65,7 +101,26 @@ class NonignorableMeanFit(eq.Fit):
         return theta
 
     def el_ratio_test(self, theta: Mapping[str, float] | pd.Series) -> eq.HypothesisTest:
-        """Theorem 1's ratio R(θ), for a value of every entry of `density_ratio_params`."""
+        """The empirical likelihood ratio test of all the parameters at once, as in the paper's Theorem 1.
+
+        Args:
+            theta: A value for every entry of `density_ratio_params`. To test only some, use `lr_test`.
+
+        Returns:
+            A `HypothesisTest`.
+
+        Raises:
+            DataError: If a value is lacking, a parameter was held fixed, or the method is not "el".
+
+        >>> import numpy as np
+        >>> import eqsolve as eq
+        >>> rng = np.random.default_rng(0)
+        >>> u, z, noise, luck = rng.normal(size=(4, 500))
+        >>> data = {"u": u, "z": z, "y": np.where(luck + 1 > (u + z + noise) / 3, u + z + noise, np.nan)}
+        >>> fit = eq.models.NonignorableMean("y ~ u + z", missingness="~ u").fit(data)
+        >>> round(fit.el_ratio_test(fit.density_ratio_params()).pvalue, 3)
+        1.0
+        """
         fitted, estimates = self._fitted("el_ratio_test"), self.density_ratio_params()
         if self.fixed:
             raise eq.DataError("el_ratio_test concerns the whole parameter. Fit with nothing held fixed.")
@@ -87,9 +142,27 @@ class NonignorableMeanFit(eq.Fit):
         )
 
     def check_density_ratio(self, replicates: int = 500, *, seed: int | None = None) -> DensityRatioCheck:
-        """Test whether the fitted model explains how the covariates of respondents and nonrespondents differ.
+        """Test whether the fitted model explains how respondents' and nonrespondents' covariates differ.
 
-        A small `pvalue` says that the missingness model or the respondents' model is wrong.
+        Args:
+            replicates: The number of simulated samples behind the p-value.
+            seed: It repeats the p-value. By default a new one is drawn.
+
+        Returns:
+            A result with a `pvalue`. A small one says that the missingness model or the respondents' model is
+            wrong.
+
+        Raises:
+            DataError: If the method is not "el".
+
+        >>> import numpy as np
+        >>> import eqsolve as eq
+        >>> rng = np.random.default_rng(0)
+        >>> u, z, noise, luck = rng.normal(size=(4, 500))
+        >>> data = {"u": u, "z": z, "y": np.where(luck + 1 > (u + z + noise) / 3, u + z + noise, np.nan)}
+        >>> fit = eq.models.NonignorableMean("y ~ u + z", missingness="~ u").fit(data)
+        >>> 0 < fit.check_density_ratio(20, seed=1).pvalue <= 1
+        True
         """
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
         return check_density_ratio(self._fitted("check_density_ratio"), replicates, seed)

@@ -23,9 +23,10 @@ _LINKS = {"gaussian": ("identity", "log"), "binomial": ("logit",), "poisson": ("
 
 
 class NonignorableMean(eq.Model):
-    """The mean of a response Y whose log-odds of being missing are α* + x'β + γY.
+    """The mean of a response whose own value affects whether it is missing (Liu, Li and Qin, 2022).
 
-    `params` holds the `mean`, the `tilt` γ (0 if the missingness is ignorable) and α*, β.
+    The log-odds that the response Y is missing are α* + x'β + γY. `params` holds the `mean`, the `tilt` γ,
+    and α* and β. A tilt of 0 means that Y is missing at random.
 
     Args:
         formula: The mean of the response among respondents, such as "y ~ u + z".
@@ -41,6 +42,18 @@ class NonignorableMean(eq.Model):
         response_rate: The population's share of respondents, if the two groups were sampled separately.
         bandwidth: Multiplies the bandwidth of "adaptive_kernel".
         event: Which of a binomial response's two values is the event; by default 1, True or the later one.
+
+    Raises:
+        IdentificationError: When it is fitted, if no instrument or non-linear term identifies the tilt.
+
+    >>> import numpy as np
+    >>> import eqsolve as eq
+    >>> rng = np.random.default_rng(0)
+    >>> u, z, noise, luck = rng.normal(size=(4, 500))
+    >>> data = {"u": u, "z": z, "y": np.where(luck + 1 > (u + z + noise) / 3, u + z + noise, np.nan)}
+    >>> fit = eq.models.NonignorableMean("y ~ u + z", missingness="~ u").fit(data)
+    >>> fit.labels[:2]
+    ('mean', 'tilt')
     """
 
     fit_class = NonignorableMeanFit

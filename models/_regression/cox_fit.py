@@ -32,7 +32,20 @@ class HazardsFit(eq.Fit):
         return "log hazard"
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The exponentiated estimates and limits."""
+        """The hazard ratios, which are the exponentiated coefficients.
+
+        Args:
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by coefficient, with `hazard_ratio`, `lower` and `upper`.
+
+        >>> import eqsolve as eq
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
+        >>> fit = eq.models.Cox("time ~ x", "dead").fit(data)
+        >>> fit.hazard_ratios()["hazard_ratio"].round(2).to_dict()
+        {'x': 2.92}
+        """
         return self.ratios(alpha).drop(columns="p_value").rename(columns={"ratio": "hazard_ratio"})
 
 
@@ -136,11 +149,27 @@ class CoxFit(HazardsFit):
         times: ArrayLike | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The probability of surviving each of `times`, for each row of `data`. `plots.survival` draws it.
+        """The survival curve of a subject with given covariates. `plots.survival` draws the result.
 
-        By default the times are those of the events in the row's stratum, up to 200 of them, and the end of
-        follow-up, after which the curve is NaN. The standard errors are the sandwich's, and the intervals are
-        pointwise, on the scale of log(−log S).
+        The standard errors are the sandwich's. The intervals are pointwise, on the scale of log(−log S).
+
+        Args:
+            data: Rows of covariates, with their strata if the model has any.
+            times: By default, up to 200 of the event times in the row's stratum, and the end of follow-up.
+            alpha: One minus the level of the intervals, so 0.05 gives 95%.
+
+        Returns:
+            A frame by row and time, with `estimate`, `std_error`, `lower` and `upper`. It is NaN after the
+            end of follow-up.
+
+        Raises:
+            DataError: If a row has a gap, or a stratum or category that was not in the fitted data.
+
+        >>> import eqsolve as eq
+        >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
+        >>> fit = eq.models.Cox("time ~ x", "dead").fit(data)
+        >>> fit.survival({"x": [0]}, times=[2, 4])["estimate"].round(2).tolist()
+        [0.82, 0.67]
         """
         rows = _frame(data)
         wanted = None if times is None else time_list(times, in_order=False)

@@ -51,6 +51,16 @@ def reproduce(
         checkpoint: A folder for the finished replicates. The same call resumes from it, and a larger
             `replicates` adds to it. Studies, tables and seeds may share one.
         client: A `dask.distributed.Client` whose workers run the replicates.
+
+    Returns:
+        A result to print. Its `cells` frame has every figure, and `to_markdown()` gives the report.
+
+    Raises:
+        DataError: If there is no such study or table.
+
+    >>> import eqsolve as eq
+    >>> eq.models.reproduce("coverage", table="GEE", replicates=10).cells["model"].unique().tolist()
+    ['GEE']
     """
     if replicates is not None and (not isinstance(replicates, Integral) or replicates < 2):
         raise DataError(f"replicates must be a whole number of at least 2, not {replicates!r}.")

@@ -268,7 +268,7 @@ class SurvivalFit(eq.Fit):
         ]
         if len(status.levels) > 2 and not curves.causes:
             notes.append(
-                "Every other value censors. If those are competing events, 1 − survival overstates the risk: "
+                "Every other value censors. If those are competing events, 1 - survival overstates the risk: "
                 "give censored= for the cumulative incidence."
             )
         return notes

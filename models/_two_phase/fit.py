@@ -29,9 +29,16 @@ class TwoPhaseFit(eq.Fit):
         return not self.estimator._continuous(data, [name])
 
     def missingness(self) -> pd.DataFrame:
-        """The numbers of subjects and of validated subjects by outcome and stratum.
+        """Count the subjects, and those with every variable, by outcome and stratum.
 
-        Continuous variables, which only a selection model can use, are left out of the cells.
+        Returns:
+            A frame by cell, with `subjects`, `validated` and `share_validated`. Continuous variables are left
+            out of the cells.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.MissingCovariateLogit("relapse ~ unfavorable", "local_unfavorable")
+        >>> model.fit(eq.datasets.wilms()).missingness()["validated"].tolist()
+        [537, 250, 415, 156]
         """
         data, variables, strata = self._roles()
         outcome = data[variables.phase_one.variables[0]]
@@ -41,10 +48,24 @@ class TwoPhaseFit(eq.Fit):
         return validation.cell_counts(keys, self.freq_weights, variables.validated.values(data) == 1)
 
     def selection_model(self, formula: str | None = None) -> eq.Fit:
-        """The logistic regression of being validated on what is always observed.
+        """Fit a logistic regression of being validated on what is always observed.
 
-        By default it has the outcome, the surrogates, the strata and the complete covariates. A clear
-        effect of the outcome means that complete cases are biased.
+        A clear effect of the outcome means that the complete cases are biased.
+
+        Args:
+            formula: Its terms. By default they are the outcome, the surrogates, the strata and the complete
+                covariates.
+
+        Returns:
+            A `Fit`.
+
+        Raises:
+            DataError: If no value is missing.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.MissingCovariateLogit("relapse ~ unfavorable", "local_unfavorable")
+        >>> model.fit(eq.datasets.wilms()).selection_model("~ stage").labels
+        ('Intercept', 'stage')
         """
         data, variables, strata = self._roles()
         if not variables.incomplete:

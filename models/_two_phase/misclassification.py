@@ -26,11 +26,24 @@ class MissingOutcomeFit(TwoPhaseFit):
     """A `MissingOutcomeLogit` result."""
 
     def misclassification(self, by: Sequence[str] | str | None = None) -> pd.DataFrame:
-        """The share of subjects whose surrogate is wrong, for each outcome and each cell of `by`.
+        """The share of subjects whose surrogate is wrong, for each true outcome.
 
-        `validated` and `misclassified` are counts. `rate` weights them by the inverse of the selection
-        probability, and `std_error` allows for estimating that. A rate of exactly 0 or 1 has a standard error
-        of 0, so judge it by its counts. Strata with a cell in which nobody is validated are left out.
+        Args:
+            by: Columns whose cells split the rates further.
+
+        Returns:
+            A frame by outcome and cell. `validated` and `misclassified` are counts. `rate` weights them by
+            the inverse of the chance of being validated, and `std_error` allows for estimating that. A rate
+            of exactly 0 or 1 has a standard error of 0, so judge it by its counts. Strata with a cell in
+            which nobody is validated are left out.
+
+        Raises:
+            DataError: If a column of `by` is unknown or continuous.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.MissingOutcomeLogit("unfavorable ~ relapse", "local_unfavorable")
+        >>> model.fit(eq.datasets.wilms()).misclassification()["rate"].round(2).tolist()
+        [0.02, 0.33]
         """
         model = self.estimator
         data, variables, _ = self._roles()

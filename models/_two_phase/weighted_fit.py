@@ -83,14 +83,40 @@ class WeightedFit(eq.Fit):
         return [name for name in names if name in data and looks_like_groups(data[name])]
 
     def missingness(self) -> pd.DataFrame:
-        """The numbers of subjects and of validated subjects by stratum, or else by the discrete variables."""
+        """Count the subjects, and those with every variable, by stratum or else by the discrete variables.
+
+        Returns:
+            A frame by cell, with `subjects`, `validated` and `share_validated`.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> fit = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"]).fit(eq.datasets.wilms())
+        >>> fit.missingness()["validated"].tolist()
+        [537, 250, 415, 156]
+        """
         data = self.data
         return validation.cell_counts(
             [data[name] for name in self._cell_names()], self.freq_weights, self._chosen
         )
 
     def selection_model(self, formula: str | None = None) -> eq.Fit:
-        """The logistic regression of being validated; by default, on all that is always observed."""
+        """Fit a logistic regression of being validated.
+
+        Args:
+            formula: Its terms. By default they are all the variables that are always observed.
+
+        Returns:
+            A `Fit`.
+
+        Raises:
+            DataError: If no value is missing.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> fit = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"]).fit(eq.datasets.wilms())
+        >>> fit.selection_model("~ stage").labels
+        ('Intercept', 'stage')
+        """
         data, complete = self.data, self.findings
         if not complete.incomplete:
             raise eq.DataError("No value is missing, so there is no selection to model.")
@@ -101,10 +127,27 @@ class WeightedFit(eq.Fit):
     def allocate(
         self, count: int, parameter: str | None = None, *, strata: Names | None = None
     ) -> pd.DataFrame:
-        """How many more to `measure` in each stratum, out of `count`, to estimate `parameter` best.
+        """Plan the next wave of a two-phase study: how many more subjects to measure in each stratum.
 
-        It is Neyman's allocation, from the `spread` of the parameter's influence among each stratum's
-        validated records, less those that it has. By default the strata are those of `missingness`.
+        This is Neyman's allocation, less the records that each stratum already has.
+
+        Args:
+            count: How many more can be measured in all.
+            parameter: The label of the estimate that should become most precise.
+            strata: Columns whose cells to sample from. By default they are those of `missingness`.
+
+        Returns:
+            A frame by stratum. `measure` is the number to add, and `spread` is the standard deviation of the
+            parameter's influence among its validated records.
+
+        Raises:
+            DataError: If fewer than `count` subjects are left, or the estimator has `unit=`.
+
+        >>> import eqsolve as eq
+        >>> model = eq.models.GLM("relapse ~ unfavorable", "binomial")
+        >>> fit = eq.models.TwoPhase(model, strata=["relapse", "local_unfavorable"]).fit(eq.datasets.wilms())
+        >>> int(fit.allocate(100, "unfavorable")["measure"].sum())
+        100
         """
         data, subjects, labels = self.data, self.freq_weights.to_numpy(), list(self.params.index)
         if parameter is None and len(labels) > 1:

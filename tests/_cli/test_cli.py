@@ -191,7 +191,10 @@ def test_every_file_option_has_a_flag():
 
 def test_the_catalog_matches_the_models():
     exported = {name: getattr(models, name) for name in models.__all__}
-    estimators = {name for name, value in exported.items() if hasattr(value, "fit")} - {"TwoPhase"}
+    estimators = {name for name, value in exported.items() if hasattr(value, "fit")} - {
+        "TwoPhase",
+        "MissingData",
+    }
     offered = {model.class_name: model for model in MODELS.values()}
     assert estimators
     assert estimators <= set(offered)

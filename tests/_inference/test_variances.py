@@ -59,7 +59,7 @@ def test_resamples_are_independent_of_data_made_with_the_same_seed(stream):
         (2, {}, "too few clusters for the coefficients: 2 for 3"),
         (3, {"cov_type": "fay-graubard", "use_t": True}, "too few clusters for the coefficients"),
         (4, {"cov_type": "HC3", "use_t": True}, "No correction is reliable"),
-        (8, {"use_t": True}, 'few clusters: with 8.*"HC3" with use_t=True'),
+        (8, {"use_t": True}, "few clusters: with 8.*small_sample=True"),
         (12, {}, "few clusters: with 12"),
         (8, {"cov_type": "HC3", "use_t": True}, None),
         (48, {}, None),

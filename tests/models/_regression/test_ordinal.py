@@ -266,7 +266,7 @@ def test_cumulative_is_biased_and_warns_where_conditional_covers():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "vl"}, "Choose from: conditional, cumulative, ipw, cc"),
+        ({"method": "vl"}, "Choose from: conditional, jcl, cumulative, ipw, cc"),
         ({"outcome_probabilities": RATES}, "Only method='cumulative'"),
         ({"method": "cumulative", "outcome_probabilities": RATES}, "add up to 1"),
         ({"selection": RATES[:2]}, "one for each outcome level in order: 1, 2, 3"),

@@ -1,4 +1,3 @@
-import re
 import runpy
 import sys
 
@@ -225,15 +224,13 @@ def test_the_bootstrap_survives_empty_cells_and_agrees_with_the_sandwich():
 
 @pytest.mark.parametrize("method", ["vl", "jcl"])
 @pytest.mark.parametrize("incomplete", [True, False])
-def test_a_continuous_covariate_is_named_with_a_call_that_takes_it(method, incomplete):
+def test_a_continuous_covariate_of_noise_changes_little(method, incomplete):
     data = survey()
     age = pd.Series(np.random.default_rng(1).normal(50, 10, len(data)))
     data["age"] = age.where(data["y"].notna()) if incomplete else age
-    with pytest.raises(eq.DataError, match=r"'age' looks continuous") as error:
-        fit(data, method, "y ~ age + C(z)")
-    advised = eval(re.search(r"use (models.*\))\. ", str(error.value))[1], {"models": eq.models})
-    assert advised.surrogates == ["y0", "w"]
-    assert advised.estimator.formula == "y ~ age + C(z)"
+    found, discrete = fit(data, method, "y ~ age + x + C(z)"), fit(data, method, "y ~ x + C(z)")
+    assert abs(found.tvalues["age"]) < 3
+    assert ((found.params - discrete.params).abs() / discrete.bse).drop("Intercept").max() < 0.5
 
 
 def test_ipw_takes_a_continuous_covariate():
