@@ -34,13 +34,16 @@ def pooled_levels() -> eq.Simulation:
 
 
 def ordinal_jcl() -> eq.Simulation:
+    """The ordinal design of benchmarks/two_phase_coverage.py, with a binary Z so that it has strata."""
+
     def generate(key, n):
         keys = jax.random.split(key, 4)
         (x, noise), z = jax.random.normal(keys[0], (2, n)), 1.0 * jax.random.bernoulli(keys[1], 0.5, (n,))
-        latent, w = 0.7 * x + 0.5 * z + jax.random.logistic(keys[2], (n,)), 1.0 * (x + noise / 2 >= 0)
-        y = 1.0 + (latent[:, None] > jnp.array([-0.5, 1])).sum(axis=1)
-        validated = jax.random.bernoulli(keys[3], sigmoid(0.3 - 1.2 * (y > 1) + w / 2))
-        return {"y": y, "high": 1.0 * (y > 1), "x": eq.mask(x, validated), "z": z, "w": w}
+        x += z / 2
+        latent, w = 0.7 * x + 0.5 * z + jax.random.logistic(keys[2], (n,)), 1.0 * (x + 0.7 * noise > 0)
+        y = 1.0 * jnp.digitize(latent, jnp.array([0, 1.5]))
+        validated = jax.random.bernoulli(keys[3], sigmoid(-2 + 0.65 * y + 0.5 * w + 0.3 * z))
+        return {"y": y, "high": 1.0 * (y > 0), "x": eq.mask(x, validated), "z": z, "w": w}
 
     estimators = {
         method: models.MissingCovariateOrdinal("y ~ x + z", ["w"], method)
@@ -48,7 +51,9 @@ def ordinal_jcl() -> eq.Simulation:
     }
     estimators["two levels"] = models.MissingCovariateOrdinal("high ~ x + z", ["w"], "jcl")
     estimators["logistic"] = models.MissingCovariateLogit("high ~ x + z", ["w"], "jcl")
-    return eq.simulate(generate, estimators, {"x": 0.7, "z": 0.5}, n=1500, replicates=1000, seed=1)
+    return eq.simulate(
+        generate, estimators, {"x": 0.7, "z": 0.5, "0|1": 0.0}, n=1500, replicates=1000, seed=1
+    )
 
 
 def continuous() -> eq.Simulation:

@@ -3,11 +3,15 @@
 import inspect
 import re
 import shutil
+import sys
 from pathlib import Path
 
 from pygments.lexers.special import TextLexer
 
 import eqsolve as eq
+
+sys.path.insert(0, str(Path(__file__).parent))
+from public_names import added_members, by_module, classes_of_results
 
 project, release = "eqsolve", eq.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -44,15 +48,25 @@ def menu(readme):
 
 def every_name():
     lines = []
-    for module in eq, eq.models, eq.plots, eq.datasets:
-        lines += ["", f"## {module.__name__}", "", "```{eval-rst}"]
-        for name in sorted(module.__all__, key=str.lower):
-            if inspect.isclass(item := getattr(module, name)):
-                lines += [f".. autoclass:: {module.__name__}.{name}", "   :members:", "   :undoc-members:"]
+    for module, names in by_module().items():
+        lines += ["", f"## {module}", "", "```{eval-rst}"]
+        for name, item in names.items():
+            if inspect.isclass(item):
+                lines += [f".. autoclass:: {module}.{name}", "   :members:", "   :special-members: __call__"]
                 lines += ["   :inherited-members:"] if item in INHERITING else []
-            elif inspect.isfunction(item):
-                lines += [f".. autofunction:: {module.__name__}.{name}"]
+            else:
+                lines += [f".. autofunction:: {module}.{name}"]
             lines += [""]
+        lines += ["```"]
+    lines += ["", "## Methods that particular results add"]
+    sources = {}
+    for source, result in classes_of_results().items():
+        sources.setdefault(result, []).append(f"`{source}`")
+    for result, names in sources.items():
+        lines += ["", f"### The result of {' or '.join(names)}", "", "```{eval-rst}"]
+        for name in added_members(result):
+            kind = "method" if callable(getattr(result, name)) else "property"
+            lines += [f".. auto{kind}:: {result.__module__}.{result.__name__}.{name}", "   :no-index:", ""]
         lines += ["```"]
     return "\n".join(lines)
 
@@ -64,7 +78,7 @@ def complete_page(app, name, source):
         source[0] += toctree(sorted(f"reproductions/{each.stem}" for each in app.srcdir.glob(f"{name}/*.md")))
     elif Path(name).parent.name == "reproductions":
         source[0] += toctree([f"results/{Path(name).name}"])
-    elif name == "docs/docstrings":
+    elif name == "docs/reference":
         source[0] += every_name()
 
 

@@ -242,6 +242,9 @@ class Categories(Column):
         role: What the column is, such as "the outcome". If it is given, a gap is an error that uses these
             words.
 
+    Raises:
+        DataError: If there is no such column. `values` raises it for a value that is not among the levels.
+
     >>> import pandas as pd
     >>> import eqsolve as eq
     >>> data = pd.DataFrame({"size": ["small", "large", None]})

@@ -42,6 +42,10 @@ class Survey:
             whole sample is calibrated, whatever the domain, and so is every resample.
         calibration: "raking" multiplies the weights by exp(x'λ), and "linear" by 1 + x'λ.
 
+    Raises:
+        DataError: If the arguments conflict. A fit raises it for a stratum with one cluster, or a gap in the
+            design.
+
     >>> import eqsolve as eq
     >>> data = {"y": [1, 3, 2, 8], "region": ["a", "a", "b", "b"], "size": [10, 10, 30, 30]}
     >>> fit = eq.models.GLM("y ~ 1").fit(data, survey=eq.Survey(strata="region", fpc="size"))

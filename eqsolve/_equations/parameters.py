@@ -45,6 +45,9 @@ def positive(start: Start) -> Constrained:
     Returns:
         That value, marked with the constraint.
 
+    Raises:
+        DataError: When the estimator is fitted, if `start` is not above 0.
+
     >>> import eqsolve as eq
     >>> rate = eq.Equations(lambda theta, row: row["time"] - 1 / theta, eq.positive(1.0))
     >>> rate.fit({"time": [1.0, 3.0]}).params.round(6).tolist()
@@ -63,6 +66,9 @@ def unit_interval(start: Start) -> Constrained:
     Returns:
         That value, marked with the constraint.
 
+    Raises:
+        DataError: When the estimator is fitted, if `start` is not between 0 and 1.
+
     >>> import eqsolve as eq
     >>> share = eq.Equations(lambda theta, row: row["relapse"] - theta, eq.unit_interval(0.5))
     >>> share.fit(eq.datasets.wilms()).params.round(3).tolist()
@@ -79,6 +85,9 @@ def ordered(start: Start) -> Constrained:
 
     Returns:
         Those values, marked with the constraint.
+
+    Raises:
+        DataError: When the estimator is fitted, if `start` does not increase.
 
     >>> import jax.numpy as jnp
     >>> import eqsolve as eq

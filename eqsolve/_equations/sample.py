@@ -132,6 +132,9 @@ class Sample:
         Returns:
             An array of the shape that `f` returns.
 
+        Raises:
+            DataError: If a column is unknown, or one in `by` has gaps.
+
         >>> import eqsolve as eq
         >>> def within(theta, row, sample):
         ...     return (row["y"] - sample.mean(lambda other: other["y"], by="g")) ** 2 - theta["variance"]

@@ -37,6 +37,9 @@ def coefficients(column: str) -> Any:
     Returns:
         A placeholder, which becomes a vector once the formula is coded on the data.
 
+    Raises:
+        DataError: When the estimator is fitted, if `columns=` has no such formula.
+
     >>> import eqsolve as eq
     >>> def score(theta, row):
     ...     return row["X"] * (row["relapse"] - row["X"] @ theta["beta"])
@@ -205,6 +208,10 @@ class Equations(PerSubject):
     value for each parameter, in the order of `init` or as a dict by name. It must be continuous in the
     parameters, unless its jumps are written with `eq.step`.
 
+    Raises:
+        DataError: When it is fitted, if the function returns the wrong number of values, or JAX cannot trace
+            it.
+
     >>> import eqsolve as eq
     >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], init={"mean": 0})
     >>> float(mean.fit({"y": [1.0, 2.0, 6.0]}).params["mean"])
@@ -228,6 +235,9 @@ class Likelihood(PerSubject):
             refused too if the function uses `sample`.
         partial: Say that a function which uses `sample` is a partial likelihood, such as Cox's, for which
             those are valid.
+
+    Raises:
+        DataError: When it is fitted, if the function does not return one finite number.
 
     >>> import jax.numpy as jnp
     >>> import eqsolve as eq

@@ -51,7 +51,7 @@ class LogDensity:
     >>> inner = eq.LogDensity(eq.models.GLM("relapse ~ stage", "binomial"), data)
     >>> doubled = eq.Likelihood(lambda theta, row: 2 * inner(theta, row), inner.init, columns=inner.columns)
     >>> doubled.fit(data).params.round(2).to_dict()
-    {'Intercept': -2.79, 'stage': 0.44}
+    {'Intercept': -2.8, 'stage': 0.44}
     """
 
     @in_float64

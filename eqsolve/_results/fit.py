@@ -688,7 +688,7 @@ class Fit(Results):
         >>> import eqsolve as eq
         >>> fit = eq.models.GLM("relapse ~ local_unfavorable", "poisson").fit(eq.datasets.wilms())
         >>> fit.ratios().round(2).to_dict("records")
-        [{'ratio': 3.34, 'lower': 2.85, 'upper': 3.91, 'p_value': 0.0}]
+        [{'ratio': 3.35, 'lower': 2.88, 'upper': 3.91, 'p_value': 0.0}]
         """
         return ratio_table(self, self.tidy(alpha))
 

@@ -27,6 +27,9 @@ class MissingDataGLM(MissingData):
         event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
         points: The size of a numerical integral, a power of 2. A warning says if the default is too small.
 
+    Raises:
+        DataError: If the family or the link is not one of these, or the integral would be too large.
+
     >>> import eqsolve as eq
     >>> model = eq.models.MissingDataGLM("relapse ~ unfavorable", "binomial", auxiliary="local_unfavorable")
     >>> model.fit(eq.datasets.wilms()).odds_ratios().round(1).to_dict("records")

@@ -61,6 +61,9 @@ class Cox(eq.Model):
         event: Which value of `status` is the event; by default 1, True or the later one. Any other value
             censors, so with several causes this gives the hazard of one.
 
+    Raises:
+        DataError: When it is fitted, if there are no events, or a row enters at or after its exit.
+
     >>> import eqsolve as eq
     >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}
     >>> fit = eq.models.Cox("time ~ x", status="dead").fit(data)

@@ -17,7 +17,9 @@ from eqsolve.models._regression.glm_fit import GLMFit
 
 
 class GLM(eq.Model):
-    """A generalised linear model, g(E[Y]) = x'β + offset, by maximum likelihood.
+    """A linear, logistic, Poisson or gamma regression, fitted by maximum likelihood.
+
+    The standard errors are sandwich estimates, unless `fit` is given `cov_type="model"`.
 
     Args:
         formula: Such as "y ~ x + C(group)".
@@ -29,6 +31,10 @@ class GLM(eq.Model):
         event: Which of a binomial outcome's two values is the event; by default 1, True or the later one.
         trials: A column or an expression with each row's number of trials. The fit is that of one row a
             trial.
+
+    Raises:
+        DataError: If the family or the link is unknown. A fit raises it for an outcome that the family cannot
+            have.
 
     >>> import eqsolve as eq
     >>> fit = eq.models.GLM("relapse ~ local_unfavorable", family="binomial").fit(eq.datasets.wilms())

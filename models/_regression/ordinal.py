@@ -105,6 +105,9 @@ class Ordinal(eq.Model):
         formula: Such as "y ~ x + C(group)". The outcome holds integers or is an ordered categorical.
         levels: The outcome's values from lowest to highest, for text or to override its own order.
 
+    Raises:
+        DataError: When it is fitted, if the outcome's levels have no known order.
+
     >>> import eqsolve as eq
     >>> fit = eq.models.Ordinal("stage ~ local_unfavorable").fit(eq.datasets.wilms())
     >>> list(fit.params.index)

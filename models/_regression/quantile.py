@@ -33,11 +33,16 @@ class QuantileFit(eq.Fit):
 
 
 class Quantile(eq.Model):
-    """Linear quantile regression: the root of Σ x (1[y < x'β] − τ), with the step of `eq.step`.
+    """A linear regression for the median of an outcome, or for other quantiles.
+
+    It solves Σ x (1[y < x'β] − τ) = 0, with the step smoothed by `eq.step`.
 
     Args:
         formula: Such as "y ~ x + C(group)". "y ~ 1" gives the quantile of y.
         quantile: τ, or a list of them, which are estimated jointly and labelled as in "q0.9[x]".
+
+    Raises:
+        DataError: If a quantile is not between 0 and 1.
 
     >>> import numpy as np
     >>> import eqsolve as eq

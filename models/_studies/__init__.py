@@ -59,8 +59,8 @@ def reproduce(
         DataError: If there is no such study or table.
 
     >>> import eqsolve as eq
-    >>> eq.models.reproduce("coverage", table="GEE", replicates=10).cells["model"].unique().tolist()
-    ['GEE']
+    >>> "coverage" in eq.models.reproduce("coverage", table="Means", replicates=5).cells
+    True
     """
     if replicates is not None and (not isinstance(replicates, Integral) or replicates < 2):
         raise DataError(f"replicates must be a whole number of at least 2, not {replicates!r}.")

@@ -70,9 +70,6 @@ class SurvivalFit(eq.Fit):
     def effect_scale(self) -> str:
         return "identity"
 
-    def untested(self) -> Sequence[str]:
-        return self.labels
-
     def _groups(self) -> Iterator[_Rows]:
         data, subjects = self.data, self.freq_weights.to_numpy()
         if (weights := self.weights) is not None:

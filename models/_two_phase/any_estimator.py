@@ -21,11 +21,12 @@ _CONTINUOUS = "Leave it out of strata=, and either name it in selection= or leav
 
 
 class TwoPhase(eq.Model):
-    """Any estimator, when only some records have all its variables: the root of Σ δ exp(λ'A) ψ(θ) / π.
+    """Fit any estimator when only some records have all its variables, as in a two-phase study.
 
-    δ marks those validated records, and π is the chance of being one, which may depend on whatever everybody
-    has but not on the missing values. Raking chooses λ so that the weighted totals of A and of the strata are
-    the whole sample's (Deville and Särndal, 1992; Breslow et al., 2009). Plain weights have λ = 0.
+    Those records are called validated, and are weighted to stand for everybody. The chance of being validated
+    may depend on whatever everybody has, but not on the missing values. By default the weights are then
+    raked, so that they reproduce the whole sample's totals of some auxiliary variables (Deville and Särndal,
+    1992; Breslow et al., 2009). The standard errors allow for both steps.
 
     Args:
         estimator: The analysis that complete data would get. Its outcome may be what is incomplete.
@@ -36,6 +37,9 @@ class TwoPhase(eq.Model):
             probabilities. With neither, π is logistic in the surrogates and the complete variables.
         calibrate: The terms of A, such as "~ age + C(stage)". By default A is the estimator's own scores on
             imputed data; see `eq.ImputedScores`.
+
+    Raises:
+        DataError: When it is fitted, if a stratum has nobody validated, or a variable of the design has gaps.
 
     >>> import eqsolve as eq
     >>> glm = eq.models.GLM("relapse ~ unfavorable + C(stage)", "binomial")

@@ -33,6 +33,10 @@ class MissingCovariateLogit(TwoPhaseModel):
             each subject's known probability; or two columns, with those for a control and for a case.
         event: Which of the outcome's two values is the event; by default 1, True or the later one.
 
+    Raises:
+        DataError: When it is fitted, if the outcome or a surrogate has gaps, or the method cannot use the
+            strata.
+
     >>> import eqsolve as eq
     >>> formula = "relapse ~ unfavorable + C(stage)"
     >>> model = eq.models.MissingCovariateLogit(formula, surrogates=["local_unfavorable"])

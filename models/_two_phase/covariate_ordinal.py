@@ -80,6 +80,9 @@ class MissingCovariateOrdinal(TwoPhaseModel):
             with the known P(Y = level | stratum). With known selection this is the paper's t.
         levels: As for `Ordinal`.
 
+    Raises:
+        DataError: When it is fitted, if the outcome or a surrogate has gaps, or a level has nobody validated.
+
     >>> import eqsolve as eq
     >>> model = eq.models.MissingCovariateOrdinal(
     ...     "stage ~ unfavorable + relapse", surrogates=["local_unfavorable"]

@@ -43,6 +43,9 @@ class MissingOutcomeLogit(TwoPhaseModel):
             subject's known probability; or two columns, with those for a negative and a positive surrogate.
         event: Which of the outcome's two values is the event; by default 1, True or the later one.
 
+    Raises:
+        DataError: When it is fitted, if a surrogate has gaps, or the outcome's does not have two values.
+
     >>> import eqsolve as eq
     >>> model = eq.models.MissingOutcomeLogit("unfavorable ~ relapse", outcome_surrogate="local_unfavorable")
     >>> list(model.fit(eq.datasets.wilms()).misclassification().columns)

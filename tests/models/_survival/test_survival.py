@@ -54,6 +54,7 @@ def test_medians_restricted_means_and_differences_equal_survfit():
     assert_equals_r(means := fit.restricted_means(9), R["means"])
     expected = np.diff(R["means"]["estimate"])[0], np.hypot(*R["means"]["se"])
     assert_allclose(means.differences().tidy().iloc[0, :2], expected, rtol=1e-6)
+    assert means.differences().pvalues.notna().all() and fit.differences().pvalues.notna().all()
     assert_allclose(fit.differences(ratios=True).ratios().ratio, fit.params[3:].to_numpy() / fit.params[:3])
     causes = Survival("time", "cause", "arm", censored=0).fit(DATA)
     assert_allclose(causes.restricted_means(9).params, R["lost"], rtol=1e-6)
