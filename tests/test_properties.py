@@ -223,7 +223,7 @@ ESTIMATORS = {
         lambda t: models.MissingData(models.Cox(f"time ~ z + {t}", "y", "entry"), pieces=3), "z", learns=True
     ),
     "MissingData of any": Case(
-        lambda t: models.MissingData(own(eq.Likelihood, bernoulli, f"w + {t}"), "y"), "w"
+        lambda t: models.MissingData(own(eq.Likelihood, bernoulli, f"y0 + {t}"), "y"), "y0"
     ),
     "ordinal jcl": Case(lambda t: models.MissingCovariateOrdinal(f"grade ~ {t}", ["w"], "jcl"), "a b g"),
     "outcome's working regressions": Case(
@@ -723,7 +723,7 @@ def test_an_option_means_the_same_in_using_and_in_fit(name, options):
     crossing = crossed(name, "interaction")
     estimator, label = (
         crossing.case.make(crossing.terms),
-        crossing.fit.labels[-1 if "Ordinal" not in name else 0],
+        crossing.fit.labels[0 if "|" in crossing.fit.labels[-1] else -1],
     )
     held = {label: crossing.fit.params[label]}
     options = options | {"fixed": held} if "weights" in options else options | {"domain": "family >= 5"}
