@@ -170,7 +170,7 @@ class CompiledFit:
             step = root.bread @ self.exact.residual(solved.theta, arrays, weights).value
             root.require(is_negligible(step, root))
 
-        likelihood = self.density and self.density.traced(encoder, data.arrays, data.counts)
+        likelihood = self.density.traced(encoder, data.arrays, data.counts) if self.density else None
         found, covariance, errors, sizes = inferred(root, likelihood)
         degrees = jnp.full(len(errors), sizes.degrees if settings.covariance.uses_t else jnp.inf, float)
         root.require(degrees[0] > 0)
@@ -201,8 +201,9 @@ class CompiledFit:
             else None,
             at_nulls=[_at_null(root, system, each, likelihood) for each in settings.nulls],
             test_degrees=test_degrees,
-            inverted=self.inversion
-            and self.inversion(root, likelihood, self._critical(critical, degrees, solved.clean)),
+            inverted=self.inversion(root, likelihood, self._critical(critical, degrees, solved.clean))
+            if self.inversion
+            else None,
         )
 
     def _critical(self, table: jax.Array, degrees: jax.Array, is_solved: jax.Array) -> jax.Array:

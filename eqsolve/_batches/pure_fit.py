@@ -99,7 +99,7 @@ class PureFit:
         )
         root = TracedRoot(self._plan, system, sampling, self._options, theta, None)
         root.require(succeeded & ~data.irregular)
-        return root, self._density and self._density.traced(encoder, arrays, sampling.counts)
+        return root, self._density.traced(encoder, arrays, sampling.counts) if self._density else None
 
 
 def _with_floats(problem: Problem, names: list[str]) -> Problem:

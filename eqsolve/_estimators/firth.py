@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import jax
-
 from eqsolve._equations.plan import Block, Kind, Plan, takes_sample
 from eqsolve._equations.row import Row
 from eqsolve._equations.sample import Sample
@@ -38,7 +36,7 @@ def _whole_density(block: Block, density: Block) -> SubjectFunction:
     if density.function is block.function:
         return block.function
 
-    def loglik(theta: Any, row: Row, sample: Sample) -> jax.Array:
+    def loglik(theta: Any, row: Row, sample: Sample) -> object:
         # The block's own function is called for what it requires of the data.
         functions = block.function, density.function
         return [each(theta, *((row, sample) if takes_sample(each) else (row,))) for each in functions][-1]

@@ -229,7 +229,8 @@ class Likelihood(PerSubject):
     penalty, is refused. Write the equations with `eq.step` instead.
 
     Args:
-        function, init, **options: As for `Equations`.
+        function, init: As for `Equations`.
+        **options: Those of `Equations`.
         pseudo: Say that the function is not the log-density of the data, as for a loss or a penalised
             likelihood. Model-based variances, likelihood-ratio tests, AIC and BIC are then refused. They are
             refused too if the function uses `sample`.

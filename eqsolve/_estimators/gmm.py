@@ -174,7 +174,8 @@ class GMM(PerSubject):
 
     Args:
         function: Of `(theta, row)`. It returns one subject's moments g.
-        init, **options: As for `Equations`.
+        init: As for `Equations`.
+        **options: Those of `Equations`.
         method: Where W is computed: at a first estimate ("two-step"), at the estimate itself ("iterated"), or
             at each θ that is tried ("cue", for continuously updated).
         initial_weight: The W of the first estimate. By default it is the identity.

@@ -86,8 +86,8 @@ class LogDensity:
             for each in read.sources
         }
         self.reads = [name for name, source in aliases.items() if variant(source).base in read]
-        self.reads += [name for name in filled.names if name in read]
-        natural = np.asarray(structure.natural.function(plan.start))
+        self.reads += [str(name) for name in filled.names if name in read]
+        natural = np.asarray(structure.natural.function(jnp.asarray(plan.start)))
         with suppress(EqsolveError), collected_warnings():
             if not (found := estimate(estimator, filled, FitOptions())).plan.bounds:
                 natural = found.evaluate(found.structure.natural).values

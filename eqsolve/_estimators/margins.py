@@ -291,7 +291,7 @@ def _labels(
 ) -> list[str]:
     settings = itertools.product(*([f"{name}[{each}]" for each in texts] for name, texts in levels.items()))
     terms, labels = [":".join(each) or "mean" for each in settings], []
-    for group, term, outcome in itertools.product(groups.values(), terms, outcomes or [None]):
+    for group, term, outcome in itertools.product(groups.values(), terms, outcomes or [""]):
         within = ", ".join(filter(None, [group, outcome]))
         labels.append(f"{term}[{within}]" if within else term)
     return labels

@@ -62,7 +62,8 @@ def inverted(estimate: Estimate, options: FitOptions, inversion: Inversion, crit
         likelihood = TrueLikelihood(replace(estimate, problem=problem), PROFILE)
         density = problem.side_system(likelihood.block)[0]
     shape = Sampling(
-        *[np.zeros(0)] * 2,
+        np.zeros(0),
+        np.zeros(0),
         design=sampling.design and sampling.design.take(filled(np.arange(len(sampling.counts)), rows)),
         most_clusters=tuple(rounded_up(int(codes.max()) + 1) for codes in sampling.clusters),
         most_periods=rounded_up(sampling.most_periods),

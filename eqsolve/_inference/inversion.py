@@ -69,7 +69,7 @@ class _Search(NamedTuple):
     bracket: jax.Array
     is_locating: jax.Array
     changes: jax.Array
-    count: jax.Array
+    crossings: jax.Array
     share: jax.Array
     failures: jax.Array
     points: jax.Array
@@ -95,7 +95,7 @@ class Inversion:
         most = batch_size_for(program.rows * max(program.row_floats, program.size))
         paths = _Paths(self, root, likelihood)
         lanes = jnp.arange(count).repeat(2), jnp.tile(jnp.array([-1.0, 1.0]), count)
-        found = in_groups(lambda lane: paths.side(*lane, critical[lane[0]]), lanes, most)
+        found = in_groups(lambda lane: paths.side(lane[0], lane[1], critical[lane[0]]), lanes, most)
         limits, changes, is_open, reached = jax.tree.map(lambda x: x.reshape(count, 2, *x.shape[1:]), found)
         limits = jnp.where(jnp.isnan(limits).any(axis=1, keepdims=True), jnp.nan, limits)
         at_zero = jnp.full(count, jnp.nan)
@@ -235,10 +235,10 @@ class _Paths:
         end = jax.lax.while_loop(lambda search: search.going, advance, first)
         is_kept = end.outer.statistic <= critical
         # A later change that could not be located is put where it makes the set largest.
-        changes = _noted(end, jnp.where(is_kept, *end.bracket))
+        changes = _noted(end, jnp.where(is_kept, end.bracket[0], end.bracket[1]))
         changes = jnp.where(end.is_locating, changes, end.changes)
         limit = jnp.where(is_kept, jnp.inf, jnp.nanmax(changes))
-        is_lost = (end.count == 0) & (end.is_locating | (end.outer.distance < _WELL_BEYOND))
+        is_lost = (end.crossings == 0) & (end.is_locating | (end.outer.distance < _WELL_BEYOND))
         limit = jnp.where(half_width == 0, centre, jnp.where(is_lost, jnp.nan, centre + width * limit))
         is_open = is_kept & ~is_lost
         return limit, centre + width * changes, is_open, centre + width * end.outer.distance
@@ -298,7 +298,7 @@ def _secant(search: _Search, critical: jax.Array) -> jax.Array:
 def _noted(search: _Search, change: jax.Array) -> jax.Array:
     """The changes with one more. Of very many, the last is kept, which is all that the limit needs."""
     return jnp.where(
-        jnp.arange(_MOST_CHANGES) == jnp.minimum(search.count, _MOST_CHANGES - 1), change, search.changes
+        jnp.arange(_MOST_CHANGES) == jnp.minimum(search.crossings, _MOST_CHANGES - 1), change, search.changes
     )
 
 
@@ -322,7 +322,7 @@ def _after(old: _Search, point: _Point, critical: jax.Array) -> _Search:
         before=jnp.stack([guess, critical]),
         is_locating=jnp.array(False),
         changes=_noted(old, guess),
-        count=old.count + 1,
+        crossings=old.crossings + 1,
     )
     new = _chosen(is_located, located, new)
     rise, margin = point.statistic - old.last.statistic, point.statistic - critical

@@ -67,7 +67,7 @@ def excel_file(
 ) -> bytes:
     """Numbers keep their full precision, and are `shown` rounded. Text is never taken for a formula."""
     openpyxl = require("openpyxl", extra="office", purpose="An Excel table")
-    lines = [*([[title]] if title else []), *rows, *([[], [note]] if note else [])]
+    lines: list[Any] = [*([[title]] if title else []), *rows, *([[], [note]] if note else [])]
     _check_text([each for line in lines for each in line], "Excel", _LONGEST_IN_A_CELL)
     workbook, header = openpyxl.Workbook(), 1 + bool(title)
     sheet, workbook.properties.creator = workbook.active, None

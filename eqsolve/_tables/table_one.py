@@ -135,7 +135,8 @@ def _subjects(
     with collected_warnings():
         sampled = Means("`the constant`").fit(data.with_columns(added).columns, **options)
     kept, counts = sampled._estimate.problem.kept, sampled.freq_weights.to_numpy()
-    groups, names = np.full(len(counts), np.nan), ()
+    groups = np.full(len(counts), np.nan)
+    names: tuple[str, ...] = ()
     if by is not None:
         Cells([by], frame := data.take(kept).frame, allow_gaps=True)
         groups, names = (levels := Categories(by, frame)).values(frame), levels.labels

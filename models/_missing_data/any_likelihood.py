@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import pandas as pd
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import Names, names_in, outcome_of

@@ -150,11 +150,11 @@ class Chain:
         if self._offset:
             eq.Numeric(self._offset, self._data, role="the offset").values(self._data)
             extra.append(Factor.named(self._offset, self._data).source)
-        for term in extra:
-            matrix = eq.Design(f"~ {' + '.join([*terms, term])}", self._data).values(self._data)
-            if term not in terms and first_redundant(matrix) is None:
-                terms.append(term)
-                yield term
+        for text in extra:
+            matrix = eq.Design(f"~ {' + '.join([*terms, text])}", self._data).values(self._data)
+            if text not in terms and first_redundant(matrix) is None:
+                terms.append(text)
+                yield text
 
     def _has_gaps(self, step: Step) -> bool:
         return step.variable.has_gaps or bool(eq.Design(step.formula, self._data).incomplete)

@@ -131,7 +131,7 @@ class GEE(eq.Model):
     def build(self, data: pd.DataFrame) -> eq.Estimator:
         if self.record_weights:
             name = self.record_weights
-            options = {"link": self.link, "offset": self.offset, "event": self.event}
+            options: dict[str, Any] = {"link": self.link, "offset": self.offset, "event": self.event}
             unweighted = GEE(self.formula, self.family, self.unit, self.correlation, self.time, **options)
             return unweighted.weighted_by(lambda theta, row: row[name])
         eq.Categories(self.unit, data.iloc[:1])

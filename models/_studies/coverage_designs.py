@@ -188,7 +188,10 @@ def _mean_and_tilt(design: Design) -> dict[str, float]:
 
 
 def _means(design: Design) -> dict[str, float]:
-    return {name: _mean_of(lambda key, n, name=name: _binary(key, n, design)[name]) for name in "xy"}  # type: ignore[misc]
+    def mean(name: str) -> float:
+        return _mean_of(lambda key, n: jnp.asarray(_binary(key, n, design)[name]))
+
+    return {name: mean(name) for name in "xy"}
 
 
 def _surviving(design: Design) -> dict[str, float]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 from eqsolve.models._survival.times import MOST_TIMES, options_for_curves, thinned, time_list
@@ -111,7 +111,7 @@ class SurvivalFit(eq.Fit):
         >>> fit.curves().loc["all", "estimate"].round(3).to_dict()
         {1.0: 0.75, 3.0: 0.375, 4.0: 0.375}
         """
-        curves = {}
+        curves: dict[str, pd.DataFrame] = {}
         for group, rows in enumerate(self._groups()):
             end = rows.exits.max()
             own = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import Names, choose, names_in, position_in

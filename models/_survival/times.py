@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -51,7 +51,7 @@ def thinned(times: np.ndarray, most: int) -> np.ndarray:
     return times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]
 
 
-def is_by(row: eq.Row, times: np.ndarray | Array) -> Array:
+def is_by(row: eq.Row, times: Any) -> Array:
     """Whether the subject's time is at or before each of these, but for rounding."""
     return row["time"] <= times + _ROUNDING * abs(times)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 from eqsolve.models._common.arguments import choose, names_in
