@@ -291,7 +291,7 @@ class Sample:
         where, lens = others.where, Lens(*self._row._lens[:2])
         if not all(callable(given) for given in (f, where or f, weight or f)):
             raise DataError(
-                "sample.mean takes functions of a subject, as in sample.mean(lambda other: other['x'])."
+                "A mean or a total takes functions of a subject, as in sample.mean(lambda other: other['x'])."
             )
         reads = _groupings(others, lens)
 

@@ -89,8 +89,9 @@ class PerSubject(Estimator):
             report: What `params` holds: a list of names in `init`, or a function of `theta` that returns a
                 dict. The remaining parameters are in `Fit.nuisance`.
             predict: The mean as a function of `(theta, row)`, for `Fit.predict` and `Fit.marginal_effects`.
-            start: A function of `(theta, sample)` that returns a dict of better starting values. Unlike a
-                function given as `init`, it runs compiled in each replicate of a simulation.
+            start: A function of `(theta, sample)` that returns a dict of better starting values. Its keys
+                are names in `init`, and a value outside its constraint is passed over. Unlike a function
+                given as `init`, it runs again for each data set of a simulation.
             pilot: A simpler estimator that is solved first, only for starting values. Parameters of the
                 same name and shape start at its estimates, and `start` sees them all.
             unit: A column whose groups of rows are the subjects. The function then gets all the records of
@@ -230,7 +231,7 @@ class Likelihood(PerSubject):
 
     Args:
         function, init: As for `Equations`.
-        **options: Those of `Equations`.
+        **options: Those of `Equations`, such as `columns`, `start` and `predict`.
         pseudo: Say that the function is not the log-density of the data, as for a loss or a penalised
             likelihood. Model-based variances, likelihood-ratio tests, AIC and BIC are then refused. They are
             refused too if the function uses `sample`.

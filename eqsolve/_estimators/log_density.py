@@ -93,7 +93,12 @@ class LogDensity:
                 natural = found.evaluate(found.structure.natural).values
         self.init: dict[str, Any] = {}
         for entry in structure.natural.entries:
-            start = pd.Series(natural[entry.span], structure.natural.labels[entry.span])
+            start: Any = pd.Series(natural[entry.span], structure.natural.labels[entry.span])
+            # A Series keeps any labels, but not the shape that the user's own `transform` expects.
+            if list(start.index) == [
+                f"{entry.name}{list(at) if at else ''}" for at in np.ndindex(entry.shape)
+            ]:
+                start = start.to_numpy().reshape(entry.shape)
             self.init[entry.name] = Constrained(start, entry.constraint) if entry.constraint else start
         names, reported = [entry.name for entry in structure.reported.entries], structure.reported
         is_selection = set(names) <= set(self.init) and set(reported.labels) <= set(structure.natural.labels)
@@ -101,7 +106,9 @@ class LogDensity:
 
     def _flat(self, theta: Theta) -> jax.Array:
         entries, structure = self._structure.natural.entries, self._structure
-        free = jnp.concatenate([to_free(theta[entry.name], entry.constraint, jnp) for entry in entries])
+        free = jnp.concatenate(
+            [to_free(jnp.ravel(theta[entry.name]), entry.constraint, jnp) for entry in entries]
+        )
         return free @ np.eye(structure.size)[structure.estimated]
 
     def _reported(self, theta: Theta) -> dict[str, jax.Array]:

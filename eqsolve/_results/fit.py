@@ -662,7 +662,7 @@ class Fit(Results):
         """For subclasses: the parameters that have ratios.
 
         Returns:
-            Their labels. By default they are all but "Intercept".
+            Their labels. By default they are all but "Intercept" and any with a constraint, such as a scale.
 
         >>> import eqsolve as eq
         >>> eq.models.Ordinal("stage ~ local_unfavorable").fit(eq.datasets.wilms()).slope_labels()
@@ -670,10 +670,22 @@ class Fit(Results):
         """
         if self._has_main_part:
             return self.main_part.slope_labels()
-        return [label for label in self.labels if label != "Intercept"]
+        return self._unconstrained_slopes
+
+    @property
+    def _unconstrained_slopes(self) -> list[str]:
+        natural = self._estimate.structure.natural
+        constrained = {
+            label for each in natural.entries if each.constraint for label in natural.labels[each.span]
+        }
+        left_out = {"Intercept"} if self._steps else {"Intercept", *constrained}
+        return [label for label in self.labels if label not in left_out]
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The exponentiated slopes: ratios of odds, hazards, rates, risks or means, as the link has it.
+
+        For your own estimator or a `transform`, only you know the scale. Then all is exponentiated
+        but "Intercept" and those with a constraint, so call this only if they are logarithms of ratios.
 
         Args:
             alpha: One minus the level of the intervals.
@@ -711,7 +723,7 @@ class Fit(Results):
         """
         if type(self) is Fit:
             # Whatever its parts, only the user knows the scale of a stack.
-            slopes = exponentiated(self.tidy(alpha).drop(index="Intercept", errors="ignore"))
+            slopes = exponentiated(self.tidy(alpha).loc[self._unconstrained_slopes])
             return slopes.drop(columns="p_value").rename(columns={"ratio": "odds_ratio"})
         if (scale := self.effect_scale()) not in (None, "log odds"):
             other = "hazard_ratios()" if hasattr(self, "hazard_ratios") else "ratios()"

@@ -62,7 +62,7 @@ def check_stand_ins(problem: Problem, theta: np.ndarray, last: Stage) -> None:
                 f"Column {sources.describe(source)} is missing in "
                 f"{describe_rows(problem.data.index, sources.gaps(source))}, and the result depends on those "
                 'missing values. Mask their terms with row.observed(...), or pass missing="drop" to fit the '
-                "complete cases."
+                "complete cases. For a likelihood, models.MissingData uses every record."
             )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve._data.columns import show_level
-from eqsolve._errors import DataError, check_count
+from eqsolve._errors import DataError, check_count, warn
 from eqsolve._formulas.design import Design
 from eqsolve._formulas.factor import Factor
 from eqsolve._report.numbers import column_format, p_value
@@ -26,7 +26,7 @@ _RATIO_NAMES = {"log odds": "Odds ratio", "log hazard": "Hazard ratio"}
 
 def results_table(
     fits: Mapping[str, Result] | Result,
-    ratios: bool = True,
+    ratios: bool | None = None,
     labels: Mapping[str, str] | None = None,
     *,
     alpha: float = 0.05,
@@ -37,7 +37,9 @@ def results_table(
 
     Args:
         fits: Fits, pooled fits or bootstraps, by the heading of their columns. Each shows its own intervals.
-        ratios: Show the ratios of odds, hazards, rates or risks. With False, show the estimates themselves.
+        ratios: By default the slopes are exponentiated, to give ratios of odds, hazards, rates or risks. With
+            False, show the estimates themselves. Say which for your own estimator or a `transform`, whose
+            scale only you know, or there is a warning.
         labels: Text to show for variables, for levels under keys such as "stage=2", or for parameters.
         alpha: One minus the level of the intervals.
         digits: The number of decimals. A row with very small estimates gets more.
@@ -56,6 +58,7 @@ def results_table(
     {('Stage', '1'): '1.00 (reference)', ('Stage', '2'): '2.33 (1.81, 2.99)'}
     """
     check_count("digits", digits, 0)
+    is_default, ratios = ratios is None, ratios is None or ratios
     named = dict(fits) if isinstance(fits, Mapping) else {"Ratio" if ratios else "Estimate": fits}
     if not named or not all(isinstance(each, Fit | Pooled | Bootstrap) for each in named.values()):
         raise DataError(
@@ -64,6 +67,11 @@ def results_table(
     columns: list[tuple[str, dict[_Key, str]]] = []
     for name, result in named.items():
         fit, table = _fit_of(result), _numbers(name, result, ratios, alpha)
+        if is_default and fit.effect_scale() is None:
+            warn(
+                f"The estimates of {name!r} were exponentiated, but their scale is not known. Pass "
+                "ratios=True if they are logarithms of ratios, and otherwise ratios=False."
+            )
         rows = dict(_rows(fit, list(table.index), labels or {}))
         if sum(label is not None for label in rows.values()) < len(table):
             raise DataError(f"labels= gives two rows of {name!r} the same text. Give each its own.")

@@ -84,3 +84,11 @@ def test_text_that_cannot_be_stored_is_refused_and_no_file_is_lost(format, tmp_p
     with pytest.raises(eq.DataError, match="control character"):
         eq.export_table(pd.DataFrame({"name": ["a\x01b"]}), format, path=path)
     assert path.read_text() == "before"
+
+
+def test_an_unknown_scale_is_not_exponentiated_quietly():
+    fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
+    doubled = fit.transform(lambda theta: {"two stages": 2 * theta["stage"]})
+    with pytest.warns(eq.EqsolveWarning, match="scale is not known"):
+        table = eq.results_table(doubled)
+    assert table.equals(eq.results_table(doubled, ratios=True))

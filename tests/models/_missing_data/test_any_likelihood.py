@@ -237,3 +237,13 @@ def test_without_gaps_it_is_the_wrapped_fit(data, name):
 def test_bad_input(data, make, message):
     with pytest.raises(eq.DataError, match=message):
         make().fit(data)
+
+
+def test_a_users_parameters_keep_their_shapes_and_a_scale_is_no_ratio(data):
+    fit = MissingData(TOBIT, "hours").fit(data.dropna(subset="x"))
+    assert fit.transform(lambda theta: {"z": theta["z"] / theta["sd"]}).labels == ("z",)
+    assert (
+        list(fit.ratios().index)
+        == list(TOBIT.fit(data.dropna()).odds_ratios().index)
+        == list(fit.labels[1:-1])
+    )
