@@ -371,13 +371,27 @@ def test_wilms_with_age(example):
 
 def simulated(found, estimators, truth, n):
     study = eq.simulate(found["generate"], estimators, truth, n=n, replicates=1000, seed=1)
-    print(summary := study.summary().droplevel("scenario").dropna(subset="truth"))
+    print(summary := study.summary().dropna(subset="truth"))
     return summary
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
 def test_weighted_survival(example):
+    found = example("weighted_survival")
+    years, fit = found["cohort"], found["fit"]
+    treats = smf.logit("treated ~ frail", years.query("year == 1")).fit(disp=0).predict(years)
+    loses = smf.logit("lost ~ frail", years.query("died == 0")).fit(disp=0).predict(years)
+    weight = 1 / treats.where(years["treated"] == 1, 1 - treats) / (1 - loses) ** (years["year"] - 1)
+    sums = years.assign(weight=weight, deaths=weight * years["died"]).groupby(["treated", "year"]).sum()
+    assert_allclose(fit.params, (1 - sums["deaths"] / sums["weight"]).groupby("treated").prod(), rtol=1e-7)
+    assert ((fit.params - found["truth"]).abs() < 3 * fit.bse).all()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.timeout(900)
+@pytest.mark.filterwarnings("ignore::eqsolve.EqsolveWarning")
+def test_weighted_survival_covers(example):
     found = example("weighted_survival")
     estimators = {"weighted": found["estimator"], "crude": found["crude"].using(cluster="id")}
     summary = simulated(found, estimators, dict(zip(found["fit"].labels, found["truth"], strict=True)), 600)

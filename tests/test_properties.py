@@ -457,7 +457,7 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     is_batched = (name, formula) != ("among, with_values", "statistic")
     fit, tests = crossed(name, formula).fit, {}
     if formula == "threshold":
-        label = fit.labels[0 if "Ordinal" in name else -1]
+        label = fit.labels[0 if "ordinal" in name.lower() else -1]
         tests = {"Wald": fit.params[-2:].to_dict(), "score": eq.ScoreTest(label, fit.params[label])}
         if crossed(name, formula).is_survey or ESTIMATORS[name].has_steps:
             del tests["score"]
@@ -487,7 +487,7 @@ def test_a_solver_is_the_plain_fit_of_any_columns_and_its_gradients_are_finite_d
     turn = "interaction" if name == "among, with_values" else list(FORMULAS)[list(ESTIMATORS).index(name) % 5]
     crossing, nudge = crossed(name, turn), np.cos(np.arange(N))
     estimator, data = crossing.estimator, crossing.data
-    label = crossing.fit.labels[0 if "Ordinal" in name else -1]
+    label = crossing.fit.labels[0 if "ordinal" in name.lower() else -1]
     held = {label: crossing.fit.params[label] + crossing.fit.bse[label]}
     solve = estimator.solver(data, fixed={label: crossing.fit.params[label]})
     # Working regressions place their own knots, on the host.
@@ -592,7 +592,7 @@ def test_a_score_interval_inverts_the_test(name):
         return
     limits = fit.conf_int(0.2, method="score")
     assert ((limits.lower < fit.params) & (fit.params < limits.upper)).all()
-    label = fit.labels[0 if "Ordinal" in name else -1]
+    label = fit.labels[0 if "ordinal" in name.lower() else -1]
     assert_allclose([fit.score_test(label, each).pvalue for each in limits.loc[label]], 0.2, rtol=1e-5)
 
 

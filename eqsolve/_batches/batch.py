@@ -198,7 +198,8 @@ class Batch:
         structure, options = problem.plan.structure, template.as_pooled
         needs_density = options.cov_type == "model" or options.interval == "profile"
         self._density = Density(problem, options) if needs_density else None
-        self._inversion, self._critical = None, np.zeros(0)
+        self._inversion: Inversion | None = None
+        self._critical: np.ndarray | None = None
         if options.interval != "wald":
             constraints = constraints_of(structure.reported, structure.natural)
             self._inversion = Inversion(

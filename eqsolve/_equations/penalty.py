@@ -43,7 +43,8 @@ def firth_share(
         return sample.mean(term)
 
     information = -subjects * jax.hessian(mean_at)(jnp.zeros(block.size))
-    pivots, least = _pivots(information), _LEAST_PIVOT * jnp.abs(information.diagonal())
+    # Unlike `diagonal()`, indexing can be interpreted.
+    pivots, least = _pivots(information), _LEAST_PIVOT * jnp.abs(information[jnp.diag_indices(block.size)])
     row._insist((pivots > least).all(), _NOT_CONCAVE)
     # The engine's own stop hides θ, so that the floor is not taken for a jump. The requirement must not.
     is_definite = jax.lax.stop_gradient(pivots - least) > 0
