@@ -62,6 +62,11 @@ def estimators():
         "ordinal covariate": models.MissingCovariateOrdinal("grade ~ some_x + w"),
         "outcome": models.MissingOutcomeLogit("some_y ~ some_w", "w", ["z"]),
         "missing data": models.MissingDataGLM("level ~ some_x + z"),
+        "missing counts": models.MissingDataGLM("z ~ some_x + some_w", "poisson"),
+        "missing square": models.MissingDataGLM("y ~ some_x + I(some_x**2)", "binomial"),
+        "gaps in a survey": models.MissingDataGLM("level ~ some_x").using(survey=eq.Survey(ids="unit")),
+        "total": eq.Equations(lambda t, row, sample: sample.total(lambda r: r["x"]) - t["sum"], {"sum": 0.0}),
+        "nothing missing": models.MissingDataGLM("level ~ x"),
         "nonignorable covariate": models.NonignorableCovariateGLM(
             "v ~ some_u + z", instrument="z", covariate_model="some_u ~ I(z**2)"
         ),

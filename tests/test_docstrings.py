@@ -59,7 +59,14 @@ def test_it_is_whole(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*rests on few:eqsolve.EqsolveWarning")
-@pytest.mark.parametrize("name", [name for name, item in ITEMS.items() if ">>>" in (item.__doc__ or "")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "reproduce"))
+        for name, item in ITEMS.items()
+        if ">>>" in (item.__doc__ or "")
+    ],
+)
 def test_its_example_runs(name):
     example = doctest.DocTestParser().get_doctest(ITEMS[name].__doc__, {}, name, None, 0)
     result = doctest.DocTestRunner().run(example)

@@ -457,7 +457,7 @@ def test_a_simulated_replicate_is_a_plain_fit_of_its_data(name, formula):
     is_batched = (name, formula) != ("among, with_values", "statistic")
     fit, tests = crossed(name, formula).fit, {}
     if formula == "threshold":
-        label = fit.labels[0 if "ordinal" in name.lower() else -1]
+        label = holdable(fit)
         tests = {"Wald": fit.params[-2:].to_dict(), "score": eq.ScoreTest(label, fit.params[label])}
         if crossed(name, formula).is_survey or ESTIMATORS[name].has_steps:
             del tests["score"]
@@ -487,7 +487,7 @@ def test_a_solver_is_the_plain_fit_of_any_columns_and_its_gradients_are_finite_d
     turn = "interaction" if name == "among, with_values" else list(FORMULAS)[list(ESTIMATORS).index(name) % 5]
     crossing, nudge = crossed(name, turn), np.cos(np.arange(N))
     estimator, data = crossing.estimator, crossing.data
-    label = crossing.fit.labels[0 if "ordinal" in name.lower() else -1]
+    label = holdable(crossing.fit)
     held = {label: crossing.fit.params[label] + crossing.fit.bse[label]}
     solve = estimator.solver(data, fixed={label: crossing.fit.params[label]})
     # Working regressions place their own knots, on the host.
@@ -559,6 +559,11 @@ def test_a_compiled_fit_is_the_interpreted_one(name):
     assert calls and not none
 
 
+def holdable(fit):
+    """A parameter that can be held alone, as a later cut-point cannot."""
+    return fit.labels[0 if "|" in fit.labels[-1] else -1]
+
+
 def remedied(name):
     """A fit with small-sample errors, and with whatever weights and clusters the estimator takes in turn."""
     crossing = crossed(name, "interaction")
@@ -592,7 +597,7 @@ def test_a_score_interval_inverts_the_test(name):
         return
     limits = fit.conf_int(0.2, method="score")
     assert ((limits.lower < fit.params) & (fit.params < limits.upper)).all()
-    label = fit.labels[0 if "ordinal" in name.lower() else -1]
+    label = holdable(fit)
     assert_allclose([fit.score_test(label, each).pvalue for each in limits.loc[label]], 0.2, rtol=1e-5)
 
 
@@ -656,8 +661,12 @@ def test_influence_is_the_slope_in_a_subjects_weight(crossing):
         scores *= 1 if fit.weights is None else fit.weights.to_numpy()[:, None]
         assert_allclose(scores @ np.linalg.lstsq(scores, fit.influence())[0], fit.influence(), atol=1e-7)
         return
-    # The numbers of rows and of families are fixed, which only a total can tell.
-    nudge -= np.tile(nudge.reshape(-1, 100).mean(axis=0), N // 100) * (crossing.name == "Totals")
+    if crossing.name == "Totals":
+        # The numbers of rows and of families are fixed, which only a total can tell. A family's share of
+        # that is spread over its rows by weight.
+        families = np.eye(100)[crossing.data.family]
+        held = np.hstack([families, families * crossing.data[["weight"]].to_numpy()])
+        nudge -= held @ np.linalg.lstsq(held, nudge)[0]
     above, below = (crossing.reweighted(crossing.data, 1 + side * nudge) for side in (1, -1))
     influence = fit.influence().mul(fit.freq_weights.to_numpy(), axis=0)
     expected = nudge[influence.index] @ influence / fit.nobs

@@ -7,7 +7,7 @@ import pandas as pd
 # Gaps are one block, as a second phase makes, if at least this part of the incomplete rows share a pattern.
 _IN_ONE_BLOCK = 0.9
 _NAMED = 6
-_BY_LIKELIHOOD = "--model missing-data-glm, or ordinal, multinomial or cox with --missing-data"
+_BY_LIKELIHOOD = "--model missing-data-glm (or ordinal, multinomial or cox with --missing-data)"
 
 
 def advice(frame: pd.DataFrame) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -19,12 +20,14 @@ from eqsolve._equations.interpolation import NODE_COUNTS, VALUES_PER_NODE
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.program import Program
 from eqsolve._equations.tracing import Findings, record
+from eqsolve._errors import changed_since_pickled
 from eqsolve._jax.runtime import is_plain
 
 # The programs used longest ago are let go beyond this, though a result keeps its own.
 _MOST_BYTES = 200_000_000
 _KEPT_SHAPES = 8
 _MERGE_TIES_FROM = 256
+_State = tuple[Structure, Catalogue | None, str | None]
 
 
 @dataclass
@@ -68,19 +71,34 @@ class Compiler:
 
     # Whether it was unpickled where its functions compute something else.
     is_outdated = False
+    _trace: _Known | None = None
 
     def __init__(self, structure: Structure, sources: Sources) -> None:
         self.structure = structure
-        self._known = _traced(structure, Catalogue(partial(entry_in, sources), sources.recoder))
+        self._trace = _traced(structure, Catalogue(partial(entry_in, sources), sources.recoder))
         _keep(self._known)
 
-    def __getstate__(self) -> tuple[Structure, Catalogue, str | None]:
-        return self.structure, self._catalogue, None if self.is_outdated else self.portable_digest
+    def __getstate__(self) -> _State:
+        catalogue = self._catalogue if self.is_traced else None
+        return self.structure, catalogue, None if self.is_outdated else self.portable_digest
 
-    def __setstate__(self, state: tuple[Structure, Catalogue, str | None]) -> None:
+    def __setstate__(self, state: _State) -> None:
         """Another process may hold other values under the same names, so it traces for itself."""
-        self.structure, self._known = state[0], _traced(*state[:2])
-        self.is_outdated = self.portable_digest != state[2]
+        self.structure, catalogue, digest = state
+        with suppress(Exception):  # an edited function, or one of another release, can fail in any way
+            self._trace = _traced(self.structure, catalogue) if catalogue else None
+        self.is_outdated = not self.is_traced or self.portable_digest != digest
+
+    @property
+    def is_traced(self) -> bool:
+        """False only if it was unpickled where its functions fail."""
+        return self._trace is not None
+
+    @property
+    def _known(self) -> _Known:
+        if self._trace is None:
+            raise changed_since_pickled()
+        return self._trace
 
     @property
     def _catalogue(self) -> Catalogue:

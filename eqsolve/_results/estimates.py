@@ -129,6 +129,7 @@ class Results(Picklable, Tested):
             self._estimate.scores,
             self._estimate.meat,
             self._dependent_units,
+            self._few_units,
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -252,7 +253,7 @@ class Results(Picklable, Tested):
     @cached_property
     @in_float64
     def _few_units(self) -> str | None:
-        if not is_checked(self._options) or self._few_clusters:
+        if not is_checked(self._options) or self._few_clusters or self._estimate.problem.compiler.is_outdated:
             return None
         return few_units(self._estimate, self._view.labels, self._linear, self._errors)
 

@@ -23,7 +23,7 @@ _MOVED = {
 # By class, the fields that have other names, or None for those that are gone.
 _FIELDS: dict[str, dict[str, str | None]] = {
     "Data": {"columns": "_columns", "frame": None},
-    "Estimate": {"_linearised": "linearisation", "_excess": None, "uncorrected": None},
+    "Estimate": {"_linearised": "linearisation", "uncorrected": None},
     "ScenarioJob": {"lanes": "batch_size"},
     "Table": {"shelves": "size_classes"},
 }
@@ -45,8 +45,9 @@ class _Unpickler(pickle._Unpickler):
     stack: list[Any]
 
     def find_class(self, module: str, name: str) -> Any:
-        if moved := _MOVED.get((module.removeprefix("eqsolve."), name)):
-            module, name = f"eqsolve.{moved[0]}", moved[1]
+        owner, dot, method = name.partition(".")
+        if moved := _MOVED.get((module.removeprefix("eqsolve."), owner)):
+            module, name = f"eqsolve.{moved[0]}", moved[1] + dot + method
         return super().find_class(module, name)
 
     def _build(self) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,13 @@ from eqsolve._data.splitting import Split
 from eqsolve._data.table import Table
 from eqsolve._equations.compiler import Compiler
 from eqsolve._equations.plan import Basis, Block, Plan
+from eqsolve._equations.program import Program
 from eqsolve._errors import DataError, changed_since_pickled, check_choice
 from eqsolve._jax.runtime import accelerator_memory
 from eqsolve._jax.steps import Smoothing
 from eqsolve._machine import require_memory
 from eqsolve._solve.matched import SmallGroups, by_matched_sets, small_groups
-from eqsolve._solve.system import OutdatedSystem, System
+from eqsolve._solve.system import NoProgram, OutdatedSystem, System
 from eqsolve._types import Arrays, Groups, PerRow
 
 if TYPE_CHECKING:
@@ -340,6 +341,8 @@ def system_of(compiler: Compiler, table: Table, sampling: Sampling, row_of: np.n
         member[row_of] = np.arange(len(row_of))
         table = table.take(member)
         weights, squares = (np.bincount(row_of, each, table.rows) for each in (weights, squares))
+    if not compiler.is_traced:
+        return OutdatedSystem(cast(Program, NoProgram()), table, weights, squares)
     program = compiler.program(table.for_single_fit())
     tangents = program.size + 1
     block = max(min(table.rows, t.block_rows(tangents, summed=False)) * t.row_floats for t in program.traced)

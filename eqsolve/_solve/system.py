@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from eqsolve._equations.program import Program
 from eqsolve._equations.sums import ByRow, Linear, Linearisation, Outline, Sums, restricted
 from eqsolve._errors import changed_since_pickled
 from eqsolve._jax.arrays import OnDevices
-from eqsolve._jax.functions import Function
+from eqsolve._jax.functions import Function, HostFunction
 from eqsolve._jax.runtime import Workload, on_all_cores, platform
 from eqsolve._jax.steps import Smoothing
 from eqsolve._types import Arrays
@@ -193,6 +193,17 @@ class TracedSystem(System):
 
     def sums(self, stage: Stage, theta: Any) -> Sums[Any]:
         return restricted(self.program.sums(stage.block, theta, *self.arguments), stage.local)
+
+
+class NoProgram:
+    """Stands for the program of an unpickled result whose functions now fail."""
+
+    def compiled(self, key: Hashable, function: Callable[..., object]) -> HostFunction:
+        """Functions of θ alone, which the stored tables need, still work."""
+        return HostFunction(function, Workload.SINGLE)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise changed_since_pickled()
 
 
 class OutdatedSystem(System):

@@ -59,7 +59,7 @@ def reproduce(
         DataError: If there is no such study or table.
 
     >>> import eqsolve as eq
-    >>> "coverage" in eq.models.reproduce("coverage", table="Means", replicates=5).cells
+    >>> "coverage" in eq.models.reproduce("coverage", table="Totals", replicates=5).cells
     True
     """
     if replicates is not None and (not isinstance(replicates, Integral) or replicates < 2):

@@ -58,6 +58,17 @@ def test_another_process_reads_and_extends_them(tmp_path):
         assert_frame_equal(found, each)
 
 
+def test_a_function_that_now_fails_leaves_the_numbers_readable(monkeypatch):
+    fit = eq.Equations(scaled, {"mean": 0.0}).fit(logistic_data())
+    stored, summary, influence = pickle.dumps(fit), fit.summary(), fit.influence()
+    monkeypatch.setitem(globals(), "SCALE", [])
+    for opened in pickle.loads(stored), again(pickle.loads(stored)):
+        assert opened.summary() == summary
+        assert_frame_equal(opened.influence(), influence)
+        with pytest.raises(eq.DataError, match="no longer what it was"):
+            opened.bootstrap(10)
+
+
 def test_an_edited_function_leaves_the_numbers_readable_and_refuses_new_ones(monkeypatch):
     fit = eq.Equations(scaled, {"mean": 0.0}).fit(logistic_data())
     derived = logistic().fit(logistic_data()).transform(lambda theta: SCALE[0] * theta["beta"])

@@ -131,6 +131,7 @@ def everything(fit):
     return pd.concat([fit.params, fit.nuisance.params])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_it_maximises_the_likelihood_of_what_was_observed(data, name):
     estimator, density, closeness = CASES[name]
@@ -148,6 +149,7 @@ def test_it_maximises_the_likelihood_of_what_was_observed(data, name):
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "chances"), [("ordinal", of_ordinal), ("multinomial", of_multinomial)])
 def test_margins_are_posterior_means(data, name, chances):
     estimator, density, closeness = CASES[name]
@@ -180,6 +182,7 @@ def test_a_cox_model_keeps_its_ratios_and_curves(data):
     assert_allclose(fit.margins({"b": "yes"}, times=[0.5, 1]).params, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_glm_is_the_same_however_it_is_given(data):
     data = data.assign(y=(1.0 * (data.grade > 0)).mask(data.index % 9 == 0))
     expected = MissingDataGLM("y ~ x * b", "binomial").fit(data, weights="w")

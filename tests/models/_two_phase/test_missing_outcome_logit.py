@@ -222,15 +222,15 @@ def test_the_bootstrap_survives_empty_cells_and_agrees_with_the_sandwich():
     assert_allclose(bootstrap.bse, result.bse, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["vl", "jcl"])
 @pytest.mark.parametrize("incomplete", [True, False])
-def test_a_continuous_covariate_of_noise_changes_little(method, incomplete):
-    data = survey()
+def test_with_a_continuous_covariate_of_noise_it_finds_the_truth(method, incomplete):
+    data = survey(10_000)
     age = pd.Series(np.random.default_rng(1).normal(50, 10, len(data)))
     data["age"] = age.where(data["y"].notna()) if incomplete else age
-    found, discrete = fit(data, method, "y ~ age + x + C(z)"), fit(data, method, "y ~ x + C(z)")
-    assert abs(found.tvalues["age"]) < 3
-    assert ((found.params - discrete.params).abs() / discrete.bse).drop("Intercept").max() < 0.5
+    found = fit(data, method, "y ~ age + C(x) + C(z)")
+    assert ((found.params - [-0.8, 0, 0.6, 1.1, 0.5, 0]).abs() < 3 * found.bse).all()
 
 
 def test_ipw_takes_a_continuous_covariate():
