@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 # A process never gives back the memory of what it has compiled, so the whole slow suite runs in parts.
-PARTS = $(if $(filter-out --slow --exhaustive,$(or $(ARGS),quick) $(TESTS)),1/1,1/5 2/5 3/5 4/5 5/5)
+PARTS = $(if $(filter-out --slow --exhaustive,$(or $(ARGS),quick) $(TESTS)),1/1,1/6 2/6 3/6 4/6 5/6 6/6)
 
 test: $(VENV)/.test
 	status=0; for part in $(PARTS); do \

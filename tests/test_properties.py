@@ -270,16 +270,21 @@ def crossing(request, name):
     return crossed(name, request.param)
 
 
+def turn_of(name, formula):
+    """Each estimator starts on another formula."""
+    return (list(FORMULAS).index(formula) - list(ESTIMATORS).index(name)) % len(FORMULAS) if formula else 0
+
+
 def is_slow(test, name=None, crossing=None, **_):
     """Asked by conftest.py."""
-    is_another_formula = (
-        crossing and crossing != (list(FORMULAS)[list(ESTIMATORS).index(name) % len(FORMULAS)])
-    )
-    return is_another_formula or (hasattr(test, "compiles") and name not in ("GLM", "MissingCovariateLogit"))
+    compiles = hasattr(test, "compiles") and name not in ("GLM", "MissingCovariateLogit")
+    return compiles or turn_of(name, crossing) > 0
 
 
-def is_exhaustive(test, name=None, formula=None, **_):
-    """Also asked by conftest.py. The estimators take turns at the tests that compile longest."""
+def is_exhaustive(test, name=None, formula=None, crossing=None, **_):
+    """Also asked by conftest.py. The estimators take turns at the formulas, and at the longest tests."""
+    if turn_of(name, crossing) in (1, 3, 4) and name not in ("GLM", "MissingCovariateLogit"):
+        return True
     if "inverts_the_test" in test.__name__ or "batch_has_the_remedies" in test.__name__:
         return name not in ("GLM", "equations with averages", "stack")
     turns = ["a_solver_is", "each_group_is", "each_column_is", "a_simulated_replicate"]

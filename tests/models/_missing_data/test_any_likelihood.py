@@ -150,7 +150,10 @@ def test_it_maximises_the_likelihood_of_what_was_observed(data, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "chances"), [("ordinal", of_ordinal), ("multinomial", of_multinomial)])
+@pytest.mark.parametrize(
+    ("name", "chances"),
+    [("ordinal", of_ordinal), pytest.param("multinomial", of_multinomial, marks=pytest.mark.exhaustive)],
+)
 def test_margins_are_posterior_means(data, name, chances):
     estimator, density, closeness = CASES[name]
     fit = estimator.fit(data)
