@@ -2,7 +2,7 @@
 
 To cover a new model, add one line to `ESTIMATORS`. Every formula has three columns, so that an estimator
 compiles once for all of them. Without `--slow`, each estimator gets one formula, and only a few are compiled.
-Only `--exhaustive` compiles every kind of batch for every estimator.
+With it each gets two. Only `--exhaustive` gives every estimator every formula and every kind of batch.
 """
 
 import functools
