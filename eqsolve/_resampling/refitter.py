@@ -247,7 +247,7 @@ class Refitter:
             clean &= np.asarray(drawn).any(axis=1)
         causes = first_messages(program, violations, fatal=True)
         if self.undrawn:
-            causes[np.isnan(drawn).any(axis=1)] = self.undrawn
+            causes[np.isnan(np.asarray(drawn)).any(axis=1)] = self.undrawn
         warned: dict[int, str] = {}
         if left := np.flatnonzero(wanted & ~clean & ~causes.astype(bool)).tolist():
             refits = Refits(theta, clean, faded, violations)
