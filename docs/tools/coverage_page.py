@@ -10,7 +10,7 @@ def draw(cells, path):
 
     rows = Coverage(1, cells)._worst()
     names = list(rows["model"].unique())
-    figure, axes = plt.subplots(1, 2, figsize=(9, 4.4), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(9, 6), sharex=True, sharey=True, layout="constrained")
     for (n, own), ax in zip(rows.groupby("n"), axes, strict=True):
         ax.axvspan(LEAST, MOST, color="0.92", zorder=0)
         ax.axvline(95, color="black", linewidth=0.6, zorder=0)

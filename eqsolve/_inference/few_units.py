@@ -107,10 +107,12 @@ def few_units_cause(root: Root, found: Linear, errors: Any) -> Verdict:
 
 
 def _suits_score(root: Root) -> bool:
-    """Whether score intervals apply. With sums over pairs they are slow, and their held fits often fail."""
+    """Whether score intervals apply, and are the better remedy.
+
+    A rare subject has leverage in any averages. Correcting for that covers as well, with shorter intervals.
+    """
     program, plan = root.system.program, root.plan
-    has_pairs = any(each.has_pairs for each in program.traced)
-    return not (program.has_steps or has_pairs or plan.bounds or plan.structure.is_penalised)
+    return not (program.has_steps or program.uses_averages or plan.bounds or plan.structure.is_penalised)
 
 
 def few_units(estimate: Estimate, labels: Sequence[str], found: Linear, errors: np.ndarray) -> str | None:

@@ -105,6 +105,12 @@ def test_the_summary_repeats_it_unless_the_remedy_is_taken(rng):
     assert "rests on few" not in str(LINEAR.fit(data, small_sample=True).summary())
 
 
+def test_an_estimator_with_averages_is_sent_to_the_correction_for_leverage(rng):
+    data = {"time": rng.exponential(size=400), "x": rng.normal(size=400), "died": np.arange(400) % 50 == 0}
+    assert "Use small_sample=True" in warning(eq.models.Cox("time ~ x", "died"), data)
+    assert 'Use interval="score"' in warning(eq.models.GLM("died ~ x", "binomial"), data)
+
+
 def test_the_remedy_suits_the_cause(rng):
     data = thin(rng, 300, 150).assign(event=1 * (np.arange(300) % 40 == 0), site=np.arange(300) % 12)
     rare = models.GLM("event ~ x", "binomial")
