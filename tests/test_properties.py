@@ -270,6 +270,10 @@ def crossing(request, name):
     return crossed(name, request.param)
 
 
+# These get every test, where the others take turns.
+IN_FULL = ("GLM", "MissingCovariateLogit")
+
+
 def turn_of(name, formula):
     """Each estimator starts on another formula."""
     return (list(FORMULAS).index(formula) - list(ESTIMATORS).index(name)) % len(FORMULAS) if formula else 0
@@ -277,19 +281,18 @@ def turn_of(name, formula):
 
 def is_slow(test, name=None, crossing=None, **_):
     """Asked by conftest.py."""
-    compiles = hasattr(test, "compiles") and name not in ("GLM", "MissingCovariateLogit")
-    return compiles or turn_of(name, crossing) > 0
+    return turn_of(name, crossing) > 0 or (hasattr(test, "compiles") and name not in IN_FULL)
 
 
 def is_exhaustive(test, name=None, formula=None, crossing=None, **_):
     """Also asked by conftest.py. The estimators take turns at the formulas, and at the longest tests."""
-    if turn_of(name, crossing) in (1, 3, 4) and name not in ("GLM", "MissingCovariateLogit"):
+    if turn_of(name, crossing) in (1, 3, 4) and name not in IN_FULL:
         return True
     if "inverts_the_test" in test.__name__ or "batch_has_the_remedies" in test.__name__:
         return name not in ("GLM", "equations with averages", "stack")
     turns = ["a_solver_is", "each_group_is", "each_column_is", "a_simulated_replicate"]
     turn = next((at for at, each in enumerate(turns) if each in test.__name__), None)
-    if turn is None or name in ("GLM", "MissingCovariateLogit"):
+    if turn is None or name in IN_FULL:
         return False
     return name == "joint" or (formula != "threshold" and turn != list(ESTIMATORS).index(name) % len(turns))
 
