@@ -70,8 +70,8 @@ if _TYPE_CHECKING:
     from eqsolve._simulation.scenarios import grid as grid
     from eqsolve._simulation.simulate import full_data as full_data
     from eqsolve._simulation.simulate import simulate as simulate
+    from eqsolve._tables.characteristics import TableOne as TableOne
     from eqsolve._tables.results_table import results_table as results_table
-    from eqsolve._tables.table_one import TableOne as TableOne
     from eqsolve._tables.table_one import table_one as table_one
 
 __version__ = "0.2.0"
@@ -109,7 +109,8 @@ _HOMES = {
     "_inference.hypotheses": ["HypothesisTest", "ScoreTest"],
     "_estimators.log_density": ["LogDensity"],
     "_tables.results_table": ["results_table"],
-    "_tables.table_one": ["TableOne", "table_one"],
+    "_tables.characteristics": ["TableOne"],
+    "_tables.table_one": ["table_one"],
     "_report.export": ["export_table"],
     "_report.patterns": ["missing_patterns"],
 }

@@ -108,18 +108,18 @@ def imputed_copies(frame: pd.DataFrame, column: str) -> list[pd.DataFrame]:
     return [each.drop(columns=column) for each in copies.values()]
 
 
-def _side_table(path: str, texts: list[str], numbers: list[str]) -> pd.DataFrame:
-    """A small file of labels or totals. Its text stays as it was typed."""
-    table = read_table(path, columns=[*texts, *numbers], verbatim=texts)
-    if table[[texts[0], *numbers]].isna().any(axis=None) or table.duplicated(texts[: len(numbers) + 1]).any():
+def _side_table(path: str, columns: list[str], keys: list[str], required: list[str]) -> pd.DataFrame:
+    """A small file of labels or totals, in which no two rows have the same `keys`. Its text stays text."""
+    table = read_table(path, columns=columns, verbatim=[name for name in columns if name != "total"])
+    if table[required].isna().any(axis=None) or table.duplicated(keys).any():
         raise DataError(
-            f"{path} has a row that is incomplete, or that repeats another's {texts[0]}. Correct it."
+            f"{path} has a row that is incomplete, or that repeats another's {keys[0]}. Correct it."
         )
     return table
 
 
 def read_labels(path: str | None) -> dict[str, str]:
-    return dict(_side_table(path, ["name", "label"], []).dropna().to_numpy()) if path else {}
+    return dict(_side_table(path, ["name", "label"], ["name"], ["name"]).dropna().to_numpy()) if path else {}
 
 
 def read_population(path: str | None) -> dict[Any, Any] | None:
@@ -127,7 +127,8 @@ def read_population(path: str | None) -> dict[Any, Any] | None:
     if path is None:
         return None
     population: dict[Any, Any] = {}
-    for name, rows in _side_table(path, ["variable", "level"], ["total"]).groupby("variable", sort=False):
+    table = _side_table(path, ["variable", "level", "total"], ["variable", "level"], ["variable", "total"])
+    for name, rows in table.groupby("variable", sort=False):
         names = tuple(str(name).split(":"))
         if rows["level"].notna().all():
             population[names] = {

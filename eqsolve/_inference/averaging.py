@@ -24,14 +24,16 @@ def rows_to_average(estimate: Estimate, data: Data | None, weights: PerRow | Non
     return (rows, found) if found.all() else (rows.take(found > 0), found[found > 0])
 
 
-def weights_in(estimate: Estimate, block: Block) -> np.ndarray:
-    """The sampling weights, times the weights or the subset of one part of a stack."""
-    factors = estimate.multipliers(len(block.multipliers), block) if block.multipliers else 1.0
-    return estimate.problem.sampling.weights * factors
+def factors_in(estimate: Estimate, block: Block) -> np.ndarray:
+    """What one part of a stack multiplies each row's sampling weight by: its own weights, or its subset."""
+    if not block.multipliers:
+        return np.ones(len(estimate.problem.data))
+    return estimate.multipliers(len(block.multipliers), block)
 
 
 def _fitted_weights(estimate: Estimate) -> np.ndarray:
-    return estimate.problem.sampling.record_counts * weights_in(estimate, estimate.structure.predicting)
+    sampling = estimate.problem.sampling
+    return sampling.record_counts * sampling.weights * factors_in(estimate, estimate.structure.predicting)
 
 
 def _weights_of(data: Data, estimate: Estimate) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqsolve._equations.parameters import to_natural
-from eqsolve._equations.plan import Stage
+from eqsolve._equations.plan import Kind, Stage
 from eqsolve._equations.sums import Sums
 from eqsolve._errors import ConvergenceError, DataError, EqsolveError, listing, unknown, warn
 from eqsolve._inference.hypotheses import HypothesisTest, chi_squared_test, critical_value
@@ -227,3 +227,14 @@ def newly_held(estimate: Estimate, fixed: Mapping[int, float]) -> list[int]:
             "The hypothesis must restrict estimated parameters, not ones already fixed. Name others."
         )
     return tested
+
+
+def inverse_information(estimate: Estimate, slopes: np.ndarray) -> np.ndarray:
+    """For functions with these slopes, of the parameters that one block maximises its objective in."""
+    blocks = [block for block in estimate.structure.blocks if slopes[:, block.span].any()]
+    if len(blocks) > 1 or any(block.kind is not Kind.LIKELIHOOD for block in blocks):
+        raise DataError(
+            "Only the parameters of one Likelihood have an information. For their covariance, use "
+            "cov_params()."
+        )
+    return slopes @ estimate.bread @ slopes.T

@@ -25,7 +25,7 @@ from eqsolve._inference.few_units import few_units, is_checked, is_exact
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.inversion import Inverted
 from eqsolve._inference.jumps import JUMPS, jumps
-from eqsolve._inference.likelihood import TrueLikelihood
+from eqsolve._inference.likelihood import TrueLikelihood, inverse_information
 from eqsolve._inference.proportions import are_proportions, on_logit_scale
 from eqsolve._inference.small_samples import (
     SMALL_SANDWICH,
@@ -375,6 +375,27 @@ class Results(Picklable, Tested):
         (2, 2)
         """
         return pd.DataFrame(self._covariance.copy(), self._index, self._index)
+
+    @in_float64
+    def inverse_information(self) -> pd.DataFrame:
+        """The inverse of minus the second derivative of the objective, which is the sandwich's bread.
+
+        It is the model-based covariance of a true likelihood. With weights, clusters or a loss it is no
+        covariance at all, but it still turns a score into a change in the estimates, as diagnostics need.
+
+        Returns:
+            A square frame, labelled by parameter. A parameter that is held has zeros.
+
+        Raises:
+            DataError: If the parameters are not those of one `Likelihood`.
+
+        >>> import eqsolve as eq
+        >>> mean = eq.Likelihood(lambda theta, row: -((row["y"] - theta) ** 2) / 2, 0.0)
+        >>> mean.fit({"y": [1.0, 2.0, 6.0], "w": [1, 1, 2]}, weights="w").inverse_information().to_numpy()
+        array([[0.25]])
+        """
+        found = inverse_information(self._estimate, self._linear.slopes)
+        return pd.DataFrame(found, self._index, self._index)
 
     def untested(self) -> Sequence[str]:
         """For subclasses: say which parameters have no valid test against zero.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from eqsolve._data.columns import show_level
 from eqsolve._errors import DataError, check_count, warn
+from eqsolve._estimators.margins import MarginsFit
 from eqsolve._formulas.design import Design
 from eqsolve._formulas.factor import Factor
 from eqsolve._report.numbers import column_format, p_value
@@ -21,6 +23,8 @@ from eqsolve._results.pooling import Pooled
 Result: TypeAlias = Fit | Pooled | Bootstrap
 # A row's variable and level.
 _Key: TypeAlias = tuple[str, str]
+_SUBJECTS: _Key = "Subjects", ""
+_WITHIN, _SETTING = re.compile(r"(.+)\[([^\[\]]+=[^\[\]]+)\]"), re.compile(r":?(.+?)\[(.+?)\](?=:|$)")
 _RATIO_NAMES = {"log odds": "Odds ratio", "log hazard": "Hazard ratio"}
 
 
@@ -73,14 +77,14 @@ def results_table(
                 "ratios=True if they are logarithms of ratios, and otherwise ratios=False."
             )
         rows = dict(_rows(fit, list(table.index), labels or {}))
-        if sum(label is not None for label in rows.values()) < len(table):
-            raise DataError(f"labels= gives two rows of {name!r} the same text. Give each its own.")
+        if sum(label is not None for label in rows.values()) < len(table) or _SUBJECTS in rows:
+            raise DataError(f"Two rows of {name!r} would have the same text. Give each its own in labels=.")
         reference = f"{float(ratios):.{digits}f} (reference)"
         cells = {
             key: reference if label is None else _cell(table.loc[label], digits)
             for key, label in rows.items()
         }
-        columns.append((str(name), cells | {("Subjects", ""): f"{fit.nobs:,}"}))
+        columns.append((str(name), cells | {_SUBJECTS: f"{fit.nobs:,}"}))
         if p_values and "p_value" in table:
             known = {key: label for key, label in rows.items() if label in table["p_value"].dropna()}
             heading = "p" if len(named) == 1 else f"p, {name}"
@@ -89,7 +93,7 @@ def results_table(
             )
     keys = list(dict.fromkeys(key for _, cells in columns for key in cells))
     variables = list(dict.fromkeys(key[0] for key in keys))
-    keys.sort(key=lambda key: (key == ("Subjects", ""), variables.index(key[0])))
+    keys.sort(key=lambda key: (key == _SUBJECTS, variables.index(key[0])))
     texts = [[cells.get(key, "") for _, cells in columns] for key in keys]
     frame = pd.DataFrame(texts, pd.MultiIndex.from_tuples(keys), [name for name, _ in columns])
     kinds = {_RATIO_NAMES.get(str(_fit_of(each).effect_scale()), "Ratio") for each in named.values()}
@@ -128,25 +132,60 @@ def _cell(row: pd.Series, digits: int) -> str:
 
 def _rows(fit: Fit, parameters: list[str], labels: Mapping[str, str]) -> Iterator[tuple[_Key, str | None]]:
     """Each row's key with its parameter, or with None for a reference level."""
-    designs = (
-        [each for each in fit.derived_columns.values() if isinstance(each, Design)] if not fit._steps else []
-    )
-    design = max(designs, key=lambda each: len(set(each.labels) & set(parameters)), default=None)
-    factors = {each.text: each for each in design._factors} if design else {}
-    products = dict(zip(design.labels, design.products, strict=True)) if design else {}
-    begun = set()
+    designs = [each for each in fit.derived_columns.values() if isinstance(each, Design) and not fit._steps]
+    designs.sort(key=lambda each: -len(set(each.labels) & set(parameters)))
     for parameter in parameters:
-        parts = [(factors[text], at, is_whole) for text, at, is_whole in products.get(parameter, ())]
-        keys = [_key(*part, parameter, labels) for part in parts]
-        if parameter in labels or not keys or None in keys:
-            yield (labels.get(parameter, parameter), ""), parameter
-            continue
-        variable, level = (" × ".join(filter(None, each)) for each in zip(*filter(None, keys), strict=True))
-        (factor, _, is_whole), *others = parts
-        if factor.levels is not None and not (others or is_whole or variable in begun):
-            begun.add(variable)
-            yield (variable, _level(factor, _reference(factor, products), labels)), None
-        yield (variable, level), parameter
+        # The groups of a mean, or a multinomial outcome's category, follow the term as in "age[sex=f]".
+        term, within = parameter, ""
+        match, is_margin = _WITHIN.fullmatch(parameter), isinstance(fit, MarginsFit)
+        if match and (match[1][-1] == "]" if is_margin else any(match[1] in each.labels for each in designs)):
+            term, within = match[1], "".join(f", {_group(each, labels)}" for each in match[2].split(", "))
+        if parameter in labels:
+            rows = []
+        elif is_margin:
+            rows = _of_margin(term, labels)
+        else:
+            rows = next((_of_term(term, each, labels) for each in designs if term in each.labels), [])
+        *references, own = [(variable + within, level) for variable, level in rows] or [
+            (labels.get(parameter, parameter), "")
+        ]
+        yield from ((each, None) for each in references)
+        yield own, parameter
+
+
+def _group(text: str, labels: Mapping[str, str]) -> str:
+    name, equals, level = text.partition("=")
+    return f"{labels.get(name, name)} = {labels.get(text, level)}" if equals else text
+
+
+def _of_margin(term: str, labels: Mapping[str, str]) -> list[_Key]:
+    """From a label such as "race[2 vs 1]:sex[f]"."""
+    keys = [
+        (
+            labels.get(name, name),
+            " vs ".join(labels.get(f"{name}={each}", each) for each in level.split(" vs ")),
+        )
+        for name, level in _SETTING.findall(term)
+    ]
+    return [_crossed(keys)] if keys else []
+
+
+def _of_term(term: str, design: Design, labels: Mapping[str, str]) -> list[_Key]:
+    """The key of a column of the design, after that of its reference level if it has one."""
+    factors = {each.text: each for each in design._factors}
+    parts = [(factors[text], is_whole) for text, _, is_whole in design.products[design.labels.index(term)]]
+    keys = [key for part in parts if (key := _key(*part, term, labels))]
+    if not parts or len(keys) < len(parts):
+        return []
+    (factor, is_whole), *others = parts
+    if factor.levels is None or others or is_whole:
+        return [_crossed(keys)]
+    return [(keys[0][0], _level(factor, _reference(factor, design.labels), labels)), keys[0]]
+
+
+def _crossed(keys: list[_Key]) -> _Key:
+    variable, level = (" × ".join(filter(None, each)) for each in zip(*keys, strict=True))
+    return variable, level
 
 
 def _name(factor: Factor) -> str:
@@ -157,7 +196,7 @@ def _level(factor: Factor, level: Any, labels: Mapping[str, str]) -> str:
     return labels.get(f"{_name(factor)}={show_level(level)}", show_level(level))
 
 
-def _reference(factor: Factor, labels: Mapping[str, object]) -> Any:
+def _reference(factor: Factor, labels: Sequence[str]) -> Any:
     return next(
         each
         for each in factor.levels or ()
@@ -165,7 +204,7 @@ def _reference(factor: Factor, labels: Mapping[str, object]) -> Any:
     )
 
 
-def _key(factor: Factor, at: int, is_whole: bool, parameter: str, labels: Mapping[str, str]) -> _Key | None:
+def _key(factor: Factor, is_whole: bool, parameter: str, labels: Mapping[str, str]) -> _Key | None:
     """None for a column that is not simply a variable or one of its levels, such as a spline's."""
     name = labels.get(factor.text, labels.get(_name(factor), _name(factor)))
     if factor.levels is None:

@@ -14,23 +14,20 @@ from eqsolve._data.columns import Categories, Cells
 from eqsolve._data.frame import Data, numbers_in
 from eqsolve._data.sampling import read_weights
 from eqsolve._data.survey import Survey
-from eqsolve._errors import DataError, EqsolveError, check_count, collected_warnings, warn
+from eqsolve._errors import DataError, EqsolveError, collected_warnings, warn
 from eqsolve._estimators.base import Estimator
 from eqsolve._formulas.design import Design, Numeric
-from eqsolve._inference.averaging import weights_in
+from eqsolve._inference.averaging import factors_in
 from eqsolve._inference.contingency import pearson_test, rao_scott_test
 from eqsolve._jax.runtime import in_float64
-from eqsolve._report.export import export_table
-from eqsolve._report.numbers import column_format, p_value
-from eqsolve._report.text import Summary
 from eqsolve._results.fit import Fit
-from eqsolve._results.pickling import Picklable
+from eqsolve._tables.characteristics import OF_A_NUMBER, OVERALL, TableOne
 from eqsolve._types import DataLike, PerRow
 from eqsolve.models import GLM, Means
 
-OVERALL = "Overall"
-_WEIGHTS = "the weights of table_one"
-_STATISTICS = ("count", "missing", "proportion", "mean", "sd", "median", "q1", "q3")
+# Names that no column of the user's has.
+_ONE, _COUNTS, _CLUSTERS = "the constant", "the counts", "the clusters"
+_WEIGHTS, _FACTORS = "the sampling weights", "the estimated weights"
 
 
 class _Variable(NamedTuple):
@@ -63,7 +60,7 @@ class _Subjects:
         yield from ((name, self.groups == at) for at, name in enumerate(self.names))
 
     def fit(self, estimator: Estimator, values: np.ndarray, **options: Any) -> Fit:
-        data = pd.DataFrame({"x": values, "g": self.groups}, self.sampled.freq_weights.index)
+        data = self.sampled.data.filter([_FACTORS]).assign(x=values, g=self.groups)
         return self.sampled.refit(estimator, data=data, missing="drop", **options)
 
 
@@ -86,7 +83,8 @@ def table_one(
             and 0/1 columns are shown by level. Other numbers get a mean and quartiles.
         by: A column whose groups are compared, by standardised differences and tests.
         weights: A column or an array of weights, or a fit, whose last part's are taken. With estimated
-            weights this is the balance table. The tests take the weights as known.
+            weights this is the balance table. The tests take the weights as known, and have the fit's
+            survey or clusters.
         survey, domain, freq_weights: As for `fit`.
         labels: Text to show for variables, and for levels under keys such as "race=2".
 
@@ -109,7 +107,9 @@ def table_one(
     if not found or len({each.name for each in found}) < len(found):
         raise DataError("table_one needs one or more variables, each named once.")
     numbers = pd.DataFrame([row for each in found for row in _statistics(each, subjects)])
-    numbers = numbers.set_index(["variable", "level", "group"]).reindex(columns=list(_STATISTICS))
+    numbers = numbers.set_index(["variable", "level", "group"]).reindex(
+        columns=["count", "missing", "proportion", *OF_A_NUMBER]
+    )
     compared = {each.name: _comparison(each, subjects) for each in found if len(subjects.names) > 1}
     comparisons = pd.DataFrame.from_dict(compared, "index", columns=["smd", "statistic", "p_value"])
     sizes = {
@@ -125,15 +125,19 @@ def _subjects(
     data: Data, by: str | None, weights: Any, survey: Survey | None, domain: Any, freq_weights: PerRow | None
 ) -> tuple[_Subjects, np.ndarray]:
     """And which rows are in use."""
+    estimator, added = Means(f"`{_ONE}`"), {_ONE: np.ones(len(data))}
     if isinstance(weights, Fit):
-        weights = _weights_of(weights, data, survey)
-    added = {"the constant": np.ones(len(data))}
-    if weights is not None and survey is None:
+        if survey is not None:
+            raise DataError("A fit's weights already have its survey's in them. Leave out survey=.")
+        added, survey = _as_fitted(weights, data)
+        estimator = estimator.weighted_by(lambda theta, row: row[_FACTORS]).among(_ONE)
+        weights, freq_weights = None, _COUNTS if freq_weights is None else freq_weights
+    elif weights is not None and survey is None:
         added[_WEIGHTS] = read_weights(data, weights, "weights")
         weights, survey = None, Survey(weights=_WEIGHTS)
     options = {"weights": weights, "survey": survey, "domain": domain, "freq_weights": freq_weights}
     with collected_warnings():
-        sampled = Means("`the constant`").fit(data.with_columns(added).columns, **options)
+        sampled = estimator.fit(data.with_columns(added).columns, **options)
     kept, counts = sampled._estimate.problem.kept, sampled.freq_weights.to_numpy()
     groups = np.full(len(counts), np.nan)
     names: tuple[str, ...] = ()
@@ -149,19 +153,34 @@ def _subjects(
 
 
 @in_float64
-def _weights_of(fit: Fit, data: Data, survey: Survey | None) -> np.ndarray:
-    """Those of its last part, and 0 for a row that it left out."""
-    estimate = fit._estimate
-    if survey is not None:
-        raise DataError("A fit's weights already have its survey's in them. Leave out survey=.")
-    if not (estimate.problem.sampling.weighted or estimate.structure.blocks[-1].multipliers):
+def _as_fitted(fit: Fit, data: Data) -> tuple[dict[str, np.ndarray], Survey]:
+    """The columns and the design that weight `data` as the fit's last part did.
+
+    The constant is 0 in the rows to which it gave no weight.
+    """
+    estimate, sampling, last = fit._estimate, fit._estimate.sampling, fit._estimate.structure.blocks[-1]
+    if not (sampling.weighted or last.multipliers):
         raise DataError("The fit given as weights= has no weights. Give its last part .weighted_by(...).")
-    weights = pd.Series(weights_in(estimate, estimate.structure.blocks[-1]), estimate.problem.data.index)
-    if not (data.index.is_unique and weights.index.is_unique and weights.index.isin(data.index).all()):
+    index = estimate.problem.data.index
+    if not (data.index.is_unique and index.is_unique and index.isin(data.index).all()):
         raise DataError(
             "The fit given as weights= must be of this data's rows, with an index that is unique."
         )
-    return weights.reindex(data.index, fill_value=0.0).to_numpy()
+    if len(ways := sampling.stated_clusters or [sampling.heads]) > 1:
+        raise DataError("The tests of table_one allow for one way of clustering. Give it a fit with one.")
+    rows, factors = index.get_indexer(data.index), factors_in(estimate, last)
+    has_weight = (rows >= 0) & (sampling.weights * factors > 0)[rows]
+    columns = {
+        _ONE: 1.0 * has_weight,
+        _COUNTS: np.where(rows >= 0, sampling.record_counts[rows], 1.0),
+        _WEIGHTS: has_weight * sampling.weights[rows],
+        _FACTORS: has_weight * factors[rows],
+    }
+    if sampling.design:
+        return columns, sampling.design.survey
+    if ways[0] is None:
+        return columns, Survey(weights=_WEIGHTS)
+    return columns | {_CLUSTERS: ways[0][rows]}, Survey(weights=_WEIGHTS, ids=_CLUSTERS)
 
 
 def _variables(term: str, frame: pd.DataFrame) -> Iterator[_Variable]:
@@ -223,7 +242,7 @@ def _statistics(variable: _Variable, subjects: _Subjects) -> Iterator[dict[str, 
             yield shared | {"level": level, "count": count, "proportion": mean[at]}
         if variable.levels is None:
             quartiles = _quantiles(variable.values[rows], subjects.weights[rows], (0.5, 0.25, 0.75))
-            found = dict(zip(_STATISTICS[3:], [mean[0], np.sqrt(covariance[0, 0]), *quartiles], strict=True))
+            found = dict(zip(OF_A_NUMBER, [mean[0], np.sqrt(covariance[0, 0]), *quartiles], strict=True))
             yield shared | found | {"level": "", "count": int(subjects.counts @ rows)}
 
 
@@ -261,133 +280,3 @@ def _test(variable: _Variable, subjects: _Subjects) -> Any:
     # The first factor's levels vary fastest.
     shares = fit.params.to_numpy().reshape(-1, len(np.unique(subjects.groups[known])))
     return rao_scott_test(shares, fit.cov_params().to_numpy(), fit.df_resid or 0)
-
-
-class TableOne(Picklable):
-    """The result of `table_one`. `sizes` has each column's number of `subjects` and their total `weight`."""
-
-    _STORED = ("sizes", "table()", "tidy()", "comparisons()")
-
-    def __init__(
-        self,
-        numbers: pd.DataFrame,
-        comparisons: pd.DataFrame,
-        sizes: pd.DataFrame,
-        by: str | None,
-        is_weighted: bool,
-        labels: Mapping[str, str],
-    ) -> None:
-        self._numbers, self._comparisons, self.sizes = numbers, comparisons, sizes
-        self._by, self._is_weighted, self._labels = by, is_weighted, labels
-
-    def tidy(self) -> pd.DataFrame:
-        """The numbers, unrounded.
-
-        Returns:
-            A frame by variable, level and group. `count` and `missing` are numbers of subjects, without
-            weights. A level has its `proportion`. A number has the level "", and a `mean`, `sd`, `median`,
-            `q1` and `q3`.
-
-        >>> import eqsolve as eq
-        >>> "proportion" in eq.table_one(eq.datasets.wilms(), ["C(stage)"], by="relapse").tidy()
-        True
-        """
-        return self._numbers.copy()
-
-    def comparisons(self) -> pd.DataFrame:
-        """How the groups differ in each variable.
-
-        Returns:
-            A frame by variable, with the standardised difference `smd` and a test's `statistic` and
-            `p_value`.
-
-        >>> import eqsolve as eq
-        >>> eq.table_one(eq.datasets.wilms(), ["stage"], by="relapse").comparisons()["smd"].round(2).tolist()
-        [0.48]
-        """
-        return self._comparisons.copy()
-
-    def table(self, digits: int = 1) -> pd.DataFrame:
-        """The table as a paper prints it.
-
-        Args:
-            digits: The decimals of the means, quartiles and percentages. Very small numbers get more.
-
-        Returns:
-            A frame of text, with a column for everybody and one for each group. `attrs["note"]` says what it
-            has.
-
-        >>> import eqsolve as eq
-        >>> eq.table_one(eq.datasets.wilms(), ["stage"], by="relapse").table().iloc[0, 0]
-        '4,028'
-        """
-        check_count("digits", digits, 0)
-        rows = {("Subjects", ""): [f"{each:,}" for each in self.sizes["subjects"]]}
-        if self._is_weighted:
-            rows["Sum of weights", ""] = [f"{each:,.0f}" for each in self.sizes["weight"]]
-        keys, cells = list(rows), list(rows.values())
-        for name, own in self._numbers.groupby(level="variable", sort=False):
-            for at, (level, texts) in enumerate(self._lines(name, own, digits)):
-                keys.append((self._labels.get(name, name), level))
-                if at == 0 and name in self._comparisons.index:
-                    smd, _, pvalue = self._comparisons.loc[name]
-                    texts += [
-                        "" if np.isnan(smd) else f"{smd:.3f}",
-                        "" if np.isnan(pvalue) else p_value(pvalue, 3),
-                    ]
-                cells.append(texts)
-        groups = [
-            self._labels.get(f"{self._by}={each}", f"{self._labels.get(str(self._by), self._by)} = {each}")
-            for each in self.sizes.index[1:]
-        ]
-        columns = [OVERALL, *groups, *(["SMD", "p"] if len(self._comparisons) else [])]
-        padded = [each + [""] * (len(columns) - len(each)) for each in cells]
-        table = pd.DataFrame(padded, pd.MultiIndex.from_tuples(keys), columns)
-        table.attrs["note"] = self._note()
-        return table
-
-    def _lines(self, name: str, own: pd.DataFrame, digits: int) -> Iterator[tuple[str, list[str]]]:
-        by_level = dict(list(own.groupby(level="level", sort=False)))
-        for level, each in by_level.items():
-            if each["mean"].isna().all():
-                texts = [
-                    f"{n:,} ({share:.{digits}%})" if share == share else ""
-                    for n, share in zip(each["count"], each["proportion"], strict=True)
-                ]
-                yield self._labels.get(f"{name}={level}", level), texts
-                continue
-            style = "," + column_format(each["sd"].to_numpy(), digits, 2, 1e12)
-            shown = each[list(_STATISTICS[3:])].map(
-                lambda x, style=style: format(x, style) if x == x else "–"
-            )
-            yield "Mean (SD)", (shown["mean"] + " (" + shown["sd"] + ")").tolist()
-            yield (
-                "Median (Q1, Q3)",
-                (shown["median"] + " (" + shown["q1"] + ", " + shown["q3"] + ")").tolist(),
-            )
-        if each["missing"].any():
-            yield "Missing", [f"{count:,}" for count in each["missing"]]
-
-    def _note(self) -> str:
-        note = "Percentages are of those with a value."
-        if self._is_weighted:
-            note += " Counts are unweighted, and all else is weighted."
-        if len(self._comparisons):
-            tests = (
-                "design-based Wald and Rao–Scott"
-                if self._is_weighted
-                else "unequal-variance F and chi-squared"
-            )
-            note += f" SMD is the standardised mean difference. p is from {tests} tests."
-        if (
-            ungrouped := len(self.sizes) > 1
-            and self.sizes["subjects"].iloc[0] - self.sizes["subjects"].iloc[1:].sum()
-        ):
-            note += f" {ungrouped:,} subjects with no group are only in the first column."
-        return note
-
-    def __repr__(self) -> str:
-        return f"{export_table(self.table(), 'text')}\n{Summary.of([self._note()])}"
-
-    def _repr_html_(self) -> str:
-        return export_table(self.table(), "html") + Summary.of([self._note()])._repr_html_()

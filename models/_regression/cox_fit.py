@@ -116,8 +116,7 @@ class CoxFit(HazardsFit):
 
         Args:
             scaled: Scale them by the inverse of the information of one event, and add the coefficients. Their
-                mean near a time then estimates the coefficients at that time. Where the fit has no
-                model-based variance, that information is taken from the residuals' own covariance.
+                mean near a time then estimates the coefficients at that time.
 
         Returns:
             A frame by time, with a row for each event and a column for each coefficient. `attrs["weights"]`
@@ -134,11 +133,7 @@ class CoxFit(HazardsFit):
         rows = rows[np.argsort(times.iloc[rows].to_numpy(), kind="stable")]
         values, weights = residuals.to_numpy()[rows], weights[rows]
         if scaled:
-            try:
-                inverse = self.with_covariance("model").cov_params().to_numpy()
-            except eq.DataError:
-                inverse = np.linalg.pinv(values.T * weights @ values)
-            values = self.params.to_numpy() + weights.sum() * values @ inverse
+            values = self.params.to_numpy() + weights.sum() * values @ self.inverse_information().to_numpy()
         table = pd.DataFrame(values, pd.Index(times.iloc[rows]), self.params.index)
         table.attrs["weights"] = tuple(weights)
         return table

@@ -31,7 +31,7 @@ class GEEFit(GLMFit):
         notes: list[str | pd.DataFrame] = [
             f"{sizes.sum():,} records, with {sizes.min():,} to {sizes.max():,} in each unit of {model.unit}.",
             *(self._about_outcome(outcome) if isinstance(outcome, eq.Categories) else ()),
-            f"Working correlation: {model.correlation}. Scale: {values['scale']:.5g}.",
+            f"Working correlation: {model.correlation}. Scale: {self._nuisance_value('scale'):.5g}.",
         ]
         own = values[[label for label in values.index if label.startswith("correlation")]]
         return [*notes, own.to_frame("estimate")] if len(own) else notes

@@ -19,6 +19,11 @@ class GLMFit(eq.Fit):
     def _model(self) -> Any:
         return self.estimator
 
+    def _nuisance_value(self, name: str) -> float:
+        """Its label is qualified if a coefficient has the same name."""
+        values = self.nuisance.params
+        return values.get(f"{name}[{name}]", values.get(name))
+
     def notes(self) -> Sequence[str | pd.DataFrame]:
         if trials := self._model.trials:
             response = cast(eq.Design, self.derived_columns["X"]).response
@@ -30,7 +35,7 @@ class GLMFit(eq.Fit):
             return [f"The event is {outcome.variables[0]} = {outcome.labels[1]}."]
         if FAMILIES[self._model.family].dispersion is None:
             return []
-        return [f"Dispersion (maximum likelihood): {self.nuisance.params.iloc[-1]:.5g}."]
+        return [f"Dispersion (maximum likelihood): {self._nuisance_value('dispersion'):.5g}."]
 
     def predict(
         self, data: object = None, alpha: float = 0.05, *, simultaneous: bool = False

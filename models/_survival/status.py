@@ -19,19 +19,15 @@ class OneCause(eq.Categories):
     """1 for the `event` among a status's several values. Any other end censors it."""
 
     def __init__(self, status: eq.Categories, event: Hashable, data: pd.DataFrame, role: str | None) -> None:
-        chosen = [
-            each
-            for each, label in zip(status.levels, status.labels, strict=True)
-            if each == event or label == str(event)
-        ]
-        if not chosen or len(status.levels) > MOST_CAUSES:
+        if event is None or len(status.levels) > MOST_CAUSES:
             raise eq.DataError(
                 f"Column {status.variables[0]!r} must take exactly two values, but it takes "
                 f"{len(status.levels)}: {', '.join(status.labels[:MOST_CAUSES])}. For the hazard of one "
                 "cause among a few, name it with event=."
             )
-        others = [each for each in status.levels if each != chosen[0]]
-        super().__init__(status.variables[0], data, levels=[others[0], chosen[0], *others[1:]], role=role)
+        others = list(status.levels)
+        chosen = others.pop(position_in(status, "event", event))
+        super().__init__(status.variables[0], data, levels=[others[0], chosen, *others[1:]], role=role)
 
     def values(self, data: pd.DataFrame) -> np.ndarray:
         return np.where((codes := super().values(data)) > 1, 0.0, codes)

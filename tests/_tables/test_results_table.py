@@ -92,3 +92,24 @@ def test_an_unknown_scale_is_not_exponentiated_quietly():
     with pytest.warns(eq.EqsolveWarning, match="scale is not known"):
         table = eq.results_table(doubled)
     assert table.equals(eq.results_table(doubled, ratios=True))
+
+
+def test_nominal_outcomes_margins_and_means_get_readable_rows():
+    data = DATA.assign(kind=np.array(["a", "x=4", "[5, 9]"])[DATA.index % 3])
+    labels = {"kind": "Kind", "kind=a": "A", "area": "Area", "b=1": "yes"}
+    nominal = eq.models.Multinomial("area ~ kind", base="007").fit(data)
+    column = eq.results_table({"": nominal}, labels=labels)[""]
+    assert column["Kind, Area = <b>&", "[5, 9]"] == "1.00 (reference)"
+    assert column["Kind, Area = <b>&", "A"] == shown(nominal.ratios().loc["kind[T.a][area=<b>&]"])
+    fit = GLM("level ~ kind + x").fit(data)
+    for result, key, label in [
+        (fit.margins("kind"), ("Kind", "x=4"), "kind[x=4]"),
+        (fit.margins("kind", "b", "difference"), ("Kind, b = yes", "A vs [5, 9]"), "kind[a vs [5, 9]][b=1]"),
+        (eq.models.Means("kind", by="b").fit(data), ("Kind, b = yes", "A"), "kind[a][b=1]"),
+    ]:
+        assert eq.results_table({"": result}, False, labels)[""][key] == shown(result.tidy().loc[label])
+
+
+def test_a_variable_is_not_lost_under_the_row_of_sizes():
+    with pytest.raises(eq.DataError, match="same text"):
+        eq.results_table(GLM("level ~ x").fit(DATA), False, {"x": "Subjects"})

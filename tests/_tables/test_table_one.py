@@ -101,3 +101,28 @@ def test_a_variable_without_a_test_keeps_its_row():
 def test_bad_input(arguments, message):
     with pytest.raises(eq.DataError, match=message):
         eq.table_one(sample().assign(empty=np.nan), **arguments)
+
+
+@pytest.mark.parametrize("kind", ["survey", "domain", "cluster", "unit", "counts"])
+def test_the_tests_of_a_balance_table_have_the_design_of_the_fit(kind):
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(20), 15)
+    data = pd.DataFrame({"site": site, "a": site % 2, "w": 1.0 + site % 3, "f": rng.uniform(1, 3, 300)})
+    data["v"] = rng.normal(size=20)[site] + rng.normal(size=300) / 3
+    data = data.assign(high=data["v"] > 0, k=1 + (kind == "counts") * rng.integers(0, 3, 300))
+    data.loc[::7, "f"] = 0.0
+    model, options = {
+        "survey": (eq.models.GLM("v ~ a"), {"survey": eq.Survey(weights="w", ids="site")}),
+        "domain": (eq.models.GLM("v ~ a"), {"survey": eq.Survey(weights="w", ids="site"), "domain": "v < 1"}),
+        "cluster": (eq.models.GLM("v ~ a"), {"weights": "w", "cluster": "site"}),
+        "unit": (eq.models.GEE("v ~ a", unit="site", correlation="independence"), {"weights": "w"}),
+        "counts": (eq.models.GLM("v ~ a"), {"weights": "w", "cluster": "site", "freq_weights": "k"}),
+    }[kind]
+    with eq.collected_warnings():
+        fit = model.weighted_by(lambda theta, row: row["f"]).fit(data, **options)
+    found = eq.table_one(data, ["v", "high"], "a", fit)
+    survey, domain = eq.Survey(weights="both", ids="site"), options.get("domain")
+    data["both"] = data["w"] * data["f"]
+    expected = eq.table_one(data, ["v", "high"], "a", survey=survey, domain=domain, freq_weights="k")
+    assert_allclose(found.comparisons(), expected.comparisons())
+    assert_allclose(found.sizes, expected.sizes)

@@ -253,3 +253,11 @@ def test_a_users_parameters_keep_their_shapes_and_a_scale_is_no_ratio(data):
         == list(TOBIT.fit(data.dropna()).odds_ratios().index)
         == list(fit.labels[1:-1])
     )
+
+
+@pytest.mark.parametrize("name", ["z", "dispersion"])
+def test_the_summary_has_the_outcomes_dispersion_and_not_a_covariates(data, name):
+    data = data.assign(x=10 * data.x).rename(columns={"z": name})
+    summary = MissingData(GLM(f"cost ~ {name} + x", "gamma", link="log")).fit(data).summary()
+    shown = float(summary.partition("Dispersion (maximum likelihood): ")[2].split()[0].rstrip("."))
+    assert abs(shown - 1 / 3) < 0.1

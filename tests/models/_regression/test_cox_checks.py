@@ -50,6 +50,22 @@ def test_schoenfeld_residuals_equal_r_and_are_drawn():
     assert trend.get_ydata()[0] > fit.params["x"]
 
 
+@pytest.mark.parametrize("options", [{"weights": "k"}, {"weights": "k", "cluster": "site"}])
+def test_weights_scale_the_schoenfeld_residuals_as_repeated_rows_do(options):
+    data, model = (
+        DATA.assign(k=1 + DATA.index % 3, site=DATA.index % 40),
+        Cox("time ~ arm + x", "dead", ties="breslow"),
+    )
+    fit, repeated = model.fit(data, **options), model.fit(data, freq_weights="k", cov_type="model")
+    assert_allclose(fit.inverse_information(), repeated.cov_params())
+    assert_allclose(fit.schoenfeld_residuals(), repeated.schoenfeld_residuals())
+
+
+def test_only_one_likelihood_has_an_information():
+    with pytest.raises(eq.DataError, match="one Likelihood"):
+        eq.models.Means("x").fit(DATA).inverse_information()
+
+
 def test_standardised_curves_equal_the_mean_of_survfits():
     margins = MODEL.fit(DATA).margins("arm", times=TIMES)
     assert margins.labels[1] == "arm[0][time=5]"

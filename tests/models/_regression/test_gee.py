@@ -122,3 +122,9 @@ def test_a_correlation_that_is_not_positive_definite_is_an_error():
 def test_bad_input(options, message):
     with pytest.raises(eq.DataError, match=message):
         GEE(**{"formula": "level ~ arm"} | options).fit(DATA.assign(text="w" + DATA.week.astype(str)))
+
+
+def test_a_covariate_may_be_called_scale():
+    data = DATA.assign(scale=np.cos(np.arange(len(DATA))))
+    fit = GEE("level ~ scale", correlation="independence").fit(data)
+    assert f"Scale: {np.mean((data.level - fit.predict().estimate) ** 2):.5g}." in fit.summary()
