@@ -17,7 +17,7 @@ from eqsolve._data.periods import lags_of, period_count
 from eqsolve._equations.parameters import View
 from eqsolve._equations.plan import Structure
 from eqsolve._equations.sums import Linear
-from eqsolve._errors import DataError, check_choice, listing, unknown, warn
+from eqsolve._errors import DataError, check_choice, listing, warn
 from eqsolve._inference import covariance, hypotheses
 from eqsolve._inference.confidence_sets import cautions, require_invertible
 from eqsolve._inference.covariance import Covariance, jackknife_covariance
@@ -25,7 +25,7 @@ from eqsolve._inference.few_units import few_units, is_checked, is_exact
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
 from eqsolve._inference.inversion import Inverted
 from eqsolve._inference.jumps import JUMPS, jumps
-from eqsolve._inference.likelihood import TrueLikelihood, inverse_information
+from eqsolve._inference.likelihood import TrueLikelihood
 from eqsolve._inference.proportions import are_proportions, on_logit_scale
 from eqsolve._inference.small_samples import (
     SMALL_SANDWICH,
@@ -376,27 +376,6 @@ class Results(Picklable, Tested):
         """
         return pd.DataFrame(self._covariance.copy(), self._index, self._index)
 
-    @in_float64
-    def inverse_information(self) -> pd.DataFrame:
-        """The inverse of minus the second derivative of the objective, which is the sandwich's bread.
-
-        It is the model-based covariance of a true likelihood. With weights, clusters or a loss it is no
-        covariance at all, but it still turns a score into a change in the estimates, as diagnostics need.
-
-        Returns:
-            A square frame, labelled by parameter. A parameter that is held has zeros.
-
-        Raises:
-            DataError: If the parameters are not those of one `Likelihood`.
-
-        >>> import eqsolve as eq
-        >>> mean = eq.Likelihood(lambda theta, row: -((row["y"] - theta) ** 2) / 2, 0.0)
-        >>> mean.fit({"y": [1.0, 2.0, 6.0], "w": [1, 1, 2]}, weights="w").inverse_information().to_numpy()
-        array([[0.25]])
-        """
-        found = inverse_information(self._estimate, self._linear.slopes)
-        return pd.DataFrame(found, self._index, self._index)
-
     def untested(self) -> Sequence[str]:
         """For subclasses: say which parameters have no valid test against zero.
 
@@ -643,62 +622,6 @@ class Results(Picklable, Tested):
         estimate = self._estimate
         slopes = estimate.subjects * self._linear.slopes @ estimate.bread
         return estimate.scores @ slopes.T * estimate.problem.sampling.weights[:, None]
-
-    def influence(self) -> pd.DataFrame:
-        """Each subject's influence on each estimate.
-
-        Leaving a subject out moves an estimate by about minus its influence over n. The plain sandwich
-        variance is the sum of the squared influences over n².
-
-        Returns:
-            A frame with a column for each parameter, and a row for each row of the data that was not dropped
-            for gaps. With `freq_weights` it is the influence of one of that row's subjects. With `unit=`
-            there is a row for each unit.
-
-        >>> import eqsolve as eq
-        >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0.0})
-        >>> mean.fit({"y": [1.0, 2.0, 6.0]}).influence()["mean"].round(6).tolist()
-        [-2.0, -1.0, 3.0]
-        """
-        problem = self._estimate.problem
-        if unit := problem.plan.structure.unit:
-            heads = problem.sampling.counts > 0
-            labels = pd.Index(np.asarray(problem.data[unit.name])[heads], name=unit.name)
-            return pd.DataFrame(self._influence()[heads], labels, self._index)
-        values = np.zeros((len(problem.source), len(self._view.labels)))
-        values[problem.kept] = self._influence()
-        return pd.DataFrame(values[~problem.dropped], problem.source.index[~problem.dropped], self._index)
-
-    def most_influential(self, parameter: str, count: int = 10) -> pd.DataFrame:
-        """The subjects who move one estimate most.
-
-        Args:
-            parameter: Its label.
-            count: How many subjects to list.
-
-        Returns:
-            A frame by row of the data, with its `influence`, the approximate `change` in the estimate if it
-            were left out, and that change in standard errors, `change_in_se`.
-
-        Raises:
-            DataError: If there is no such parameter.
-
-        >>> import eqsolve as eq
-        >>> mean = eq.Equations(lambda theta, row: row["y"] - theta["mean"], {"mean": 0.0})
-        >>> mean.fit({"y": [1.0, 2.0, 6.0]}).most_influential("mean", 1)["change"].round(6).to_dict()
-        {2: -1.0}
-        """
-        if parameter not in self._view.labels:
-            raise unknown("parameter", parameter, self._view.labels)
-        influence = self.influence()[parameter]
-        top = influence.iloc[np.argsort(-influence.abs().to_numpy(), kind="stable")[:count]]
-        change = -top.to_numpy() / self.nobs
-        columns = {
-            "influence": top.to_numpy(),
-            "change": change,
-            "change_in_se": change / self.bse[parameter],
-        }
-        return pd.DataFrame(columns, top.index)
 
     def _wald_test(self, hypothesis: Hypothesis | None, value: ArrayLike) -> HypothesisTest:
         labels = self._view.labels

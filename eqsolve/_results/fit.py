@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
@@ -16,15 +16,10 @@ from eqsolve._data.columns import Column
 from eqsolve._data.frame import Data, lazy_copy
 from eqsolve._data.reads import Derived, variant
 from eqsolve._equations.parameters import View
-from eqsolve._equations.plan import Structure, takes_sample
-from eqsolve._equations.sums import Linear
+from eqsolve._equations.plan import Structure
 from eqsolve._equations.transforms import Transform
 from eqsolve._errors import DataError, listing, warn
-from eqsolve._inference import hypotheses, prediction
-from eqsolve._inference.averaging import rows_to_average
 from eqsolve._inference.hypotheses import Hypothesis, HypothesisTest
-from eqsolve._inference.likelihood import TrueLikelihood, newly_held
-from eqsolve._inference.marginal import average_effects
 from eqsolve._jax.errors import tracers_refused
 from eqsolve._jax.runtime import in_float64
 from eqsolve._replicates.runner import Running
@@ -32,13 +27,16 @@ from eqsolve._report.text import Summary
 from eqsolve._resampling.schemes import Resampling
 from eqsolve._results.bootstrap import Bootstrap
 from eqsolve._results.bootstrapping import bootstrap
-from eqsolve._results.estimates import Results, Step, unreported
+from eqsolve._results.diagnostics import Diagnostics
+from eqsolve._results.estimates import Step, unreported
+from eqsolve._results.likelihood_tests import LikelihoodTests
+from eqsolve._results.predicting import Predicting
 from eqsolve._results.screens import Screen
 from eqsolve._results.summaries import heading, remarks
 from eqsolve._solve.estimate import Estimate
 from eqsolve._solve.fitting import Planner
 from eqsolve._solve.options import FitOptions, check_options
-from eqsolve._types import DataLike, Groups, PerRow
+from eqsolve._types import DataLike, Groups
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -60,7 +58,7 @@ class _Transforming:
         return self.transform.digest
 
 
-class Fit(Results):
+class Fit(LikelihoodTests, Predicting, Diagnostics):
     """The result of `estimator.fit(data)`: estimates, standard errors, tests and predictions.
 
     Start with `summary()` to read it, or `tidy()` for a frame. `params`, `bse`, `pvalues` and `conf_int` have
@@ -334,269 +332,6 @@ class Fit(Results):
         """
         running = Running(chunk_size, progress, checkpoint, client)
         return bootstrap(self, replicates, seed, Resampling(scheme, strata, cluster, length), running)
-
-    def _likelihood(self, what: str) -> TrueLikelihood:
-        self._require_own_parameters(what)
-        return TrueLikelihood(self._estimate, what)
-
-    def _require_own_parameters(self, what: str) -> None:
-        structure = self._estimate.problem.plan.structure
-        if self._view is not structure.reported and not set(self._view.labels) <= set(
-            structure.natural.labels
-        ) - set(structure.reported.labels):
-            raise DataError(f"{what} applies to the estimator's own parameters. Call it before transform.")
-
-    @property
-    @in_float64
-    def loglik(self) -> float:
-        """The maximised log-likelihood, for a true likelihood."""
-        return self._likelihood("The log-likelihood").maximum
-
-    @property
-    def llf(self) -> float:
-        """`loglik`, under statsmodels' name."""
-        return self.loglik
-
-    @property
-    @in_float64
-    def aic(self) -> float:
-        """−2 `loglik` + 2k, counting every estimated parameter of the likelihood, a dispersion too."""
-        likelihood = self._likelihood("AIC")
-        return -2 * likelihood.maximum + 2 * len(likelihood.estimated)
-
-    @property
-    @in_float64
-    def bic(self) -> float:
-        """−2 `loglik` + k log n, where n leaves out subjects whose terms are masked to 0."""
-        likelihood = self._likelihood("BIC")
-        return -2 * likelihood.maximum + float(np.log(likelihood.contributing)) * len(likelihood.estimated)
-
-    @in_float64
-    def lr_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
-        """The likelihood-ratio test, which fits again with some parameters held.
-
-        Args:
-            hypothesis: A label, a term such as "C(stage)", a list of those, or a dict of them and their
-                values.
-            value: The value of any that are given without one.
-
-        Returns:
-            A `HypothesisTest`.
-
-        Raises:
-            DataError: If the fit has no true likelihood, as with sampling weights or clusters. Use
-                `wald_test` or `score_test` then.
-
-        >>> import eqsolve as eq
-        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
-        >>> round(fit.lr_test("stage").statistic, 1)
-        108.2
-        """
-        return self._likelihood("A likelihood-ratio test").ratio_test(
-            hypotheses.null_values(hypothesis, value)
-        )
-
-    @in_float64
-    def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
-        """The profile-likelihood interval: the values that the likelihood-ratio test does not reject.
-
-        Args:
-            parameter: Its label.
-            alpha: One minus the level of the intervals, so 0.05 gives 95%.
-
-        Returns:
-            The lower and the upper limit.
-
-        Raises:
-            DataError: If the fit has no true likelihood.
-
-        >>> import eqsolve as eq
-        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
-        >>> [round(float(limit), 2) for limit in fit.profile_interval("stage")]
-        [0.36, 0.53]
-        """
-        return self._likelihood("A profile interval").interval(parameter, alpha)
-
-    @in_float64
-    def score_test(self, hypothesis: Hypothesis, value: ArrayLike = 0.0) -> HypothesisTest:
-        """The score test, which needs a fit only under the hypothesis.
-
-        It has this fit's kind of covariance. With the sandwich it is the generalised score test, which is
-        valid for any estimating equations.
-
-        Args:
-            hypothesis: A label, a term such as "C(stage)", a list of those, or a dict of them and their
-                values.
-            value: The value of any that are given without one.
-
-        Returns:
-            A `HypothesisTest`.
-
-        Raises:
-            DataError: If the fit is a `transform`, or its covariance is the jackknife.
-
-        >>> import eqsolve as eq
-        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
-        >>> round(fit.score_test("stage").statistic, 1)
-        99.3
-        """
-        self._require_own_parameters("A score test")
-        if self.cov_type == "jackknife":
-            other = "HC0" if self._estimate.problem.sampling.design else "HC3"
-            raise DataError(f'A score test has no jackknife form. Call with_covariance("{other}") first.')
-        # Replicate weights apply to the scores themselves, with no refit.
-        options = self._options.changed(cov_type="HC0") if self._options.refits else self._options
-        null = hypotheses.null_values(hypothesis, value)
-        tested = newly_held(self._estimate, self._estimate.problem.plan.holding(null).fixed)
-        estimate = self._estimate.able_to_hold(tested)
-        problem = estimate.problem
-        theta = estimate.held(problem.plan.holding(null))
-        at_null = Estimate(problem.interpolated(None).bounded_at(theta), options, theta)
-        restricted = type(self)(self.estimator, at_null, problem.plan.structure.reported)
-        spread = restricted._free_covariance.of(np.eye(len(estimate.theta))[tested])
-        test = partial(hypotheses.quadratic_test, "Score test", at_null.step[tested], spread)
-        return self._referred(test, estimate, np.eye(len(theta))[tested])
-
-    def outcome_labels(self) -> Sequence[str] | None:
-        """For subclasses: name the entries of a prediction that is a vector.
-
-        Returns:
-            Their labels, or None. By default they are the estimator's `outcomes`.
-        """
-        return (predict.outcomes or None) if (predict := self._estimate.structure.predict) else None
-
-    @in_float64
-    def evaluate(self, function: Callable[..., object]) -> pd.DataFrame:
-        """Each row's values of a function at the estimates, such as its residuals.
-
-        Args:
-            function: Of `(theta, row)` or `(theta, row, sample)`. It sees the parameters, the derived columns
-                and the weights that the estimator's own function does, or a stack's last part's.
-
-        Returns:
-            A frame with the index of `data` and a column for each value. A row that the estimator gives no
-            weight has NaN. With `unit=`, each record has its unit's values.
-
-        Raises:
-            DataError: If the function reads an unknown column or parameter.
-
-        >>> import eqsolve as eq
-        >>> fit = eq.models.GLM("y ~ x").fit({"x": [0, 0, 1, 1], "y": [1.0, 3, 4, 8]})
-        >>> fit.evaluate(lambda theta, row: row["y"] - row["X"] @ theta["beta"])[0].round(6).tolist()
-        [-1.0, 1.0, -2.0, 2.0]
-        """
-
-        def after_one(theta: Any, row: Any, sample: Any) -> object:
-            return 1.0, function(theta, row, *[sample][: takes_sample(function)])
-
-        with tracers_refused():
-            found = self._estimate.by_row(after_one, self._estimate.structure.blocks[-1])
-        factors = np.where(found[:, :1] == 0, np.nan, found[:, :1])
-        return pd.DataFrame(found[:, 1:] / factors, self._estimate.problem.data.index)
-
-    def _delta_table(self, index: pd.Index, found: Linear, alpha: float) -> pd.DataFrame:
-        if found.values.shape[1] > 1:
-            outcomes = self.outcome_labels() or range(found.values.shape[1])
-            index = pd.MultiIndex.from_product(
-                [index.to_flat_index(), outcomes], names=[index.name, "outcome"]
-            )
-        slopes = found.slopes.reshape(len(index), -1)
-        errors, degrees = self._free_covariance.errors_of(slopes), self._degrees_of(slopes)
-        table = hypotheses.wald_table(index, found.values.ravel(), errors, alpha, degrees)
-        return table.assign(df=degrees) if self.small_sample else table
-
-    @in_float64
-    def predict(
-        self, data: DataLike | None = None, alpha: float = 0.05, *, simultaneous: bool = False
-    ) -> pd.DataFrame:
-        """The fitted mean for each row, with its standard error and confidence interval.
-
-        In a regression, the interval is computed for the linear predictor and carried through the link, so a
-        risk stays between 0 and 1. Your own `predict` function is treated alike: it is evaluated at the
-        limits of the combination of parameters that it depends on.
-
-        Args:
-            data: Rows of covariates. By default they are the fitted rows.
-            alpha: One minus the level of the intervals, so 0.05 gives 95%.
-            simultaneous: Widen the intervals so that they cover all the rows at once.
-
-        Returns:
-            A frame by row, with `estimate`, `std_error`, `lower` and `upper`. If the outcome has several
-            categories, there is a row for each.
-
-        Raises:
-            DataError: If the estimator does not predict, or a row has a gap or a new category.
-
-        >>> import eqsolve as eq
-        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
-        >>> fit.predict({"stage": [1, 4]})["estimate"].round(2).tolist()
-        [0.09, 0.26]
-        """
-        rows = self._estimate.problem.given_in_use if data is None else Data.copy_of(data)
-        predicted, spread = prediction.Predictions(self._estimate, rows), self._free_covariance
-        table = self._delta_table(rows.index, predicted.linear, alpha).drop(columns=["statistic", "p_value"])
-        slopes = predicted.linear.slopes.reshape(len(table), -1)
-        degrees = table["df"].to_numpy() if self.small_sample else self._degrees_of(slopes)
-        critical = hypotheses.critical_values(alpha, degrees)
-        if simultaneous:
-            critical[:] = self._band(spread.of(slopes), degrees, alpha)
-        table["lower"], table["upper"] = predicted.limits(spread, critical)
-        table.loc[predicted.jumps(spread).ravel(), ["std_error", "lower", "upper"]] = np.nan
-        return self._of_model._with_own_limits(
-            table, lambda source: source.predict(data, alpha, simultaneous=simultaneous), in_every_row=True
-        )
-
-    @property
-    def _of_model(self) -> Results:
-        """Predictions come from the model's parameters, whatever has been derived from them."""
-        return self._root or self
-
-    @in_float64
-    def marginal_effects(
-        self,
-        variables: Sequence[str] | None = None,
-        *,
-        data: DataLike | None = None,
-        weights: PerRow | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """How much each variable changes the fitted mean, on average.
-
-        A 0/1 or categorical variable gets the average difference from its first level. A numeric one gets its
-        average slope, and a step in it, such as `I(age >= 65)`, gets a difference. The covariates are taken
-        as fixed. `margins` also counts their sampling error.
-
-        Args:
-            variables: Their names. By default, all that the prediction uses.
-            data: The rows to average over. They keep the fit's weights, if they have its columns of weights
-                or are rows of its data. Otherwise they count equally, with a warning if the fit's did not.
-            weights: Other weights for the rows, as a column name or an array.
-            alpha: One minus the level of the intervals.
-
-        Returns:
-            A frame by variable, with the columns of `tidy`.
-
-        Raises:
-            DataError: If the estimator does not predict, or a row lacks a covariate.
-
-        >>> import eqsolve as eq
-        >>> fit = eq.models.GLM("relapse ~ stage", "binomial").fit(eq.datasets.wilms())
-        >>> fit.marginal_effects()["estimate"].round(3).to_dict()
-        {'stage': 0.052}
-        """
-        chosen = [variables] if isinstance(variables, str) else variables
-        rows, shares = rows_to_average(self._estimate, None if data is None else Data.copy_of(data), weights)
-        effects = average_effects(self._estimate, rows, shares, chosen)
-        if not effects:
-            raise DataError(
-                "The prediction depends on no variable, so it has no marginal effects. Add a covariate."
-            )
-        stacked = Linear(*(np.array(part) for part in zip(*effects.values(), strict=True)))
-        return self._of_model._with_own_limits(
-            self._delta_table(pd.Index(effects, name="variable"), stacked, alpha),
-            lambda source: source.marginal_effects(variables, data=data, weights=weights, alpha=alpha),
-            in_every_row=True,
-        )
 
     @in_float64
     def margins(

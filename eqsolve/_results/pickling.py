@@ -19,7 +19,7 @@ from typing import Any, Self
 
 import eqsolve
 from eqsolve import __version__
-from eqsolve._errors import DataError, EqsolveError, collected_warnings
+from eqsolve._errors import DataError, EqsolveError, collected_warnings, warn
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results import migration
 
@@ -127,7 +127,16 @@ def opened(version: int, maker: str, plain: dict[str, object], whole: bytes) -> 
     """Pickles refer to this function by name, so it must stay here."""
     if version > _FORMAT:
         raise DataError(f"This pickle was made by {maker}, in format {version}. Install a newer eqsolve.")
-    return pickle.loads(whole) if maker == _maker() else StoredResult(maker, plain)
+    if maker != _maker():
+        return StoredResult(maker, plain)
+    try:
+        return pickle.loads(whole)
+    except Exception as error:  # a function that was edited or removed can fail in any way
+        warn(
+            f"Only the tables of this result could be opened, because a function that it needs now fails "
+            f"({error!r}). For anything else, put that function back as it was, or fit again."
+        )
+        return StoredResult(f"{maker}, with functions that have since changed", plain)
 
 
 @in_float64

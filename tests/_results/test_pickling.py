@@ -69,6 +69,20 @@ def test_a_function_that_now_fails_leaves_the_numbers_readable(monkeypatch):
             opened.bootstrap(10)
 
 
+def stretched(theta):
+    return SCALE[0] * theta["beta"]
+
+
+@pytest.mark.parametrize("name, value", [("SCALE", []), ("stretched", None)])
+def test_a_transform_that_now_fails_or_is_gone_leaves_its_tables(monkeypatch, name, value):
+    fit = logistic().fit(logistic_data()).transform(stretched)
+    stored = pickle.dumps(fit)
+    monkeypatch.setitem(globals(), name, value)
+    with pytest.warns(eq.EqsolveWarning, match="Only the tables"):
+        opened = pickle.loads(stored)
+    assert_frame_equal(opened.tidy(), fit.tidy())
+
+
 def test_an_edited_function_leaves_the_numbers_readable_and_refuses_new_ones(monkeypatch):
     fit = eq.Equations(scaled, {"mean": 0.0}).fit(logistic_data())
     derived = logistic().fit(logistic_data()).transform(lambda theta: SCALE[0] * theta["beta"])
