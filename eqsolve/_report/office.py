@@ -13,6 +13,8 @@ from eqsolve._errors import DataError, require
 # XML has no way to hold these.
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LONGEST_IN_A_CELL = 32_767
+# Word's columns may shrink to this share of their widths before the page is turned on its side.
+_TIGHTEST = 0.9
 
 
 def _check_text(values: Sequence[object], program: str, longest: float = math.inf) -> None:
@@ -35,7 +37,7 @@ def word_file(cells: list[list[str]], numeric: list[bool], title: str | None, no
     widths = [
         docx.shared.Pt(14 + 4.8 * min(32, max(map(len, column)))) for column in zip(*cells, strict=True)
     ]
-    if sum(widths) > page.page_width - 2 * page.left_margin:
+    if _TIGHTEST * sum(widths) > page.page_width - 2 * page.left_margin:
         page.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
     shrink = min(1.0, (page.page_width - 2 * page.left_margin) / sum(widths))

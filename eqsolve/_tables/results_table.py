@@ -99,6 +99,9 @@ def results_table(
     kinds = {_RATIO_NAMES.get(str(_fit_of(each).effect_scale()), "Ratio") for each in named.values()}
     kind = "Estimate" if not ratios else kinds.pop() if len(kinds) == 1 else "Ratio"
     frame.attrs["note"] = f"{kind} ({percent(alpha)} confidence interval)."
+    for name, result in named.items():
+        if dropped := _fit_of(result)._estimate.problem.dropped.sum():
+            frame.attrs["note"] += f" {name}: {dropped:,} rows were dropped for missing values."
     return frame
 
 

@@ -31,6 +31,7 @@ def test_fits_are_side_by_side_with_reference_rows_and_sizes():
     assert table.loc["Area × b", "Rural"].tolist() == ["", shown(adjusted.ratios().iloc[-1])]
     assert table.iloc[-1].tolist() == ["361", str(DATA.gappy.count())]
     assert table.attrs["note"].startswith("Odds ratio (95%")
+    assert f"interval). Adjusted: {DATA.gappy.isna().sum()} rows were dropped" in table.attrs["note"]
 
 
 def test_each_kind_of_result_shows_its_own_interval():
