@@ -80,9 +80,8 @@ def sandwich_covariance(estimate: Estimate, options: FitOptions) -> Covariance:
     if options.cov_type == "HAC":
         check_series(estimate.sampling, options.lags)
     lost: list[np.ndarray] = []
-    result = Covariance(
-        sandwich(estimate, options, partial(_inflated, lost)), np.array(lost) if lost else None
-    )
+    matrix = sandwich(estimate, options, partial(_inflated, lost, options.small_sample))
+    result = Covariance(matrix, np.array(lost) if lost else None)
     return result.without_negative_variances() if len(clusters) == 2 else result
 
 
@@ -94,20 +93,27 @@ def check_series(sampling: Sampling, lags: int | None) -> None:
 
 def degrees_of_freedom(estimate: Estimate) -> Satterthwaite:
     """It holds a few matrices for each unit, so it is made when needed and not kept."""
-    return Satterthwaite(estimate, partial(_inflated, []))
+    return Satterthwaite(estimate, partial(_inflated, [], True))
 
 
 def _inflated(
-    lost: list[np.ndarray], root: Root, vectors: np.ndarray, leverage: np.ndarray, cov_type: str
+    lost: list[np.ndarray],
+    small_sample: bool,
+    root: Root,
+    vectors: np.ndarray,
+    leverage: np.ndarray,
+    cov_type: str,
 ) -> np.ndarray:
     with np.errstate(all="ignore"):
         found = inflated(root, vectors, leverage, cov_type, _MOST_TERMS)
     for unit in np.flatnonzero(np.isnan(found).any(axis=(1, 2))):
-        found[unit] = _inflation(root, leverage[unit], cov_type, lost) @ vectors[unit]
+        found[unit] = _inflation(root, leverage[unit], cov_type, lost, small_sample) @ vectors[unit]
     return found
 
 
-def _inflation(root: Root, leverage: np.ndarray, cov_type: str, lost: list[np.ndarray]) -> np.ndarray:
+def _inflation(
+    root: Root, leverage: np.ndarray, cov_type: str, lost: list[np.ndarray], small_sample: bool
+) -> np.ndarray:
     """One unit's factor, by its definition. A direction in which its leverage is 1 is added to `lost`."""
     from scipy.linalg import sqrtm
 
@@ -121,10 +127,13 @@ def _inflation(root: Root, leverage: np.ndarray, cov_type: str, lost: list[np.nd
         direction = linear.any_combination(bread @ (right / units[:, None]) / scale[:, None]) * scale
         lost.append(embedded(direction, root.plan.free, len(root.theta)))
     if np.linalg.eigvals(retained).real.min() < 1e-8:
-        raise DataError(
-            f"{cov_type} is not defined here: a subject or cluster has a leverage above 1. Use "
-            'cov_type="jackknife", "fay-graubard" or "HC1".'
-        )
+        if not small_sample:
+            raise DataError(
+                f"{cov_type} is not defined here: a subject or cluster has a leverage above 1. Use "
+                'small_sample=True, or cov_type="jackknife", "fay-graubard" or "HC1".'
+            )
+        # Leaving the unit out moves θ by its influence over 1 − h, and only the size of that matters.
+        retained = sqrtm(retained @ retained).real
     return np.linalg.inv(retained if cov_type == "HC3" else sqrtm(retained).real) / units[:, None] * units
 
 

@@ -106,6 +106,17 @@ def test_the_leverage_in_an_average_is_that_of_a_regression_on_its_cells(counts)
     assert 0.5 < found.df / expected.df < 2
 
 
+def test_a_leverage_above_one_counts_by_its_distance_from_one():
+    x, y = np.append(np.cos(np.arange(29)) / 2 - 0.1, 9.0), np.sin(np.arange(30))
+    ratio = eq.Equations(lambda theta, row: row[["y", "x"]] - theta * jnp.array([row["x"], 1.0]), np.zeros(2))
+    leverage, residuals = x / x.sum(), y - x * y.sum() / x.sum()
+    assert leverage.max() > 1.2
+    fit = ratio.fit({"x": x, "y": y}, small_sample=True)
+    assert_allclose(fit.bse, [np.sqrt(residuals**2 @ (1 / abs(1 - leverage))) / x.sum(), stats.sem(x)])
+    with pytest.raises(eq.DataError, match=r"leverage above 1\. Use small_sample=True"):
+        fit.with_covariance("HC2")
+
+
 def test_a_total_has_the_unbiased_variance():
     total = eq.Equations(lambda theta, row, sample: sample.total(lambda o: o["y"]) - theta["sum"], {"sum": 0})
     assert_allclose(total.fit(DATA, small_sample=True).bse, np.sqrt(len(DATA) * DATA.y.var()))
