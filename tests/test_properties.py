@@ -502,6 +502,9 @@ def test_a_solver_is_the_plain_fit_of_any_columns_and_its_gradients_are_finite_d
     smooth = ["level", "response"] if name == "working regressions" else ["level", "response", "z"]
     moved = {"a": crossing.complete.a.to_numpy()[::-1] + 0 * data.a.to_numpy()}
     moved |= {each: data[each].to_numpy() + nudge / 10 for each in ("level", "time")}
+    if name == "MissingData of Cox":  # whose pieces end at quantiles that are found on the host
+        with jax.enable_x64(True), pytest.raises(eq.DataError, match="'time' cannot follow new values"):
+            solve({"time": moved.pop("time")})
 
     def total(moves):
         # Each column keeps its order, since raking's normal scores jump where two values change places.
