@@ -65,8 +65,8 @@ def with_flags(message: str) -> str:
     """Reword the library's advice for the shell: `text=["id"]` becomes `--text "id"`."""
 
     def reworded(match: re.Match[str]) -> str:
-        # Inside `missing_patterns(...)` or any other call, the advice is Python and stays so.
-        if re.search(r"\w\([^()]*$", message[: match.start()]):
+        # Inside a call the advice is Python, and inside a label such as `x[time=5]` it is no advice.
+        if re.search(r"\w\([^()]*$|\S\[[^\[\]]*$", message[: match.start()]):
             return match[0]
         values = re.findall(r""""[^"]*"|'[^']*'|[^\s,\[\]]+""", match[2])
         is_switch = values == ["True"] and match[1] != "event"

@@ -34,7 +34,7 @@ def _is_event(row: eq.Row) -> Array:
 
 
 def _powers(x: Array | float) -> Array:
-    return jnp.array([1.0, x, x * x])
+    return jnp.array([1.0, x, x**2, x**3, x**4])
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class PartialLikelihood:
     """`strata` names the columns of the strata, and `at_risk` those of the times.
 
     Any `origin` of the covariates cancels. One near them keeps rounding small. With a `drift`, the
-    coefficients are β + γ g(t) for that transform g of time, to second order in γ, which is all that a score
-    test needs.
+    coefficients are β + γ g(t) for that transform g of time, to fourth order in γ, which is all that a score
+    test needs, even with Firth's penalty.
     """
 
     strata: tuple[str, ...]
@@ -96,7 +96,7 @@ class PartialLikelihood:
     ) -> _RiskSet:
         centre = self._centre(theta, sample)
         if self.drift:
-            series = _powers(clock) / np.array([1, 1, 2])
+            series = _powers(clock) / np.array([1, 1, 2, 6, 24])
             sums = self._sums(theta, sample, lambda other: _powers(self._drifting(theta, other, sample)))
             everyone, tied = (each @ series for each in sums)
         else:

@@ -80,7 +80,7 @@ class CoxFit(HazardsFit):
             the hazard ratio changes with time.
 
         Raises:
-            DataError: If the fit has Firth's penalty, or all the events are at one time.
+            DataError: If all the events are at one time.
 
         >>> import eqsolve as eq
         >>> data = {"time": [1, 2, 3, 4, 5, 6], "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]}

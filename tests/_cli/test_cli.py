@@ -127,7 +127,8 @@ def test_only_advice_is_reworded():
     assert (
         with_flags('Pass strata=["a", "b c"] or header_row=.') == 'Pass --strata "a" "b c" or --header-row.'
     )
-    for message in ['Call fit(data, missing="drop").', "The cell (strata=1) is empty."]:
+    labels = "In effect, incidence[status=1, time=1000] on 5, sex[T.m][status=1] on 2."
+    for message in ['Call fit(data, missing="drop").', "The cell (strata=1) is empty.", labels]:
         assert with_flags(message) == message
 
 

@@ -26,14 +26,16 @@ def test_ph_test_with_late_entry_and_strata():
     assert_allclose(fit.ph_test(), R["zph"]["late"], rtol=1e-5)
 
 
-def test_a_robust_ph_test_is_the_score_test_on_split_follow_up():
+@pytest.mark.parametrize("firth", [False, True])
+def test_a_robust_ph_test_is_the_score_test_on_split_follow_up(firth):
+    def fit(model, data, **options):
+        return (model.firth() if firth else model).fit(data, weights=None if firth else "w", **options)
+
     data = DATA.assign(time=np.ceil(DATA.time / 4), id=DATA.index)
     split = data.loc[data.index.repeat(data.time)].assign(stop=lambda each: each.groupby("id").cumcount() + 1)
     split = split.assign(dead=split.dead * (split.stop == split.time), start=split.stop - 1)
-    whole = Cox("stop ~ x + x:stop_", "dead", "start").fit(
-        split.assign(stop_=split.stop), weights="w", cluster="id"
-    )
-    found = Cox("time ~ x", "dead").fit(data, weights="w").ph_test("identity")
+    whole = fit(Cox("stop ~ x + x:stop_", "dead", "start"), split.assign(stop_=split.stop), cluster="id")
+    found = fit(Cox("time ~ x", "dead"), data, cov_type="HC0").ph_test("identity")
     assert_allclose(found.statistic, whole.score_test("x:stop_").statistic, rtol=1e-6)
 
 
