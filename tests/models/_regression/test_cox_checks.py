@@ -27,15 +27,15 @@ def test_ph_test_with_late_entry_and_strata():
 
 
 @pytest.mark.parametrize("firth", [False, True])
-def test_a_robust_ph_test_is_the_score_test_on_split_follow_up(firth):
+def test_a_robust_or_penalised_ph_test_is_the_score_test_on_split_follow_up(firth):
     def fit(model, data, **options):
-        return (model.firth() if firth else model).fit(data, weights=None if firth else "w", **options)
+        return model.firth().fit(data) if firth else model.fit(data, weights="w", **options)
 
     data = DATA.assign(time=np.ceil(DATA.time / 4), id=DATA.index)
     split = data.loc[data.index.repeat(data.time)].assign(stop=lambda each: each.groupby("id").cumcount() + 1)
     split = split.assign(dead=split.dead * (split.stop == split.time), start=split.stop - 1)
     whole = fit(Cox("stop ~ x + x:stop_", "dead", "start"), split.assign(stop_=split.stop), cluster="id")
-    found = fit(Cox("time ~ x", "dead"), data, cov_type="HC0").ph_test("identity")
+    found = fit(Cox("time ~ x", "dead"), data).ph_test("identity")
     assert_allclose(found.statistic, whole.score_test("x:stop_").statistic, rtol=1e-6)
 
 
