@@ -17,7 +17,7 @@ from eqsolve._results.estimates import Results
 
 
 class Diagnostics(Results):
-    """A base class of `Fit`."""
+    """The part of `Fit` that shows what each subject does to the estimates."""
 
     def influence(self) -> pd.DataFrame:
         """Each subject's influence on each estimate.

@@ -17,7 +17,7 @@ from eqsolve._solve.estimate import Estimate
 
 
 class LikelihoodTests(Results):
-    """A base class of `Fit`."""
+    """The part of `Fit` that gives its log-likelihood, and tests by fitting again."""
 
     def _likelihood(self, what: str) -> TrueLikelihood:
         self._require_own_parameters(what)

@@ -19,7 +19,7 @@ from eqsolve._types import DataLike, PerRow
 
 
 class Predicting(Results):
-    """A base class of `Fit`."""
+    """The part of `Fit` that predicts for rows, and averages over them."""
 
     def outcome_labels(self) -> Sequence[str] | None:
         """For subclasses: name the entries of a prediction that is a vector.

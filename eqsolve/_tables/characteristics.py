@@ -14,7 +14,7 @@ from eqsolve._report.text import Summary
 from eqsolve._results.pickling import Picklable
 
 OVERALL = "Overall"
-OF_A_NUMBER = ("mean", "sd", "median", "q1", "q3")
+NUMERIC_SUMMARIES = ("mean", "sd", "median", "q1", "q3")
 
 
 class TableOne(Picklable):
@@ -111,7 +111,9 @@ class TableOne(Picklable):
                 yield self._labels.get(f"{name}={level}", level), texts
                 continue
             style = "," + column_format(each["sd"].to_numpy(), digits, 2, 1e12)
-            shown = each[list(OF_A_NUMBER)].map(lambda x, style=style: format(x, style) if x == x else "–")
+            shown = each[list(NUMERIC_SUMMARIES)].map(
+                lambda x, style=style: format(x, style) if x == x else "–"
+            )
             yield "Mean (SD)", (shown["mean"] + " (" + shown["sd"] + ")").tolist()
             yield (
                 "Median (Q1, Q3)",

@@ -21,7 +21,7 @@ from eqsolve._inference.averaging import factors_in
 from eqsolve._inference.contingency import pearson_test, rao_scott_test
 from eqsolve._jax.runtime import in_float64
 from eqsolve._results.fit import Fit
-from eqsolve._tables.characteristics import OF_A_NUMBER, OVERALL, TableOne
+from eqsolve._tables.characteristics import NUMERIC_SUMMARIES, OVERALL, TableOne
 from eqsolve._types import DataLike, PerRow
 from eqsolve.models import GLM, Means
 
@@ -108,7 +108,7 @@ def table_one(
         raise DataError("table_one needs one or more variables, each named once.")
     numbers = pd.DataFrame([row for each in found for row in _statistics(each, subjects)])
     numbers = numbers.set_index(["variable", "level", "group"]).reindex(
-        columns=["count", "missing", "proportion", *OF_A_NUMBER]
+        columns=["count", "missing", "proportion", *NUMERIC_SUMMARIES]
     )
     compared = {each.name: _comparison(each, subjects) for each in found if len(subjects.names) > 1}
     comparisons = pd.DataFrame.from_dict(compared, "index", columns=["smd", "statistic", "p_value"])
@@ -242,7 +242,9 @@ def _statistics(variable: _Variable, subjects: _Subjects) -> Iterator[dict[str, 
             yield shared | {"level": level, "count": count, "proportion": mean[at]}
         if variable.levels is None:
             quartiles = _quantiles(variable.values[rows], subjects.weights[rows], (0.5, 0.25, 0.75))
-            found = dict(zip(OF_A_NUMBER, [mean[0], np.sqrt(covariance[0, 0]), *quartiles], strict=True))
+            found = dict(
+                zip(NUMERIC_SUMMARIES, [mean[0], np.sqrt(covariance[0, 0]), *quartiles], strict=True)
+            )
             yield shared | found | {"level": "", "count": int(subjects.counts @ rows)}
 
 
